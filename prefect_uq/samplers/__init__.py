@@ -1,0 +1,5 @@
+"""Sampling designs in the open unit cube."""
+
+from prefect_uq.samplers.grouped import GroupedLHS
+
+__all__ = ["GroupedLHS"]

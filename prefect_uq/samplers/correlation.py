@@ -1,0 +1,128 @@
+"""Rank correlation in a block-Latin design.
+
+Ranks follow correlated normal scores, as in Iman and Conover's method, so the dependence is that
+of a Gaussian copula. Ranking inside small groups weakens it. The scores are therefore mixed more
+strongly until the ranks show the target, and swaps inside groups remove what error is left.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from prefect_uq.samplers import blocks, checks
+
+_TOLERANCE = 0.015
+_CALIBRATION_ROWS = 4096
+_CALIBRATION_STEPS = 12
+_SWAP_ROWS = 32  # the rows searched at once for the best swap
+_SWAP_WORK = 2**14  # rows times inputs; larger designs need no swaps or cannot afford them
+
+
+def check_correlation(correlation: ArrayLike, d: int) -> np.ndarray:
+    """Return `correlation` as a (d, d) matrix, or say why it is no correlation matrix."""
+    matrix = checks.points("correlation", correlation)
+    if matrix.shape != (d, d):
+        raise ValueError(f"correlation must have shape ({d}, {d}), but has shape {matrix.shape}.")
+    if not np.allclose(matrix, matrix.T) or not np.allclose(np.diag(matrix), 1):
+        raise ValueError("correlation must be symmetric, with ones on its diagonal.")
+    if np.linalg.eigvalsh(matrix)[0] <= 1e-12:
+        raise ValueError(
+            "correlation is not positive definite: no inputs can have all these correlations at "
+            "once. Weaken the strongest, or state the ones they imply."
+        )
+    return matrix
+
+
+def excess(unit: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Rows times (correlation of `unit` minus `target`), for uniform columns; zero diagonal."""
+    centred = unit - 0.5
+    error = 12 * centred.T @ centred - len(unit) * target
+    np.fill_diagonal(error, 0)
+    return error
+
+
+def _mixing(matrix: np.ndarray) -> np.ndarray:
+    """The symmetric square root of `matrix`, with negative eigenvalues dropped."""
+    values, vectors = np.linalg.eigh(matrix)
+    root = (vectors * np.sqrt(np.maximum(values, 1e-9))) @ vectors.T
+    return root / np.linalg.norm(root, axis=0)
+
+
+def correlated_rows(
+    stored: np.ndarray,
+    values: np.ndarray,
+    group_size: int,
+    target: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Deal `values` (d, n) out to block-Latin rows (n, d) that bring `stored` to `target`."""
+    d, n = values.shape
+    scores = rng.standard_normal((n, d))
+    rows = n
+    while rows > max(_CALIBRATION_ROWS, group_size):
+        rows //= 2
+    trial_values = values[:, n // rows // 2 :: n // rows]
+    inherited = excess(stored, target) / n
+
+    mixing = best = _mixing(2 * np.sin(np.pi / 6 * target))
+    least = np.inf
+    for _ in range(_CALIBRATION_STEPS):
+        trial = blocks.arrange(trial_values, blocks.order_like(scores[:rows] @ mixing, group_size))
+        error = excess(trial, target) / rows + inherited
+        if (size := float(np.sum(error**2))) < least:
+            least, best = size, mixing
+        mixing = _mixing(mixing.T @ mixing - 0.6 * error)
+
+    if rows < n:
+        # The calibration also cancelled its own rows' chance correlation, which the others lack.
+        chance = _mixing(np.corrcoef(scores[:rows], rowvar=False))
+        scores[rows:] = scores[rows:] @ chance
+    new = blocks.arrange(values, blocks.order_like(scores @ best, group_size))
+    correct(stored, new, group_size, target, every_group=True)
+    return new
+
+
+def correct(
+    stored: np.ndarray,
+    new: np.ndarray,
+    group_size: int,
+    target: np.ndarray,
+    *,
+    every_group: bool = False,
+) -> None:
+    """Swap values inside the groups of `new` until the whole design is close to `target`.
+
+    With `every_group`, first do so for the design as it stands after each group.
+    """
+    if new.size > _SWAP_WORK:
+        return
+    parts = [
+        new[start : min(start + _SWAP_ROWS, group + group_size)]
+        for group in range(0, len(new), group_size)
+        for start in range(group, group + group_size, _SWAP_ROWS)
+    ]
+    error, rows = excess(stored, target), len(stored)
+    for part in parts:
+        error += excess(part, target)
+        rows += len(part)
+        while every_group and _best_swap(part, error, rows):
+            pass
+    while sum(_best_swap(part, error, rows) for part in reversed(parts)):
+        pass
+
+
+def _best_swap(part: np.ndarray, error: np.ndarray, rows: int) -> bool:
+    """Make the swap in `part` that most lowers the squared `error`, if one is needed and helps."""
+    if np.abs(error).max() <= _TOLERANCE * rows:
+        return False
+    gap = part[:, None] - part[None]
+    square = gap**2
+    change = 6 * square * (square.sum(axis=2, keepdims=True) - square) - gap * (gap @ error)
+    a, b, k = np.unravel_index(np.argmin(change), change.shape)
+    if change[a, b, k] > -1e-9:
+        return False
+    shift = -12 * gap[a, b, k] * gap[a, b]
+    shift[k] = 0
+    error[k] += shift
+    error[:, k] += shift
+    part[[a, b], k] = part[[b, a], k]
+    return True

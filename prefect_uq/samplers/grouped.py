@@ -1,0 +1,87 @@
+"""Grouped Latin hypercubes, after Sandia's "Group-Based Latin Hypercube Sample Construction"."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from prefect_uq.samplers import blocks, checks, optimizer
+from prefect_uq.samplers.correlation import check_correlation, correct, correlated_rows
+from prefect_uq.samplers.engine import Doubling, Seed, jitter
+
+OPTIMIZATIONS = ("none", "maximin", "discrepancy", "random_search")
+
+
+class GroupedLHS(Doubling):
+    """A Latin hypercube that grows a group at a time and never moves a point.
+
+    Every aligned block of ``group_size * 2**k`` rows is a Latin hypercube of its own size. The
+    seed fixes every row, however the calls to `random` divide them.
+
+    Parameters
+    ----------
+    d : int
+        Number of inputs.
+    group_size : int
+        Rows in the smallest Latin block.
+    optimization : {None, "maximin", "discrepancy", "random_search"}
+        Lower φp (p = 10) or the centred discrepancy by swaps, or keep the best φp of 50 random
+        tries. New rows are optimised against all earlier ones. The effort tapers above about a
+        thousand rows, and rows past 32,768 are not optimised.
+    correlation : array_like of shape (d, d), optional
+        Spearman correlations to induce, with the dependence of a Gaussian copula. Swaps fit the
+        uncorrelated columns around the correlated ones, which they leave alone.
+    avoid : array_like of shape (m, d), optional
+        Points in the unit cube that the optimisation treats as already in the design.
+    rng : int or numpy.random.Generator, optional
+        The seed.
+
+    Examples
+    --------
+    >>> engine = GroupedLHS(3, group_size=5, rng=0)
+    >>> x = np.vstack([engine.random(5), engine.random(5)])
+    >>> np.sort(np.floor(10 * x[:, 0]))
+    array([0., 1., 2., 3., 4., 5., 6., 7., 8., 9.])
+    """
+
+    def __init__(
+        self,
+        d: int,
+        *,
+        group_size: int = 8,
+        optimization: str | None = None,
+        correlation: ArrayLike | None = None,
+        avoid: ArrayLike | None = None,
+        rng: Seed = None,
+    ) -> None:
+        super().__init__(d, rng=rng)
+        self.group_size = checks.whole("group_size", group_size)
+        checks.fits(self.group_size, self.d)
+        self._criterion = checks.choice(
+            "optimization", "none" if optimization is None else optimization, OPTIMIZATIONS
+        )
+        self._target = None if correlation is None else check_correlation(correlation, self.d)
+        self._avoid = checks.points("avoid", [] if avoid is None else avoid, self.d, unit=True)
+
+    def _double(self, stored: np.ndarray) -> np.ndarray:
+        rng = self._stream(len(stored))
+        if len(stored):
+            strata, count = blocks.empty_strata(stored), 2 * len(stored)
+        else:
+            strata, count = np.tile(np.arange(self.group_size), (self.d, 1)), self.group_size
+
+        def draw() -> np.ndarray:
+            values = jitter(strata, count, rng)
+            if self._target is not None:
+                return correlated_rows(stored, values, self.group_size, self._target, rng)
+            order = blocks.random_order(strata.shape[1], self.d, self.group_size, rng)
+            return blocks.arrange(values, order)
+
+        if self._criterion == "none" or count > optimizer.MAX_ROWS:
+            return draw()
+        if self._criterion == "random_search":
+            return optimizer.best_of(draw, np.concatenate([self._avoid, stored]))
+        new = optimizer.improve(
+            draw(), stored, self._avoid, self.group_size, self._criterion, self._target, rng
+        )
+        if self._target is not None:
+            correct(stored, new, self.group_size, self._target)
+        return new
