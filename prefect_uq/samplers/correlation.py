@@ -74,7 +74,7 @@ def correlated_rows(
 
     if rows < n:
         # The calibration also cancelled its own rows' chance correlation, which the others lack.
-        chance = _mixing(np.corrcoef(scores[:rows], rowvar=False))
+        chance = _mixing(scores[:rows].T @ scores[:rows] / rows)
         scores[rows:] = scores[rows:] @ chance
     new = blocks.arrange(values, blocks.order_like(scores @ best, group_size))
     correct(stored, new, group_size, target, every_group=True)

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist, pdist
 
 from prefect_uq.samplers.correlation import excess
 
-MAX_ROWS = 32_768
+MAX_ROWS = 16_384
 _TRIES = 50
 _SEARCH_WORK = 2**31  # coordinate differences for one doubling of the random search
 _PROPOSALS = 150  # for each value of the new rows

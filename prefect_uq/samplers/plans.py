@@ -1,48 +1,118 @@
 """How a campaign uses a design: the steps it is released in, its folds, and how it grows."""
 
+import difflib
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from prefect_uq.samplers import checks
-from prefect_uq.samplers.engine import column_ranks
-from prefect_uq.samplers.grouped import GroupedLHS
+from prefect_uq.samplers.engine import Engine, column_ranks
+from prefect_uq.samplers.methods import METHODS, Growth
 
-METHODS: Mapping[str, Any] = {"grouped_lhs": GroupedLHS}
+__all__ = ["METHODS", "Plan", "make_plan"]
+
+_LEAST_FOLDS = 4
 
 
+@dataclass(frozen=True, kw_only=True)
 class Plan(ABC):
-    """A design as a campaign sees it."""
+    """A design as a campaign sees it. It holds no state, so a resumed campaign gets the same rows.
+
+    Attributes
+    ----------
+    step : int
+        Rows are released to the simulator in multiples of this.
+    limit : int or None
+        The most rows the design can have, if it cannot grow.
+    """
 
     step: int
     limit: int | None = None
+    d: int
+    seed: int
+    engine: Callable[..., Engine]
 
-    @abstractmethod
     def extend(self, stored: np.ndarray, rows: int, avoid: np.ndarray | None = None) -> np.ndarray:
-        """The new rows that bring `stored` (n, d) to at least `rows`."""
+        """The new rows, shape (m, d), that bring `stored` (n, d) to at least `rows`.
+
+        An optimised grouped design keeps them away from the points in `avoid`.
+        """
+        stored = checks.points("stored", stored, self.d, unit=True)
+        if rows <= len(stored):
+            return np.empty((0, self.d))
+        if self.limit is not None and rows > self.limit:
+            raise checks.wrong_size("This design runs as one batch", rows, [self.limit])
+        checks.fits(rows, self.d)
+        return self._extend(stored, rows, avoid)
 
     def groups(self, n: int) -> np.ndarray:
-        """The group of each of the first `n` rows."""
+        """The group of each of the first `n` rows. Groups are the cross-validation folds."""
         return np.arange(n) // self.step
 
     def ranks(self, unit: np.ndarray) -> np.ndarray:
-        """The rank of each value of `unit` (n, d) in its column."""
+        """The rank of each value of `unit` (n, d) in its column, from 0, with ties in row order."""
         return column_ranks(unit)
+
+    @abstractmethod
+    def _extend(self, stored: np.ndarray, rows: int, avoid: np.ndarray | None) -> np.ndarray: ...
 
 
 class _Grouped(Plan):
-    def __init__(self, d: int, **options: Any) -> None:
-        self._d, self._options = d, options
-        self.step = GroupedLHS(d, **options).group_size
-
-    def extend(self, stored: np.ndarray, rows: int, avoid: np.ndarray | None = None) -> np.ndarray:
-        engine = GroupedLHS(self._d, avoid=avoid, **self._options)
-        design = checks.points("stored", stored, self._d)
+    def _extend(self, stored: np.ndarray, rows: int, avoid: np.ndarray | None) -> np.ndarray:
+        if len(stored) and len(stored) != _doubled(self.step, len(stored)):
+            raise ValueError(
+                f"{len(stored)} stored rows are not a whole design: it has {self.step} rows "
+                "times a power of two."
+            )
+        engine: Any = self.engine(rng=self.seed, avoid=avoid)
+        design = stored
         while len(design) < rows:
             design = np.concatenate([design, engine._double(design)])
         return design[len(stored) :]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Continued(Plan):
+    doubles: bool
+
+    def _extend(self, stored: np.ndarray, rows: int, avoid: np.ndarray | None) -> np.ndarray:
+        total = _doubled(self.step, rows) if self.doubles else rows + -rows % self.step
+        return self.engine(rng=self.seed).fast_forward(len(stored)).random(total - len(stored))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Batches(Plan):
+    folds: int
+
+    def _extend(self, stored: np.ndarray, rows: int, avoid: np.ndarray | None) -> np.ndarray:
+        batches = []
+        for batch in range(len(stored) // self.step, -(-rows // self.step)):
+            rng = np.random.default_rng([self.seed, batch])
+            # In the order of construction, a group of rows could be one face of the cube.
+            batches.append(rng.permutation(self.engine(rng=rng).random(self.step)))
+        return np.concatenate(batches)[len(stored) % self.step :]
+
+    def groups(self, n: int) -> np.ndarray:
+        return np.arange(n) * self.folds // self.step
+
+
+def _doubled(size: int, rows: int) -> int:
+    """The least ``size * 2**k`` that is `rows` or more."""
+    return size << ((rows - 1) // size).bit_length()
+
+
+def _unknown(what: str, name: Any, valid: Iterable[str]) -> ValueError:
+    choices = list(valid)
+    close = difflib.get_close_matches(str(name), choices, n=1)
+    return ValueError(
+        f"{name!r} is not {what}. "
+        + (f"Did you mean {close[0]!r}? " if close else "")
+        + (f"Choose from {', '.join(choices)}." if choices else "It has none; remove the key.")
+    )
 
 
 def make_plan(
@@ -55,6 +125,53 @@ def make_plan(
     options: Mapping[str, Any],
     correlation: np.ndarray | None = None,
 ) -> Plan:
-    """Check a study's design settings and return their plan."""
-    checks.choice("method", method, list(METHODS))
-    return _Grouped(d, rng=seed, group_size=group_size, correlation=correlation, **options)
+    """Check a study's design settings and return their plan, without building any points.
+
+    `size` is the first step's rows, and the batch size of a design that does not extend.
+    `correlation` is a Spearman matrix (d, d). Raises ValueError, with the cause and the fix.
+
+    Examples
+    --------
+    >>> plan = make_plan("grouped_lhs", 3, seed=0, group_size=8, size=24, options={})
+    >>> plan.extend(np.empty((0, 3)), 24).shape
+    (32, 3)
+    """
+    if method not in METHODS:
+        raise _unknown("a design method", method, METHODS)
+    entry = METHODS[method]
+    for name in options:
+        if name not in entry.options:
+            raise _unknown(f"an option of {method}", name, entry.options)
+    seed, size = checks.whole("seed", seed, least=0), checks.whole("size", size)
+    group_size = checks.whole("group_size", group_size)
+
+    engine = partial(entry.engine, d, **options)
+    if entry.growth is Growth.GROUPS:
+        engine = partial(engine, group_size=group_size, correlation=correlation)
+    elif correlation is not None:
+        raise ValueError(
+            f"{method} cannot induce a correlation between inputs. Use the method grouped_lhs."
+        )
+    trial = engine(rng=seed)
+    checks.fits(size, d)
+    trial._check_size(size)
+    common: dict[str, Any] = {"d": d, "seed": seed, "engine": engine}
+
+    if entry.growth in (Growth.REPLICATES, Growth.NONE):
+        folds = min(size, max(size // group_size, _LEAST_FOLDS))
+        limit = size if entry.growth is Growth.NONE else None
+        return _Batches(step=size, limit=limit, folds=folds, **common)
+    if entry.growth is Growth.ROWS:
+        return _Continued(step=group_size, doubles=False, **common)
+    if entry.growth is Growth.POWERS and group_size != (above := _doubled(1, group_size)):
+        raise ValueError(
+            f"{method} needs a group_size that is a power of two, such as {above // 2} or {above}, "
+            f"but got {group_size}."
+        )
+    if size % group_size:
+        below = size - size % group_size
+        sizes = [below or group_size, below + group_size]
+        raise checks.wrong_size(f"{method} comes in groups of {group_size}", size, sizes)
+    if entry.growth is Growth.POWERS:
+        return _Continued(step=group_size, doubles=True, **common)
+    return _Grouped(step=group_size, **common)
