@@ -10,12 +10,17 @@ here see one point of each mirror pair.
 """
 
 import numpy as np
+from scipy.stats import qmc
 
 from prefect_uq.samplers import checks
 from prefect_uq.samplers.engine import Seed, Sequence
 
 _BITS = 48
 _ONES = 2**_BITS - 1
+_TRIES = 8
+# Below these sizes, choosing would favour the strata's centres and bias the marginals. Above them,
+# the discrepancy costs too much.
+_FEW, _SMALL = 32, 512
 
 
 def _octant_steps(d: int, pairs: bool, rng: np.random.Generator) -> np.ndarray:
@@ -72,6 +77,21 @@ def _double(half: np.ndarray, steps: dict[int, np.ndarray], rng: np.random.Gener
     return new
 
 
+def _points(half: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """Rows of the design in the unit cube, each point followed by its mirror image."""
+    rows = np.arange(start, stop)
+    return ((half[rows // 2] ^ (rows[:, None] % 2 * _ONES)) + 0.5) / 2**_BITS
+
+
+def _grow(half: np.ndarray, steps: dict[int, np.ndarray], rng: np.random.Generator) -> np.ndarray:
+    """`half` doubled. A small design takes the lowest discrepancy of several random matches."""
+    size = 4 * len(half)
+    tries = (np.concatenate([half, _double(half, steps, rng)]) for _ in range(_TRIES))
+    if not _FEW <= size <= _SMALL or half.shape[1] == 1:
+        return next(tries)
+    return min(tries, key=lambda grown: qmc.discrepancy(_points(grown, 0, size)))
+
+
 class BOSLHS(Sequence):
     """A nested design that is Latin, symmetric and binning optimal at every power of two.
 
@@ -108,8 +128,5 @@ class BOSLHS(Sequence):
             sizes = {1, 2, self._width} if self._pairs else {1, self._width}
             steps = {size: _octant_steps(size, self._pairs, rng) for size in sorted(sizes)}
             while (n := 2 * len(self._half)) < stop:
-                self._half = np.concatenate(
-                    [self._half, _double(self._half, steps, self._stream(n))]
-                )
-        rows = np.arange(start, stop)
-        return ((self._half[rows // 2, : self.d] ^ (rows[:, None] % 2 * _ONES)) + 0.5) / 2**_BITS
+                self._half = _grow(self._half, steps, self._stream(n))
+        return _points(self._half, start, stop)[:, : self.d]

@@ -2,7 +2,7 @@
 
 Ranks follow correlated normal scores, as in Iman and Conover's method, so the dependence is that
 of a Gaussian copula. Ranking inside small groups weakens it. The scores are therefore mixed more
-strongly until the ranks show the target, and swaps inside groups remove what error is left.
+strongly until the ranks show the target, and swaps remove what error is left.
 """
 
 import numpy as np
@@ -14,7 +14,8 @@ _TOLERANCE = 0.015
 _CALIBRATION_ROWS = 4096
 _CALIBRATION_STEPS = 12
 _SWAP_ROWS = 32  # the rows searched at once for the best swap
-_SWAP_WORK = 2**14  # rows times inputs; larger designs need no swaps or cannot afford them
+_SWAP_WORK = 2**35  # bounds the search to seconds when the target is out of reach
+_MAX_INPUTS = 1000
 
 
 def check_correlation(correlation: ArrayLike, d: int) -> np.ndarray:
@@ -22,6 +23,10 @@ def check_correlation(correlation: ArrayLike, d: int) -> np.ndarray:
     matrix = checks.points("correlation", correlation)
     if matrix.shape != (d, d):
         raise ValueError(f"correlation must have shape ({d}, {d}), but has shape {matrix.shape}.")
+    if d > _MAX_INPUTS:
+        raise ValueError(
+            f"correlation can be induced in at most {_MAX_INPUTS:,} inputs, not {d:,}."
+        )
     if not np.allclose(matrix, matrix.T) or not np.allclose(np.diag(matrix), 1):
         raise ValueError("correlation must be symmetric, with ones on its diagonal.")
     if np.linalg.eigvalsh(matrix)[0] <= 1e-12:
@@ -89,34 +94,54 @@ def correct(
     *,
     every_group: bool = False,
 ) -> None:
-    """Swap values inside the groups of `new` until the whole design is close to `target`.
+    """Swap values in the block-Latin rows `new` until the whole design is close to `target`.
 
     With `every_group`, first do so for the design as it stands after each group.
     """
-    if new.size > _SWAP_WORK:
+    if len(new) > _CALIBRATION_ROWS:
         return
-    parts = [
-        new[start : min(start + _SWAP_ROWS, group + group_size)]
-        for group in range(0, len(new), group_size)
-        for start in range(group, group + group_size, _SWAP_ROWS)
-    ]
+    d = new.shape[1]
+    most = _SWAP_WORK // (len(new) * _SWAP_ROWS * d * (d + 200))  # swaps in each part
     error, rows = excess(stored, target), len(stored)
-    for part in parts:
+    for part in _parts(new, group_size):
         error += excess(part, target)
         rows += len(part)
-        while every_group and _best_swap(part, error, rows):
-            pass
-    while sum(_best_swap(part, error, rows) for part in reversed(parts)):
-        pass
+        for _ in range(most if every_group else 0):
+            if not _best_swap(part, np.zeros((1, 1, 1)), error, rows):
+                break
+
+    block = group_size
+    while 2 * block <= min(len(new), _SWAP_ROWS, 512 // d):
+        block *= 2
+    # Rows of different groups must share a stratum of the largest blocks that part them.
+    group = np.arange(min(block, _SWAP_ROWS)) // group_size
+    strata = group_size * (1 << np.frexp(group[:, None] ^ group)[1] >> 1)[..., None]
+    parts = _parts(new, block)[::-1]
+    for _ in range(most):
+        if not sum(_best_swap(p, strata[: len(p), : len(p)], error, rows) for p in parts):
+            break
 
 
-def _best_swap(part: np.ndarray, error: np.ndarray, rows: int) -> bool:
-    """Make the swap in `part` that most lowers the squared `error`, if one is needed and helps."""
+def _parts(new: np.ndarray, block: int) -> list[np.ndarray]:
+    """Views of `new` that are small enough to search and do not cross the end of a `block`."""
+    return [
+        new[start : min(start + _SWAP_ROWS, first + block)]
+        for first in range(0, len(new), block)
+        for start in range(first, first + block, _SWAP_ROWS)
+    ]
+
+
+def _best_swap(part: np.ndarray, strata: np.ndarray, error: np.ndarray, rows: int) -> bool:
+    """Make the swap in `part` that most lowers the squared `error`, if one is needed and helps.
+
+    Rows a and b may swap values that lie in the same one of ``strata[a, b]`` strata.
+    """
     if np.abs(error).max() <= _TOLERANCE * rows:
         return False
     gap = part[:, None] - part[None]
     square = gap**2
     change = 6 * square * (square.sum(axis=2, keepdims=True) - square) - gap * (gap @ error)
+    change *= np.floor(part[:, None] * strata) == np.floor(part[None] * strata)
     a, b, k = np.unravel_index(np.argmin(change), change.shape)
     if change[a, b, k] > -1e-9:
         return False

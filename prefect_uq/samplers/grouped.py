@@ -24,8 +24,8 @@ class GroupedLHS(Doubling):
         Rows in the smallest Latin block.
     optimization : {None, "maximin", "discrepancy", "random_search"}
         Lower φp (p = 10) or the centred discrepancy by swaps, or keep the best φp of 50 random
-        tries. New rows are optimised against all earlier ones. The effort tapers above about a
-        thousand rows, and rows past 32,768 are not optimised.
+        tries. New rows are optimised against all earlier ones. The effort for each row tapers as
+        the design grows, and doublings that end past 16,384 rows are not optimised.
     correlation : array_like of shape (d, d), optional
         Spearman correlations to induce, with the dependence of a Gaussian copula. Swaps fit the
         uncorrelated columns around the correlated ones, which they leave alone.
@@ -58,6 +58,8 @@ class GroupedLHS(Doubling):
         self._criterion = checks.choice(
             "optimization", "none" if optimization is None else optimization, OPTIMIZATIONS
         )
+        if self._criterion == "discrepancy" and self.d > 1000:
+            raise ValueError("The discrepancy overflows above 1,000 inputs. Optimise for maximin.")
         self._target = None if correlation is None else check_correlation(correlation, self.d)
         self._avoid = checks.points("avoid", [] if avoid is None else avoid, self.d, unit=True)
 

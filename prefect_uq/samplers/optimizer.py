@@ -13,13 +13,12 @@ from prefect_uq.samplers.correlation import excess
 MAX_ROWS = 16_384
 _TRIES = 50
 _SEARCH_WORK = 2**31  # coordinate differences for one doubling of the random search
-_PROPOSALS = 150  # for each value of the new rows
-_SWAP_WORK = 2**29  # pair updates for one doubling
+_SWAP_WORK = 2**32  # pair updates for one doubling
 _WINDOW = 512  # rows optimised at once; their pair terms with all earlier rows stay in memory
-_EARLY = 1.0
-_HEAT = 0.1
-_CROSS = 0.3
-_PENALTY = 1.0
+
+# Pair updates for each new value, and the first threshold as a share of a typical change. A
+# discrepancy update is the cheaper one, and that criterion gains more from uphill moves.
+_SCHEDULES = {"maximin": (26_000, 0.02), "discrepancy": (44_000, 0.06)}
 
 
 def best_of(draw: Callable[[], np.ndarray], fixed: np.ndarray) -> np.ndarray:
@@ -61,12 +60,16 @@ def improve(
         avoid = avoid[rng.choice(len(avoid), MAX_ROWS, replace=False)]
     columns = np.ascontiguousarray(np.concatenate([avoid, stored, new]).T)
     first = len(avoid) + len(stored)
-    per_row = min(_PROPOSALS * len(movable), _SWAP_WORK / (n * (first + n)))
+    effort, heat = _SCHEDULES[criterion]
+    per_value = min(max(effort / (first + n), 16), 200)
+    per_row = min(per_value * len(movable), _SWAP_WORK / (n * (first + n)))
+    if per_row < len(movable) / 2:
+        return new  # too few proposals to repay computing the pair terms
 
     # The aim is the criterion summed over the design as it stands after each new group. A pair
     # counts from the group of its later row on, so earlier groups weigh more.
-    weight = np.full(first + n, 1.0 + _EARLY)
-    weight[first:] -= _EARLY * (np.arange(n) // group_size + 1) * group_size / n
+    weight = np.full(first + n, 2.0)
+    weight[first:] -= (np.arange(n) // group_size + 1) * group_size / n
 
     window = n
     while window > _WINDOW and window > group_size:
@@ -85,10 +88,8 @@ def improve(
                 criterion == "maximin",
                 error,
                 int(per_row * (stop - start)),
+                heat,
                 rng,
-                _HEAT,
-                _CROSS,
-                _PENALTY,
             )
             columns[:, start:stop] = x[:, start:]
     return columns[:, first:].T

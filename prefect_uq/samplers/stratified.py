@@ -19,7 +19,7 @@ def _grid(levels: Sequence[int]) -> np.ndarray:
 
 def _partition(subspaces: Any) -> list[list[int]]:
     """The columns of each subspace, given either as columns or as sizes."""
-    lists = (list, tuple, range, np.ndarray)
+    lists: Any = (list, tuple, range, np.ndarray)
     if not isinstance(subspaces, lists) or len(subspaces) == 0:
         raise ValueError(
             "subspaces must list sizes, such as [2, 1], or the inputs of each subspace, such as "

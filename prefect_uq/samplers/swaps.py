@@ -1,8 +1,11 @@
 """The compiled optimiser: threshold-accepting swaps that keep every block Latin.
 
 Both criteria are sums over pairs of rows. `pairs` holds a term for each movable row against every
-row: the squared distance for maximin, the kernel product for the centred discrepancy. A swap
-changes one column of two rows, so its effect takes one pass over the rows.
+row: the squared distance for maximin, the weighted kernel product for the centred discrepancy. A
+swap changes one column of two rows, so its effect takes one pass over the rows.
+
+Any two rows of a group may swap. So may two rows of neighbouring blocks that share a stratum of
+those blocks, which lets small groups adjust their positions inside their wide strata.
 
 Designs are stored by column, shape (d, n), so that those passes vectorise.
 """
@@ -15,6 +18,8 @@ import numpy as np
 
 _SOFTENING = 1e-12  # above the rounding that updates leave in a squared distance
 _FAR = 1e12  # a row's squared distance from itself, which must not count
+_ACROSS = 0.25  # the share of proposals between groups
+_LEVELS = 4  # block sizes they reach; swaps between larger blocks hardly move a point
 
 
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -31,8 +36,9 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @_compiled
 def _kernel(u: float, v: float) -> float:
-    """One input's factor in the centred discrepancy's kernel."""
-    return 1 + 0.5 * (abs(u - 0.5) + abs(v - 0.5) - abs(u - v))
+    """One input's factor in the centred discrepancy: 1 + (|u - ½| + |v - ½| - |u - v|) / 2."""
+    sign = 1.0 if u > 0.5 else -1.0
+    return (1 - 0.5 * sign) + sign * min(max(v, min(u, 0.5)), max(u, 0.5))
 
 
 @_compiled
@@ -47,13 +53,14 @@ def _fifth(x: float) -> float:
 
 
 @_compiled
-def _pair_terms(x: np.ndarray, first: int, maximin: bool) -> np.ndarray:
+def _pair_terms(x: np.ndarray, first: int, weight: np.ndarray, maximin: bool) -> np.ndarray:
     d, n = x.shape
-    pairs = np.empty((n - first, n))
+    # Rows an odd number of cache lines long spread a column's entries over the whole cache.
+    pairs = np.empty((n - first, 8 * (n // 8 + 1 | 1)))
     for a in range(first, n):
         row = pairs[a - first]
         for j in range(n):
-            row[j] = _SOFTENING if maximin else 1.0
+            row[j] = _SOFTENING if maximin else min(weight[a], weight[j])
         for k in range(d):
             column, u = x[k], x[k, a]
             if maximin:
@@ -86,21 +93,14 @@ def _maximin_change(
 
 @_compiled
 def _discrepancy_change(
-    column: np.ndarray, to_a: np.ndarray, to_b: np.ndarray, weight: np.ndarray, a: int, b: int
+    column: np.ndarray, to_a: np.ndarray, to_b: np.ndarray, a: int, b: int
 ) -> float:
-    """Change in the weighted sum of kernel products between rows a or b and the others."""
-    u, v, weight_a, weight_b = column[a], column[b], weight[a], weight[b]
+    """Change in the sum of kernel products between rows a or b and the others."""
+    u, v = column[a], column[b]
     change = 0.0
     for j in range(len(column)):
         with_u, with_v = _kernel(u, column[j]), _kernel(v, column[j])
-        change += (
-            (with_v - with_u)
-            * (
-                min(weight_a, weight[j]) * to_a[j] * with_v
-                - min(weight_b, weight[j]) * to_b[j] * with_u
-            )
-            / (with_u * with_v)
-        )
+        change += (with_v - with_u) * (to_a[j] * with_v - to_b[j] * with_u) / (with_u * with_v)
     return change
 
 
@@ -176,10 +176,8 @@ def anneal(
     maximin: bool,
     error: np.ndarray,
     proposals: int,
-    rng: np.random.Generator,
     heat: float,
-    cross: float,
-    penalty: float,
+    rng: np.random.Generator,
 ) -> None:
     """Improve the rows of `x` (d, n) from `first` on, in place, in the `movable` columns.
 
@@ -187,14 +185,14 @@ def anneal(
     the excess correlation, which is held near zero.
     """
     n = x.shape[1]
-    pairs = _pair_terms(x, first, maximin)
+    pairs = _pair_terms(x, first, weight, maximin)
     totals = np.empty(n)
     for a in range(first, n):
         totals[a] = 0.0
         for j in range(n):
             totals[a] += min(weight[a], weight[j])
     levels = 0
-    while group_size << levels < n - first and levels < 3:
+    while group_size << levels < n - first and levels < _LEVELS:
         levels += 1
     ignored = _FAR if maximin else 0.0
 
@@ -202,7 +200,7 @@ def anneal(
     for step in range(proposals):
         a = first + step // len(movable) % (n - first)
         k = movable[step % len(movable)]
-        across = levels > 0 and (group_size == 1 or rng.random() < cross)
+        across = levels > 0 and (group_size == 1 or rng.random() < _ACROSS)
         if across:
             b = _sibling(x[k], first, a, group_size << int(rng.random() * levels))
         else:
@@ -219,7 +217,7 @@ def anneal(
             change = _maximin_change(x[k], to_a, to_b, weight, a, b)
         else:
             change = (
-                _discrepancy_change(x[k], to_a, to_b, weight, a, b)
+                _discrepancy_change(x[k], to_a, to_b, a, b)
                 + _own_change(x, k, a, x[k, b], weight[a], totals[a])
                 + _own_change(x, k, b, x[k, a], weight[b], totals[b])
             )
@@ -229,7 +227,7 @@ def anneal(
             scale = abs(change)
         elif not across or group_size == 1:
             scale *= 1.02 if abs(change) > scale else 1 / 1.02
-        change += penalty * scale * _correlation_change(x, k, a, b, error) / n
+        change += scale * _correlation_change(x, k, a, b, error) / n
         if change < heat * scale * (1 - step / proposals):
             _swap(x, k, a, b, pairs, maximin, error)
         to_a[b] = to_b[a] = between
