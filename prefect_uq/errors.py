@@ -1,0 +1,35 @@
+"""The two errors a user is meant to read."""
+
+from collections.abc import Collection, Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Something given cannot be used. The message names the place, the cause and the fix."""
+
+
+class CampaignError(RuntimeError):
+    """The campaign cannot go on. Every finished run is still in the store."""
+
+
+def guess(word: object, known: Iterable[str]) -> str:
+    """Return " Did you mean ...?" if a known word is close, else nothing."""
+    by_case = {name.casefold(): name for name in known}
+    close = get_close_matches(str(word).casefold(), by_case, n=1)
+    return f" Did you mean {by_case[close[0]]!r}?" if close else ""
+
+
+def choices(word: object, known: Collection[str], noun: str = "choices") -> str:
+    """Return a sentence with the likely intended word, or else every valid one."""
+    return guess(word, known).strip() or f"The {noun} are: {listing(known, most=30)}."
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Join items for a message, cutting a long list short."""
+    words = [str(item) for item in items]
+    more = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + more
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,1 @@
+"""Saltelli designs, estimators and intervals: arrays in, arrays out."""

@@ -1,0 +1,43 @@
+"""Saltelli's design on the simulator itself, cut from the grouped Latin hypercube."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from prefect_uq.arrays import Floats
+from prefect_uq.sensitivity.saltelli import Estimate, Indices, estimate
+
+_FEWEST_ROWS = 16
+
+
+def paired_groups(pair: int) -> tuple[int, int]:
+    """Return the groups that give A and B their rows: (0, 1), (2, 3), (4, 6), (5, 7), (8, 12)...
+
+    Each doubling's new block is cut into its two Latin halves, so growth never changes a pair.
+    """
+    if pair == 0:
+        return 0, 1
+    half = 1 << (pair.bit_length() - 1)
+    return pair + half, pair + 2 * half
+
+
+def swaps(terms: Sequence[Sequence[int]], reversed_terms: int, d: int) -> list[tuple[int, ...]]:
+    """Return the columns taken from B: for each term's AB, then for the first terms' BA."""
+    others = [tuple(i for i in range(d) if i not in term) for term in terms[:reversed_terms]]
+    return [*map(tuple, terms), *others]
+
+
+def direct_indices(a: Floats, b: Floats, ab: Floats, ba: Floats | None) -> Indices:
+    """Estimate indices from simulator outputs; see `estimate` for the shapes."""
+    n = len(a)
+    found = estimate(a, b, ab, ba, blocks=64)
+
+    def widen(index: Estimate) -> Estimate:
+        # The terms are skewed, so a small sample that is too low also understates its own
+        # error. And an effect confined to a share of about 1/n of the rows may not show at all.
+        half_width = index.half_width * (1 + 2 / np.sqrt(n)) + 1 / n
+        return Estimate.around(index.value, half_width + (n < _FEWEST_ROWS))
+
+    second = found.second and widen(found.second)
+    return replace(found, first=widen(found.first), total=widen(found.total), second=second)

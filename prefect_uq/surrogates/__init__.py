@@ -1,0 +1,1 @@
+"""Fit, predict and cross-validate surrogates: arrays in, arrays out."""

@@ -1,0 +1,87 @@
+"""The coordinates in which surrogates see the inputs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from prefect_uq.arrays import Bools, Floats
+
+# A run is described on four scales at once, and each surrogate picks the one that suits it:
+# its probability, its normal score where the input is unbounded, its value, and its logarithm.
+UNIT, SCORE, VALUE, LOG = range(4)
+_TINY = 1e-12
+
+
+@dataclass(frozen=True)
+class Axis:
+    """What a surrogate needs to know of one input's distribution."""
+
+    quantile: Callable[[Floats], Floats]
+    probability: Callable[[Floats], Floats]
+    bounded: bool = True
+    categorical: bool = False
+
+
+class Space:
+    """Turns input values (n, d) into points (n, d, 4), centred and of about unit spread."""
+
+    def __init__(self, axes: Sequence[Axis]) -> None:
+        self.axes = list(axes)
+        self.d = len(self.axes)
+        self.categorical: Bools = np.array([axis.categorical for axis in axes])
+        marks = ndtr(np.array([-4.5, -1.0, 0.0, 1.0, 4.5]))
+        self._marks = [axis.quantile(marks) for axis in axes]
+
+    def from_unit(self, unit: Floats) -> Floats:
+        unit = np.clip(unit, _TINY, 1 - _TINY)
+        x = np.column_stack([axis.quantile(u) for axis, u in zip(self.axes, unit.T, strict=True)])
+        return self.from_values(x)
+
+    def from_values(self, x: Floats) -> Floats:
+        return np.stack([self._column(i, x[:, i]) for i in range(self.d)], axis=1)
+
+    def _column(self, i: int, x: Floats) -> Floats:
+        axis = self.axes[i]
+        unit = np.clip(axis.probability(x), _TINY, 1 - _TINY)
+        flat = (unit - 0.5) * np.sqrt(12)
+        if axis.categorical:
+            return np.column_stack([flat] * 4)
+        least, low, median, high, most = self._marks[i]
+        if low == high:
+            low, high = least, max(most, np.nextafter(least, np.inf))
+        # 2.365 is the distance between these two quantiles of a uniform of unit variance.
+        spread = 2.365 if axis.bounded else 2.0
+        value = logarithm = (x - median) / (high - low) * spread
+        # The logarithm of an input that comes close to zero would have a far longer tail.
+        if least > 0 and np.log(median / least) < 5 * np.log(high / low):
+            logarithm = np.log(np.maximum(x, least / 10) / median) / np.log(high / low) * spread
+        return np.column_stack([flat, flat if axis.bounded else ndtri(unit), value, logarithm])
+
+    @cached_property
+    def grid(self) -> Floats:
+        """Equally likely points along every axis, for one-dimensional integrals."""
+        unit = (np.arange(1024) + 0.5) / 1024
+        return self.from_unit(np.tile(unit[:, None], self.d))
+
+    @cached_property
+    def scales(self) -> list[int]:
+        """The scales that differ from each other for these inputs."""
+        kept: list[int] = []
+        for scale in (SCORE, LOG, VALUE, UNIT):
+            here = self.grid[:, :, scale]
+            if not any(np.allclose(here, self.grid[:, :, other], atol=0.02) for other in kept):
+                kept.append(scale)
+        return kept
+
+    def columns(self, points: Floats, scale: int) -> Floats:
+        """Return plain regression columns: one per input, and one per category after the first."""
+        parts = []
+        for i in range(self.d):
+            column = points[:, i, scale, None]
+            if self.categorical[i]:
+                column = (column == np.unique(self.grid[:, i, scale])[1:]) * 2.0
+            parts.append(column)
+        return np.hstack(parts)
