@@ -1,0 +1,1 @@
+"""The study model and input distributions."""

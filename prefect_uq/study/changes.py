@@ -1,0 +1,50 @@
+"""Which edits of a study would make its stored runs mean something else."""
+
+import json
+from typing import Any
+
+# These only steer how the design grows from here.
+_FREE_DESIGN_KEYS = {"initial_groups", "groups_per_step", "optimization", "size"}
+
+
+def differences(stored: dict[str, Any], given: dict[str, Any], has_results: bool) -> list[str]:
+    """Compare two studies as dumped to JSON; return one line for each edit that matters."""
+    old, new = _fixed(stored, has_results), _fixed(given, has_results)
+    if given["seed"] is None:
+        del old["seed"], new["seed"]
+    if not (stored["simulator"]["outputs"] and given["simulator"]["outputs"]):
+        old, new = (
+            {k: v for k, v in s.items() if not k.startswith("simulator")} for s in (old, new)
+        )
+    lines = [
+        f"{key}: was {_show(old.get(key))}, is now {_show(new.get(key))}"
+        for key in old | new
+        if old.get(key) != new.get(key)
+    ]
+    orders = [
+        [name for name, spec in study["inputs"].items() if spec["distribution"] != "constant"]
+        for study in (stored, given)
+    ]
+    if not lines and orders[0] != orders[1]:
+        lines.append(f"inputs: the order was {_show(orders[0])}, is now {_show(orders[1])}")
+    return lines
+
+
+def _fixed(study: dict[str, Any], has_results: bool) -> dict[str, Any]:
+    fixed = {"seed": study["seed"], "correlation": study["correlation"]}
+    for name, spec in study["inputs"].items():
+        fixed[f"inputs.{name}"] = {key: value for key, value in spec.items() if key != "units"}
+    for key, value in study["design"].items():
+        if key not in _FREE_DESIGN_KEYS:
+            fixed[f"design.{key}"] = value
+    if has_results:
+        for name, spec in study["simulator"]["outputs"].items():
+            layout = {key: spec[key] for key in ("dimension", "shape", "coordinates") if spec[key]}
+            fixed[f"simulator.outputs.{name}"] = layout or "an output"
+    return fixed
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_show(item)}" for key, item in value.items()) + " }"
+    return "absent" if value is None else json.dumps(value, ensure_ascii=False)[:200]

@@ -1,0 +1,267 @@
+"""One uncertain input: its distribution, and the values that reach the simulator."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from prefect_uq import limits
+from prefect_uq.arrays import Floats
+from prefect_uq.errors import guess, listing
+
+_PARAMETERS = {
+    "uniform": ["low", "high"],
+    "loguniform": ["low", "high"],
+    "normal": ["mean", "std"],
+    "lognormal": ["log_mean", "log_std"],
+    "triangular": ["low", "mode", "high"],
+    "integer": ["low", "high"],
+    "categorical": ["values"],
+    "constant": ["value"],
+}
+_FAMILIES = (stats.rv_continuous, stats.rv_discrete)
+
+
+@dataclass(frozen=True)
+class Input:
+    """`spec` is the study file's table. A category's x is its position in `values`."""
+
+    spec: dict[str, Any]
+    law: Any = field(default=None, compare=False, repr=False)
+
+    @property
+    def constant(self) -> bool:
+        return self.spec["distribution"] == "constant"
+
+    @property
+    def categories(self) -> list[Any] | None:
+        return self.spec.get("values")
+
+    @property
+    def discrete(self) -> bool:
+        return isinstance(getattr(self.law, "dist", self.law), stats.rv_discrete)
+
+    @property
+    def bounded(self) -> bool:
+        return bool(np.isfinite(self.law.support()).all())
+
+    def quantile(self, unit: Floats) -> Floats:
+        return np.asarray(self.law.ppf(unit), dtype=float)
+
+    def probability(self, x: Floats) -> Floats:
+        """Invert `quantile`. A discrete value maps to the middle of its step."""
+        return self.law.cdf(x) - (self.law.pmf(x) / 2 if self.discrete else 0)
+
+    def as_given(self, x: Floats) -> list[Any]:
+        """Return the Python values that the simulator receives."""
+        if self.categories:
+            return [self.categories[int(code)] for code in x]
+        return (x.astype(np.int64) if self.discrete else x).tolist()
+
+
+class _Truncated:
+    def __init__(self, law: Any, low: float, high: float) -> None:
+        self._ends = max(low, law.support()[0]), min(high, law.support()[1])
+        # Far in the upper tail the cumulative probability rounds to one; its complement does not.
+        self._to, self._back = (law.sf, law.isf) if law.cdf(low) > 0.5 else (law.cdf, law.ppf)
+        self._start, self._width = self._to(low), self._to(high) - self._to(low)
+        if not abs(self._width) > 1e-300:
+            raise ValueError("the distribution has no probability inside truncate. Widen it.")
+
+    def support(self) -> tuple[float, float]:
+        return self._ends
+
+    def ppf(self, unit: Floats) -> Floats:
+        return np.clip(self._back(self._start + self._width * unit), *self._ends)
+
+    def cdf(self, x: Floats) -> Floats:
+        return np.clip((self._to(x) - self._start) / self._width, 0, 1)
+
+
+def parse_input(given: Any) -> Input:
+    """Build an input from a study file's table or a SciPy distribution."""
+    if isinstance(given, Input):
+        return given
+    spec = dict(given) if isinstance(given, Mapping) else _from_scipy(given)
+    name = spec.get("distribution")
+    if not isinstance(name, str):
+        raise ValueError(f'needs a key such as distribution = "uniform", but has {listing(spec)}.')
+    if not isinstance(spec.get("units", ""), str):
+        raise ValueError("units must be text in quotes.")
+    parameters = {k: v for k, v in spec.items() if k not in ("distribution", "units", "truncate")}
+    law = _named(name, parameters) if name in _PARAMETERS else _scipy(name, parameters)
+    if "truncate" in spec:
+        if law is None or Input(spec, law).discrete:
+            raise ValueError(f"truncate is for continuous distributions, and {name} is not one.")
+        law = _Truncated(law, *(ends := _interval(spec["truncate"])))
+        # Stored studies are strict JSON, which has no infinity.
+        spec["truncate"] = [end if math.isfinite(end) else None for end in ends]
+    if law is not None:
+        with np.errstate(all="ignore"):
+            ends = law.ppf(np.array([1e-9, 1 - 1e-9]))
+        if not np.isfinite(ends).all():
+            raise ValueError(f"{name} gives no finite values for {_show(parameters)}. Check them.")
+        if ends[0] == ends[1]:
+            raise ValueError('has a single possible value. Use distribution = "constant".')
+    return Input(spec, law)
+
+
+def _named(name: str, given: dict[str, Any]) -> Any:
+    wanted = _PARAMETERS[name]
+    if name == "lognormal" and set(given) != set(wanted):
+        wanted = ["mean", "std"]
+        if set(given) != set(wanted):
+            raise ValueError(
+                "lognormal takes log_mean and log_std (of ln X) or mean and std (of X), "
+                f"but got {' and '.join(given) or 'neither'}."
+            )
+    _check_keys(name, given, wanted, ["weights"] * (name == "categorical"))
+    if name == "categorical":
+        return _categorical(given["values"], given.get("weights"))
+    if name == "constant":
+        if not _plain(given["value"]):
+            raise ValueError(
+                "value must be a finite number, text, true or false, or a list of them."
+            )
+        return None
+    p = _numbers(given)
+    for key in ("std", "log_std", *{"loguniform": ["low"], "lognormal": ["mean"]}.get(name, [])):
+        if p.get(key, 1) <= 0:
+            raise ValueError(f"{key} must be above 0 for {name}, but is {p[key]}.")
+    if p.get("low", 0) >= p.get("high", math.inf):
+        raise ValueError(f"low ({p['low']}) must be below high ({p['high']}).")
+    match name:
+        case "uniform":
+            return stats.uniform(p["low"], p["high"] - p["low"])
+        case "loguniform":
+            return stats.loguniform(p["low"], p["high"])
+        case "normal":
+            return stats.norm(p["mean"], p["std"])
+        case "lognormal" if "mean" in p:
+            variance = math.log1p(min(p["std"] / p["mean"], 1e100) ** 2)
+            return stats.lognorm(math.sqrt(variance), scale=p["mean"] * math.exp(-variance / 2))
+        case "lognormal":
+            if abs(p["log_mean"]) > 700:
+                raise ValueError("log_mean is the mean of ln X, and too large. Use mean and std.")
+            return stats.lognorm(p["log_std"], scale=math.exp(p["log_mean"]))
+        case "triangular":
+            if not p["low"] <= p["mode"] <= p["high"]:
+                raise ValueError(f"mode ({p['mode']}) must lie between low and high.")
+            width = p["high"] - p["low"]
+            return stats.triang((p["mode"] - p["low"]) / width, p["low"], width)
+    if any(value != int(value) or abs(value) > 2**52 for value in p.values()):
+        raise ValueError(f"low and high must be whole numbers within ±2^52, but got {_show(p)}.")
+    return stats.randint(int(p["low"]), int(p["high"]) + 1)
+
+
+def _categorical(values: Any, weights: Any) -> Any:
+    if not isinstance(values, list) or any(isinstance(v, list) or not _plain(v) for v in values):
+        raise ValueError("values must be a list of numbers, texts, or true and false.")
+    if not 2 <= len(values) <= limits.CATEGORIES:
+        raise ValueError(f"needs 2 to {limits.CATEGORIES} values, but has {len(values)}.")
+    if min(len(set(values)), len(set(map(str, values)))) < len(values):
+        raise ValueError("values has the same value twice. List it once, with a larger weight.")
+    weights = [1] * len(values) if weights is None else weights
+    if not isinstance(weights, list) or len(weights) != len(values):
+        raise ValueError(f"weights must list one number for each of the {len(values)} values.")
+    if not all(_is_number(weight) and weight > 0 for weight in weights):
+        raise ValueError("weights must be numbers above 0. Leave out a value that cannot occur.")
+    return stats.rv_discrete(values=(np.arange(len(values)), np.divide(weights, sum(weights))))
+
+
+def _scipy(name: str, given: dict[str, Any]) -> Any:
+    family = getattr(stats, name, None)
+    if not isinstance(family, _FAMILIES):
+        known = [key for key, value in vars(stats).items() if isinstance(value, _FAMILIES)]
+        hint = guess(name, _PARAMETERS) or guess(name, known)
+        raise ValueError(
+            f"there is no distribution {name!r}.{hint} "
+            f"Use {listing(_PARAMETERS)}, or a name from scipy.stats."
+        )
+    shapes, optional = _parameter_names(family)
+    _check_keys(name, given, shapes, optional)
+    law = family(**_numbers(given))
+    if np.isnan(law.support()).any() or (len(optional) == 1 and given.get("loc", 0) % 1):
+        raise ValueError(f"{name} does not allow {_show(given)}. See scipy.stats.{name}.")
+    return law
+
+
+def _parameter_names(family: Any) -> tuple[list[str], list[str]]:
+    optional = ["loc"] if isinstance(family, stats.rv_discrete) else ["loc", "scale"]
+    return (family.shapes or "").replace(",", " ").split(), optional
+
+
+def _from_scipy(law: Any) -> dict[str, Any]:
+    if isinstance(law, stats.Normal):
+        return {"distribution": "normal", "mean": float(law.mu), "std": float(law.sigma)}
+    if isinstance(law, stats.Uniform):
+        return {"distribution": "uniform", "low": float(law.a), "high": float(law.b)}
+    family = getattr(law, "dist", None)
+    if not isinstance(family, _FAMILIES) or type(getattr(stats, family.name, 0)) is not type(
+        family
+    ):
+        raise ValueError(
+            'must be a table such as { distribution = "uniform", low = 0, high = 1 }, or in '
+            f"Python a named SciPy distribution such as stats.norm(0, 1), but is {law!r:.60}."
+        )
+    shapes, optional = _parameter_names(family)
+    given = dict(zip(shapes + optional, law.args, strict=False)) | law.kwds
+    p = {key: np.asarray(value).tolist() for key, value in given.items()}
+    loc, scale = p.get("loc", 0), p.get("scale", 1)
+    # The study file gives these other parameters than SciPy does.
+    match family.name:
+        case "uniform":
+            return {"distribution": "uniform", "low": loc, "high": loc + scale}
+        case "loguniform" if loc == 0:
+            return {"distribution": "loguniform", "low": p["a"] * scale, "high": p["b"] * scale}
+        case "loguniform":
+            return {"distribution": "reciprocal", **p}
+        case "norm":
+            return {"distribution": "normal", "mean": loc, "std": scale}
+        case "truncnorm":
+            ends = [loc + scale * p["a"], loc + scale * p["b"]]
+            return {"distribution": "normal", "mean": loc, "std": scale, "truncate": ends}
+    return {"distribution": family.name, **p}
+
+
+def _check_keys(name: str, given: dict[str, Any], wanted: list[str], optional: list[str]) -> None:
+    takes = f"{name} takes {listing(wanted + [f'optional {key}' for key in optional])}"
+    for key in given:
+        if key not in wanted + optional:
+            hint = guess(key, [*wanted, *optional, "units", "truncate"])
+            raise ValueError(f"{takes}, but got {key!r}.{hint}")
+    if missing := [key for key in wanted if key not in given]:
+        raise ValueError(f"{takes}. Add {listing(missing)}.")
+
+
+def _numbers(given: dict[str, Any]) -> dict[str, Any]:
+    for key, value in given.items():
+        if not _is_number(value):
+            raise ValueError(f"{key} must be a finite number without quotes, but is {value!r:.40}.")
+    return given
+
+
+def _interval(ends: Any) -> tuple[float, float]:
+    if isinstance(ends, list) and len(ends) == 2:
+        low = -math.inf if ends[0] is None else ends[0]
+        high = math.inf if ends[1] is None else ends[1]
+        if all(type(end) in (int, float) for end in (low, high)) and low < high:
+            return low, high
+    raise ValueError(f"truncate must be [low, high] with low below high, but is {ends!r:.40}.")
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and abs(value) < 1e308
+
+
+def _plain(value: Any) -> bool:
+    if isinstance(value, list):
+        return all(map(_plain, value))
+    return isinstance(value, str | bool) or _is_number(value)
+
+
+def _show(parameters: dict[str, Any]) -> str:
+    return ", ".join(f"{key} = {value}" for key, value in parameters.items())

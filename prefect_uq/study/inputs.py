@@ -1,0 +1,96 @@
+"""A study's inputs together: design columns, dependence, and the terms that get an index."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+from scipy.special import ndtr, ndtri
+
+from prefect_uq.arrays import Floats
+from prefect_uq.errors import listing
+from prefect_uq.study.distributions import Input
+from prefect_uq.study.section import KeyProblem
+from prefect_uq.surrogates.space import Axis, Space
+
+if TYPE_CHECKING:
+    from prefect_uq.study.model import Study
+
+
+class Inputs:
+    """`terms` maps each name that gets an index to its design columns.
+
+    The first `factors` terms are independent and cover every column: single inputs, or
+    correlated blocks. The study's named groups follow.
+    """
+
+    def __init__(self, study: "Study") -> None:
+        self.all: dict[str, Input] = study.inputs
+        self.sampled = {name: item for name, item in self.all.items() if not item.constant}
+        self.names = list(self.sampled)
+        self.d = len(self.names)
+        matrix = np.eye(self.d)
+        if study.correlation:
+            at = [self.names.index(name) for name in study.correlation.inputs]
+            matrix[np.ix_(at, at)] = study.correlation.matrix
+        self.correlation = matrix if np.count_nonzero(matrix) > self.d else None
+        groups = {
+            label: sorted({self.names.index(name) for name in members})
+            for label, members in study.sensitivity.groups.items()
+        }
+        count, block_of = connected_components(matrix != 0)
+        self.terms: dict[str, list[int]] = {}
+        for block in (np.flatnonzero(block_of == k).tolist() for k in range(count)):
+            members = [self.names[i] for i in block]
+            label = "+".join(members)
+            for name, columns in groups.items():
+                if len(block) > 1 and columns == block:
+                    label = name
+                elif 0 < len(set(block) & set(columns)) < len(block):
+                    raise KeyProblem(
+                        f"sensitivity.groups.{name}",
+                        f"splits the correlated inputs {listing(members)}. Take all or none.",
+                    )
+            if len(block) > 1 and (label in self.all or groups.get(label, block) != block):
+                raise KeyProblem(
+                    "correlation", f"its block's name {label!r} is taken. Rename that."
+                )
+            self.terms[label] = block
+        self.factors = count
+        self.terms |= groups
+
+    @cached_property
+    def space(self) -> Space:
+        return Space(
+            [
+                Axis(item.quantile, item.probability, item.bounded, bool(item.categories))
+                for item in self.sampled.values()
+            ]
+        )
+
+    def x(self, unit: Floats) -> Floats:
+        items = self.sampled.values()
+        return np.column_stack([item.quantile(u) for item, u in zip(items, unit.T, strict=True)])
+
+    def unit(self, x: Floats) -> Floats:
+        items = self.sampled.values()
+        return np.column_stack([item.probability(v) for item, v in zip(items, x.T, strict=True)])
+
+    def points(self, unit: Floats) -> Floats:
+        """Turn independent uniforms into surrogate points with the study's joint distribution."""
+        if self.correlation is not None:
+            root = np.linalg.cholesky(2 * np.sin(np.pi * self.correlation / 6))
+            unit = ndtr(ndtri(np.clip(unit, 1e-12, 1 - 1e-12)) @ root.T)
+        return self.space.from_unit(unit)
+
+    def columns(self, x: Floats) -> dict[str, list[Any]]:
+        """Return every input's values as the simulator receives them, constants included."""
+        given = dict(zip(self.names, x.T, strict=True))
+        return {
+            name: [item.spec["value"]] * len(x) if item.constant else item.as_given(given[name])
+            for name, item in self.all.items()
+        }
+
+    def rows(self, x: Floats) -> list[dict[str, Any]]:
+        columns = self.columns(x)
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

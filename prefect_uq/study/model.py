@@ -1,0 +1,155 @@
+"""The study: one validated model behind the TOML file and the Python class."""
+
+import re
+import tomllib
+from os import PathLike
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import (
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    PrivateAttr,
+    ValidationError,
+    model_validator,
+)
+
+from prefect_uq import limits
+from prefect_uq.errors import InputError, choices
+from prefect_uq.files.text import read_text
+from prefect_uq.study import salib
+from prefect_uq.study.distributions import parse_input
+from prefect_uq.study.inputs import Inputs
+from prefect_uq.study.plan import plan_for
+from prefect_uq.study.section import KeyProblem, Section, check_names, complaints, plain
+from prefect_uq.study.settings import Correlation, Design, Execution, Sensitivity, Stop, Surrogate
+from prefect_uq.study.simulator import Simulator
+
+_Input = Annotated[Any, PlainValidator(parse_input), PlainSerializer(lambda item: item.spec)]
+_TOML_SLIPS = {
+    "[\u201c\u201d\u2018\u2019]": 'Replace the curly quotes by straight ones (").',
+    "\u00a0": "Replace the no-break space by a plain one.",
+    r"= *-?\d+,\d": "Write numbers with a decimal point.",
+    r"= *-?(\.\d|\d+\.(?!\d))": "Put a digit on both sides of a decimal point.",
+    r'"[^"]*\\': "Put text that holds a backslash in single quotes.",
+    r"^[^=\"'\[]*[^\w\s=.-][^=]*=|^\w+ +\w+ *=|^\w*[^\x00-\x7f]": "Put the name in quotes.",
+}
+
+
+class Study(Section):
+    """Uncertain inputs, a simulator, and how far to go.
+
+    The arguments are the study file's tables, as dicts. Beyond what a file can hold, an input
+    may be a SciPy distribution, `inputs` a SALib problem dict, `simulator` a function, and
+    `surrogate` a scikit-learn style regressor. A mistake raises `InputError`.
+
+    >>> from scipy import stats
+    >>> study = Study(
+    ...     inputs={"a": stats.uniform(0, 1), "b": stats.norm(0, 2)},
+    ...     simulator=lambda a, b: a * b,
+    ...     stop={"index_error": 0.02},
+    ... )
+    >>> study.stop.max_runs
+    512
+    """
+
+    inputs: dict[str, _Input]
+    simulator: Simulator
+    seed: int | None = Field(None, ge=0, lt=2**63)
+    design: Design = Design()
+    stop: Stop = Stop()
+    surrogate: Surrogate = Surrogate()
+    sensitivity: Sensitivity = Sensitivity()
+    correlation: Correlation | None = None
+    execution: Execution = Execution()
+
+    _file: Path | None = PrivateAttr(None)
+    _folder: Path = PrivateAttr(default_factory=Path.cwd)
+
+    def __init__(self, /, inputs: Any = None, simulator: Any = None, **tables: Any) -> None:
+        given = {"inputs": inputs, "simulator": simulator, **tables}
+        try:
+            super().__init__(**_expand({k: v for k, v in plain(given).items() if v is not None}))
+        except ValidationError as error:
+            raise InputError("\n".join(complaints(error))) from None
+
+    @classmethod
+    def from_file(cls, path: str | PathLike[str]) -> Self:
+        """Read a study file. Paths in it are relative to its folder."""
+        path = Path(path)
+        tables = _parse(path)
+        try:
+            study = cls(**tables)
+        except InputError as error:
+            lines = str(error).split("\n")
+            raise InputError("\n".join(f"{path}: {line}" for line in lines[:20])) from None
+        study._file, study._folder = path, path.absolute().parent
+        return study
+
+    @property
+    def file(self) -> Path | None:
+        """The study file, if the study came from one."""
+        return self._file
+
+    @property
+    def folder(self) -> Path:
+        """The folder that the study's paths are relative to."""
+        return self._folder
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        check_names(self.inputs, "inputs")
+        check_names([*self.inputs, *self.simulator.outputs], "simulator.outputs")
+        check_names([*self.inputs, *self.sensitivity.groups], "sensitivity.groups")
+        if not (sampled := [name for name, item in self.inputs.items() if not item.constant]):
+            raise KeyProblem("inputs", "has no uncertain input. Add one that is not constant.")
+        lists = {f"sensitivity.groups.{k}": v for k, v in self.sensitivity.groups.items()}
+        if self.correlation:
+            lists["correlation.inputs"] = self.correlation.inputs
+        for place, names in lists.items():
+            if not names:
+                raise KeyProblem(place, "is empty. Name its inputs.")
+            for name in names:
+                if name not in sampled:
+                    hint = choices(name, sampled, "uncertain inputs")
+                    raise KeyProblem(place, f"{name!r} is not an uncertain input. {hint}")
+        plan_for(self, Inputs(self), seed=0)
+        if self.stop.cv_error is None and self.stop.index_error is None:
+            criterion = "index_error" if self.sensitivity.method == "direct" else "cv_error"
+            object.__setattr__(self, "stop", self.stop.model_copy(update={criterion: 0.05}))
+        return self
+
+
+def _expand(given: dict[str, Any]) -> dict[str, Any]:
+    """Spell out the Python shorthands."""
+    if callable(given.get("simulator")):
+        given["simulator"] = {"function": given["simulator"]}
+    if hasattr(given.get("surrogate"), "fit"):
+        given["surrogate"] = {"method": given["surrogate"]}
+    if salib.is_problem(problem := given.get("inputs", {})):
+        try:
+            given["inputs"], groups = salib.from_problem(problem)
+        except ValueError as error:
+            raise InputError(f"inputs: {error}") from None
+        if isinstance(sensitivity := given.get("sensitivity", {}), dict):
+            given["sensitivity"] = {"groups": groups} | sensitivity
+        if problem.get("outputs") and isinstance(simulator := given.get("simulator", {}), dict):
+            given["simulator"] = {"outputs": problem["outputs"]} | simulator
+    if isinstance(inputs := given.get("inputs"), dict) and len(inputs) > limits.INPUTS:
+        raise InputError(f"inputs: there are {len(inputs):,}, and the limit is {limits.INPUTS}.")
+    return given
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    text = read_text(path, limits.STUDY_BYTES)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        at = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(at[1]) - 1].strip() if at else ""
+        message = f"{path}: is not valid TOML: {error}.\n    {line:.200}".rstrip()
+        for pattern, fix in _TOML_SLIPS.items():
+            if re.search(pattern, line):
+                raise InputError(f"{message}\n{fix}") from None
+        raise InputError(message) from None

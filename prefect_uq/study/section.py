@@ -1,0 +1,84 @@
+"""What all tables of a study share: strict keys, safe names, and readable complaints."""
+
+import unicodedata
+from collections.abc import Iterable, Mapping
+from os import PathLike, fspath
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+
+from prefect_uq import limits
+from prefect_uq.errors import choices
+from prefect_uq.files.tables import name_key
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(strict=True, frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, given: Any) -> Any:
+        if isinstance(given, dict) and cls.model_config["extra"] == "forbid":
+            known = [field.alias or name for name, field in cls.model_fields.items()]
+            for key in given:
+                if key not in known:
+                    raise KeyProblem(key, f"unknown key. {choices(key, known, 'keys here')}")
+        return given
+
+
+class KeyProblem(ValueError):
+    """A complaint about one key of the table being checked."""
+
+    def __init__(self, key: str, problem: str) -> None:
+        super().__init__(problem)
+        self.key = key
+
+
+def check_names(names: Iterable[str], key: str) -> None:
+    """Refuse names that could not be told apart, or kept whole, in a table's header."""
+    seen: dict[str, str] = {}
+    for name in names:
+        problem = None
+        if not 0 < len(name) <= limits.NAME_LENGTH:
+            problem = f"must have 1 to {limits.NAME_LENGTH} characters"
+        elif name != name.strip() or any(unicodedata.category(c) in ("Cc", "Cs") for c in name):
+            problem = "has a control character, or a space at one end"
+        elif name_key(name) == "sample":
+            problem = "is kept for the number of a run"
+        elif name_key(name) in seen:
+            problem = f"is the same as {seen[name_key(name)]!r} when letter case is ignored"
+        if problem:
+            raise KeyProblem(key, f"the name {name!r:.110} {problem}. Rename it.")
+        seen[name_key(name)] = name
+
+
+def plain(value: Any) -> Any:
+    """Turn NumPy values, tuples and paths into what a TOML file would hold."""
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return fspath(value) if isinstance(value, PathLike) else value
+
+
+def complaints(error: ValidationError) -> list[str]:
+    """Return one "place: cause" line for each mistake."""
+    lines = []
+    for item in error.errors():
+        place = [str(part) for part in item["loc"]]
+        cause = item.get("ctx", {}).get("error")
+        if isinstance(cause, KeyProblem):
+            place.append(str(cause.key))
+        if cause is not None:
+            text = str(cause)
+        elif item["type"] == "missing":
+            text = "is missing. Add it."
+        elif item["type"] in ("model_type", "dict_type"):
+            text = f"must be a table of keys, but is {item['input']!r:.60}."
+        else:
+            text = f"{item['msg'].replace('Input should', 'must')}, but is {item['input']!r:.60}."
+        lines.append(f"{'.'.join(place)}: {text}" if place else text)
+    return lines

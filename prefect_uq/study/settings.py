@@ -1,0 +1,134 @@
+"""The study's optional tables."""
+
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import ConfigDict, Field, field_serializer, field_validator, model_validator
+
+from prefect_uq import limits
+from prefect_uq.errors import guess, listing
+from prefect_uq.study.section import KeyProblem, Section
+
+_SURROGATES = ("auto", "thin_plate", "kriging", "polynomial_chaos")
+
+
+class Design(Section):
+    """Keys not listed here are options of the method, which checks them."""
+
+    model_config = ConfigDict(extra="allow")
+
+    method: str = "grouped_lhs"
+    group_size: int = Field(8, ge=1, le=limits.GROUP_SIZE)
+    initial_groups: int = Field(4, ge=1, le=limits.RUNS)
+    groups_per_step: Any = "auto"
+    size: int | None = Field(None, ge=1, le=limits.RUNS)
+
+    @field_validator("groups_per_step")
+    @classmethod
+    def _is_step(cls, value: Any) -> Any:
+        if value in ("auto", "double") or (type(value) is int and value > 0):
+            return value
+        raise ValueError(f'must be "auto", "double" or a whole number above 0, but is {value!r}.')
+
+    @model_validator(mode="after")
+    def _no_near_misses(self) -> Self:
+        for key in self.options:
+            if hint := guess(
+                key, [name for name in Design.model_fields if "_" in name] + ["method"]
+            ):
+                raise KeyProblem(key, f"unknown key.{hint}")
+        return self
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+    @property
+    def first_size(self) -> int:
+        return self.size or self.group_size * self.initial_groups
+
+
+class Stop(Section):
+    cv_error: float | None = Field(None, gt=0)
+    index_error: float | None = Field(None, gt=0)
+    max_runs: int = Field(512, ge=1, le=limits.RUNS)
+    max_failed_share: float = Field(0.5, ge=0, le=1)
+    on_stall: bool = True
+
+
+class Surrogate(Section):
+    method: Any = "auto"
+    smoothing: float = Field(0.0, ge=0)
+
+    @field_validator("method")
+    @classmethod
+    def _is_method(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            if value in _SURROGATES or value.startswith("<python>:"):
+                return value
+        elif hasattr(value, "fit") and hasattr(value, "predict") and not isinstance(value, type):
+            return value
+        raise ValueError(
+            f"must be one of {listing(_SURROGATES)}, or in Python an object with fit and predict "
+            f"methods, but is {value!r:.60}.{guess(value, _SURROGATES)}"
+        )
+
+    @field_serializer("method")
+    def _method_name(self, value: Any) -> str:
+        if isinstance(value, str):
+            return value
+        text = repr(value)
+        return f"<python>:{type(value).__name__ if ' at 0x' in text else text}"
+
+
+class Sensitivity(Section):
+    method: Literal["surrogate", "direct"] = "surrogate"
+    second_order: bool = False
+    groups: dict[str, list[str]] = Field(default_factory=dict, max_length=limits.INPUTS)
+
+
+class Correlation(Section):
+    """Spearman's rank correlation between the listed inputs."""
+
+    inputs: list[str] = Field(min_length=2)
+    matrix: list[list[float]]
+
+    @model_validator(mode="after")
+    def _is_correlation(self) -> Self:
+        k = len(self.inputs)
+        if len(set(self.inputs)) < k:
+            raise KeyProblem("inputs", "names an input twice. List each once.")
+        if [len(row) for row in self.matrix] != [k] * k:
+            raise KeyProblem("matrix", f"must have {k} rows of {k} numbers, one for each input.")
+        matrix = np.array(self.matrix)
+        if not (np.allclose(matrix, matrix.T) and np.allclose(matrix.diagonal(), 1)):
+            raise KeyProblem("matrix", "must be symmetric, with 1 on its diagonal.")
+        # The Gaussian copula's own matrix has to be valid too.
+        smallest = min(np.linalg.eigvalsh(m)[0] for m in (matrix, 2 * np.sin(np.pi * matrix / 6)))
+        if smallest < 1e-10:
+            raise KeyProblem(
+                "matrix",
+                f"is not positive definite (eigenvalue {smallest:.2g}), so no inputs can have "
+                "these correlations together. Move the strongest towards 0.",
+            )
+        return self
+
+
+class Execution(Section):
+    workers: int | None = Field(None, ge=1, le=limits.WORKERS)
+    runner: Literal["local", "dask"] = "local"
+    address: str | None = None
+    cluster_class: str | None = None
+    cluster_kwargs: dict[str, Any] = Field(default_factory=dict)
+    adapt_kwargs: dict[str, Any] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        cluster = [
+            k for k in ("cluster_class", "cluster_kwargs", "adapt_kwargs") if getattr(self, k)
+        ]
+        if self.runner != "dask" and (self.address or cluster):
+            raise KeyProblem(cluster[0] if cluster else "address", 'needs runner = "dask". Add it.')
+        if self.address and cluster:
+            raise KeyProblem(cluster[0], "starts a cluster, but address joins one. Keep one.")
+        return self

@@ -1,0 +1,205 @@
+"""The study's [simulator] table."""
+
+import math
+import re
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, field_serializer, field_validator, model_validator
+
+from prefect_uq import limits
+from prefect_uq.study.section import KeyProblem, Section, check_names
+
+_COMMAND_KEYS = ("protocol", "templates", "copy_files", "link", "keep", "stdin")
+# Variables and dimensions that the store keeps beside an output's own.
+_RESERVED = re.compile(r"input|other|quantiles?|mean|std|is_group|(first|total|second)(_.*)?")
+
+
+def _check_key(name: str, key: str) -> None:
+    if re.search(r"[/\\]|^\.|^__|^zarr\.json$", name) or len(name.encode()) > 200:
+        raise KeyProblem(
+            key,
+            f"{name!r} becomes a folder in the store, so it cannot hold a slash, start with "
+            "a dot or two underscores, or pass 200 bytes. Rename it.",
+        )
+
+
+class Output(Section):
+    """Where a command leaves one output, and its dimensions if it is an array."""
+
+    file: str | None = None
+    column: str | int | None = None
+    row: int | None = None
+    regex: str | None = None
+    dimension: list[str] = Field(default_factory=list)
+    shape: list[int] | None = None
+    coordinates: list[float] | None = Field(None, max_length=limits.OUTPUT_ELEMENTS)
+    coordinate_column: str | int | None = None
+    units: str | None = None
+
+    @field_validator("dimension", "shape", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: Any) -> Any:
+        return [value] if isinstance(value, str | int) else value
+
+    @field_validator("coordinates", mode="before")
+    @classmethod
+    def _evenly_spaced(cls, value: Any) -> Any:
+        if not isinstance(value, dict):
+            return value
+        if (
+            set(value) != {"start", "stop", "count"}
+            or not all(type(number) in (int, float) for number in value.values())
+            or value["count"] not in range(1, limits.OUTPUT_ELEMENTS + 1)
+        ):
+            raise ValueError(
+                "must be a list, or a table of the numbers start, stop and count, "
+                f"with count from 1 to {limits.OUTPUT_ELEMENTS:,}."
+            )
+        return np.linspace(value["start"], value["stop"], int(value["count"])).tolist()
+
+    @property
+    def known_shape(self) -> tuple[int, ...] | None:
+        if self.coordinates is not None:
+            return (len(self.coordinates),)
+        return None if self.shape is None else tuple(self.shape)
+
+    @property
+    def is_array(self) -> bool:
+        return bool(self.dimension or self.known_shape)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        check_names(self.dimension, "dimension")
+        for name in self.dimension:
+            _check_key(name, "dimension")
+            if _RESERVED.fullmatch(name):
+                raise KeyProblem("dimension", f"the store uses {name!r} itself. Rename it.")
+        shape = self.known_shape
+        if shape is not None:
+            if not 0 < math.prod(shape) <= limits.OUTPUT_ELEMENTS or min(shape, default=1) < 1:
+                raise ValueError(f"must have 1 to {limits.OUTPUT_ELEMENTS:,} elements.")
+            if len(self.dimension) not in (0, len(shape)) or self.shape not in (None, list(shape)):
+                raise ValueError("dimension, shape and coordinates do not agree. Correct them.")
+        if self.column is not None and self.regex is not None:
+            raise ValueError("has both column and regex. Keep one.")
+        for key in ("column", "coordinate_column", "row"):
+            value = getattr(self, key)
+            if value in (0, "") or (key != "row" and isinstance(value, int) and value < 0):
+                raise KeyProblem(key, f"counts from 1, but is {value!r}.")
+        if self.row and (self.is_array or (self.column is None and self.regex is None)):
+            raise KeyProblem("row", "picks one number of a column or regex. Remove it.")
+        if self.coordinate_column is not None and None in (self.column, self.coordinates):
+            raise KeyProblem("coordinate_column", "needs column and coordinates too. Add them.")
+        if self.regex is not None:
+            try:
+                groups = re.compile(self.regex).groups
+            except re.error as error:
+                raise KeyProblem("regex", f"is not a regular expression: {error}.") from None
+            if groups != 1:
+                raise KeyProblem(
+                    "regex", r"needs one (group) around the number, as in 'T = (\S+)'."
+                )
+        return self
+
+
+class Simulator(Section):
+    function: Any = None
+    command: list[str] | None = Field(None, min_length=1)
+    outputs: dict[str, Output] = Field(default_factory=dict)
+    timeout: float | None = Field(None, gt=0, le=1e8)
+    retries: int = Field(0, ge=0, le=100)
+    vectorized: bool = False
+    protocol: Literal["json", "dakota"] = "json"
+    templates: dict[str, str] = Field(default_factory=dict)
+    copy_files: list[str] = Field(default_factory=list, alias="copy")
+    link: list[str] = Field(default_factory=list)
+    stdin: str | None = None
+    sources: list[str] = Field(default_factory=list)
+    keep: Literal["all", "failed", "none"] = "all"
+
+    @field_validator("function")
+    @classmethod
+    def _is_function(cls, value: Any) -> Any:
+        if value is None or callable(value) or re.fullmatch(r".+:[^:]+", str(value)):
+            return value
+        raise ValueError(f'must be "file.py:name" or "package.module:name", but is {value!r:.60}.')
+
+    @field_serializer("function")
+    def _function_name(self, value: Any) -> str | None:
+        if not callable(value):
+            return value
+        return f"<python>:{getattr(value, '__qualname__', type(value).__name__)}"
+
+    @field_validator("command", mode="before")
+    @classmethod
+    def _is_list(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            raise ValueError(
+                'runs without a shell, so it must be a list of words: ["./solver", "deck.in"].'
+            )
+        return value
+
+    @field_validator("outputs", mode="before")
+    @classmethod
+    def _by_name(cls, value: Any) -> Any:
+        if isinstance(value, dict):
+            return value
+        if not isinstance(value, list) or not value or not all(isinstance(v, str) for v in value):
+            raise ValueError(f'must be a list of names such as ["flow"], but is {value!r:.60}.')
+        if len(set(value)) < len(value):
+            raise ValueError("names the same output twice. List each once.")
+        return {name: {} for name in value}
+
+    @field_validator("templates", mode="before")
+    @classmethod
+    def _by_target(cls, value: Any) -> Any:
+        if isinstance(value, list) and all(isinstance(item, str) for item in value):
+            return {re.sub(r".*/|\.(j2|jinja2?|tmpl|template)$", "", item): item for item in value}
+        return value
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        check_output_names(self.outputs)
+        if self.function is not None and self.command:
+            raise ValueError("has both function and command. Keep one.")
+        if self.function is None and not self.outputs:
+            raise KeyProblem("outputs", 'is missing. Name them, as in outputs = ["flow"].')
+        if self.vectorized and self.function is None:
+            raise KeyProblem("vectorized", "is for a function. Remove it.")
+        for key in _COMMAND_KEYS:
+            field = Simulator.model_fields[key]
+            if not self.command and getattr(self, key) != field.get_default(
+                call_default_factory=True
+            ):
+                raise KeyProblem(field.alias or key, "is for a command. Remove it, or add command.")
+        for target in self.templates:
+            if not target or target.startswith("/") or ".." in target.split("/"):
+                raise KeyProblem("templates", f"{target!r} must be a path inside the run's folder.")
+        self._check_outputs()
+        return self
+
+    def _check_outputs(self) -> None:
+        grids: dict[str, Any] = {}
+        for name, output in self.outputs.items():
+            place = f"outputs.{name}"
+            reads = (output.file, output.column, output.regex) != (None, None, None)
+            if reads and (not self.command or self.protocol == "dakota"):
+                raise KeyProblem(place, "file, column and regex are for a plain command.")
+            if self.protocol == "dakota" and output.is_array and not output.known_shape:
+                raise KeyProblem(place, "a Dakota driver's array needs its shape or coordinates.")
+            for dimension in output.dimension:
+                if dimension in self.outputs:
+                    raise KeyProblem(place, f"dimension {dimension!r} is an output too. Rename it.")
+                if grids.setdefault(dimension, output.coordinates) != output.coordinates:
+                    raise KeyProblem(
+                        place, f"gives {dimension!r} other coordinates than an earlier output does."
+                    )
+
+
+def check_output_names(names: Any) -> None:
+    if len(names) > limits.OUTPUTS:
+        raise KeyProblem("outputs", f"the limit is {limits.OUTPUTS}. Join them in an array output.")
+    check_names(names, "outputs")
+    for name in names:
+        _check_key(name, "outputs")
