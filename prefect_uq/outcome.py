@@ -1,0 +1,84 @@
+"""What one attempt at one run gave."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from prefect_uq import limits
+from prefect_uq.arrays import Floats
+from prefect_uq.errors import guess, listing
+
+# An output's declared shape, or None where the results decide it.
+Shapes = Mapping[str, tuple[int, ...] | None]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`values` is None for a failure, and `final` False when another attempt follows."""
+
+    sample: int
+    attempt: int
+    values: dict[str, Floats] | None
+    message: str = ""
+    duration: float = float("nan")
+    version: str = ""
+    final: bool = True
+
+    def failed(self, message: str) -> "Outcome":
+        return replace(self, values=None, message=message)
+
+
+class RunFailed(Exception):
+    """This run gave no usable result. The campaign goes on."""
+
+
+def missing_output(name: str, given: Mapping[Any, Any], wanted: Shapes) -> str:
+    others = [str(key) for key in given if key not in wanted]
+    has = listing(map(repr, given)) or "nothing"
+    return f"missing output {name!r}: the simulator gave {has}.{guess(name, others)}"
+
+
+def collect(result: Any, wanted: Shapes) -> dict[str, Floats]:
+    """Return a simulator's result as finite arrays by name. With no names wanted, take all."""
+    if not isinstance(result, Mapping):
+        if len(wanted) > 1:
+            raise RunFailed(
+                f"the simulator gave one {type(result).__name__}, not a dict of {listing(wanted)}."
+            )
+        result = {next(iter(wanted), "y"): result}
+    if not (wanted or result):
+        raise RunFailed("the simulator gave an empty dict.")
+    values = {}
+    for name in wanted or result:
+        if name not in result:
+            raise RunFailed(missing_output(name, result, wanted))
+        values[str(name)] = _finite(name, result[name], wanted.get(name))
+    return values
+
+
+def _finite(name: str, value: Any, shape: tuple[int, ...] | None) -> Floats:
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufO" or value is None:
+            raise TypeError
+        if not 0 < array.size <= limits.OUTPUT_ELEMENTS:
+            raise RunFailed(
+                f"output {name!r} has {array.size:,} elements, "
+                f"and must have 1 to {limits.OUTPUT_ELEMENTS:,}."
+            )
+        if hasattr(value, "filled"):
+            array = value.astype(float).filled(np.nan)
+        array = array.astype(float)
+    except (TypeError, ValueError, OverflowError):
+        raise RunFailed(
+            f"output {name!r} is not a real number or a regular array: {value!r:.80}"
+        ) from None
+    if not np.isfinite(array).all():
+        raise RunFailed(f"output {name!r} has {'NaN' if np.isnan(array).any() else 'infinity'}.")
+    if shape is not None and array.shape != shape:
+        if array.size == 1 == np.prod(shape):
+            return array.reshape(shape)
+        raise RunFailed(f"output {name!r} has shape {array.shape}, not {shape}.")
+    return array

@@ -1,0 +1,1 @@
+"""The campaign folder: its Zarr layout, durable writes, the lock, and recovery."""

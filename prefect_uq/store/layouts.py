@@ -1,0 +1,44 @@
+"""Settling the outputs' names and shapes from the study and the first results."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from prefect_uq.outcome import Outcome
+from prefect_uq.store.table import Layout
+
+_AGREEMENT = 3
+Shapes = dict[str, tuple[int, ...]]
+
+
+def declared_shape(spec: Mapping[str, Any]) -> tuple[int, ...] | None:
+    if spec.get("coordinates"):
+        return (len(spec["coordinates"]),)
+    return None if spec.get("shape") is None else tuple(spec["shape"])
+
+
+def agreed_shapes(
+    results: Sequence[Outcome], specs: Mapping[str, Any], last_call: bool
+) -> Shapes | None:
+    """Return the usual shapes among `results`, or None while one odd run could still decide."""
+    seen = Counter(tuple((k, v.shape) for k, v in o.values.items()) for o in results if o.values)
+    if not seen:
+        return None
+    shapes, votes = seen.most_common(1)[0]
+    certain = all(shape in ((), declared_shape(specs.get(name, {}))) for name, shape in shapes)
+    return dict(shapes) if certain or last_call or votes >= _AGREEMENT else None
+
+
+def name_dimensions(shapes: Shapes, specs: Mapping[str, Any]) -> dict[str, Layout]:
+    layouts, lengths = {}, dict.fromkeys(shapes, -1)
+    for name, shape in shapes.items():
+        spec, dims = specs.get(name, {}), []
+        given = spec.get("dimension") or []
+        for axis, length in enumerate(shape):
+            dim = given[axis] if len(given) == len(shape) else f"{name}_{axis}"
+            # One name cannot have two lengths, or be a variable too.
+            while lengths.setdefault(dim, length) != length:
+                dim = f"{name}_{dim}"
+            dims.append(dim)
+        layouts[name] = Layout(tuple(dims), shape, spec.get("coordinates"), spec.get("units"))
+    return layouts

@@ -1,0 +1,118 @@
+"""One writer at a time, with nothing to clean up after a dead one."""
+
+import fcntl
+import json
+import os
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from prefect_uq.errors import InputError
+
+LOCK = "lock"
+# On some cluster file systems flock is absent or sees one machine only. So the holder also
+# writes its name in the file and keeps touching it.
+_HEARTBEAT, _STALE = 3.0, 30.0
+_PATIENCE = 600.0
+
+
+@contextmanager
+def locked(folder: Path, *, running: bool) -> Iterator[None]:
+    """Hold the campaign's lock. A `running` holder gets others refused; any other is waited for."""
+    descriptor = os.open(folder / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+    try:
+        _acquire(folder, descriptor)
+        me = {
+            "host": socket.gethostname(),
+            "pid": os.getpid(),
+            "since": time.time(),
+            "running": running,
+        }
+        os.ftruncate(descriptor, 0)
+        os.pwrite(descriptor, json.dumps(me).encode(), 0)
+        os.fsync(descriptor)
+        released = threading.Event()
+        heart = threading.Thread(target=_beat, args=(descriptor, released), daemon=True)
+        heart.start()
+        try:
+            yield
+        finally:
+            released.set()
+            heart.join()
+            os.ftruncate(descriptor, 0)
+    finally:
+        os.close(descriptor)
+
+
+def running_holder(folder: Path) -> str | None:
+    """Describe the process that is running the campaign, without touching the lock."""
+    holder = _holder(folder)
+    return _describe(holder) if holder.get("running") and _alive(holder) else None
+
+
+def _acquire(folder: Path, descriptor: int) -> None:
+    deadline = time.monotonic() + _PATIENCE
+    first_seen = _holder(folder)
+    while True:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            holder = _holder(folder)
+            # The lock is ours, so only a holder that flock cannot see from here can remain.
+            busy = holder.get("host") != socket.gethostname() and _alive(holder)
+        except BlockingIOError:
+            holder, busy = _holder(folder), True
+        except OSError:
+            holder = _holder(folder)
+            busy = _alive(holder)
+        if not busy:
+            return
+        # A job restarted on another machine finds a fresh file: wait to see if it still beats.
+        here = holder.get("host") == socket.gethostname()
+        certain = _alive(holder) if here else holder.get("beat") != first_seen.get("beat")
+        if (holder.get("running") and certain) or time.monotonic() > deadline:
+            raise InputError(
+                f"{folder}: is in use by {_describe(holder)}. Wait for it to end, or stop it. "
+                "`prefect-uq status` works meanwhile."
+            )
+        time.sleep(0.05)
+
+
+def _holder(folder: Path) -> dict[str, Any]:
+    try:
+        with (folder / LOCK).open() as file:
+            return json.load(file) | {"beat": os.fstat(file.fileno()).st_mtime}
+    except (OSError, ValueError):
+        return {}
+
+
+def _alive(holder: dict[str, Any]) -> bool:
+    if holder.get("host") != socket.gethostname():
+        return time.time() - holder.get("beat", 0) < _STALE
+    try:
+        process = psutil.Process(holder["pid"])
+        # A process that started later only has the same number.
+        return (
+            process.status() != psutil.STATUS_ZOMBIE and process.create_time() < holder["since"] + 5
+        )
+    except psutil.Error:
+        return False
+
+
+def _describe(holder: dict[str, Any]) -> str:
+    if not holder:
+        return "another process"
+    since = datetime.fromtimestamp(holder["since"])
+    return f"process {holder['pid']} on {holder['host']}, since {since:%Y-%m-%d %H:%M:%S}"
+
+
+def _beat(descriptor: int, released: threading.Event) -> None:
+    while not released.wait(_HEARTBEAT):
+        with suppress(OSError):
+            os.utime(descriptor)

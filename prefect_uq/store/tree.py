@@ -1,0 +1,161 @@
+"""The Zarr hierarchy. Edits collect in memory and reach the disk as one commit."""
+
+import os
+import warnings
+from collections.abc import Iterator, MutableMapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.core.buffer import Buffer, default_buffer_prototype
+from zarr.storage import MemoryStore
+
+from prefect_uq.store import commit
+
+ZARR = "samples.zarr"
+
+
+class _Files(MutableMapping[str, Buffer]):
+    """The store's files as a mapping, with uncommitted edits laid over them."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.pending = commit.staged(folder)
+        self.edits: dict[str, bytes | None] = {}
+        self.listing: set[str] | None = None
+
+    def __getitem__(self, key: str) -> Buffer:
+        name = f"{ZARR}/{key}"
+        data = (
+            self.edits[key] if key in self.edits else commit.read(self.folder, name, self.pending)
+        )
+        if data is None:
+            raise KeyError(key)
+        return default_buffer_prototype().buffer.from_bytes(data)
+
+    def __setitem__(self, key: str, value: Buffer) -> None:
+        self.edits[key] = value.to_bytes()
+        self._keys().add(key)
+
+    def __delitem__(self, key: str) -> None:
+        self._keys().remove(key)
+        self.edits[key] = None
+
+    def _keys(self) -> set[str]:
+        if self.listing is None:
+            root = self.folder / ZARR
+            self.listing = {
+                os.path.relpath(f"{parent}/{name}", root)
+                for parent, _, names in os.walk(root)
+                for name in names
+                if not name.startswith(".")
+            }
+        return self.listing
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(list(self._keys()))
+
+    def __len__(self) -> int:
+        return len(self._keys())
+
+
+class Tree:
+    def __init__(self, folder: Path) -> None:
+        self._files = _Files(folder)
+        self._store = MemoryStore(self._files)
+        self._arrays: dict[str, zarr.Array] = {}
+
+    @property
+    def edited(self) -> bool:
+        return bool(self._files.edits)
+
+    def has(self, path: str) -> bool:
+        return f"{path}/zarr.json".lstrip("/") in self._files
+
+    def _group(self, path: str, mode: Any = "r+") -> zarr.Group:
+        # Consolidated metadata is written for readers. Going through it would revert later edits.
+        return zarr.open_group(
+            self._store, path=path, mode=mode, zarr_format=3, use_consolidated=False
+        )
+
+    def attrs(self, path: str = "") -> dict[str, Any]:
+        return dict(self._group(path).attrs)
+
+    def set_attrs(self, path: str, attrs: dict[str, Any]) -> None:
+        self._group(path, "a").update_attributes(attrs)
+
+    def array(self, path: str) -> Any:
+        if path not in self._arrays:
+            self._arrays[path] = zarr.open_array(self._store, path=path, mode="r+", zarr_format=3)
+        return self._arrays[path]
+
+    def create(
+        self,
+        path: str,
+        dims: Sequence[str],
+        shape: Sequence[int],
+        fill: Any,
+        rows_per_chunk: int,
+        attrs: dict[str, Any] | None = None,
+    ) -> Any:
+        """Create an array of the type of `fill`, which is also what unwritten cells hold."""
+        self._arrays[path] = zarr.create_array(
+            self._store,
+            name=path,
+            shape=tuple(shape),
+            chunks=tuple(max(size, 1) for size in (rows_per_chunk, *shape[1:])[: len(shape)]),
+            dtype=str if isinstance(fill, str) else np.asarray(fill).dtype,
+            fill_value=fill,
+            dimension_names=tuple(dims),
+            attributes=attrs,
+        )
+        return self._arrays[path]
+
+    def put(self, path: str, dims: Sequence[str], values: Any, attrs: Any = None) -> None:
+        """Create a small array in one chunk."""
+        values = np.asarray(values)
+        fills = {"f": np.nan, "i": 0, "b": False}
+        fill = fills.get(values.dtype.kind, "")
+        rows = len(values) if values.ndim else 1
+        self.create(path, dims, values.shape, fill, rows, attrs)[...] = values
+
+    def drop(self, path: str) -> None:
+        for key in [key for key in self._files if key.startswith(f"{path}/")]:
+            del self._files[key]
+        self._arrays = {k: v for k, v in self._arrays.items() if not k.startswith(f"{path}/")}
+
+    def put_dataset(self, path: str, dataset: xr.Dataset) -> None:
+        self.drop(path)
+        self.set_attrs(path, dataset.attrs | {"variables": list(dataset.variables)})
+        for name, variable in dataset.variables.items():
+            self.put(
+                f"{path}/{name}", list(map(str, variable.dims)), variable.values, variable.attrs
+            )
+
+    def dataset(self, path: str) -> xr.Dataset:
+        attrs, variables = self.attrs(path), {}
+        for name in attrs.pop("variables", []):
+            array = self.array(f"{path}/{name}")
+            values = np.asarray(array[...])
+            values = values.astype(object) if values.dtype.kind == "T" else values
+            variables[name] = (array.metadata.dimension_names or (), values, dict(array.attrs))
+        return xr.Dataset(variables, attrs=attrs)
+
+    def commit(self, last: dict[str, bytes]) -> None:
+        """Make the edits durable, followed by the `last` files of the campaign folder."""
+        edits = self._files.edits
+        if any(key.endswith("zarr.json") for key in edits):
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", message="Consolidated metadata")
+                zarr.consolidate_metadata(self._store, zarr_format=3)
+
+        # Plain xarray takes every shape from the root's consolidated metadata, and trusts
+        # `status`. In this order it can open the store at any instant and finds no false result.
+        def order(key: str) -> tuple[bool, ...]:
+            return edits[key] is None, key == "zarr.json", key.endswith(".json"), "/status/" in key
+
+        files = {f"{ZARR}/{key}": edits[key] for key in sorted(edits, key=order)}
+        commit.commit(self._files.folder, files | last)
+        edits.clear()
