@@ -1,0 +1,32 @@
+"""Which design gives the smallest index error: python benchmarks/criteria.py [--seeds N]"""
+
+import argparse
+
+import numpy as np
+from common import error_at, geometric_mean, header, row
+from functions import TARGETS
+
+DESIGNS = {
+    "plain": {"optimization": "none"},
+    "maximin": {"optimization": "maximin"},
+    "discrepancy": {"optimization": "discrepancy"},
+    "Sobol'": {"method": "sobol"},
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--runs", type=int, nargs="+", default=[32, 64])
+    args = parser.parse_args()
+    header("Function", "Runs", *DESIGNS)
+    table = []
+    for name, problem in TARGETS.items():
+        truth = problem.truth()
+        for runs in args.runs:
+            errors = [
+                [error_at(problem, truth, runs, seed, **design) for seed in range(args.seeds)]
+                for design in DESIGNS.values()
+            ]
+            table.append(np.median(errors, axis=1))
+            row(name, runs, *(f"{error:.4f}" for error in table[-1]))
+    row("Geometric mean", "", *(f"{geometric_mean(column):.5f}" for column in np.transpose(table)))

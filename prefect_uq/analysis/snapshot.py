@@ -1,0 +1,151 @@
+"""Everything that results, figures and messages need, read from the store at one moment."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from prefect_uq.analysis.datasets import ENDS
+from prefect_uq.analysis.failures import failed_runs
+from prefect_uq.analysis.findings import fit
+from prefect_uq.analysis.summary import summarise
+from prefect_uq.analysis.training import read_training
+from prefect_uq.arrays import Floats
+from prefect_uq.errors import CampaignError, InputError, choices
+from prefect_uq.samplers.grouping import suggest_subspaces
+from prefect_uq.sensitivity.integrate import Sample, surrogate_indices
+from prefect_uq.sensitivity.saltelli import Estimate
+from prefect_uq.store.store import Store, check_folder, revision
+from prefect_uq.store.table import DONE
+from prefect_uq.study.inputs import Inputs
+from prefect_uq.study.model import Study
+from prefect_uq.surrogates.base import FitError
+from prefect_uq.surrogates.fitting import Surrogate, varying
+
+
+class Snapshot:
+    def __init__(self, study: Study, store: Store, surrogates: dict[str, Surrogate]) -> None:
+        self.study, self.inputs, self.folder = study, Inputs(study), store.folder
+        self.attrs = dict(store.attrs)
+        self.outputs = dict(store.outputs)
+        self.summary = summarise(store, self.inputs)
+        self.history = store.dataset("convergence") or xr.Dataset()
+        found = {name: store.dataset(f"sensitivity/{name}") for name in store.outputs}
+        self.sensitivity = {name: data for name, data in found.items() if data is not None}
+        self.failures = failed_runs(store)
+        self.imported = len(store.imported.rows(DONE))
+        self.status = store.latin.status.copy()
+        self.unit, self.x, self.group = (store.latin.design(k) for k in ("unit", "x", "group"))
+        self.training = read_training(store)
+        self._surrogates = dict(surrogates)
+        self._pairs: dict[str, Estimate] = {}
+
+    @classmethod
+    def read(cls, folder: Path) -> "Snapshot":
+        """Read a campaign that may be running, by the study stored with it."""
+        for _ in range(5):
+            store = open_started(folder)
+            try:
+                snapshot = cls(Study(**store.study), store, {})
+            except (KeyError, ValueError, IndexError, OSError):
+                if store.revision[:32] == revision(folder)[:32]:
+                    raise
+                continue
+            # Finished runs never change, so only a check's results can be caught half replaced.
+            if (
+                snapshot.history.attrs
+                == (Store(folder).dataset("convergence") or xr.Dataset()).attrs
+            ):
+                return snapshot
+        raise CampaignError(f"{folder}: kept changing while it was read. Try again.")
+
+    @property
+    def state(self) -> str:
+        return self.summary["state"]
+
+    def output(self, name: str | None) -> str:
+        """Check an output's name; None means the first."""
+        if name is None and self.outputs:
+            return next(iter(self.outputs))
+        if name not in self.outputs:
+            raise InputError(
+                f"There is no output {name!r}. {choices(name, self.outputs, 'outputs')}"
+            )
+        return name
+
+    def indices(self) -> pd.DataFrame:
+        rows = {
+            (name, term): {
+                order + suffix: found[order][term][end]
+                for order in ("first", "total")
+                for end, suffix in ENDS.items()
+            }
+            for name, found in self.summary["outputs"].items()
+            for term in found["total"]
+        }
+        index = pd.MultiIndex.from_tuples(rows, names=["output", "input"])
+        return pd.DataFrame(list(rows.values()), index=index, dtype=float)
+
+    def surrogate(self, name: str) -> Surrogate:
+        """Return the last check's surrogate. It is not stored: the same runs give the same fit."""
+        if name not in self._surrogates:
+            training, method = self.training, self.study.surrogate.method
+            try:
+                if isinstance(method, str) and method.startswith("<python>:"):
+                    raise FitError("the regressor that made it is only known in Python")
+                if len(training.x) < 2 or not varying(training.y[name]).any():
+                    raise FitError("it has not varied in the runs so far")
+                with threadpool_limits(1):
+                    found = fit(
+                        self.study, self.inputs, training.x, training.y[name], training.folds
+                    )
+            except FitError as error:
+                raise CampaignError(f"{name} has no surrogate: {error}.") from None
+            self._surrogates[name] = found
+        return self._surrogates[name]
+
+    def predict(self, name: str, x: Floats) -> Floats:
+        y = self.training.y[name]
+        if not len(x) or (len(y) > 1 and not varying(y).any()):
+            return np.repeat(y[:1], len(x), axis=0)
+        return self.surrogate(name).predict(self.inputs.space.from_values(x))
+
+    @cached_property
+    def sample(self) -> Sample:
+        return Sample(self.inputs.d, self.inputs.points, self.attrs["seed"])
+
+    def pairs(self, name: str) -> Estimate:
+        """Return second-order indices (factors, factors): the stored ones, or the surrogate's."""
+        k, stored = self.inputs.factors, self.sensitivity.get(name, {})
+        if name not in self._pairs:
+            if "second" in stored:
+                parts: Any = [stored["second" + suffix].values[:k, :k] for suffix in ENDS.values()]
+            else:
+                factors = list(self.inputs.terms.values())[:k]
+                with threadpool_limits(1), np.errstate(all="ignore"):
+                    found = surrogate_indices(self.surrogate(name), self.sample, factors, k, 0.05)[
+                        0
+                    ]
+                parts = [getattr(found.second, end)[..., 0] for end in ENDS]
+            self._pairs[name] = Estimate(*parts)
+        return self._pairs[name]
+
+    def subspaces(self, output: str | None) -> list[list[str]]:
+        if self.inputs.correlation is not None:
+            raise InputError(
+                "Stratified designs need independent inputs, and these are correlated."
+            )
+        pairs = self.pairs(self.output(output))
+        value, low = np.nan_to_num(pairs.value), np.nan_to_num(pairs.low)
+        parts = suggest_subspaces(value, low, self.study.stop.max_runs)
+        return [[self.inputs.names[i] for i in part] for part in parts]
+
+
+def open_started(folder: Path) -> Store:
+    if not check_folder(folder) or not (store := Store(folder)).latin.exists:
+        raise InputError(f"{folder}: there is no campaign yet. Start it with `prefect-uq run`.")
+    return store

@@ -1,0 +1,96 @@
+"""The campaign's loop as ask and tell, without Prefect."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+
+from prefect_uq.analysis.stopping import IN_PROGRESS
+from prefect_uq.errors import InputError
+from prefect_uq.imports import import_runs
+from prefect_uq.loop import FolderLike, Loop, StudyLike
+from prefect_uq.result import Result
+from prefect_uq.told import new_outcomes
+
+
+class Campaign:
+    """A stored campaign whose runs you make yourself.
+
+    Each call takes the folder's lock, and leaves everything on disk. Make a new `Campaign` on
+    the same folder to go on later.
+
+    >>> from tempfile import mkdtemp
+    >>> from scipy import stats
+    >>> from prefect_uq import Study
+    >>> study = Study({"a": stats.norm(0, 1), "b": stats.norm(0, 2)}, {"outputs": ["y"]})
+    >>> campaign = Campaign(study, mkdtemp())
+    >>> while len(points := campaign.ask()):
+    ...     campaign.tell(points.assign(y=points.a + points.b))
+    >>> round(campaign.result().summary()["outputs"]["y"]["total"]["b"]["value"], 2)
+    0.8
+    """
+
+    def __init__(self, study: StudyLike, directory: FolderLike = None) -> None:
+        self._loop = Loop(study, directory)
+
+    def ask(self) -> pd.DataFrame:
+        """Return the runs now wanted, indexed by sample. None are left once the campaign ends.
+
+        Asking again before telling gives the same runs.
+        """
+        loop = self._loop
+        with loop.writing():
+            loop.design()
+            while not loop.wanted() and loop.check() == IN_PROGRESS:
+                loop.enrich()
+            samples = np.array(loop.wanted(), dtype=np.int64)
+            columns = loop.inputs.columns(loop.store.x(samples))
+            return pd.DataFrame(columns, index=pd.Index(samples, name="sample"))
+
+    def tell(self, results: pd.DataFrame) -> None:
+        """Record outputs, indexed by sample. NaN marks a failed run; a cell may hold an array.
+
+        Telling a result twice is harmless. If any row is refused, none is recorded.
+        """
+        loop = self._loop
+        with loop.writing(), _all_or_nothing(results):
+            if outcomes := new_outcomes(results, loop.store, loop.inputs):
+                loop.record(outcomes)
+                loop.save()
+
+    def import_runs(self, runs: pd.DataFrame) -> int:
+        """Add runs made outside the design: a column for each input and each output.
+
+        They train the surrogate, and new points keep away from them. Rows without a result, and
+        points already stored, are passed over. Returns the number added.
+        """
+        loop = self._loop
+        with loop.writing(), _all_or_nothing(runs):
+            added = import_runs(runs, loop.store, loop.inputs, loop.study.design.group_size)
+            loop.save()
+            loop.design()
+            return added
+
+    def retry(self, samples: Sequence[int] | None = None) -> list[int]:
+        """Queue the failed runs again, or the named ones, and return their sample numbers."""
+        with self._loop.writing():
+            return self._loop.retry(samples)
+
+    def result(self) -> Result:
+        """Return the results so far."""
+        loop = self._loop
+        with loop.writing():
+            loop.design()
+            loop.check()
+            return Result(loop.snapshot())
+
+
+@contextmanager
+def _all_or_nothing(frame: object) -> Iterator[None]:
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"Runs must come as a pandas DataFrame, not as {type(frame).__name__}.")
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{error}\nNothing was recorded.") from None

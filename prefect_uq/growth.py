@@ -1,0 +1,171 @@
+"""Which runs a campaign releases next, and the design rows they need."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import count
+
+import numpy as np
+
+from prefect_uq.arrays import Ints
+from prefect_uq.samplers.plans import Plan
+from prefect_uq.sensitivity.direct import paired_groups, swaps
+from prefect_uq.store.store import Store
+from prefect_uq.store.table import DONE, PENDING, PLANNED
+from prefect_uq.study.inputs import Inputs
+from prefect_uq.study.model import Study
+
+
+class Growth:
+    """Releases the design's groups in order."""
+
+    def __init__(self, study: Study, inputs: Inputs, plan: Plan, store: Store) -> None:
+        self.study, self.inputs, self.plan, self.store = study, inputs, plan, store
+
+    def _room(self) -> int:
+        tables = (self.store.latin, self.store.saltelli)
+        return self.study.stop.max_runs - sum(int(np.count_nonzero(t.status)) for t in tables)
+
+    def _step(self, so_far: int, first: int, groups_each: int = 1) -> int:
+        """Return how many units to add to `so_far`."""
+        setting = self.study.design.groups_per_step
+        if so_far == 0:
+            return first
+        if setting == "double":
+            return so_far
+        return max(1, round(so_far / 8) if setting == "auto" else setting // groups_each)
+
+    def _next_rows(self) -> Ints:
+        table, step = self.store.latin, self.plan.step
+        units = self._step(
+            np.count_nonzero(table.status) // step, -(-self.study.design.first_size // step)
+        )
+        # A group cut short by an earlier, lower budget is completed first.
+        cut = np.count_nonzero(table.status) % step
+        wanted = max(min(units, (self._room() + cut) // step) * step - cut, 0)
+        end = self.plan.limit or len(table) + wanted
+        return np.concatenate([table.rows(PLANNED), np.arange(len(table), end)])[:wanted]
+
+    def can_grow(self) -> bool:
+        return len(self._next_rows()) > 0
+
+    def grow(self) -> None:
+        self._release(self._next_rows())
+
+    def _release(self, rows: Ints) -> None:
+        table, store = self.store.latin, self.store
+        if len(rows) and rows.max() >= len(table):
+            stored = table.design("unit") if table.exists else np.empty((0, self.inputs.d))
+            avoid = None
+            if store.imported.exists:
+                avoid = store.imported.design("unit")[store.imported.rows(DONE)]
+            new = self.plan.extend(stored, int(rows.max()) + 1, avoid)
+            rank = self.plan.ranks(np.vstack([stored, new]))
+            group = self.plan.groups(len(rank))[len(stored) :]
+            design = {
+                "unit": new,
+                "x": self.inputs.x(new),
+                "rank": rank[len(stored) :],
+                "group": group,
+            }
+            table.append(design, self.inputs.names, store.outputs)
+            table.set_ranks(rank)
+        table.set_status(rows, PENDING)
+
+    def withdraw_excess(self) -> None:
+        """Take back the unstarted runs that a lowered max_runs no longer pays for."""
+        for table in (self.store.saltelli, self.store.latin):
+            if self._room() < 0 and table.exists:
+                rows = np.flatnonzero((table.status == PENDING) & (table.attempts == 0))
+                table.set_status(rows[self._room() :], PLANNED)
+
+    def matrices(self) -> Ints | None:
+        return None
+
+
+class DirectGrowth(Growth):
+    """Releases pairs of groups, each with the mixed runs of Saltelli's design."""
+
+    @cached_property
+    def _swaps(self) -> list[tuple[int, ...]]:
+        """The columns that each matrix takes from B: for A, for B, then the mixed ones."""
+        inputs = self.inputs
+        paired = inputs.factors * self.study.sensitivity.second_order
+        return [(), tuple(range(inputs.d)), *swaps(list(inputs.terms.values()), paired, inputs.d)]
+
+    def _pairs(self) -> Iterator[tuple[Ints, Ints, list[tuple[int, ...]]]]:
+        """Yield each pair's samples (matrices, rows), -1 where not stored, and which those are."""
+        table, size = self.store.saltelli, self.plan.step
+        stored: dict[tuple[int, str], int] = {}
+        if table.exists:
+            keys = zip(
+                table.design("a")[::size].tolist(), table.design("from_b")[::size], strict=True
+            )
+            stored = {key: table.first + k * size for k, key in enumerate(keys)}
+        for pair in count():
+            a, b = (group * size for group in paired_groups(pair))
+            own = {self._swaps[0]: a, self._swaps[1]: b}
+            starts = np.array([own.get(s, stored.get((a, _label(s)), -1)) for s in self._swaps])
+            samples = np.where(starts[:, None] < 0, -1, starts[:, None] + np.arange(size))
+            absent = [swap for swap, start in zip(self._swaps, starts, strict=True) if start < 0]
+            yield samples, self._status(samples), list(dict.fromkeys(absent))
+
+    def _status(self, samples: Ints) -> Ints:
+        status = np.full(samples.shape, PLANNED)
+        for table in (self.store.latin, self.store.saltelli):
+            here = table.holds(samples)
+            status[here] = table.status[samples[here] - table.first]
+        return status
+
+    def _next_pairs(self) -> list[tuple[Ints, list[tuple[int, ...]]]]:
+        chosen: list[tuple[Ints, list[tuple[int, ...]]]] = []
+        room, wanted = self._room(), 0
+        for k, (samples, status, absent) in enumerate(self._pairs()):
+            planned = np.unique(samples[(status == PLANNED) & (samples >= 0)])
+            cost = len(planned) + len(absent) * self.plan.step
+            if cost:
+                wanted = wanted or self._step(
+                    k, max(1, self.study.design.first_size // self.plan.step // 2), 2
+                )
+                if len(chosen) == wanted or (room := room - cost) < 0:
+                    break
+                chosen.append((samples, absent))
+        return chosen
+
+    def can_grow(self) -> bool:
+        return bool(self._next_pairs())
+
+    def grow(self) -> None:
+        if not (pairs := self._next_pairs()):
+            return
+        latin, table = self.store.latin, self.store.saltelli
+        known = np.unique([samples for samples, _ in pairs])
+        planned = known[(self._status(known) == PLANNED) & (known >= 0)]
+        self._release(planned[planned < table.first])
+        table.set_status(planned[planned >= table.first] - table.first, PENDING)
+        mixed = [(samples[0], samples[1], swap) for samples, absent in pairs for swap in absent]
+        if not mixed:
+            return
+        a, b = (np.concatenate([item[k] for item in mixed]) for k in (0, 1))
+        each = [swap for _, _, swap in mixed]
+        from_b = np.repeat([np.isin(range(self.inputs.d), s) for s in each], self.plan.step, axis=0)
+        design = {
+            k: np.where(from_b, v[b], v[a])
+            for k, v in (("unit", latin.design("unit")), ("x", latin.x))
+        }
+        design |= {"a": a, "b": b, "from_b": np.repeat(list(map(_label, each)), self.plan.step)}
+        start = len(table)
+        table.append(design, self.inputs.names, self.store.outputs)
+        table.set_status(np.arange(start, len(table)), PENDING)
+
+    def matrices(self) -> Ints:
+        """Return the samples of A, B, each AB and each BA, for the rows where all are done."""
+        parts = [np.empty((len(self._swaps), 0), int)]
+        for samples, status, _ in self._pairs():
+            if (status == PLANNED).any():
+                break
+            parts.append(samples[:, (status == DONE).all(axis=0)])
+        return np.hstack(parts)
+
+
+def _label(columns: tuple[int, ...]) -> str:
+    return " ".join(map(str, columns))

@@ -1,0 +1,124 @@
+"""Results made elsewhere, checked in full before any of them is recorded."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prefect_uq.arrays import Floats
+from prefect_uq.errors import InputError, choices, listing
+from prefect_uq.files.tables import name_key
+from prefect_uq.outcome import Outcome, RunFailed, collect
+from prefect_uq.store.layouts import declared_shape
+from prefect_uq.store.store import Store
+from prefect_uq.store.table import DONE, FAILED, PLANNED
+from prefect_uq.study.inputs import Inputs
+from prefect_uq.study.section import KeyProblem
+from prefect_uq.study.simulator import check_output_names
+
+# Spreadsheets and Dakota tables round what passes through them.
+_SAME = 1e-9
+
+
+def column(frame: pd.DataFrame, name: str, noun: str) -> pd.Series:
+    found = [k for k, label in enumerate(frame) if name_key(str(label)) == name_key(name)]
+    if len(found) > 1:
+        raise InputError(f"there are {len(found)} columns for the {noun} {name!r}. Keep one.")
+    if not found:
+        hint = choices(name, list(map(str, frame)), "columns")
+        raise InputError(f"there is no column for the {noun} {name!r}. {hint}")
+    return frame.iloc[:, found[0]]
+
+
+def outcomes_of(
+    frame: pd.DataFrame, samples: list[int], store: Store, inputs: Inputs
+) -> list[Outcome]:
+    """Turn rows of outputs into outcomes. A value that is not finite marks a failed run."""
+    specs = store.study["simulator"]["outputs"]
+    names = list(store.outputs if store.settled else specs)
+    if not names:
+        names = [str(label) for label in frame if label not in inputs.all and label != "sample"]
+        try:
+            check_output_names(names)
+        except KeyProblem as error:
+            raise InputError(str(error)) from None
+        if not names:
+            raise InputError("there is no column of outputs. Add one.")
+    shapes = {name: declared_shape(specs.get(name, {})) for name in names}
+    if store.settled:
+        shapes = {name: layout.shape for name, layout in store.outputs.items()}
+    columns = [column(frame, name, "output").tolist() for name in names]
+    outcomes = []
+    for sample, row in zip(samples, zip(*columns, strict=True), strict=True):
+        attempt = store.attempts(sample) + 1
+        values = {
+            k: np.nan if v is None or v is pd.NA else v for k, v in zip(names, row, strict=True)
+        }
+        try:
+            outcomes.append(Outcome(sample, attempt, collect(values, shapes)))
+        except RunFailed as error:
+            if not any(map(_marks_failure, values.values())):
+                raise InputError(f"sample {sample}: {error}") from None
+            outcomes.append(Outcome(sample, attempt, None, f"told as failed: {error}"))
+    return outcomes
+
+
+def _marks_failure(value: Any) -> bool:
+    array = np.asarray(value, dtype=object if isinstance(value, str) else None)
+    return array.dtype.kind == "f" and not np.isfinite(array).all()
+
+
+def new_outcomes(frame: pd.DataFrame, store: Store, inputs: Inputs) -> list[Outcome]:
+    """Return what `frame` adds to the store. Refuse it if it contradicts the store or itself."""
+    labels = frame["sample"] if "sample" in frame else frame.index
+    samples = [_sample(label, store) for label in labels]
+    unique: dict[int, Outcome] = {}
+    for outcome in outcomes_of(frame, samples, store, inputs):
+        if not _agree(unique.setdefault(outcome.sample, outcome).values, outcome.values):
+            raise InputError(
+                f"sample {outcome.sample} is given twice with different results. Keep one."
+            )
+    stored = _stored_values(store, [s for s in unique if store.status_of(s) == DONE])
+    if clash := [s for s, values in stored.items() if not _agree(values, unique[s].values)]:
+        raise InputError(
+            f"sample {listing(clash)} already has a different result. To replace it, "
+            f"first queue it again: prefect-uq retry STUDY {clash[0]}"
+        )
+    return [
+        outcome
+        for sample, outcome in unique.items()
+        if sample not in stored and (outcome.values or store.status_of(sample) != FAILED)
+    ]
+
+
+def _sample(label: Any, store: Store) -> int:
+    whole = isinstance(label, int | float | np.number) and float(label).is_integer()
+    if not whole or store.status_of(int(label)) in (None, PLANNED):
+        raise InputError(
+            f"sample {int(label) if whole else label!r} is not one that was asked for. "
+            "Keep the sample numbers that `ask` gave."
+        )
+    return int(label)
+
+
+def _stored_values(store: Store, samples: list[int]) -> dict[int, dict[str, Floats]]:
+    stored = {o.sample: o.values for o in store.unsaved if o.values and o.sample in samples}
+    saved = np.array([sample for sample in samples if sample not in stored], dtype=int)
+    for table in store.tables:
+        here = saved[table.holds(saved)]
+        for name, layout in store.outputs.items():
+            for sample, value in zip(
+                here, table.values(name, layout, here - table.first), strict=True
+            ):
+                stored.setdefault(int(sample), {})[name] = value
+    return stored
+
+
+def _agree(a: Mapping[str, Floats] | None, b: Mapping[str, Floats] | None) -> bool:
+    if a is None or b is None:
+        return a is b
+    return all(
+        a[k].size == b[k].size and np.allclose(a[k].ravel(), b[k].ravel(), rtol=_SAME, atol=0)
+        for k in a
+    )
