@@ -71,14 +71,14 @@ def coverage(x: ArrayLike) -> float:
     n, d = x.shape
     if d == 1:
         return float(np.ptp(x))
-    if n <= d or np.linalg.matrix_rank(x - x[0]) < d:
+    if n <= d:
         return 0.0
     # A fit to Qhull's time on uniform points, capped by the most facets a polytope can have.
     log_work = 8.5 + 0.3 * d + (d - 1) * math.log(math.log(n - d + 2))
     most_facets = 2 * math.comb(n - (d + 1) // 2, d // 2)
     work = min(math.exp(min(log_work, 100)), 500 * d * most_facets) + 100 * x.size
     afford("The coverage", x, work, "the hull's facets multiply with each input")
-    return float(ConvexHull(x).volume)
+    return float(ConvexHull(x).volume) if np.linalg.matrix_rank(x - x[0]) == d else 0.0
 
 
 def correlation_condition(x: ArrayLike) -> float:
