@@ -36,11 +36,9 @@ class Growth:
 
     def _next_rows(self) -> Ints:
         table, step = self.store.latin, self.plan.step
-        units = self._step(
-            np.count_nonzero(table.status) // step, -(-self.study.design.first_size // step)
-        )
+        whole, cut = divmod(int(np.count_nonzero(table.status)), step)
+        units = self._step(whole, -(-self.study.design.first_size // step))
         # A group cut short by an earlier, lower budget is completed first.
-        cut = np.count_nonzero(table.status) % step
         wanted = max(min(units, (self._room() + cut) // step) * step - cut, 0)
         end = self.plan.limit or len(table) + wanted
         return np.concatenate([table.rows(PLANNED), np.arange(len(table), end)])[:wanted]

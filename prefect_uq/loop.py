@@ -109,11 +109,7 @@ class Loop:
         given = self.study.model_dump(mode="json", by_alias=True)
         stored = store.study
         if store.settled and not stored["simulator"]["outputs"]:
-            found = {
-                name: {"dimension": [], "shape": None, "coordinates": None}
-                for name in store.outputs
-            }
-            stored = stored | {"simulator": {"outputs": found}}
+            stored = stored | {"simulator": {"outputs": {name: {} for name in store.outputs}}}
         lines = differences(stored, given, store.count(DONE) > 0)
         step = plan_for(self.study, self.inputs, 0).step
         if not lines and step != store.attrs["step"]:
@@ -199,6 +195,12 @@ class Loop:
             self.store.attrs |= {"failure": self.failure(), "state": self._decide()}
             self.store.save()
             self._save_after = time.monotonic() + max(1.0, 50 * (time.monotonic() - start))
+
+    def salvage(self) -> None:
+        """After an interruption, move the journal into the arrays, trusting nothing in memory."""
+        with self._guard:
+            commit.recover(self.folder)
+            self._open()
 
     def _decide(self) -> str:
         store, stop = self.store, self.study.stop

@@ -25,6 +25,7 @@ class Outcome:
     duration: float = float("nan")
     version: str = ""
     final: bool = True
+    log: str = ""  # what a function printed; not stored
 
     def failed(self, message: str) -> "Outcome":
         return replace(self, values=None, message=message)

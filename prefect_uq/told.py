@@ -71,8 +71,9 @@ def _marks_failure(value: Any) -> bool:
 
 def new_outcomes(frame: pd.DataFrame, store: Store, inputs: Inputs) -> list[Outcome]:
     """Return what `frame` adds to the store. Refuse it if it contradicts the store or itself."""
-    labels = frame["sample"] if "sample" in frame else frame.index
+    labels = frame.get("sample", frame.index)
     samples = [_sample(label, store) for label in labels]
+    _check_inputs(frame, samples, store, inputs)
     unique: dict[int, Outcome] = {}
     for outcome in outcomes_of(frame, samples, store, inputs):
         if not _agree(unique.setdefault(outcome.sample, outcome).values, outcome.values):
@@ -100,6 +101,25 @@ def _sample(label: Any, store: Store) -> int:
             "Keep the sample numbers that `ask` gave."
         )
     return int(label)
+
+
+def _check_inputs(frame: pd.DataFrame, samples: list[int], store: Store, inputs: Inputs) -> None:
+    """Where inputs come with the results, catch a renumbered table or another campaign's."""
+    if not samples:
+        return
+    ordered, at = np.unique(samples, return_inverse=True)
+    asked = store.x(ordered)[at]
+    for (name, item), x in zip(inputs.sampled.items(), asked.T, strict=True):
+        if name in frame and not item.categories:
+            given = pd.to_numeric(column(frame, name, "input"), errors="coerce").to_numpy(float)
+            # Generous, because inputs are often rounded on their way to a solver.
+            slack = 0.1 * np.ptp(item.quantile(np.array([0.1, 0.9]))) + 0.01 * np.abs(x)
+            for row in np.flatnonzero(np.abs(given - x) > slack)[:1]:
+                raise InputError(
+                    f"sample {samples[row]} was asked with {name} = {x[row]:.6g}, but comes with "
+                    f"{given[row]:.6g}. Check the sample numbers, and that this is the "
+                    "right campaign."
+                )
 
 
 def _stored_values(store: Store, samples: list[int]) -> dict[int, dict[str, Floats]]:

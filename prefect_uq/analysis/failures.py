@@ -17,7 +17,7 @@ _FALSE_ALARMS = 0.02
 
 def failed_runs(store: Store) -> dict[int, str]:
     """Return each failed run's message, by sample."""
-    messages = {}
+    messages: dict[int, str] = {}
     for table in store.tables:
         rows = table.rows(FAILED)
         messages |= dict(

@@ -73,7 +73,7 @@ def on_surrogate(study: Study, inputs: Inputs, sample: Sample, surrogate: Surrog
 
 def on_simulator(f: Floats, terms: int) -> Findings:
     """Analyse outputs f (matrices, rows, elements) at A, B, each AB and each BA."""
-    plain = from_runs(np.vstack(f[:2]))
+    plain = from_runs(np.vstack([f[0], f[1]]))
     if plain.constant == f.shape[2]:
         return plain
     f = (f - plain.mean) * (plain.std > 0) / plain.std.max()

@@ -19,10 +19,11 @@ from prefect_uq.errors import CampaignError, InputError, choices
 from prefect_uq.samplers.grouping import suggest_subspaces
 from prefect_uq.sensitivity.integrate import Sample, surrogate_indices
 from prefect_uq.sensitivity.saltelli import Estimate
-from prefect_uq.store.store import Store, check_folder, revision
+from prefect_uq.store.store import Store, campaign_name, check_folder, revision
 from prefect_uq.store.table import DONE
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.model import Study
+from prefect_uq.study.plan import plan_for
 from prefect_uq.surrogates.base import FitError
 from prefect_uq.surrogates.fitting import Surrogate, varying
 
@@ -64,14 +65,24 @@ class Snapshot:
         raise CampaignError(f"{folder}: kept changing while it was read. Try again.")
 
     @property
+    def name(self) -> str:
+        return campaign_name(self.folder)
+
+    @property
     def state(self) -> str:
         return self.summary["state"]
+
+    @property
+    def design_is_spent(self) -> bool:
+        """Whether the design has a last row, and has reached it."""
+        limit = plan_for(self.study, self.inputs, 0).limit
+        return limit is not None and int(np.count_nonzero(self.status)) >= limit
 
     def output(self, name: str | None) -> str:
         """Check an output's name; None means the first."""
         if name is None and self.outputs:
             return next(iter(self.outputs))
-        if name not in self.outputs:
+        if name is None or name not in self.outputs:
             raise InputError(
                 f"There is no output {name!r}. {choices(name, self.outputs, 'outputs')}"
             )
@@ -120,16 +131,15 @@ class Snapshot:
 
     def pairs(self, name: str) -> Estimate:
         """Return second-order indices (factors, factors): the stored ones, or the surrogate's."""
-        k, stored = self.inputs.factors, self.sensitivity.get(name, {})
+        k, stored = self.inputs.factors, self.sensitivity.get(name, xr.Dataset())
         if name not in self._pairs:
             if "second" in stored:
                 parts: Any = [stored["second" + suffix].values[:k, :k] for suffix in ENDS.values()]
             else:
                 factors = list(self.inputs.terms.values())[:k]
+                surrogate = self.surrogate(name)
                 with threadpool_limits(1), np.errstate(all="ignore"):
-                    found = surrogate_indices(self.surrogate(name), self.sample, factors, k, 0.05)[
-                        0
-                    ]
+                    found, _ = surrogate_indices(surrogate, self.sample, factors, k, 0.05, 0.01)
                 parts = [getattr(found.second, end)[..., 0] for end in ENDS]
             self._pairs[name] = Estimate(*parts)
         return self._pairs[name]

@@ -79,7 +79,7 @@ def _output(found: xr.Dataset, check: xr.Dataset) -> dict[str, Any]:
         output[order] = {term: interval(order, i) for i, term in enumerate(terms)}
     if "second" in found:
         second: dict[str, Any] = {}
-        for i, j in combinations(np.flatnonzero(~arrays["is_group"]), 2):
+        for i, j in combinations(np.flatnonzero(~arrays["is_group"]).tolist(), 2):
             second.setdefault(terms[i], {})[terms[j]] = interval("second", i, j)
         output["second"] = second
     return output

@@ -43,17 +43,19 @@ def surrogate_indices(
     terms: Sequence[Sequence[int]],
     paired_terms: int = 0,
     tolerance: float | None = None,
+    precision: float = 0.001,
 ) -> tuple[Indices, Floats]:
     """Return the terms' indices, and the components (n, r) of the surrogate at A and B.
 
-    The first `paired_terms` get second-order indices too.
+    The first `paired_terms` get second-order indices too. `tolerance` is the campaign's
+    index_error. An integration error below `precision` is not worth more work.
     """
     model, loadings = surrogate.model, surrogate.loadings
     matrices = 2 + len(terms) + paired_terms
     affordable = _WORK / (model.work * (matrices + 2 * sample.d) / 3)
     most = min(_MOST_ROWS * _REPLICATES, _VALUES / (matrices * len(loadings) + 8 * sample.d))
     share = _unexplained(surrogate, sample.stage(0)[0])
-    stages = []
+    stages: list[Floats] = []
     while True:
         a, b = sample.stage(len(stages))
         at = [model.mixed(a, b, [[], *terms]), model.mixed(b, a, [[], *terms[:paired_terms]])]
@@ -68,7 +70,7 @@ def surrogate_indices(
         # Simulator runs are dearer than arithmetic, so work harder when integration is in the way.
         in_the_way = found.widest > max((tolerance or 0.02) / 4, indices.widest / 2)
         allowed = min(most, affordable * (8 if in_the_way else 1))
-        precise = not (in_the_way or found.widest > max(0.2 * indices.widest, 0.001))
+        precise = not (in_the_way or found.widest > max(0.2 * indices.widest, precision))
         if precise or 2 * f.shape[1] > allowed:
             return indices, np.vstack([f[0], f[at_b]])
 

@@ -44,5 +44,6 @@ def replay(data: bytes) -> list[Outcome]:
 
 
 def _encode(outcomes: Iterable[Outcome]) -> bytes:
-    records = (json.dumps(vars(o), default=lambda array: array.tolist()).encode() for o in outcomes)
+    fields = ({k: v for k, v in vars(outcome).items() if k != "log"} for outcome in outcomes)
+    records = (json.dumps(item, default=lambda array: array.tolist()).encode() for item in fields)
     return b"".join(b"\n%08x %s" % (crc32(record), record) for record in records)

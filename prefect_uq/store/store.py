@@ -53,6 +53,12 @@ def check_folder(folder: Path) -> bool:
     return True
 
 
+def campaign_name(folder: Path) -> str:
+    """Name a campaign by its folder, or by the one around it if that says more."""
+    folder = folder.absolute()
+    return (folder.parent.name or "study") if folder.stem == "study" else folder.stem
+
+
 def revision(folder: Path) -> bytes:
     """Return something that changes with every write to the store."""
     return commit.read(folder, journal.JOURNAL, commit.staged(folder)) or b""

@@ -39,7 +39,9 @@ def _fixed(study: dict[str, Any], has_results: bool) -> dict[str, Any]:
             fixed[f"design.{key}"] = value
     if has_results:
         for name, spec in study["simulator"]["outputs"].items():
-            layout = {key: spec[key] for key in ("dimension", "shape", "coordinates") if spec[key]}
+            layout = {
+                key: spec[key] for key in ("dimension", "shape", "coordinates") if spec.get(key)
+            }
             fixed[f"simulator.outputs.{name}"] = layout or "an output"
     return fixed
 

@@ -199,7 +199,7 @@ def _from_scipy(law: Any) -> dict[str, Any]:
         return {"distribution": "normal", "mean": float(law.mu), "std": float(law.sigma)}
     if isinstance(law, stats.Uniform):
         return {"distribution": "uniform", "low": float(law.a), "high": float(law.b)}
-    family = getattr(law, "dist", None)
+    family: Any = getattr(law, "dist", None)
     if not isinstance(family, _FAMILIES) or type(getattr(stats, family.name, 0)) is not type(
         family
     ):

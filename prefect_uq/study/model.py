@@ -56,7 +56,7 @@ class Study(Section):
 
     inputs: dict[str, _Input]
     simulator: Simulator
-    seed: int | None = Field(None, ge=0, lt=2**63)
+    seed: int | None = Field(default=None, ge=0, lt=2**63)
     design: Design = Design()
     stop: Stop = Stop()
     surrogate: Surrogate = Surrogate()

@@ -40,7 +40,8 @@ def plan_for(study: "Study", inputs: Inputs, seed: int) -> Plan:
     if study.stop.max_runs < least:
         raise KeyProblem(
             "stop.max_runs",
-            f"is {study.stop.max_runs}, but this design's smallest step has {least} runs. Raise it.",
+            f"is {study.stop.max_runs}, but this design's smallest step has {least} runs. "
+            "Raise it.",
         )
     return plan
 

@@ -18,10 +18,10 @@ class Design(Section):
     model_config = ConfigDict(extra="allow")
 
     method: str = "grouped_lhs"
-    group_size: int = Field(8, ge=1, le=limits.GROUP_SIZE)
-    initial_groups: int = Field(4, ge=1, le=limits.RUNS)
+    group_size: int = Field(default=8, ge=1, le=limits.GROUP_SIZE)
+    initial_groups: int = Field(default=4, ge=1, le=limits.RUNS)
     groups_per_step: Any = "auto"
-    size: int | None = Field(None, ge=1, le=limits.RUNS)
+    size: int | None = Field(default=None, ge=1, le=limits.RUNS)
 
     @field_validator("groups_per_step")
     @classmethod
@@ -49,16 +49,16 @@ class Design(Section):
 
 
 class Stop(Section):
-    cv_error: float | None = Field(None, gt=0)
-    index_error: float | None = Field(None, gt=0)
-    max_runs: int = Field(512, ge=1, le=limits.RUNS)
-    max_failed_share: float = Field(0.5, ge=0, le=1)
+    cv_error: float | None = Field(default=None, gt=0)
+    index_error: float | None = Field(default=None, gt=0)
+    max_runs: int = Field(default=512, ge=1, le=limits.RUNS)
+    max_failed_share: float = Field(default=0.5, ge=0, le=1)
     on_stall: bool = True
 
 
 class Surrogate(Section):
     method: Any = "auto"
-    smoothing: float = Field(0.0, ge=0)
+    smoothing: float = Field(default=0.0, ge=0)
 
     @field_validator("method")
     @classmethod
@@ -115,7 +115,7 @@ class Correlation(Section):
 
 
 class Execution(Section):
-    workers: int | None = Field(None, ge=1, le=limits.WORKERS)
+    workers: int | None = Field(default=None, ge=1, le=limits.WORKERS)
     runner: Literal["local", "dask"] = "local"
     address: str | None = None
     cluster_class: str | None = None

@@ -33,7 +33,7 @@ class Output(Section):
     regex: str | None = None
     dimension: list[str] = Field(default_factory=list)
     shape: list[int] | None = None
-    coordinates: list[float] | None = Field(None, max_length=limits.OUTPUT_ELEMENTS)
+    coordinates: list[float] | None = Field(default=None, max_length=limits.OUTPUT_ELEMENTS)
     coordinate_column: str | int | None = None
     units: str | None = None
 
@@ -105,10 +105,10 @@ class Output(Section):
 
 class Simulator(Section):
     function: Any = None
-    command: list[str] | None = Field(None, min_length=1)
+    command: list[str] | None = Field(default=None, min_length=1)
     outputs: dict[str, Output] = Field(default_factory=dict)
-    timeout: float | None = Field(None, gt=0, le=1e8)
-    retries: int = Field(0, ge=0, le=100)
+    timeout: float | None = Field(default=None, gt=0, le=1e8)
+    retries: int = Field(default=0, ge=0, le=100)
     vectorized: bool = False
     protocol: Literal["json", "dakota"] = "json"
     templates: dict[str, str] = Field(default_factory=dict)

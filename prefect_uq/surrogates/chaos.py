@@ -105,7 +105,7 @@ def select_terms(table: Floats, y: Floats, degrees: Ints) -> list[Term]:
     offer([((i, p),) for p in range(1, 5) for i in range(d) if p <= degrees[i]])
     if d * d < room:
         offer([((i, 1), (j, 1)) for i in range(d) for j in range(i) if degrees[i] and degrees[j]])
-    paid, lengths = 0.0, [0.5 * (n - 1) * np.log((y**2).sum() + floor)]
+    lengths = [0.5 * (n - 1) * np.log((y**2).sum() + floor)]
     while terms and len(chosen) < most and len(lengths) - np.argmin(lengths) <= _PATIENCE:
         k, squares = len(terms), (residual**2).sum()
         usable = left[:k] > 1e-8 * norms[:k]

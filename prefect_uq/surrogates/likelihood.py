@@ -98,7 +98,7 @@ class Likelihood:
         pull = alpha * (self._data.weights / variance)
         cost = 0.5 * ((n - 1) * self._data.weights @ np.log(variance) + log_determinant)
         slope = root.T @ root - pull @ alpha.T
-        gradient = [pullback(slope[self._pairs]), [0.5 * settings.nugget * slope.trace()]]
+        gradient: list = [pullback(slope[self._pairs]), [0.5 * settings.nugget * slope.trace()]]
         if warp := settings.warp:
             # The Jacobian puts warped and plain fits on one scale.
             share = (n - 1) / n

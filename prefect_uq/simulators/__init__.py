@@ -1,0 +1,1 @@
+"""Running a function or a command once."""

@@ -1,0 +1,140 @@
+"""What function and command simulators have in common."""
+
+import os
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from hashlib import sha256
+from pathlib import Path
+from typing import IO, Any
+from uuid import uuid4
+
+from prefect_uq.outcome import Outcome
+from prefect_uq.processes import end_groups, usable_cores, was_stopped
+from prefect_uq.study.model import Study
+
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMBA_NUM_THREADS",
+)
+_HASHED_BYTES = 64 * 2**20
+# A batch hands back its unstarted runs after this many seconds, in case they have turned slow.
+BATCH_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class Job:
+    sample: int
+    attempt: int
+    inputs: dict[str, Any]
+
+
+class Stopped(Exception):
+    """The campaign is stopping. The run stays pending."""
+
+
+@dataclass
+class Crew:
+    """The processes that one simulator has started from this process."""
+
+    stopping: threading.Event = field(default_factory=threading.Event)
+    groups: set[int] = field(default_factory=set)
+    workers: set[Any] = field(default_factory=set)
+    idle: list[Any] = field(default_factory=list)
+    environment: dict[str, str] | None = None
+
+    def check(self, wait: float = 0.0) -> None:
+        """Raise if the campaign is stopping, or starts to within `wait` seconds."""
+        if self.stopping.wait(wait):
+            raise Stopped
+
+    def check_after(self, status: int) -> None:
+        """A scheduler signals every process of a job, and this one may hear of it last."""
+        self.check(2.0 if was_stopped(status) else 0.0)
+
+
+# Simulators travel to Dask workers by pickle, so their processes are looked up by token.
+_crews: dict[str, Crew] = {}
+
+
+def dismiss(token: str) -> None:
+    """End every process of a simulator, and let it start no more."""
+    crew = _crews.setdefault(token, Crew())
+    crew.stopping.set()
+    end_groups(list(crew.groups))
+    for worker in list(crew.workers):
+        worker.kill()
+
+
+class Simulator(ABC):
+    version: str
+
+    def __init__(self, study: Study, workers: int) -> None:
+        self.token = uuid4().hex
+        self.place = f"{study.file}: simulator" if study.file else "simulator"
+        self.study_folder = study.folder
+        self.timeout = study.simulator.timeout
+        self.shapes = {name: spec.known_shape for name, spec in study.simulator.outputs.items()}
+        self.workers = workers
+
+    @property
+    def crew(self) -> Crew:
+        return _crews.get(self.token) or _crews.setdefault(self.token, Crew())
+
+    def environment(self) -> dict[str, str]:
+        """Share the cores between the runs, unless the user has said how."""
+        if self.crew.environment is None:
+            threads = os.environ.get("OMP_NUM_THREADS", str(max(1, usable_cores() // self.workers)))
+            self.crew.environment = dict.fromkeys(_THREAD_VARIABLES, threads) | dict(os.environ)
+        return self.crew.environment
+
+    @abstractmethod
+    def run(self, job: Job) -> Outcome:
+        """Make one attempt. A failure is an outcome, not an exception."""
+
+    def run_batch(self, jobs: list[Job], report: Callable[[list[Outcome]], bool]) -> None:
+        """Report each outcome before the next run starts, for as long as `report` says go on."""
+        deadline = time.monotonic() + BATCH_SECONDS
+        for job in jobs:
+            self.crew.check()
+            if not report([self.run(job)]) or time.monotonic() > deadline:
+                return
+
+    def recorded(self, outcome: Outcome) -> None:  # noqa: B027
+        """Tidy up after an outcome is safe in the store."""
+
+    def has_changed(self) -> bool:
+        """Tell whether the next run would be made by another version."""
+        return False
+
+
+def digest(parts: Iterable[object]) -> str:
+    """Name a version of the simulator. A path stands for its contents, wherever it is."""
+    result = sha256()
+    for part in parts:
+        if isinstance(part, Path):
+            for path in sorted(part.rglob("*")) if part.is_dir() else [part]:
+                if path.is_file() and "__pycache__" not in path.parts:
+                    with path.open("rb") as file:
+                        result.update(b"%d " % path.stat().st_size + file.read(_HASHED_BYTES))
+        else:
+            result.update(repr(part).encode())
+    return result.hexdigest()[:12]
+
+
+def tail(file: IO[bytes], size: int = 2000) -> str:
+    """Return the end of a log."""
+    end = os.fstat(file.fileno()).st_size
+    start = max(0, end - size)
+    return os.pread(file.fileno(), end - start, start).decode(errors="replace")
+
+
+def with_log(reason: str, log: str) -> str:
+    """Follow a reason by a log's last lines, without the characters that steer a terminal."""
+    text = "\n".join([reason[:1000], *(line[:300] for line in log.strip().splitlines()[-12:])])
+    return "".join(c if c.isprintable() or c in "\n\t" else " " for c in text)

@@ -1,0 +1,30 @@
+"""From a study to the thing that runs it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from prefect_uq.errors import InputError
+from prefect_uq.simulators.base import Simulator, dismiss
+from prefect_uq.simulators.command import CommandSimulator
+from prefect_uq.simulators.function import FunctionSimulator
+from prefect_uq.study.model import Study
+
+
+@contextmanager
+def open_simulator(study: Study, workers: int, runs: Path) -> Iterator[Simulator]:
+    """Check all that can be known without a run. On leaving, end the processes started."""
+    simulator: Simulator
+    if study.simulator.command:
+        simulator = CommandSimulator(study, workers, runs)
+    elif study.simulator.function is not None:
+        simulator = FunctionSimulator(study, workers)
+    else:
+        raise InputError(
+            f"{study.file or 'The study'}: simulator: has no function or command to run. Add one, "
+            "or make the runs elsewhere with `prefect-uq ask` and `prefect-uq tell`."
+        )
+    try:
+        yield simulator
+    finally:
+        dismiss(simulator.token)

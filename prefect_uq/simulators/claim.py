@@ -1,0 +1,93 @@
+"""A run folder's record of the command started in it, which outlives the campaign's process.
+
+The command runs under a small shell script that holds a lock on the file `.run` and appends its
+exit status there. Whoever finds the folder later can tell a run that finished from one still
+going and from one that was cut off.
+"""
+
+import fcntl
+import json
+import os
+import socket
+import subprocess
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+_CLAIM = ".run"
+# $1 is the file for standard input, $2 a time limit that holds even if nobody is watching.
+_SCRIPT = """exec 9<&0 <"$1"; echo "pid $$" >&9
+if [ "$2" ]; then (sleep "$2"; echo "timeout 1" >&9; kill -s KILL 0) & fi
+shift 2; (exec "$@"); echo "exit $?" >&9; kill -s KILL 0"""
+_TIMEOUT_SLACK = 5
+
+
+@dataclass(frozen=True)
+class Claim:
+    identity: str = ""
+    host: str = ""
+    started: float = 0.0
+    ended: float = 0.0
+    pid: int | None = None
+    exit: int | None = None
+    timeout: int = 0
+
+    @property
+    def is_local(self) -> bool:
+        return self.host == socket.gethostname()
+
+
+def start(
+    folder: Path,
+    arguments: Sequence[str],
+    identity: str,
+    timeout: float | None,
+    stdin: str | None,
+    **options: Any,
+) -> subprocess.Popen:
+    """Start a command in its own session. The script never interprets the arguments."""
+    descriptor = os.open(folder / _CLAIM, os.O_RDWR | os.O_CREAT | os.O_EXCL | os.O_APPEND, 0o666)
+    try:
+        with suppress(OSError):
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        head = {"identity": identity, "host": socket.gethostname(), "started": time.time()}
+        os.write(descriptor, json.dumps(head).encode() + b"\n")
+        limit = str(int(timeout) + _TIMEOUT_SLACK) if timeout else ""
+        script = ["/bin/sh", "-c", _SCRIPT, "sh", stdin or os.devnull, limit, *arguments]
+        return subprocess.Popen(
+            script, stdin=descriptor, cwd=folder, start_new_session=True, **options
+        )
+    finally:
+        os.close(descriptor)
+
+
+def read(folder: Path) -> Claim:
+    try:
+        with (folder / _CLAIM).open() as file:
+            head, *lines, _ = file.read().split("\n")
+            ended = os.fstat(file.fileno()).st_mtime
+        facts: dict = {key: int(value) for key, value in map(str.split, lines)}
+        return Claim(**json.loads(head), ended=ended, **facts)
+    except (OSError, ValueError, TypeError):
+        return Claim()
+
+
+def is_running(folder: Path) -> bool:
+    try:
+        with (folder / _CLAIM).open() as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return read(folder).exit is None
+    except OSError:
+        # No such file, or no flock on this file system.
+        claim = read(folder)
+        with suppress(psutil.Error):
+            if claim.is_local and claim.pid and claim.exit is None:
+                process = psutil.Process(claim.pid)
+                return process.create_time() < claim.started + 5 and bool(process.cmdline())
+    return False

@@ -1,0 +1,234 @@
+"""Python functions, run in reused worker processes."""
+
+import inspect
+import os
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from importlib.machinery import PathFinder
+from multiprocessing import Pipe
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+
+from prefect_uq.errors import InputError
+from prefect_uq.outcome import Outcome, RunFailed
+from prefect_uq.processes import Tethered, describe_exit
+from prefect_uq.simulators.base import Job, Simulator, digest, tail, with_log
+from prefect_uq.study.model import Study
+
+_LOG_BYTES = 64_000
+# Nobody is left to dismiss the workers on a Dask cluster if the campaign is killed.
+_IDLE_SECONDS_ON_DASK = 60
+
+
+class _Worker:
+    """One process. A pool library would restart `__main__` in it, or let it outlive a kill."""
+
+    def __init__(self, folder: Path, environment: dict[str, str]) -> None:
+        self.connection, theirs = Pipe()
+        self._log = tempfile.TemporaryFile("a+b")  # noqa: SIM115
+        with theirs:
+            self._child = Tethered(
+                [sys.executable, "-Pum", "prefect_uq.simulators.worker", str(theirs.fileno())],
+                pass_fds=[theirs.fileno()],
+                stdout=self._log,
+                stderr=self._log,
+                cwd=folder if folder.is_dir() else None,
+                env=environment,
+            )
+        self.process = self._child.process
+
+    def ask(self, request: Any, timeout: float | None) -> Any:
+        """Return the reply. Raises TimeoutError, or EOFError if the process died."""
+        deadline = time.monotonic() + (timeout or float("inf"))
+        try:
+            self.connection.send(request)
+            # A child of the function may hold the connection open after the worker has died.
+            while not self.connection.poll(min(1.0, max(deadline - time.monotonic(), 0))):
+                if self.process.poll() is not None:
+                    raise EOFError
+                if time.monotonic() >= deadline:
+                    raise TimeoutError
+            return self.connection.recv()
+        except ConnectionError:
+            raise EOFError from None
+
+    def take_log(self) -> str:
+        if text := tail(self._log, size=_LOG_BYTES):
+            self._log.truncate(0)
+        return text
+
+    def kill(self) -> None:
+        self._child.kill()
+
+    def __del__(self) -> None:
+        self._log.close()
+
+
+class FunctionSimulator(Simulator):
+    def __init__(self, study: Study, workers: int) -> None:
+        super().__init__(study, workers)
+        function, self.vectorized = study.simulator.function, study.simulator.vectorized
+        self._setup: dict[str, Any] = {
+            "names": list(study.inputs),
+            "shapes": self.shapes,
+            "vectorized": self.vectorized,
+            "folder": str(study.folder),
+            "path": [str(study.folder), *(os.path.abspath(entry) for entry in sys.path)],
+            "idle_seconds": _IDLE_SECONDS_ON_DASK if study.execution.runner == "dask" else None,
+        }
+        source = self._pickle(function) if callable(function) else self._read(function)
+        try:
+            worker, files = self._start()
+        except RunFailed as error:
+            raise InputError(f"{self.place}.function: {error}") from None
+        self.crew.idle.append(worker)
+        listed = [study.folder / name for name in study.simulator.sources]
+        self.version = digest([source, *map(Path, files), *listed])
+
+    def _read(self, reference: str) -> object:
+        self._setup["reference"] = reference
+        where, name = reference.rsplit(":", 1)
+        if where.endswith(".py"):
+            path = self.study_folder / where
+            if not path.is_file():
+                raise InputError(
+                    f"{self.place}.function: there is no file {where} in {self.study_folder}. "
+                    "Give its path from the study's folder."
+                )
+            self._setup |= {"file": str(path), "source": path.read_bytes()}
+            self._setup["path"].insert(0, str(path.parent))
+        return name, self._setup.get("source")
+
+    def _pickle(self, function: Callable) -> object:
+        module = sys.modules.get(getattr(function, "__module__", None) or "")
+        # A module loaded from a path cannot be imported by its name in another process.
+        by_value = hasattr(module, "__file__") and not _importable(module)
+        try:
+            if by_value:
+                cloudpickle.register_pickle_by_value(module)
+            self._setup["pickled"] = cloudpickle.dumps(function)
+        except Exception as error:
+            raise InputError(
+                f"{self.place}: the function cannot be sent to a worker process: {error}. "
+                "Open files and connections inside it."
+            ) from None
+        finally:
+            if by_value:
+                cloudpickle.unregister_pickle_by_value(module)
+        return _definition(function)
+
+    def _start(self) -> tuple[_Worker, list[str]]:
+        worker = _Worker(self.study_folder, self.environment())
+        self.crew.workers.add(worker)
+        try:
+            self.crew.check()
+            try:
+                reply = worker.ask(self._setup, None)
+            except EOFError:
+                reply = f"the process loading it {self._death(worker)}."
+        except BaseException:
+            self._discard(worker)
+            raise
+        if isinstance(reply, str):
+            self._discard(worker)
+            raise RunFailed(with_log(reply, worker.take_log()))
+        return worker, reply
+
+    def _death(self, worker: _Worker) -> str:
+        status = worker.process.wait()
+        self.crew.check_after(status)
+        return describe_exit(status)
+
+    def _take(self) -> _Worker:
+        with suppress(IndexError):
+            while True:
+                worker = self.crew.idle.pop()
+                # An idle worker has nothing to say, so anything to read is its end.
+                if not worker.connection.poll():
+                    return worker
+                self._discard(worker)
+        return self._start()[0]
+
+    def _discard(self, worker: _Worker) -> None:
+        worker.kill()
+        self.crew.workers.discard(worker)
+
+    def run(self, job: Job) -> Outcome:
+        return self._call([job])[0]
+
+    def run_batch(self, jobs: list[Job], report: Callable[[list[Outcome]], bool]) -> None:
+        if not self.vectorized:
+            return super().run_batch(jobs, report)
+        parts = [jobs]
+        while parts:
+            part = parts.pop()
+            if not (outcomes := self._call(part)):
+                # The call failed as a whole. Halving finds the runs to blame.
+                parts += [part[len(part) // 2 :], part[: len(part) // 2]]
+            elif not report(outcomes):
+                break
+        return None
+
+    def _call(self, jobs: list[Job]) -> list[Outcome]:
+        """Return the jobs' outcomes, or none if one of several brought the whole call down."""
+        start, log = time.perf_counter(), ""
+        reply: Any
+        try:
+            worker = self._take()
+        except RunFailed as error:
+            reply, duration = str(error), 0.0
+        else:
+            try:
+                timeout = self.timeout and self.timeout * len(jobs)
+                reply, duration = worker.ask([job.inputs for job in jobs], timeout)
+                log = worker.take_log()
+                self.crew.idle.append(worker)
+            except (TimeoutError, EOFError) as error:
+                duration = time.perf_counter() - start
+                reply = f"timed out after {self.timeout or 0:g} s"
+                if isinstance(error, EOFError):
+                    reply = f"the function's process {self._death(worker)}"
+                self._discard(worker)
+                log = worker.take_log()
+        if isinstance(reply, str) and len(jobs) > 1:
+            return []
+        outcomes = []
+        for job, result in zip(jobs, [reply] if isinstance(reply, str) else reply, strict=True):
+            failed = isinstance(result, str)
+            values, message = (None, with_log(result, log)) if failed else (result, "")
+            share, printed = duration / len(jobs), log if job is jobs[0] else ""
+            outcomes.append(
+                Outcome(job.sample, job.attempt, values, message, share, self.version, log=printed)
+            )
+        return outcomes
+
+
+def _importable(module: Any) -> bool:
+    spec = PathFinder.find_spec(module.__name__.split(".")[0])
+    return spec is not None or "site-packages" in str(module.__file__)
+
+
+def _definition(function: Any) -> object:
+    """Return a function's own text. The script around it also holds the study's tolerances."""
+    if isinstance(function, partial):
+        plain = [
+            v
+            for v in (*function.args, *function.keywords.values())
+            if isinstance(v, int | float | str)
+        ]
+        return _definition(function.func), plain
+    code = getattr(inspect.unwrap(function), "__code__", None) or getattr(
+        type(function).__call__, "__code__", None
+    )
+    if code is None:
+        return type(function).__qualname__
+    if code.co_name != "<lambda>":
+        with suppress(OSError):
+            return inspect.cleandoc("\n" + inspect.getsource(code))
+    return code.co_code, code.co_names, [c for c in code.co_consts if not inspect.iscode(c)]

@@ -1,0 +1,153 @@
+"""A worker process: it loads the user's function once, then calls it on request."""
+
+import faulthandler
+import importlib
+import inspect
+import os
+import pickle
+import sys
+import time
+import traceback
+from collections.abc import Callable, Mapping
+from multiprocessing.connection import Connection
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from prefect_uq.errors import choices, guess, listing
+from prefect_uq.outcome import RunFailed, Shapes, collect
+
+
+class LoadError(Exception):
+    pass
+
+
+def load(setup: dict[str, Any]) -> Callable:
+    sys.path[:0] = setup["path"]
+    if "pickled" in setup:
+        return pickle.loads(setup["pickled"])
+    where, name = setup["reference"].rsplit(":", 1)
+    if "source" in setup:
+        # The text was read when the campaign started, so later edits cannot slip in.
+        path = Path(setup["file"])
+        module = ModuleType(path.stem if path.stem not in sys.modules else f"_study_{path.stem}")
+        module.__file__ = str(path)
+        sys.modules[module.__name__] = module
+        exec(compile(setup["source"], path, "exec"), vars(module))
+    else:
+        module = importlib.import_module(where)
+    found: Any = module
+    for part in name.split("."):
+        if not hasattr(found, part):
+            known = [k for k, v in vars(found).items() if callable(v) and not k.startswith("_")]
+            hint = choices(part, known, "functions there") if known else "Define it there."
+            raise LoadError(f"{where} has no function {name!r}. {hint}")
+        found = getattr(found, part)
+    if not callable(found):
+        raise LoadError(f"{name!r} in {where} is not a function. Name one that is.")
+    return found
+
+
+def check_arguments(function: Callable, names: list[str]) -> None:
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(**dict.fromkeys(names))
+    except TypeError as error:
+        hints = (guess(name, names) for name in signature.parameters if name not in names)
+        raise LoadError(
+            f"the function is called with the inputs as keyword arguments ({listing(names, 30)}), "
+            f"but takes {signature}: {error}.{next(hints, '')} Make the names match."
+        ) from None
+
+
+def own_files(setup: dict[str, Any]) -> list[str]:
+    """Return the source files behind the function: its module, and those beside the study."""
+    named = sys.modules.get(setup.get("reference", "").rsplit(":", 1)[0])
+    files = set()
+    for module in list(sys.modules.values()) if "reference" in setup else []:
+        file = vars(module).get("__file__") if isinstance(module, ModuleType) else None
+        if isinstance(file, str) and file != setup.get("file"):
+            beside = Path(file).is_relative_to(setup["folder"]) and "site-packages" not in file
+            if module is named or (beside and not module.__name__.startswith(("prefect_uq", "__"))):
+                files.add(file)
+    return sorted(file for file in files if not file.startswith(sys.base_prefix + "/lib"))
+
+
+def call(function: Callable, rows: list[dict], vectorized: bool, shapes: Shapes) -> list[Any]:
+    """Return each row's values, or the reason it has none."""
+    if vectorized:
+        result = function(**{name: _column([row[name] for row in rows]) for name in rows[0]})
+        results = _split(result, len(rows))
+    else:
+        results = [function(**rows[0])]
+    collected: list[Any] = []
+    for result in results:
+        try:
+            collected.append(collect(result, shapes))
+        except RunFailed as error:
+            collected.append(str(error))
+    return collected
+
+
+def _column(values: list[Any]) -> np.ndarray:
+    mixed = len({isinstance(value, str) for value in values}) > 1
+    return np.array(values, dtype=object if mixed else None)
+
+
+def _split(result: Any, n: int) -> list[Any]:
+    if hasattr(result, "columns"):
+        result = {name: result[name] for name in result.columns}
+    columns = result if isinstance(result, Mapping) else {None: result}
+    arrays = {name: np.asanyarray(column) for name, column in columns.items()}
+    for name, array in arrays.items():
+        if array.shape[:1] != (n,):
+            raise RunFailed(
+                f"a vectorized function must give one row per run, but {name or 'its result'} has "
+                f"shape {array.shape} for {n} runs."
+            )
+    rows = [{name: array[k] for name, array in arrays.items()} for k in range(n)]
+    return rows if isinstance(result, Mapping) else [row[None] for row in rows]
+
+
+def _describe(error: BaseException) -> str:
+    """Log the user's part of the traceback, and return its last line."""
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename != __file__]
+    frames = [frame for frame in frames if "importlib" not in frame.filename]
+    if isinstance(error, SyntaxError):
+        print(f'  File "{error.filename}", line {error.lineno}', file=sys.stderr)
+    print("".join(traceback.format_list(frames)), end="", file=sys.stderr, flush=True)
+    return f"{type(error).__name__}: {error}"
+
+
+def main(connection: Connection) -> None:
+    faulthandler.enable()
+    os.set_inheritable(connection.fileno(), False)
+    setup = connection.recv()
+    try:
+        function = load(setup)
+        check_arguments(function, setup["names"])
+    except LoadError as error:
+        return connection.send(str(error))
+    except BaseException as error:
+        return connection.send(f"loading it raised {_describe(error)}. Correct the code.")
+    connection.send(own_files(setup))
+    while connection.poll(setup["idle_seconds"]):
+        rows, start = connection.recv(), time.perf_counter()
+        reply: Any
+        try:
+            reply = call(function, rows, setup["vectorized"], setup["shapes"])
+        except RunFailed as error:
+            reply = str(error)
+        except BaseException as error:
+            reply = f"the function raised {_describe(error)}"
+        connection.send((reply, time.perf_counter() - start))
+    return None
+
+
+if __name__ == "__main__":
+    main(Connection(int(sys.argv[1])))

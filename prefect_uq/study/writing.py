@@ -1,0 +1,56 @@
+"""A study as the text of a study file."""
+
+import json
+import math
+import re
+from typing import Any
+
+from prefect_uq.study.simulator import Output, Simulator
+
+
+def as_toml(study: dict[str, Any]) -> str:
+    """Write a stored study, less the simulator's unused keys."""
+    simulator = _without_defaults(study["simulator"], Simulator)
+    outputs = {
+        name: _without_defaults(spec, Output) for name, spec in simulator.pop("outputs", {}).items()
+    }
+    if outputs:
+        simulator["outputs"] = outputs if any(outputs.values()) else list(outputs)
+    lines = [f"seed = {study['seed']}"]
+    for name, table in (study | {"simulator": simulator}).items():
+        if isinstance(table, dict):
+            lines += [
+                "",
+                f"[{name}]",
+                table_lines({k: v for k, v in table.items() if v not in (None, {})}),
+            ]
+    return "\n".join(lines)
+
+
+def table_lines(table: dict[str, Any]) -> str:
+    return "\n".join(f"{_key(key)} = {_value(value, key)}" for key, value in table.items())
+
+
+def _without_defaults(table: dict[str, Any], model: Any) -> dict[str, Any]:
+    fields = model.model_fields.items()
+    defaults = {
+        field.alias or name: field.get_default(call_default_factory=True) for name, field in fields
+    }
+    return {key: value for key, value in table.items() if value != defaults.get(key)}
+
+
+def _key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _value(key)
+
+
+def _value(value: Any, key: str = "") -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{_key(k)} = {_value(v, k)}" for k, v in value.items()) + " }"
+    if isinstance(value, list):
+        if key == "truncate" and len(value) == 2:
+            value = [
+                sign * math.inf if end is None else end
+                for end, sign in zip(value, (-1, 1), strict=True)
+            ]
+        return "[" + ", ".join(map(_value, value)) + "]"
+    return repr(value) if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
