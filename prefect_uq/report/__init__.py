@@ -1,0 +1,1 @@
+"""Results for people: sentences, figures, the HTML page and exported files."""

@@ -1,0 +1,35 @@
+"""The figures by name."""
+
+from collections.abc import Callable
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.errors import CampaignError, InputError, choices
+from prefect_uq.report import index_figures, run_figures
+from prefect_uq.report.canvas import NothingToDraw, style
+
+KINDS: dict[str, Callable[[Snapshot, Any], Figure]] = {
+    "indices": index_figures.indices,
+    "elements": index_figures.elements,
+    "interactions": index_figures.interactions,
+    "effects": index_figures.effects,
+    "distribution": run_figures.distribution,
+    "convergence": run_figures.convergence,
+    "held_out": run_figures.held_out,
+    "design": run_figures.design,
+    "failures": run_figures.failures,
+}
+
+
+def draw(snapshot: Snapshot, kind: str, output: str | None) -> Figure:
+    if kind not in KINDS:
+        raise InputError(f"There is no figure {kind!r}. {choices(kind, KINDS, 'figures')}")
+    if output is not None or snapshot.outputs or kind not in ("design", "failures"):
+        output = snapshot.output(output)
+    try:
+        with style():
+            return KINDS[kind](snapshot, output)
+    except NothingToDraw as reason:
+        raise CampaignError(f"There is nothing to draw for {kind!r}: {reason}.") from None

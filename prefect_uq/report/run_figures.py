@@ -1,0 +1,166 @@
+"""Figures of the evidence: the output, the surrogate's errors, and where the runs lie."""
+
+from itertools import combinations
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
+
+from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.analysis.stopping import criteria
+from prefect_uq.errors import CampaignError
+from prefect_uq.report import words
+from prefect_uq.report.canvas import (
+    BLUE,
+    GREY,
+    LIGHT_BLUE,
+    ORANGE,
+    RED,
+    NothingToDraw,
+    input_axis,
+    panels,
+    text,
+    thinned,
+    with_units,
+)
+from prefect_uq.report.index_figures import element_axis
+from prefect_uq.store.table import DONE, FAILED, PLANNED
+
+
+def distribution(snapshot: Snapshot, output: str) -> Figure:
+    layout, runs = snapshot.outputs[output], snapshot.training.y[output]
+    if output not in snapshot.sensitivity or len(runs) < 2 or not np.ptp(runs, axis=0).any():
+        raise NothingToDraw(f"{output} has not varied")
+    figure, (axes,) = panels(height=2.8)
+    label = with_units(output, layout.units)
+    if layout.shape:
+        along, name = element_axis(snapshot, output)
+        step = slice(None, None, -(-len(along) // 500))
+        found = snapshot.sensitivity[output]["quantiles"].sel(
+            quantile=[0.05, 0.25, 0.5, 0.75, 0.95]
+        )
+        q = found.values.reshape(5, -1)[:, step]
+        axes.fill_between(along[step], q[0], q[4], color=LIGHT_BLUE, alpha=0.5, lw=0, label="90%")
+        axes.fill_between(along[step], q[1], q[3], color=LIGHT_BLUE, lw=0, label="50%")
+        axes.plot(along[step], q[2], color=BLUE, label="median")
+        axes.set(xlabel=name, ylabel=label)
+    else:
+        try:
+            predicted = snapshot.surrogate(output).predict(
+                np.vstack([*snapshot.sample.stage(0), *snapshot.sample.stage(1)])
+            )
+        except CampaignError:
+            predicted = runs[:0]
+        both = np.vstack([predicted, runs])
+        low, high = np.quantile(both, [0.001, 0.999])
+        span = (low, high) if low < high else (both.min(), both.max())
+        if len(predicted):
+            axes.hist(
+                predicted, np.linspace(*span, 41), density=True, color=LIGHT_BLUE, label="surrogate"
+            )
+        edges = np.linspace(*span, int(np.clip(np.sqrt(2 * len(runs)), 6, 40)) + 1)
+        axes.hist(runs, edges, density=True, histtype="step", color=BLUE, lw=1.4, label="runs")
+        axes.set(xlabel=label, ylabel="density", yticks=[])
+    axes.legend()
+    return figure
+
+
+def held_out(snapshot: Snapshot, output: str) -> Figure:
+    if output not in snapshot.sensitivity:
+        raise NothingToDraw("there has been no check yet")
+    surrogate, units = snapshot.surrogate(output), snapshot.outputs[output].units
+    picks = thinned(surrogate.residuals.size, 1500)
+    runs = (surrogate.centre + surrogate.size * surrogate.deviations).ravel()[picks]
+    errors = -surrogate.size * surrogate.residuals.ravel()[picks]
+    figure, (left, right) = panels(2)
+    dots = {
+        "s": 14 if len(picks) < 300 else 4,
+        "color": BLUE,
+        "linewidths": 0,
+        "rasterized": len(picks) > 300,
+    }
+    left.axline((runs[0], runs[0]), slope=1, color=GREY, linewidth=1, zorder=0)
+    left.scatter(runs, runs + errors, **dots)
+    right.axhline(0, color=GREY, linewidth=1, zorder=0)
+    right.scatter(runs, errors, **dots)
+    left.set(xlabel=f"{with_units(output, units)}, as run", ylabel="predicted without its group")
+    right.set(xlabel=left.get_xlabel(), ylabel="prediction − run")
+    return figure
+
+
+def convergence(snapshot: Snapshot, output: str) -> Figure:
+    if output not in snapshot.sensitivity:
+        raise NothingToDraw("there has been no check yet")
+    history, targets = snapshot.history.sel(output=output), criteria(snapshot.study.stop)
+    figure, (axes,) = panels(height=2.8)
+    runs = history["runs"].values
+    for key, colour in (("cv_error", BLUE), ("index_error", ORANGE)):
+        if (history[key] > 0).any():
+            axes.plot(runs, history[key], "o-", color=colour, markersize=4, label=key)
+            if key in targets:
+                axes.axhline(
+                    targets[key], color=colour, linestyle="--", linewidth=1, label="its target"
+                )
+    if not axes.lines:
+        raise NothingToDraw(f"no check has measured an error of {output}")
+    axes.set(xlabel="runs", ylabel="error", yscale="log")
+    decades = np.log10(axes.get_ylim())
+    axes.set_ylim(10 ** np.floor(decades[0]), 10 ** np.ceil(decades[1]))
+    axes.yaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+    if runs[-1] > 20 * runs[0] > 0:
+        axes.set_xscale("log")
+        axes.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.grid(axis="y")
+    figure.legend(loc="outside right upper")
+    return figure
+
+
+def design(snapshot: Snapshot, output: str | None) -> Figure:
+    inputs, rows = snapshot.inputs, np.flatnonzero(snapshot.status != PLANNED)
+    rows = rows[thinned(len(rows), 2000)]
+    order = [
+        i
+        for row in (words.ranked(snapshot, output) if output else [])
+        for i in inputs.terms[row[0]]
+    ]
+    columns = list(dict.fromkeys([*order, *range(inputs.d)]))[:3]
+    pairs = list(combinations(columns, 2)) or [(0, -1)]
+    figure, every = panels(len(pairs), 2.8 if len(pairs) > 1 else 4.0)
+    for axes, (i, j) in zip(every, pairs, strict=True):
+        up = snapshot.unit[rows, j] if j >= 0 else snapshot.group[rows]
+        size = np.clip(1500 / max(len(rows), 1), 3, 22)
+        dots = axes.scatter(
+            snapshot.unit[rows, i],
+            up,
+            s=size,
+            c=snapshot.group[rows],
+            linewidths=0,
+            rasterized=len(rows) > 200,
+        )
+        axes.set(xlabel=text(inputs.names[i], 24), xlim=(0, 1), ylabel="group", box_aspect=1)
+        if j >= 0:
+            axes.set(ylabel=text(inputs.names[j], 24), ylim=(0, 1))
+    figure.colorbar(dots, ax=every, label="group", ticks=MaxNLocator(integer=True), shrink=0.8)
+    return figure
+
+
+def failures(snapshot: Snapshot, output: str | None) -> Figure:
+    bad, good = (np.flatnonzero(snapshot.status == status) for status in (FAILED, DONE))
+    if not len(bad):
+        raise NothingToDraw("no run of the design has failed")
+    # The inputs along which the failed runs lie least evenly come first.
+    even = (np.arange(len(bad))[:, None] + 0.5) / len(bad)
+    columns = np.argsort(-np.abs(np.sort(snapshot.unit[bad], axis=0) - even).max(axis=0))[:8]
+    figure, every = panels(len(columns), 1.6, sharey=True)
+    for axes, column in zip(every, columns, strict=True):
+        for level, (rows, colour) in enumerate(((good, GREY), (bad, RED))):
+            x = snapshot.x[rows[thinned(len(rows), 400)], column]
+            jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(x))
+            axes.scatter(
+                x, level + jitter, s=9, color=colour, linewidths=0, rasterized=len(x) > 100
+            )
+        axes.set_yticks([0, 1], ["done", "failed"])
+        input_axis(axes, snapshot, column, snapshot.x[:, column])
+    return figure
