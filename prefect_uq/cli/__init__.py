@@ -1,0 +1,90 @@
+"""The prefect-uq command. Each command imports what it needs when called, to keep --help quick."""
+
+import os
+import signal
+import sys
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import NoReturn
+
+from cyclopts import App, CycloptsError, Parameter
+
+from prefect_uq.cli import elsewhere, prepare, results, run
+from prefect_uq.cli.options import BAD_INPUT, FAILED, INTERRUPTED, warn
+from prefect_uq.errors import CampaignError, InputError
+
+# Set before Prefect is imported, and only where the user has not chosen.
+_DEFAULTS = {
+    "DO_NOT_TRACK": "1",
+    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+}
+
+app = App(
+    name="prefect-uq",
+    help="Find which uncertain inputs of an expensive simulator matter.",
+    help_format="plaintext",
+    version=lambda: version("prefect-uq"),
+    default_parameter=Parameter(negative=()),
+    result_action="return_value",
+)
+_COMMANDS: tuple[Callable, ...] = (
+    prepare.init,
+    prepare.check,
+    run.run,
+    results.status,
+    results.report,
+    results.export,
+    run.retry,
+    elsewhere.ask,
+    elsewhere.tell,
+    elsewhere.import_,
+    prepare.design,
+)
+for _order, _command in enumerate(_COMMANDS):
+    app.command(_command, sort_key=_order)
+
+
+def _interrupt(number: int, frame: object) -> NoReturn:
+    raise KeyboardInterrupt
+
+
+def main() -> NoReturn:
+    for name, value in _DEFAULTS.items():
+        os.environ.setdefault(name, value)
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, _interrupt)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    sys.exit(_run())
+
+
+def _run() -> int:
+    try:
+        command, bound, _ = app.parse_args(exit_on_error=False, print_error=False)
+        status = command(*bound.args, **bound.kwargs) or 0
+        sys.stdout.flush()
+    except CycloptsError as error:
+        warn(f"{error}\nSee prefect-uq --help.")
+        return BAD_INPUT
+    except InputError as error:
+        warn(str(error))
+        return BAD_INPUT
+    except CampaignError as error:
+        warn(str(error))
+        return FAILED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        warn(
+            f"{place}{error.strerror or error}. Stored runs are safe: repair this and "
+            "repeat the command."
+        )
+        return FAILED
+    except KeyboardInterrupt:
+        warn("Interrupted. Stored runs are safe, and the same command resumes.")
+        return INTERRUPTED
+    return status

@@ -1,0 +1,94 @@
+"""The commands for runs made elsewhere: ask, tell and import."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from prefect_uq.cli.options import Destination, Folder, StudyFile, refuse_overwriting, warn
+from prefect_uq.errors import InputError, count
+
+
+def ask(study: StudyFile, /, *, output: Destination = None, directory: Folder = None) -> None:
+    """Write the runs now wanted as CSV: sample, then one column per input."""
+    from prefect_uq.analysis.snapshot import Snapshot
+    from prefect_uq.campaign import Campaign
+    from prefect_uq.files.writing import write_csv
+    from prefect_uq.loop import locate
+    from prefect_uq.report import words
+    from prefect_uq.run_tables import read_results
+
+    refuse_overwriting(study, output)
+    parsed, folder = locate(study, directory)
+    points = Campaign(parsed, folder).ask()
+    if output and output.is_file():
+        untold = False
+        with suppress(InputError):
+            results = read_results(output, parsed, folder).drop(
+                columns=list(parsed.inputs), errors="ignore"
+            )
+            untold = results[results.index.isin(points.index)].notna().any(axis=None)
+        if untold:
+            raise InputError(
+                f"{output}: holds results that are not recorded yet. Use `tell` on it first."
+            )
+    write_csv(output, points.reset_index().to_dict("list"))
+    if len(points):
+        warn(f"{count(len(points), 'run')} wanted. Record the results with `prefect-uq tell`.")
+    else:
+        warn(f"No run is wanted. {words.outcome(Snapshot.read(folder))} `status` has the results.")
+
+
+def tell(
+    study: StudyFile,
+    results: Annotated[Path, Parameter(help="A table: sample, then one column per output.")],
+    /,
+    *,
+    directory: Folder = None,
+) -> None:
+    """Record results. An empty cell or NaN marks a failed run."""
+    from prefect_uq.analysis.snapshot import Snapshot, open_started
+    from prefect_uq.campaign import Campaign
+    from prefect_uq.loop import locate
+    from prefect_uq.report import words
+    from prefect_uq.run_tables import read_results
+    from prefect_uq.store.table import DONE
+
+    parsed, folder = locate(study, directory)
+    before = open_started(folder).count(DONE)
+    campaign, frame = Campaign(parsed, folder), read_results(results, parsed, folder)
+    with _about(results):
+        campaign.tell(frame)
+    new = campaign.result().summary()["runs"]["done"] - before
+    print(f"Read {count(len(frame), 'row')}, with {count(new, 'new result')}.")
+    print(words.outcome(Snapshot.read(folder)))
+
+
+def import_(
+    study: StudyFile,
+    runs: Annotated[Path, Parameter(help="A CSV file or Dakota table of inputs and outputs.")],
+    /,
+    *,
+    directory: Folder = None,
+) -> None:
+    """Add runs you already have. They train the surrogate, outside the Latin design."""
+    from prefect_uq.campaign import Campaign
+    from prefect_uq.loop import locate
+    from prefect_uq.run_tables import read_runs
+
+    parsed, folder = locate(study, directory)
+    campaign, frame = Campaign(parsed, folder), read_runs(runs, parsed, folder)
+    with _about(runs):
+        added = campaign.import_runs(frame)
+    rest = f" The other {len(frame) - added:,} have no result, or are stored already."
+    print(f"Imported {count(added, 'run')}." + rest * (added < len(frame)))
+
+
+@contextmanager
+def _about(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

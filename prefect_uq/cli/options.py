@@ -1,0 +1,36 @@
+"""Arguments, exit statuses and printing that the commands share."""
+
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from prefect_uq.errors import InputError
+
+FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
+
+StudyFile = Annotated[Path, Parameter(help="The study file.")]
+Folder = Annotated[
+    Path | None,
+    Parameter(name="--dir", help="The campaign folder, if not <study stem>.uq beside the study."),
+]
+Json = Annotated[
+    bool, Parameter(name="--json", help="Print the results as one JSON object.", show_default=False)
+]
+Destination = Annotated[
+    Path | None,
+    Parameter(name=["--output", "-o"], help="The CSV file to write, if not standard output."),
+]
+
+
+def warn(text: str) -> None:
+    """Write to standard error. A closed terminal must not end a campaign."""
+    with suppress(OSError):
+        print(text, file=sys.stderr, flush=True)
+
+
+def refuse_overwriting(study: Path, destination: Path | None) -> None:
+    if destination and destination.resolve() == study.resolve():
+        raise InputError(f"{destination}: is the study itself. Name another file to write.")

@@ -1,0 +1,177 @@
+"""The commands that come before a campaign: init, check and design."""
+
+import secrets
+import shutil
+from pathlib import Path
+from tempfile import mkdtemp
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+from prefect_uq.cli.options import FAILED, Destination, Folder, StudyFile, refuse_overwriting, warn
+from prefect_uq.errors import InputError
+
+
+def init(
+    name: Annotated[Path, Parameter(help="The study's name or path.")] = Path("study"),
+    /,
+    *,
+    salib: Annotated[
+        Path | None, Parameter(help="A SALib parameter file to take the inputs from.")
+    ] = None,
+) -> None:
+    """Write a commented study and model that run as they are."""
+    import shlex
+
+    from prefect_uq.study.starter import write_starter
+
+    study, model = write_starter(name, salib)
+    print(
+        f"Wrote {study} and {model}. Try them with:\n\n    prefect-uq run {shlex.quote(str(study))}"
+    )
+
+
+def _print_table(rows: list[list[Any]]) -> None:
+    cells = [
+        ["-" if v is None else f"{v:.6g}" if isinstance(v, float) else str(v) for v in row]
+        for row in rows
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print(
+            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+        )
+
+
+def check(study: StudyFile, /, *, directory: Folder = None) -> int:
+    """Validate the study, show the inputs' quantiles, and try one run at the medians."""
+    import numpy as np
+
+    from prefect_uq.loop import Loop
+    from prefect_uq.simulators.base import Job
+    from prefect_uq.simulators.choose import open_simulator
+
+    loop = Loop(study, directory)
+    inputs, levels = loop.inputs, np.array([0.01, 0.25, 0.5, 0.75, 0.99])
+    x = inputs.x(np.tile(levels[:, None], inputs.d))
+    rows: list[list[Any]] = [["input", "distribution", "1%", "25%", "median", "75%", "99%", ""]]
+    for name, values in inputs.columns(x).items():
+        spec = inputs.all[name].spec
+        rows.append([name, spec["distribution"], *values, spec.get("units", "")])
+    _print_table(rows)
+    if loop.study.simulator.function is None and not loop.study.simulator.command:
+        print("\nThe study is valid. It names no simulator to try: use `ask` and `tell`.")
+        return 0
+    print("\nTrying one run at the medians...", flush=True)
+    runs = Path(mkdtemp(prefix="prefect-uq-check-"))
+    keep = False
+    try:
+        with open_simulator(loop.study, 1, runs) as simulator:
+            outcome = simulator.run(Job(0, 1, inputs.rows(x)[2]))
+        keep = not outcome.values and bool(loop.study.simulator.command)
+    finally:
+        if not keep:
+            shutil.rmtree(runs, ignore_errors=True)
+    if not outcome.values:
+        message = outcome.message + f"\nIts folder is kept in {runs}." * keep
+        if message.startswith("missing output"):
+            raise InputError(f"{simulator.place}.outputs: {message}")
+        warn(f"The run failed: {message}")
+        return FAILED
+    for name, value in outcome.values.items():
+        span = f"array of shape {value.shape}, from {value.min():.6g} to {value.max():.6g}"
+        print(f"  {name} = {span if value.ndim else format(value, '.10g')}")
+    print(f"It took {outcome.duration:.2g} s. The study is ready to run.")
+    return 0
+
+
+def design(
+    study: StudyFile,
+    /,
+    *,
+    output: Destination = None,
+    size: Annotated[
+        int | None, Parameter(name=["--size", "-n"], help="Rows, if not the first step's.")
+    ] = None,
+    method: Annotated[
+        str | None, Parameter(help="A design method to use in place of the study's.")
+    ] = None,
+    compare: Annotated[
+        bool, Parameter(help="Print every method's metrics at this size.", show_default=False)
+    ] = False,
+    suggest: Annotated[
+        bool,
+        Parameter(
+            help="From the campaign's results, print which inputs to stratify together.",
+            show_default=False,
+        ),
+    ] = False,
+    directory: Folder = None,
+) -> None:
+    """Write a design as CSV without running anything, or compare the design methods."""
+    from prefect_uq import limits
+    from prefect_uq.files.writing import write_csv
+    from prefect_uq.loop import locate
+    from prefect_uq.samplers import comparison
+    from prefect_uq.study.inputs import Inputs
+    from prefect_uq.study.plan import design_options
+
+    refuse_overwriting(study, output)
+    parsed, folder = locate(study, directory)
+    if suggest:
+        return _suggest(folder)
+    inputs, settings = Inputs(parsed), parsed.design
+    size = settings.first_size if size is None else size
+    if not 1 <= size <= limits.RUNS:
+        raise InputError(f"--size must be from 1 to {limits.RUNS:,}, but is {size:,}.")
+    if (seed := parsed.seed) is None:
+        warn(
+            "The study has no seed. To get this design again, add: seed = "
+            f"{(seed := secrets.randbits(32))}"
+        )
+    try:
+        if output or not compare:
+            options = design_options(parsed, inputs) if method in (None, settings.method) else {}
+            shared: dict[str, Any] = {
+                "group_size": settings.group_size,
+                "correlation": inputs.correlation,
+            }
+            unit = comparison.draw(
+                method or settings.method, inputs.d, size, seed=seed, options=options, **shared
+            )
+            write_csv(output, {"sample": range(size)} | inputs.columns(inputs.x(unit)))
+        if compare:
+            _print_comparison(comparison.compare(inputs.d, size, seed=seed))
+    except ValueError as error:
+        raise InputError(f"{study}: design: {error}") from None
+    return None
+
+
+def _print_comparison(table: list[dict[str, Any]]) -> None:
+    names = [name for name in table[0] if name not in ("method", "note")]
+    scored = [row for row in table if any(row[name] is not None for name in names)]
+    names = [name for name in names if any(row[name] is not None for row in scored)]
+    rows = [[row["method"], *(row[k] and float(f"{row[k]:.3g}") for k in names)] for row in scored]
+    _print_table([["method", *names], *rows])
+    print("\nLower is better, except for min_distance and coverage.")
+    notes: dict[str, list[str]] = {}
+    for row in table:
+        if "note" in row:
+            notes.setdefault(row["note"], []).append(row["method"])
+    for note, methods in notes.items():
+        print(f"{', '.join(methods) if len(methods) < 5 else 'Most methods'}: {note}")
+
+
+def _suggest(folder: Path) -> None:
+    from prefect_uq.analysis.snapshot import Snapshot
+    from prefect_uq.study.writing import table_lines
+
+    snapshot = Snapshot.read(folder)
+    for output, found in snapshot.summary["outputs"].items():
+        if found["index_error"] is None:
+            print(f"# {output} has no indices.\n")
+        elif together := [part for part in snapshot.subspaces(output) if len(part) > 1]:
+            table = {"method": "partially_stratified", "latinized": True, "subspaces": together}
+            print(f"# For {output}, these inputs interact:\n[design]\n{table_lines(table)}\n")
+        else:
+            print(f"# For {output}, no interaction is clear enough to stratify for.\n")

@@ -1,0 +1,77 @@
+"""The commands that read a campaign: status, report and export."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from cyclopts import Parameter
+
+from prefect_uq.cli.options import Folder, Json, StudyFile, refuse_overwriting
+from prefect_uq.errors import InputError, count
+
+if TYPE_CHECKING:
+    from prefect_uq.analysis.snapshot import Snapshot
+
+
+def _folder(study: Path, directory: Path | None) -> Path:
+    """The campaign carries its own study, so one that is being edited need not be valid."""
+    if not study.is_file() and directory is None:
+        raise InputError(f"{study}: there is no such study file.")
+    return directory or study.with_suffix(".uq")
+
+
+def show(snapshot: "Snapshot", as_json: bool, closing: str | None = None) -> None:
+    from prefect_uq.analysis.failures import common_reasons
+    from prefect_uq.report import words
+
+    if as_json:
+        print(json.dumps(snapshot.summary, indent=2, allow_nan=False))
+        return
+    if snapshot.failures:
+        print(common_reasons(snapshot.failures), end="\n\n")
+    print(words.plain_text(snapshot))
+    print(closing or words.next_step(snapshot))
+
+
+def status(study: StudyFile, /, *, directory: Folder = None, as_json: Json = False) -> None:
+    """Show the state and the results so far. Safe while the campaign runs."""
+    from prefect_uq.analysis.snapshot import Snapshot
+    from prefect_uq.store.lock import running_holder
+
+    folder = _folder(study, directory)
+    holder = running_holder(folder)
+    show(Snapshot.read(folder), as_json, holder and f"It is being run by {holder}.")
+
+
+def report(study: StudyFile, /, *, directory: Folder = None) -> None:
+    """Write report.html in the campaign folder."""
+    from prefect_uq.analysis.snapshot import Snapshot
+    from prefect_uq.report.page import write_report
+
+    print(f"Wrote {write_report(Snapshot.read(_folder(study, directory)))}")
+
+
+def export(
+    study: StudyFile,
+    /,
+    *,
+    output: Annotated[
+        Path, Parameter(name=["--output", "-o"], help="The file to write: .csv, .nc or .dat.")
+    ],
+    kind: Annotated[
+        Literal["csv", "netcdf", "dakota"] | None,
+        Parameter(name="--format", help="The format, if the file's suffix does not tell."),
+    ] = None,
+    directory: Folder = None,
+) -> None:
+    """Write the runs' inputs and outputs as CSV, NetCDF or a Dakota table."""
+    from prefect_uq.analysis.snapshot import open_started
+    from prefect_uq.report import export as formats
+
+    refuse_overwriting(study, output)
+    if not (chosen := kind or formats.SUFFIXES.get(output.suffix.lower())):
+        raise InputError(
+            f"{output}: its suffix names no format. Use .csv, .nc or .dat, or --format."
+        )
+    written = formats.export(open_started(_folder(study, directory)), output, chosen)
+    print(f"Wrote {count(written, 'run')} to {output}")

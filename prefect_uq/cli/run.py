@@ -1,0 +1,106 @@
+"""The commands that make runs: run and retry."""
+
+import logging
+import os
+import sys
+from contextlib import redirect_stdout
+from typing import TYPE_CHECKING, Annotated
+
+from cyclopts import Parameter
+
+from prefect_uq.cli.options import FAILED, NOT_CONVERGED, Folder, Json, StudyFile, warn
+from prefect_uq.cli.results import show
+from prefect_uq.errors import CampaignError, count, listing
+
+if TYPE_CHECKING:
+    from prefect_uq.session import Session
+
+
+def run(
+    study: StudyFile,
+    /,
+    *,
+    directory: Folder = None,
+    workers: Annotated[int | None, Parameter(help="How many runs to make at once.")] = None,
+    as_json: Json = False,
+    accept_simulator_change: Annotated[
+        bool, Parameter(help="Go on although the simulator has changed.", show_default=False)
+    ] = False,
+) -> int:
+    """Start the campaign, or resume it."""
+    from prefect_uq.analysis import stopping
+    from prefect_uq.analysis.failures import common_reasons
+    from prefect_uq.cli.display import display
+    from prefect_uq.progress import watched_by
+    from prefect_uq.report.page import write_report
+    from prefect_uq.session import open_session
+
+    with (
+        redirect_stdout(sys.stderr),
+        display() as watcher,
+        watched_by(watcher),
+        open_session(study, directory, workers, accept_simulator_change) as session,
+    ):
+        if ended := session.loop.state != stopping.IN_PROGRESS:
+            watcher.waiting("The campaign has ended already; writing its report")
+        else:
+            watcher.waiting("Loading Prefect")
+            _run_flow(session)
+        snapshot = session.loop.snapshot()
+        if ended:
+            write_report(snapshot)
+    if as_json and snapshot.failures:
+        warn(common_reasons(snapshot.failures))
+    show(snapshot, as_json)
+    if not as_json:
+        print(f"Report: {os.path.relpath(snapshot.folder / 'report.html')}")
+    return {stopping.CONVERGED: 0, stopping.STOPPED_BY_FAILURES: FAILED}.get(
+        snapshot.state, NOT_CONVERGED
+    )
+
+
+def _run_flow(session: "Session") -> None:
+    import httpx
+    from prefect.exceptions import PrefectException, PrefectSignal, TerminationSignal
+    from prefect.settings import get_current_settings
+
+    from prefect_uq.flows.campaign import run_campaign
+
+    # Prefect's log still goes to its server. It is shown here if the user has set its level.
+    if "level" not in get_current_settings().logging.model_fields_set:
+        for name in ("", "prefect", "prefect._internal", "distributed"):
+            for handler in logging.getLogger(name).handlers:
+                if isinstance(handler, logging.StreamHandler):
+                    handler.addFilter(lambda record: False)
+    loop = session.loop
+    try:
+        run_campaign(str(loop.study.file), str(loop.folder), workers=session.workers)
+    except TerminationSignal:
+        raise KeyboardInterrupt from None
+    except (PrefectException, PrefectSignal, httpx.HTTPError) as error:
+        raise CampaignError(
+            f"Prefect ended the flow: {error!r}. Stored runs are safe, and the same "
+            "command resumes."
+        ) from None
+
+
+def retry(
+    study: StudyFile,
+    /,
+    *samples: Annotated[int, Parameter(help="The runs to make again, if not all that failed.")],
+    directory: Folder = None,
+) -> None:
+    """Queue the failed runs, or the named ones, again."""
+    from prefect_uq.analysis.snapshot import open_started
+    from prefect_uq.campaign import Campaign
+    from prefect_uq.loop import locate
+
+    located = locate(study, directory)
+    open_started(located[1])
+    if queued := Campaign(*located).retry(samples or None):
+        print(
+            f"Queued {count(len(queued), 'run')}: sample {listing(queued)}. `run` or "
+            "`ask` takes them up."
+        )
+    else:
+        print("No run has failed, so nothing was queued.")

@@ -1,0 +1,1 @@
+"""The campaign flow, its Prefect server, and the choice of task runner."""

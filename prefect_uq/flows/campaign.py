@@ -1,0 +1,41 @@
+"""The campaign as a Prefect flow."""
+
+from pathlib import Path
+
+from prefect_uq.analysis.stopping import IN_PROGRESS
+from prefect_uq.flows.dispatch import open_dispatcher
+from prefect_uq.flows.launch import campaign_flow
+from prefect_uq.result import Result
+from prefect_uq.session import open_session
+from prefect_uq.study.model import Study
+from prefect_uq.tasks.publish import Board
+from prefect_uq.tasks.steps import analyse, check, design, enrich
+
+
+@campaign_flow
+def run_campaign(
+    study: str | Path | Study,
+    directory: str | Path | None = None,
+    *,
+    workers: int | None = None,
+    accept_simulator_change: bool = False,
+) -> Result:
+    """Start a campaign or resume it, and run it until it stops.
+
+    Args:
+        study: A study, or the path of a study file.
+        directory: The campaign folder. By default `<study stem>.uq` beside the study file.
+        workers: How many runs to make at once, in place of the study's setting.
+        accept_simulator_change: Go on although the simulator has changed since the stored runs.
+    """
+    with (
+        open_session(study, directory, workers, accept_simulator_change) as session,
+        Board(session.loop.folder) as board,
+    ):
+        design(session)
+        with open_dispatcher(session) as dispatcher:
+            dispatcher.evaluate_wanted()
+            while check(session, board) == IN_PROGRESS:
+                enrich(session)
+                dispatcher.evaluate_wanted()
+        return analyse(session, board)

@@ -1,0 +1,79 @@
+"""Files of results or of whole runs, read into the DataFrames that a campaign takes."""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prefect_uq.errors import InputError
+from prefect_uq.files.tables import Table, name_key, read_table
+from prefect_uq.files.writing import element_names
+from prefect_uq.store.store import Store, check_folder
+from prefect_uq.study.model import Study
+
+Shapes = dict[str, tuple[int, ...] | None]
+
+
+def read_results(path: Path, study: Study, folder: Path) -> pd.DataFrame:
+    """Read `sample` and the outputs, with any numeric inputs that can vouch for the samples."""
+    table = read_table(path, ["sample"])
+    samples = table.numbers("sample")
+    for row in np.flatnonzero(~(samples % 1 == 0))[:1]:
+        raise InputError(
+            f"{path}, line {table.rows[row][0]}: sample must be a whole number, but is "
+            f"{table.texts('sample')[row]!r}. Correct or remove that row."
+        )
+    columns = _outputs(table, study, folder)
+    for name, item in study.inputs.items():
+        if not (item.constant or item.categories):
+            with suppress(InputError):
+                columns[name] = table.numbers(name)
+    return pd.DataFrame(columns, index=[int(sample) for sample in samples])
+
+
+def read_runs(path: Path, study: Study, folder: Path) -> pd.DataFrame:
+    """Read the inputs and outputs, indexed by line number."""
+    sampled = {name: item for name, item in study.inputs.items() if not item.constant}
+    table = read_table(path, list(sampled))
+    columns: dict[str, Any] = {}
+    for name, item in study.inputs.items():
+        if name in sampled or table.has(name):
+            columns[name] = (
+                table.texts(name) if item.constant or item.categories else table.numbers(name)
+            )
+    return pd.DataFrame(
+        columns | _outputs(table, study, folder), index=[line for line, _ in table.rows]
+    )
+
+
+def _outputs(table: Table, study: Study, folder: Path) -> dict[str, Any]:
+    if not table.rows:
+        raise InputError(f"{table.path}: has a header but no rows.")
+    shapes: Shapes = {name: spec.known_shape for name, spec in study.simulator.outputs.items()}
+    if check_folder(folder) and (store := Store(folder)).settled:
+        shapes = {name: layout.shape for name, layout in store.outputs.items()}
+    if not shapes:
+        raise InputError(
+            f"{study.file}: simulator.outputs: is needed to read a table. Name the outputs."
+        )
+    columns: dict[str, Any] = {}
+    for name, shape in shapes.items():
+        shape = _shape_in(table, name) if shape is None else shape
+        names = element_names(name, shape)
+        if shape and not table.has(names[0]) and table.has(f"{name}_1"):
+            # Dakota numbers the elements of a field from 1.
+            names = [f"{name}_{k + 1}" for k in range(len(names))]
+        values = np.column_stack([table.numbers(column) for column in names])
+        columns[name] = list(values.reshape(-1, *shape))
+    return {
+        name: [v if np.ndim(v) else float(v) for v in values] for name, values in columns.items()
+    }
+
+
+def _shape_in(table: Table, name: str) -> tuple[int, ...]:
+    pattern = re.compile(re.escape(name_key(name)) + r"\[\d+\]")
+    length = sum(bool(pattern.fullmatch(name_key(column))) for column in table.header)
+    return (length,) if length and not table.has(name) else ()

@@ -1,0 +1,1 @@
+"""The flow's steps as thin Prefect tasks. The store, not Prefect's cache, records finished work."""

@@ -1,0 +1,50 @@
+"""The tasks that run beside the store."""
+
+from prefect import task
+from prefect.cache_policies import NO_CACHE
+
+from prefect_uq.progress import standing, watcher
+from prefect_uq.report.page import write_report
+from prefect_uq.result import Result
+from prefect_uq.session import Session
+from prefect_uq.store.table import DONE, PENDING
+from prefect_uq.tasks.publish import Board
+
+step = task(cache_policy=NO_CACHE, persist_result=False, retries=0)
+
+
+@step
+def design(session: Session) -> None:
+    """Generate and store the first groups, unless the campaign has them."""
+    watcher.get().waiting("Generating the design")
+    session.loop.design()
+
+
+@step
+def check(session: Session, board: Board) -> str:
+    """Cross-validate the surrogates, estimate the indices, and return the campaign's state."""
+    loop = session.loop
+    watcher.get().waiting(f"Checking convergence at {loop.store.count(DONE):,} runs")
+    state = loop.check()
+    if not loop.store.count(PENDING):
+        now = standing(loop.store.dataset("convergence"), loop.study.stop)
+        watcher.get().checked(session.counts(), now)
+        board.checked(loop.store, now)
+    return state
+
+
+@step
+def enrich(session: Session) -> None:
+    """Release the next groups."""
+    watcher.get().waiting("Enriching the design")
+    session.loop.enrich()
+
+
+@step
+def analyse(session: Session, board: Board) -> Result:
+    """Gather the Sobol' indices, write the report, and publish both."""
+    watcher.get().waiting("Writing the report")
+    snapshot = session.loop.snapshot()
+    write_report(snapshot)
+    board.finished(snapshot)
+    return Result(snapshot)
