@@ -89,12 +89,17 @@ class _Batches(Plan):
     folds: int
 
     def _extend(self, stored: np.ndarray, rows: int, avoid: np.ndarray | None) -> np.ndarray:
+        if len(stored) % self.step:
+            raise ValueError(
+                f"{len(stored)} stored rows are not whole batches of {self.step}. Keep the size "
+                "they were drawn with, or start a new campaign."
+            )
         batches = []
         for batch in range(len(stored) // self.step, -(-rows // self.step)):
             rng = np.random.default_rng([self.seed, batch])
             # In the order of construction, a group of rows could be one face of the cube.
             batches.append(rng.permutation(self.engine(rng=rng).random(self.step)))
-        return np.concatenate(batches)[len(stored) % self.step :]
+        return np.concatenate(batches)
 
     def groups(self, n: int) -> np.ndarray:
         return np.arange(n) * self.folds // self.step

@@ -62,6 +62,12 @@ def test_folds_of_one_batch_are_even_and_spread_out():
         made.extend(x, 626)
 
 
+def test_a_batch_of_another_size_is_not_continued():
+    stored = plan("full_factorial", size=27).extend(np.empty((0, 3)), 27)
+    with pytest.raises(ValueError, match="not whole batches of 64"):
+        plan("full_factorial", size=64).extend(stored, 64)
+
+
 def test_no_fold_spans_two_replicates():
     assert plan("lhs", size=6).groups(12).tolist() == [0, 0, 1, 2, 2, 3, 4, 4, 5, 6, 6, 7]
 
