@@ -16,7 +16,7 @@ DESIGNS = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--runs", type=int, nargs="+", default=[32, 64])
+    parser.add_argument("--runs", type=int, nargs="+", default=[64, 128])
     args = parser.parse_args()
     header("Function", "Runs", *DESIGNS)
     table = []

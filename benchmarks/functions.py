@@ -137,6 +137,10 @@ def resonance(frequency, damping, load):
     return load / np.hypot(1 - frequency**2, 2 * damping * frequency)
 
 
+def cone(*x):
+    return np.sqrt(sum(w * (v - 0.45) ** 2 for v, w in zip(x, (4, 3, 2, 1, 1, 1), strict=True)))
+
+
 def lognormal_sum(a, b, c):
     return a * b + 2 * c
 
@@ -156,6 +160,8 @@ OTHERS = {
     ),
     "threshold": Problem(threshold, cube(4)),
     "hinge": Problem(hinge, cube(4)),
+    "cone": Problem(cone, cube(6)),
+    "isotropic_8d": Problem(isotropic, cube(8)),
     "corner_peak": Problem(corner_peak, cube(5)),
     "resonance": Problem(
         resonance, uniform(frequency=(0.5, 1.5), damping=(0.05, 0.2), load=(0.7, 1.3))

@@ -96,13 +96,13 @@ def _code(value: Any, categories: list[Any]) -> float:
 
 
 def _same(a: Any, b: Any) -> bool:
-    """Compare values that may have been through a spreadsheet."""
+    """Compare values that may have been through a spreadsheet or a Dakota table."""
     numbers = [str(value).replace(",", ".") for value in (a, b)]
     if all(map(is_number, numbers)):
         return bool(
             np.isclose(parse_number(numbers[0]), parse_number(numbers[1]), rtol=1e-9, atol=0)
         )
-    return name_key(str(a)) == name_key(str(b))
+    return name_key(str(a).replace("_", " ")) == name_key(str(b).replace("_", " "))
 
 
 def _key(row: Floats) -> str:

@@ -72,13 +72,18 @@ class Watcher:
     def checked(self, counts: Counts, standing: Standing | None) -> None: ...
 
 
-watcher: ContextVar[Watcher] = ContextVar("watcher", default=Watcher())  # noqa: B039
+# Kept behind a function: Prefect pickles tasks with their globals, and this cannot be pickled.
+_watcher: ContextVar[Watcher] = ContextVar("watcher")
+
+
+def watcher() -> Watcher:
+    return _watcher.get(Watcher())
 
 
 @contextmanager
 def watched_by(listener: Watcher) -> Iterator[None]:
-    token = watcher.set(listener)
+    token = _watcher.set(listener)
     try:
         yield
     finally:
-        watcher.reset(token)
+        _watcher.reset(token)

@@ -121,7 +121,7 @@ def open_session(
     loop = Loop(study, directory)
     _check_dask(loop.study)
     workers = workers or loop.study.execution.workers
-    watcher.get().waiting("Loading the simulator")
+    watcher().waiting("Loading the simulator")
     with (
         open_simulator(loop.study, workers or usable_cores(), loop.folder / "runs") as simulator,
         loop.writing(running=True),

@@ -1,6 +1,7 @@
 """What several test files share."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -10,10 +11,13 @@ from textwrap import dedent
 import numpy as np
 import pandas as pd
 import psutil
+import pytest
 import xarray as xr
 from scipy import stats
 
 from prefect_uq import Campaign, Study
+from prefect_uq.simulators.base import Job
+from prefect_uq.simulators.choose import open_simulator
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "prefect_uq"]
@@ -123,3 +127,15 @@ def survivors(folder):
         except psutil.Error:
             continue
     return found
+
+
+def needs(program):
+    missing = shutil.which(program) is None and not os.environ.get("CI")
+    return pytest.mark.skipif(missing, reason=f"{program} is not installed")
+
+
+def attempt(study, folder, *rows):
+    """Run the study's simulator once for each dict of inputs, outside any campaign."""
+    study = study if isinstance(study, Study) else Study.from_file(study)
+    with open_simulator(study, 2, folder / "runs") as simulator:
+        return [simulator.run(Job(k, 1, row)) for k, row in enumerate(rows)]

@@ -57,12 +57,12 @@ def main() -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    sys.exit(_run())
+    sys.exit(call(sys.argv[1:]))
 
 
-def _run() -> int:
+def call(arguments: list[str]) -> int:
     try:
-        command, bound, _ = app.parse_args(exit_on_error=False, print_error=False)
+        command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=False)
         status = command(*bound.args, **bound.kwargs) or 0
         sys.stdout.flush()
     except CycloptsError as error:

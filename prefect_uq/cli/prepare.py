@@ -164,6 +164,7 @@ def _print_comparison(table: list[dict[str, Any]]) -> None:
 
 def _suggest(folder: Path) -> None:
     from prefect_uq.analysis.snapshot import Snapshot
+    from prefect_uq.study.plan import latinized_size
     from prefect_uq.study.writing import table_lines
 
     snapshot = Snapshot.read(folder)
@@ -172,6 +173,9 @@ def _suggest(folder: Path) -> None:
             print(f"# {output} has no indices.\n")
         elif together := [part for part in snapshot.subspaces(output) if len(part) > 1]:
             table = {"method": "partially_stratified", "latinized": True, "subspaces": together}
+            table["size"] = latinized_size(
+                list(map(len, together)), snapshot.study.design.first_size
+            )
             print(f"# For {output}, these inputs interact:\n[design]\n{table_lines(table)}\n")
         else:
             print(f"# For {output}, no interaction is clear enough to stratify for.\n")

@@ -46,7 +46,7 @@ class Dispatcher:
                 future = self._runner.submit(batch, self._report)
                 in_flight[batch] = future
                 future.add_done_callback(lambda _, batch=batch: finished.put(batch))
-            watcher.get().running(session.counts(len(in_flight), self._typical(), slots))
+            watcher().running(session.counts(len(in_flight), self._typical(), slots))
             try:
                 batch = finished.get(timeout=0.2 if in_flight else 0)
             except Empty:

@@ -94,7 +94,7 @@ def open_runner(session: Session) -> Iterator[LocalRunner]:
             stack.callback(dismiss, token)
             yield LocalRunner(session, threads)
             return
-        watcher.get().waiting("Connecting to the Dask cluster")
+        watcher().waiting("Connecting to the Dask cluster")
         tasks = stack.enter_context(_dask_task_runner(session))
         try:
             client = tasks.client
@@ -133,7 +133,11 @@ def _dask_task_runner(session: Session) -> Any:
     kind = resolve_name(execution.cluster_class) if execution.cluster_class else LocalCluster
     if isinstance(kind, type) and issubclass(kind, LocalCluster):
         # The runs are processes already. Worker processes would also import the user's script.
-        quiet = {"dashboard_address": None, "silence_logs": logging.CRITICAL, "host": "127.0.0.1"}
+        quiet = {
+            "dashboard_address": None,
+            "silence_logs": logging.CRITICAL,
+            "host": "tcp://127.0.0.1",
+        }
         given = quiet | {"n_workers": workers, "threads_per_worker": 1, "processes": False} | given
     elif not adapt and "n_workers" not in given:
         adapt = {"minimum": 1, "maximum": workers}

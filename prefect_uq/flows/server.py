@@ -32,7 +32,7 @@ def prefect_api(logs: Path) -> Iterator[None]:
     settings = get_current_settings()
     ephemeral = settings.server.ephemeral
     if settings.api.url:
-        watcher.get().waiting(f"Connecting to Prefect at {settings.api.url}")
+        watcher().waiting(f"Connecting to Prefect at {settings.api.url}")
         _check_reachable(settings.api.url)
         yield
         return
@@ -41,7 +41,7 @@ def prefect_api(logs: Path) -> Iterator[None]:
             "Your Prefect settings name no server and forbid a temporary one. "
             "Set PREFECT_API_URL, or PREFECT_SERVER_EPHEMERAL_ENABLED=true."
         )
-    watcher.get().waiting("Starting a temporary Prefect server (the first time takes longest)")
+    watcher().waiting("Starting a temporary Prefect server (the first time takes longest)")
     patience = _START_SECONDS
     if "startup_timeout_seconds" in ephemeral.model_fields_set:
         patience = ephemeral.startup_timeout_seconds

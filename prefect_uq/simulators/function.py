@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 import sys
 import tempfile
 import time
@@ -22,6 +23,10 @@ from prefect_uq.simulators.base import Job, Simulator, digest, tail, with_log
 from prefect_uq.study.model import Study
 
 _LOG_BYTES = 64_000
+# After a crash Python prints the whole stack, of which only the user's part helps.
+_OUR_FRAMES = re.compile(
+    r'^(  File ".*(simulators/worker\.py|runpy>)"|Extension modules).*\n', re.M
+)
 # Nobody is left to dismiss the workers on a Dask cluster if the campaign is killed.
 _IDLE_SECONDS_ON_DASK = 60
 
@@ -61,7 +66,7 @@ class _Worker:
     def take_log(self) -> str:
         if text := tail(self._log, size=_LOG_BYTES):
             self._log.truncate(0)
-        return text
+        return _OUR_FRAMES.sub("", text)
 
     def kill(self) -> None:
         self._child.kill()
@@ -199,7 +204,8 @@ class FunctionSimulator(Simulator):
         if isinstance(reply, str) and len(jobs) > 1:
             return []
         outcomes = []
-        for job, result in zip(jobs, [reply] if isinstance(reply, str) else reply, strict=True):
+        results: list[Any] = [reply] if isinstance(reply, str) else reply
+        for job, result in zip(jobs, results, strict=True):
             failed = isinstance(result, str)
             values, message = (None, with_log(result, log)) if failed else (result, "")
             share, printed = duration / len(jobs), log if job is jobs[0] else ""

@@ -15,6 +15,7 @@ from zarr.storage import MemoryStore
 from prefect_uq.store import commit
 
 ZARR = "samples.zarr"
+_CHECKS_PER_CHUNK = 256
 
 
 class _Files(MutableMapping[str, Buffer]):
@@ -114,11 +115,12 @@ class Tree:
         return self._arrays[path]
 
     def put(self, path: str, dims: Sequence[str], values: Any, attrs: Any = None) -> None:
-        """Create a small array in one chunk."""
+        """Create a small array with its values."""
         values = np.asarray(values)
         fills = {"f": np.nan, "i": 0, "b": False}
         fill = fills.get(values.dtype.kind, "")
-        rows = len(values) if values.ndim else 1
+        # The history grows, and a reader with the old metadata must still fit its chunks.
+        rows = 1 if not dims else _CHECKS_PER_CHUNK if dims[0] == "check" else len(values)
         self.create(path, dims, values.shape, fill, rows, attrs)[...] = values
 
     def drop(self, path: str) -> None:

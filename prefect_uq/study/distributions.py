@@ -200,9 +200,8 @@ def _from_scipy(law: Any) -> dict[str, Any]:
     if isinstance(law, stats.Uniform):
         return {"distribution": "uniform", "low": float(law.a), "high": float(law.b)}
     family: Any = getattr(law, "dist", None)
-    if not isinstance(family, _FAMILIES) or type(getattr(stats, family.name, 0)) is not type(
-        family
-    ):
+    namesake = getattr(stats, getattr(family, "name", ""), None)
+    if namesake is None or type(namesake) is not type(family):
         raise ValueError(
             'must be a table such as { distribution = "uniform", low = 0, high = 1 }, or in '
             f"Python a named SciPy distribution such as stats.norm(0, 1), but is {law!r:.60}."

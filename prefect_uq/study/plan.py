@@ -1,5 +1,7 @@
 """From the study's [design] table to the sampler's plan."""
 
+import math
+from itertools import count
 from typing import TYPE_CHECKING, Any
 
 from prefect_uq.errors import choices
@@ -61,3 +63,9 @@ def design_options(study: "Study", inputs: Inputs) -> dict[str, Any]:
         alone = set(range(inputs.d)).difference(*columns)
         options["subspaces"] = columns + [[i] for i in sorted(alone)]
     return options
+
+
+def latinized_size(subspaces: list[int], least: int) -> int:
+    """Return the smallest size from `least` on that splits evenly into each subspace's strata."""
+    power = math.lcm(*subspaces)
+    return next(size for base in count(2) if (size := base**power) >= least)

@@ -16,7 +16,7 @@ step = task(cache_policy=NO_CACHE, persist_result=False, retries=0)
 @step
 def design(session: Session) -> None:
     """Generate and store the first groups, unless the campaign has them."""
-    watcher.get().waiting("Generating the design")
+    watcher().waiting("Generating the design")
     session.loop.design()
 
 
@@ -24,11 +24,11 @@ def design(session: Session) -> None:
 def check(session: Session, board: Board) -> str:
     """Cross-validate the surrogates, estimate the indices, and return the campaign's state."""
     loop = session.loop
-    watcher.get().waiting(f"Checking convergence at {loop.store.count(DONE):,} runs")
+    watcher().waiting(f"Checking convergence at {loop.store.count(DONE):,} runs")
     state = loop.check()
     if not loop.store.count(PENDING):
         now = standing(loop.store.dataset("convergence"), loop.study.stop)
-        watcher.get().checked(session.counts(), now)
+        watcher().checked(session.counts(), now)
         board.checked(loop.store, now)
     return state
 
@@ -36,14 +36,14 @@ def check(session: Session, board: Board) -> str:
 @step
 def enrich(session: Session) -> None:
     """Release the next groups."""
-    watcher.get().waiting("Enriching the design")
+    watcher().waiting("Enriching the design")
     session.loop.enrich()
 
 
 @step
 def analyse(session: Session, board: Board) -> Result:
     """Gather the Sobol' indices, write the report, and publish both."""
-    watcher.get().waiting("Writing the report")
+    watcher().waiting("Writing the report")
     snapshot = session.loop.snapshot()
     write_report(snapshot)
     board.finished(snapshot)

@@ -1,0 +1,104 @@
+"""Kill campaigns at random instants and compare their ends: python benchmarks/kills.py [--kills N]"""
+
+import argparse
+import os
+import random
+import signal
+import subprocess
+import sys
+import time
+from collections import Counter
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import xarray as xr
+from common import header, row
+
+WORKERS = 2
+STUDY = f"""
+seed = 1
+inputs.a = {{ distribution = "uniform", low = 0, high = 1 }}
+inputs.b = {{ distribution = "normal", mean = 0, std = 1 }}
+surrogate.method = "thin_plate"
+design = {{ group_size = 4, initial_groups = 2, groups_per_step = 2, optimization = "none" }}
+stop = {{ cv_error = 1e-9, max_runs = 128 }}
+execution.workers = {WORKERS}
+simulator.outputs = ["y"]
+"""
+SIMULATORS = {
+    "function": 'simulator.function = "model.py:f"',
+    "command": 'simulator.command = ["./model.sh", "{{ a }}", "{{ (a - 0.3) | abs * b }}"]',
+}
+FUNCTION = """
+import time
+def f(a, b):
+    with open("calls", "a") as log:
+        print(a, file=log)
+    time.sleep(0.03)
+    return abs(a - 0.3) * b
+"""
+SCRIPT = '#!/bin/sh\necho $1 >> ../../../calls\nsleep 0.03\necho "{\\"y\\": $2}" > outputs.json\n'
+
+
+def campaign(folder, kind, kills, chance):
+    """Run to the end, with up to `kills` kills; return them by signal, and the repeated runs."""
+    folder.mkdir()
+    (folder / "study.toml").write_text(STUDY + SIMULATORS[kind])
+    (folder / "model.py").write_text(FUNCTION)
+    (folder / "model.sh").write_text(SCRIPT)
+    (folder / "model.sh").chmod(0o755)
+    sent = Counter()
+    while True:
+        arguments = [sys.executable, "-m", "prefect_uq", "run", "study.toml"]
+        with subprocess.Popen(
+            arguments, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
+        ) as run:
+            # The clock starts where the flow begins to write.
+            if sent.total() < kills and any(b"Generating" in line for line in run.stdout):
+                time.sleep(chance.uniform(0, 1.2))
+                number = chance.choice([signal.SIGKILL] * 4 + [signal.SIGINT, signal.SIGTERM])
+                run.send_signal(number)
+            output = run.communicate()[0]
+        if run.returncode == 3:
+            return sent, len((folder / "calls").read_text().splitlines()) - 128
+        assert run.returncode in (-9, 130), output.decode()
+        sent[number.name] += 1
+
+
+def tree(folder):
+    found = xr.open_datatree(folder / "study.uq/samples.zarr", engine="zarr")
+    return [
+        found[group].to_dataset() for group in ("design", "outputs", "convergence", "sensitivity/y")
+    ]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--kills", type=int, default=100)
+    each, chance = parser.parse_args().kills // 2, random.Random(0)
+    with TemporaryDirectory() as name:
+        os.environ["PREFECT_HOME"] = name
+        os.environ.pop("PREFECT_API_URL", None)
+        from prefect.settings import get_current_settings
+
+        from prefect_uq.flows.server import prefect_api
+
+        header(
+            "Simulator",
+            "Kills",
+            "Of which `kill -9`",
+            "Runs repeated",
+            "Campaigns that end the same",
+        )
+        with prefect_api(Path(name)):
+            os.environ["PREFECT_API_URL"] = get_current_settings().api.url
+            for kind in SIMULATORS:
+                campaign(whole := Path(name, kind), kind, 0, chance)
+                sent, repeated, same = Counter(), 0, []
+                while sent.total() < each:
+                    folder = Path(name, f"{kind}-{len(same)}")
+                    signals, more = campaign(folder, kind, each - sent.total(), chance)
+                    assert more <= WORKERS * signals.total()
+                    sent, repeated = sent + signals, repeated + more
+                    same.append(all(map(xr.Dataset.equals, tree(folder), tree(whole))))
+                row(kind, sent.total(), sent["SIGKILL"], repeated, f"{sum(same)} of {len(same)}")

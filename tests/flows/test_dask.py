@@ -1,0 +1,86 @@
+import os
+import subprocess
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+from distributed import Client
+from helpers import COMMAND, TWO_INPUTS, cube, lines, marked, stored, survivors, wait_for, write
+from servers import background, free_port, task_names
+
+from prefect_uq import Study, run_campaign
+from prefect_uq.flows import runners
+
+SMALL = {"design": {"group_size": 4, "initial_groups": 2}, "seed": 0}
+MODEL = """
+import os, time
+def f(a, b):
+    with open("calls", "a") as log:
+        print(a, os.getppid(), file=log)
+    time.sleep(0.5)
+    return a + 2 * b
+"""
+
+
+def test_scheduler_with_worker_processes_one_of_which_is_killed(tmp_path):
+    address = f"tcp://127.0.0.1:{free_port()}"
+    settings = (
+        f'[design]\ninitial_groups = 2\n[execution]\nrunner = "dask"\naddress = "{address}"\n'
+    )
+    path = write(
+        tmp_path, study_toml=f'{TWO_INPUTS}{settings}[simulator]\nfunction = "m.py:f"', m_py=MODEL
+    )
+    shared = {"log": tmp_path / "dask.log", "env": marked(tmp_path)}
+    quiet = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    with ExitStack() as stack:
+        stack.enter_context(
+            background("-m", "distributed.cli.dask_scheduler", "--host", address, *quiet, **shared)
+        )
+        arguments = [
+            "-m",
+            "distributed.cli.dask_worker",
+            address,
+            "--nthreads",
+            1,
+            "--no-nanny",
+            "--host",
+            "127.0.0.1",
+        ]
+        workers = [stack.enter_context(background(*arguments, *quiet, **shared)) for _ in range(2)]
+        with Client(address, timeout=120, set_as_default=False) as client:
+            client.wait_for_workers(2)
+        run = stack.enter_context(subprocess.Popen([*COMMAND, "run", path], env=marked(tmp_path)))
+        stack.callback(run.kill)
+        wait_for(
+            lambda: any(line.endswith(f" {workers[0].pid}") for line in lines(tmp_path / "calls"))
+        )
+        assert sum("prefect_uq.flows.serve" in words for words in survivors(tmp_path)) == 1
+        assert not any("uvicorn" in words for words in survivors(tmp_path))
+        workers[0].kill()
+        assert run.wait(300) == 0
+        wait_for(
+            lambda: (
+                not any("prefect_uq.simulators.worker" in words for words in survivors(tmp_path))
+            ),
+            20,
+        )
+    tree = stored(tmp_path / "study.uq")
+    np.testing.assert_array_equal(tree["outputs/y"], tree["design/x"].values @ [1, 2])
+    assert len(lines(tmp_path / "calls")) <= 17
+
+
+@pytest.mark.parametrize("reachable", [True, False], ids=["tasks on workers", "tasks relayed"])
+def test_cluster_started_for_the_campaign(tmp_path, server, monkeypatch, reachable):
+    execution = {"runner": "dask", "workers": 2}
+    if not reachable:
+        # As when workers on other machines cannot reach a server on this one's loopback.
+        monkeypatch.setattr(runners, "_server_is_reachable", lambda client: False)
+        execution |= {
+            "cluster_class": "distributed.LocalCluster",
+            "cluster_kwargs": {"n_workers": 1},
+        }
+    parent = os.getpid()
+    study = Study(cube(), lambda a, b: a + (os.getpid() != parent), execution=execution, **SMALL)
+    summary = run_campaign(study, tmp_path / f"dask-{reachable}").summary()
+    assert summary["outputs"]["y"]["mean"] == pytest.approx(1.5, abs=1e-3)
+    assert "run 0" in task_names(server, f"dask-{reachable}")

@@ -1,0 +1,116 @@
+"""A fault at every write of a small campaign that doubles its design."""
+
+import errno
+import os
+import shutil
+from contextlib import contextmanager
+from itertools import count
+
+import numpy as np
+import pytest
+from helpers import contents, evaluate, manual, stored
+
+from prefect_uq import Campaign
+from prefect_uq.store import commit
+
+STUDY = manual(
+    design={"group_size": 4, "initial_groups": 2, "optimization": "none"},
+    surrogate={"method": "thin_plate"},
+    stop={"cv_error": 1e-9, "max_runs": 12},
+)
+
+
+def drive(campaign, told):
+    while len(points := campaign.ask()[:4]):
+        assert not set(points.index) & set(told), "a recorded run was asked for again"
+        campaign.tell(evaluate(lambda a, b: np.sin(4 * a) * b, points))
+        told.extend(points.index)
+
+
+@contextmanager
+def before_each_write(fault):
+    """Call `fault` before each change to the disk, and halfway through each write of data."""
+    busy = []
+
+    def guard():
+        if not busy:
+            busy.append(True)
+            try:
+                fault()
+            finally:
+                busy.pop()
+
+    def wrap(real):
+        def call(*arguments, **options):
+            guard()
+            return real(*arguments, **options)
+
+        return call
+
+    def write(descriptor, data, real=os.write):
+        written = real(descriptor, data[: len(data) // 2])
+        guard()
+        return written + real(descriptor, data[written:])
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("fsync", "replace", "unlink", "rmdir", "mkdir", "pwrite", "ftruncate"):
+            patch.setattr(os, name, wrap(getattr(os, name)))
+        patch.setattr(os, "write", write)
+        yield
+
+
+def fingerprint(folder):
+    return frozenset(
+        (p.relative_to(folder), data) for p, data in contents(folder).items() if p.name != "lock"
+    )
+
+
+def test_kill_at_every_write(tmp_path):
+    live, told, images = tmp_path / "live", [], {}
+
+    def photograph():
+        # What is on disk at this instant is what a kill would leave.
+        if live.exists():
+            images.setdefault(fingerprint(live), list(told))
+
+    with before_each_write(photograph):
+        drive(Campaign(STUDY, live), told)
+    expected, opened, resumed = stored(live), set(), set()
+    assert len(images) > 300
+    for image, acknowledged in images.items():
+        folder = tmp_path / "killed"
+        folder.mkdir()
+        for name, data in image:
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / name).write_bytes(data)
+        zarr = folder / "samples.zarr"
+        if (zarr / "zarr.json").exists() and (seen := fingerprint(zarr)) not in opened:
+            opened.add(seen)
+            if "runs" in (tree := stored(folder)).children:
+                done = np.flatnonzero(tree["runs/status"] == 2)
+                np.testing.assert_array_equal(tree["outputs/y"][done], expected["outputs/y"][done])
+        campaign = Campaign(STUDY, folder)
+        commit.recover(folder)
+        # Recovery leads many images to the same bytes, which need resuming only once.
+        if (state := (fingerprint(folder), len(acknowledged))) not in resumed:
+            resumed.add(state)
+            drive(campaign, acknowledged)
+            assert stored(folder).equals(expected)
+        shutil.rmtree(folder)
+
+
+def test_full_disk_then_the_same_object_goes_on(tmp_path):
+    writes = count()
+    with before_each_write(lambda: next(writes)):
+        drive(Campaign(STUDY, tmp_path / "whole"), [])
+    for at in np.linspace(2, next(writes) - 3, 12).astype(int):
+        writes, told, campaign = count(), [], Campaign(STUDY, tmp_path / str(at))
+
+        def fill(at=at, writes=writes):
+            if next(writes) >= at:
+                raise OSError(errno.ENOSPC, "No space left on device")
+
+        with before_each_write(fill), pytest.raises(OSError, match="No space"):
+            drive(campaign, told)
+        drive(campaign, told)
+        assert stored(tmp_path / str(at)).equals(stored(tmp_path / "whole"))

@@ -1,0 +1,128 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import cube, manual
+from scipy import special, stats
+from scipy.optimize import approx_fprime
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import ConstantKernel, Matern
+
+from prefect_uq.study.inputs import Inputs
+from prefect_uq.surrogates.base import Data, Model
+from prefect_uq.surrogates.chaos import Basis, Chaos, select_terms
+from prefect_uq.surrogates.fitting import fit_surrogate
+from prefect_uq.surrogates.kernels import Product, Radial, gaussian, matern52
+from prefect_uq.surrogates.kriging import Kriging
+from prefect_uq.surrogates.likelihood import Likelihood, Settings
+from prefect_uq.surrogates.space import SCORE, UNIT
+from prefect_uq.surrogates.warp import Warp
+
+SPACE = Inputs(manual(cube("abc"))).space
+KERNELS = [kind(shape) for kind in (Radial, Product) for shape in (gaussian, matern52)]
+
+
+def points(n, seed):
+    return SPACE.from_unit(np.random.default_rng(seed).random((n, 3)))
+
+
+@pytest.fixture
+def data():
+    at = points(36, 0)
+    x = at[:, :, UNIT]
+    return Data(
+        SPACE, at, np.exp(0.5 * x[:, :1]) + np.sin(x[:, 1:2] * x[:, 2:]), np.arange(36) // 6
+    )
+
+
+def settings(kernel, data, power=-0.4):
+    return replace(
+        Settings.start(kernel, 3, UNIT, replace(Warp.spanning(data.y), power=power)), nugget=0.01
+    )
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("power", [0.0, -0.4])
+def test_gradient_matches_differences(data, kernel, power):
+    likelihood = Likelihood(data, settings(kernel, data, power))
+    expected = approx_fprime(likelihood.vector, lambda v: likelihood(v)[0], 1e-6)
+    np.testing.assert_allclose(likelihood(likelihood.vector)[1], expected, rtol=1e-3, atol=1e-3)
+
+
+def test_kriging_equals_scikit_learn(data):
+    theta = np.log([0.3, 0.1, 0.5])
+    model = Kriging(data, Settings(Radial(matern52), UNIT, theta, 1e-3, None))
+    # A constant of vast prior variance is the unknown mean of ordinary Kriging.
+    kernel = Matern(np.sqrt(5 / 6 / np.exp(theta)), nu=2.5) + ConstantKernel(1e6)
+    peer = GaussianProcessRegressor(kernel, alpha=1e-3, optimizer=None).fit(
+        data.points[:, :, UNIT], data.y
+    )
+    at = points(50, 1)
+    np.testing.assert_allclose(model.predict(at)[:, 0], peer.predict(at[:, :, UNIT]), atol=1e-4)
+
+
+@pytest.mark.parametrize("kernel", [*KERNELS, None])
+def test_closed_form_equals_refitting(data, kernel):
+    def fit(rows):
+        if kernel:
+            return Kriging(rows, settings(kernel, data))
+        terms = [(), ((0, 1),), ((0, 2),), ((1, 1), (2, 1))]
+        return Chaos(rows, Basis(SPACE, UNIT), Warp.spanning(data.y), terms)
+
+    found = fit(data).held_out(data)
+    for fold in range(6):
+        out = data.folds == fold
+        np.testing.assert_allclose(
+            found[out], fit(data.take(~out)).predict(data.points[out]), atol=1e-6
+        )
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_shortcut_for_mixed_points_equals_predicting_them(data, kernel):
+    model, arguments = (
+        Kriging(data, settings(kernel, data)),
+        (points(20, 1), points(20, 2), [[], [1], [0, 2]]),
+    )
+    np.testing.assert_allclose(model.mixed(*arguments), Model.mixed(model, *arguments), atol=1e-9)
+
+
+@pytest.mark.parametrize("power", [-1.0, 0.0, 0.5])
+def test_warp_is_scipys_box_cox_and_inverts(power):
+    y = np.linspace(1, 9, 20)[:, None]
+    warp = Warp(1.0, 1.0, 9.0, 1.0, power)
+    np.testing.assert_allclose(warp.forward(y), special.boxcox(y, power), atol=1e-12)
+    np.testing.assert_allclose(warp.inverse(warp.forward(y)), y)
+
+
+def test_uniform_inputs_get_legendre_polynomials():
+    at = points(30, 3)
+    x = at[:, 0, UNIT] / np.sqrt(3)
+    expected = [special.eval_legendre(k, x) * np.sqrt(2 * k + 1) for k in range(6)]
+    np.testing.assert_allclose(Basis(SPACE, UNIT).table(at, 5)[:, 0], expected, atol=1e-3)
+
+
+def test_chaos_finds_exactly_the_terms_of_a_sparse_polynomial():
+    space = Inputs(manual({f"x{i}": stats.norm() for i in range(12)})).space
+    basis = Basis(space, SCORE)
+    table = basis.table(space.from_unit(np.random.default_rng(0).random((48, 12))))
+    y = 3 * table[1, 4] + table[3, 7] + table[1, 4] * table[2, 9]
+    found = select_terms(table, y[:, None], basis.degrees)
+    assert set(found) == {(), ((4, 1),), ((7, 3),), ((4, 1), (9, 2))}
+
+
+def test_choosing_among_surrogates_does_not_flatter_noise():
+    space, errors = Inputs(manual(cube("abcdef"))).space, []
+    for rng in np.random.default_rng(0).spawn(8):
+        x, y = rng.random((32, 6)), rng.normal(size=(32, 1))
+        errors.append(fit_surrogate(space, x, y, np.arange(32) // 8).cv_error)
+    assert np.mean(errors) > 0.97
+
+
+def test_runs_past_krigings_limit_are_held_out(monkeypatch):
+    monkeypatch.setattr("prefect_uq.surrogates.kriging._MOST_RUNS", 40)
+    x = np.random.default_rng(0).random((64, 3))
+    y = np.abs(x[:, :1] - 0.3) + x[:, 1:2]
+    surrogate = fit_surrogate(SPACE, x, y, np.arange(64) // 8, "kriging")
+    errors = y - surrogate.predict(SPACE.from_values(x))
+    assert np.abs(errors[40:]).mean() > 5 * np.abs(errors[:40]).mean()
+    assert surrogate.cv_error > errors.std() / y.std()
