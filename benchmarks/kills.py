@@ -1,4 +1,4 @@
-"""Kill campaigns at random instants and compare their ends: python benchmarks/kills.py [--kills N]"""
+"""Kill campaigns at random and compare their ends: python benchmarks/kills.py [--kills N]"""
 
 import argparse
 import os

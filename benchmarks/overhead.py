@@ -53,7 +53,7 @@ def bare_tasks():
 
 
 def campaign(simulator, runs, folder):
-    """Return the seconds of a one-step campaign: making and storing its runs, and the whole flow."""
+    """Time a one-step campaign: making and storing its runs, then the whole flow."""
     from prefect_uq import Study, run_campaign
     from prefect_uq.progress import Watcher, watched_by
 

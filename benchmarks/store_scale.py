@@ -15,12 +15,13 @@ from functions import TARGETS
 from prefect_uq import Campaign, Study
 from prefect_uq.loop import Loop
 from prefect_uq.outcome import Outcome, collect
-from prefect_uq.study.writing import as_toml
+from prefect_uq.study.writing import as_stored, as_toml
 
 PROBLEM, SPARE = TARGETS["borehole"], 80
 MEASURED = """
 import resource, subprocess, sys
-subprocess.run([sys.executable, "-m", "prefect_uq", "run", sys.argv[1]], capture_output=True, check=True)
+command = [sys.executable, "-m", "prefect_uq", "run", sys.argv[1]]
+subprocess.run(command, capture_output=True, check=True)
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
 """
 
@@ -42,7 +43,7 @@ def measure(stored, folder):
     }
     study = Study(PROBLEM.inputs, simulator, seed=1, design={"size": size}, stop={"max_runs": size})
     path = folder / "study.toml"
-    path.write_text(as_toml(study.model_dump(mode="json", by_alias=True)))
+    path.write_text(as_toml(as_stored(study)))
     campaign = Campaign(path)
     points = campaign.ask()
     results = pd.DataFrame({"y": PROBLEM(points)}, index=points.index)

@@ -1,17 +1,21 @@
 """The campaign's loop as ask and tell, without Prefect."""
 
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
 
+from prefect_uq.analysis.snapshot import Snapshot
 from prefect_uq.analysis.stopping import IN_PROGRESS
 from prefect_uq.errors import InputError
-from prefect_uq.imports import import_runs
 from prefect_uq.loop import FolderLike, Loop, StudyLike
+from prefect_uq.outside.imports import import_runs
+from prefect_uq.outside.told import new_outcomes
 from prefect_uq.result import Result
-from prefect_uq.told import new_outcomes
+from prefect_uq.store.lock import running_holder
+from prefect_uq.store.store import open_to_read
 
 
 class Campaign:
@@ -78,8 +82,12 @@ class Campaign:
             return self._loop.retry(samples)
 
     def result(self) -> Result:
-        """Return the results so far."""
+        """Return the results so far. This also works while another process runs the campaign."""
         loop = self._loop
+        if running_holder(loop.folder) or (
+            loop.folder.exists() and not os.access(loop.folder, os.W_OK)
+        ):
+            return Result(Snapshot(loop.study, open_to_read(loop.folder), {}))
         with loop.writing():
             loop.design()
             loop.check()

@@ -6,7 +6,7 @@ from itertools import count
 
 import numpy as np
 
-from prefect_uq.arrays import Ints
+from prefect_uq.arrays import Floats, Ints
 from prefect_uq.samplers.plans import Plan
 from prefect_uq.sensitivity.direct import paired_groups, swaps
 from prefect_uq.store.store import Store
@@ -20,6 +20,9 @@ class Growth:
 
     def __init__(self, study: Study, inputs: Inputs, plan: Plan, store: Store) -> None:
         self.study, self.inputs, self.plan, self.store = study, inputs, plan, store
+        if not store.latin.exists:
+            # Readers find every group of the layout from the first commit on.
+            self._append(np.empty((0, inputs.d)), np.empty((0, inputs.d)))
 
     def _room(self) -> int:
         tables = (self.store.latin, self.store.saltelli)
@@ -52,22 +55,18 @@ class Growth:
     def _release(self, rows: Ints) -> None:
         table, store = self.store.latin, self.store
         if len(rows) and rows.max() >= len(table):
-            stored = table.design("unit") if table.exists else np.empty((0, self.inputs.d))
-            avoid = None
+            stored, avoid = table.design("unit"), None
             if store.imported.exists:
                 avoid = store.imported.design("unit")[store.imported.rows(DONE)]
-            new = self.plan.extend(stored, int(rows.max()) + 1, avoid)
-            rank = self.plan.ranks(np.vstack([stored, new]))
-            group = self.plan.groups(len(rank))[len(stored) :]
-            design = {
-                "unit": new,
-                "x": self.inputs.x(new),
-                "rank": rank[len(stored) :],
-                "group": group,
-            }
-            table.append(design, self.inputs.names, store.outputs)
-            table.set_ranks(rank)
+            self._append(stored, self.plan.extend(stored, int(rows.max()) + 1, avoid))
         table.set_status(rows, PENDING)
+
+    def _append(self, stored: Floats, new: Floats) -> None:
+        rank = self.plan.ranks(np.vstack([stored, new]))
+        group = self.plan.groups(len(rank))[len(stored) :]
+        design = {"unit": new, "x": self.inputs.x(new), "rank": rank[len(stored) :], "group": group}
+        self.store.latin.append(design, self.inputs.names, self.store.outputs)
+        self.store.latin.set_ranks(rank)
 
     def withdraw_excess(self) -> None:
         """Take back the unstarted runs that a lowered max_runs no longer pays for."""

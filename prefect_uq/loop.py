@@ -23,12 +23,13 @@ from prefect_uq.outcome import Outcome
 from prefect_uq.sensitivity.integrate import Sample
 from prefect_uq.store import commit
 from prefect_uq.store.lock import locked
-from prefect_uq.store.store import Store, check_folder, revision
+from prefect_uq.store.store import Store, check_folder, open_to_read, revision
 from prefect_uq.store.table import DONE, FAILED, PENDING
 from prefect_uq.study.changes import differences
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.model import Study
 from prefect_uq.study.plan import plan_for
+from prefect_uq.study.writing import as_stored
 from prefect_uq.surrogates.fitting import Surrogate
 
 StudyLike = Study | str | PathLike[str]
@@ -96,7 +97,7 @@ class Loop:
             self._refuse_changes(store)
         seed = store.attrs.get("seed", self.study.seed)
         seed = secrets.randbits(32) if seed is None else seed
-        store.set_study(self.study.model_dump(mode="json", by_alias=True) | {"seed": seed})
+        store.set_study(as_stored(self.study) | {"seed": seed})
         plan = plan_for(self.study, self.inputs, seed)
         store.attrs["step"] = plan.step
         direct = self.study.sensitivity.method == "direct"
@@ -106,7 +107,7 @@ class Loop:
         self.save()
 
     def _refuse_changes(self, store: Store) -> None:
-        given = self.study.model_dump(mode="json", by_alias=True)
+        given = as_stored(self.study)
         stored = store.study
         if store.settled and not stored["simulator"]["outputs"]:
             stored = stored | {"simulator": {"outputs": {name: {} for name in store.outputs}}}
@@ -123,7 +124,7 @@ class Loop:
 
     def design(self) -> None:
         """Release the first groups of a new campaign."""
-        if not self.store.latin.exists:
+        if not len(self.store.latin):
             self.enrich()
 
     def wanted(self) -> list[int]:
@@ -184,7 +185,8 @@ class Loop:
 
     def snapshot(self) -> Snapshot:
         current = {} if self._check_is_due() else self.surrogates
-        return Snapshot(self.study, self.store, current)
+        store = self.store if self.store.settled else open_to_read(self.folder)
+        return Snapshot(self.study, store, current)
 
     def save(self, *, when_due: bool = False) -> None:
         """Bring the Zarr arrays up to date. `when_due` keeps this to a small share of the time."""
@@ -206,7 +208,7 @@ class Loop:
         store, stop = self.store, self.study.stop
         if self.failure():
             return stopping.STOPPED_BY_FAILURES
-        if store.count(PENDING) or not store.latin.exists or self._check_is_due():
+        if store.count(PENDING) or not len(store.latin) or self._check_is_due():
             return IN_PROGRESS
         if not (missed := stopping.unmet(store, stop)):
             return stopping.CONVERGED

@@ -19,7 +19,7 @@ from prefect_uq.errors import CampaignError, InputError, choices
 from prefect_uq.samplers.grouping import suggest_subspaces
 from prefect_uq.sensitivity.integrate import Sample, surrogate_indices
 from prefect_uq.sensitivity.saltelli import Estimate
-from prefect_uq.store.store import Store, campaign_name, check_folder, revision
+from prefect_uq.store.store import Store, campaign_name, open_to_read, revision
 from prefect_uq.store.table import DONE
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.model import Study
@@ -49,7 +49,7 @@ class Snapshot:
     def read(cls, folder: Path) -> "Snapshot":
         """Read a campaign that may be running, by the study stored with it."""
         for _ in range(5):
-            store = open_started(folder)
+            store = open_to_read(folder)
             try:
                 snapshot = cls(Study(**store.study), store, {})
             except (KeyError, ValueError, IndexError, OSError):
@@ -153,9 +153,3 @@ class Snapshot:
         value, low = np.nan_to_num(pairs.value), np.nan_to_num(pairs.low)
         parts = suggest_subspaces(value, low, self.study.stop.max_runs)
         return [[self.inputs.names[i] for i in part] for part in parts]
-
-
-def open_started(folder: Path) -> Store:
-    if not check_folder(folder) or not (store := Store(folder)).latin.exists:
-        raise InputError(f"{folder}: there is no campaign yet. Start it with `prefect-uq run`.")
-    return store

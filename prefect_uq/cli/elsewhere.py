@@ -17,8 +17,8 @@ def ask(study: StudyFile, /, *, output: Destination = None, directory: Folder = 
     from prefect_uq.campaign import Campaign
     from prefect_uq.files.writing import write_csv
     from prefect_uq.loop import locate
+    from prefect_uq.outside.tables import read_results
     from prefect_uq.report import words
-    from prefect_uq.run_tables import read_results
 
     refuse_overwriting(study, output)
     parsed, folder = locate(study, directory)
@@ -49,15 +49,16 @@ def tell(
     directory: Folder = None,
 ) -> None:
     """Record results. An empty cell or NaN marks a failed run."""
-    from prefect_uq.analysis.snapshot import Snapshot, open_started
+    from prefect_uq.analysis.snapshot import Snapshot
     from prefect_uq.campaign import Campaign
     from prefect_uq.loop import locate
+    from prefect_uq.outside.tables import read_results
     from prefect_uq.report import words
-    from prefect_uq.run_tables import read_results
+    from prefect_uq.store.store import open_to_read
     from prefect_uq.store.table import DONE
 
     parsed, folder = locate(study, directory)
-    before = open_started(folder).count(DONE)
+    before = open_to_read(folder).count(DONE)
     campaign, frame = Campaign(parsed, folder), read_results(results, parsed, folder)
     with _about(results):
         campaign.tell(frame)
@@ -76,7 +77,7 @@ def import_(
     """Add runs you already have. They train the surrogate, outside the Latin design."""
     from prefect_uq.campaign import Campaign
     from prefect_uq.loop import locate
-    from prefect_uq.run_tables import read_runs
+    from prefect_uq.outside.tables import read_runs
 
     parsed, folder = locate(study, directory)
     campaign, frame = Campaign(parsed, folder), read_runs(runs, parsed, folder)

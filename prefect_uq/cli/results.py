@@ -65,13 +65,13 @@ def export(
     directory: Folder = None,
 ) -> None:
     """Write the runs' inputs and outputs as CSV, NetCDF or a Dakota table."""
-    from prefect_uq.analysis.snapshot import open_started
     from prefect_uq.report import export as formats
+    from prefect_uq.store.store import open_to_read
 
     refuse_overwriting(study, output)
     if not (chosen := kind or formats.SUFFIXES.get(output.suffix.lower())):
         raise InputError(
             f"{output}: its suffix names no format. Use .csv, .nc or .dat, or --format."
         )
-    written = formats.export(open_started(_folder(study, directory)), output, chosen)
+    written = formats.export(open_to_read(_folder(study, directory)), output, chosen)
     print(f"Wrote {count(written, 'run')} to {output}")

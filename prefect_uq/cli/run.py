@@ -91,12 +91,12 @@ def retry(
     directory: Folder = None,
 ) -> None:
     """Queue the failed runs, or the named ones, again."""
-    from prefect_uq.analysis.snapshot import open_started
     from prefect_uq.campaign import Campaign
     from prefect_uq.loop import locate
+    from prefect_uq.store.store import open_to_read
 
     located = locate(study, directory)
-    open_started(located[1])
+    open_to_read(located[1])
     if queued := Campaign(*located).retry(samples or None):
         print(
             f"Queued {count(len(queued), 'run')}: sample {listing(queued)}. `run` or "

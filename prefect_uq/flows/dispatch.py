@@ -46,11 +46,11 @@ class Dispatcher:
                 future = self._runner.submit(batch, self._report)
                 in_flight[batch] = future
                 future.add_done_callback(lambda _, batch=batch: finished.put(batch))
+            loop.save(when_due=True)
             watcher().running(session.counts(len(in_flight), self._typical(), slots))
             try:
                 batch = finished.get(timeout=0.2 if in_flight else 0)
             except Empty:
-                loop.save(when_due=True)
                 continue
             self._runner.collect(in_flight.pop(batch), batch, self._report)
             # Unstarted runs and retries go to the front, to keep the design's order.
@@ -60,8 +60,6 @@ class Dispatcher:
             if len(again) == len(batch.jobs):
                 self._singly.update(again)
             queue.extendleft(reversed(again))
-            if len(batch.jobs) > 1 or (self._typical() or 0) < _SLOW_SECONDS:
-                loop.save(when_due=True)
         loop.save()
         if evidence := session.misnamed_output():
             raise InputError(

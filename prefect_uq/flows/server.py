@@ -11,6 +11,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -50,8 +51,10 @@ def prefect_api(logs: Path) -> Iterator[None]:
             yield
         finally:
             # Left to the end of the process, these would be sent to a server that is gone.
-            APILogWorker.drain_all(timeout=10)
-            EventsWorker.drain_all(timeout=10)
+            # In a notebook's event loop the calls would not wait, so they get a thread.
+            with ThreadPoolExecutor(1) as thread:
+                for worker in (APILogWorker, EventsWorker):
+                    thread.submit(worker.drain_all, timeout=10)
 
 
 def _check_reachable(url: str) -> None:

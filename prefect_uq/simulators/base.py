@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import IO, Any
 from uuid import uuid4
 
+from prefect_uq.errors import InputError
 from prefect_uq.outcome import Outcome
 from prefect_uq.processes import end_groups, usable_cores, was_stopped
 from prefect_uq.study.model import Study
@@ -76,11 +77,12 @@ class Simulator(ABC):
 
     def __init__(self, study: Study, workers: int) -> None:
         self.token = uuid4().hex
-        self.place = f"{study.file}: simulator" if study.file else "simulator"
+        self.place = place_of(study)
         self.study_folder = study.folder
         self.timeout = study.simulator.timeout
         self.shapes = {name: spec.known_shape for name, spec in study.simulator.outputs.items()}
         self.workers = workers
+        self.sources = [beside(study, "sources", name) for name in study.simulator.sources]
 
     @property
     def crew(self) -> Crew:
@@ -111,6 +113,20 @@ class Simulator(ABC):
     def has_changed(self) -> bool:
         """Tell whether the next run would be made by another version."""
         return False
+
+
+def place_of(study: Study) -> str:
+    return f"{study.file}: simulator" if study.file else "simulator"
+
+
+def beside(study: Study, key: str, name: str) -> Path:
+    """Return a file or folder that the simulator's `key` names, which must exist."""
+    place = f"{place_of(study)}.{key}"
+    if not (path := Path(os.path.abspath(study.folder / name))).exists():
+        raise InputError(f"{place}: there is no {name} in {study.folder}. Correct the path.")
+    if study.folder.is_relative_to(path) and key != "link":
+        raise InputError(f"{place}: {name} holds the study itself. Name the files in it.")
+    return path
 
 
 def digest(parts: Iterable[object]) -> str:

@@ -24,7 +24,7 @@ class CommandSimulator(Simulator):
     def __init__(self, study: Study, workers: int, runs: Path) -> None:
         super().__init__(study, workers)
         self._settings, self._runs = study.simulator, runs
-        self._recipe = Recipe(study, self.place)
+        self._recipe = Recipe(study, self.sources)
         self._stamps = self._recipe.stamps()
         self.version = self._recipe.version()
 

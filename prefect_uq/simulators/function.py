@@ -93,8 +93,7 @@ class FunctionSimulator(Simulator):
         except RunFailed as error:
             raise InputError(f"{self.place}.function: {error}") from None
         self.crew.idle.append(worker)
-        listed = [study.folder / name for name in study.simulator.sources]
-        self.version = digest([source, *map(Path, files), *listed])
+        self.version = digest([source, *map(Path, files), *self.sources])
 
     def _read(self, reference: str) -> object:
         self._setup["reference"] = reference

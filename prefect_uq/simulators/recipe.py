@@ -13,7 +13,7 @@ from prefect_uq.errors import InputError
 from prefect_uq.files.text import read_text
 from prefect_uq.outcome import RunFailed
 from prefect_uq.simulators import dakota, templates
-from prefect_uq.simulators.base import Job, digest
+from prefect_uq.simulators.base import Job, beside, digest, place_of
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.model import Study
 
@@ -36,17 +36,18 @@ _SCRIPTS = {
 
 
 class Recipe:
-    def __init__(self, study: Study, place: str) -> None:
+    def __init__(self, study: Study, sources: list[Path]) -> None:
+        place = place_of(study)
         self._settings = settings = study.simulator
         self._home, self._place = study.folder, place
         # A cluster's nodes may have programs that this machine lacks.
         self._elsewhere = bool(study.execution.address or study.execution.cluster_class)
-        self._copies = [self._existing("copy", name) for name in settings.copy_files]
-        self._links = [self._existing("link", name) for name in settings.link]
+        self._copies = [beside(study, "copy", name) for name in settings.copy_files]
+        self._links = [beside(study, "link", name) for name in settings.link]
         self._decks = {
             target: (read_text(path), path.stat().st_mode & 0o777 | 0o600)
             for target, name in settings.templates.items()
-            for path in [self._existing("templates", name)]
+            for path in [beside(study, "templates", name)]
         }
         self._provided = [*self._decks, *(path.name for path in self._copies + self._links)]
         for name in self._provided:
@@ -74,22 +75,11 @@ class Recipe:
         self._command = list(settings.command or [])
         for word in self._command:
             templates.check(word, context, f"{place}.command")
-        self._sources = self._find_sources(context)
-
-    def _existing(self, key: str, name: str) -> Path:
-        if not (path := Path(os.path.abspath(self._home / name))).exists():
-            raise InputError(
-                f"{self._place}.{key}: there is no {name} in {self._home}. Correct the path."
-            )
-        if self._home.is_relative_to(path) and key != "link":
-            raise InputError(f"{self._place}.{key}: {name} holds the study itself. Name its files.")
-        return path
+        self._sources = sources + self._find_sources(context)
 
     def _find_sources(self, context: dict[str, Any]) -> list[Path]:
         """Check the program and its scripts; return the files whose edits make a new version."""
-        sources = [
-            self._existing("sources", name) for name in self._settings.sources
-        ] + self._copies
+        sources = list(self._copies)
         sources += [path for path in self._links if path.suffix.lower() in _SCRIPTS]
         for k, word in enumerate(self._command):
             if not templates.names_in(word) <= {"study_dir"}:
@@ -138,10 +128,10 @@ class Recipe:
     def _program(self, word: str) -> str:
         if os.path.normpath(word) in self._decks:
             return f"./{word}"
-        beside = self._home / word
+        local = self._home / word
         return (
-            str(beside)
-            if "/" in word or (os.path.isfile(beside) and not shutil.which(word))
+            str(local)
+            if "/" in word or (os.path.isfile(local) and not shutil.which(word))
             else word
         )
 

@@ -159,13 +159,13 @@ class Store:
     def unsaved(self) -> list[Outcome]:
         return [outcome for table in self.tables for outcome in table.unsaved.values()]
 
-    def settle(self) -> None:
+    def settle(self, last_call: bool = False) -> None:
         """Fix the outputs' shapes, once the first results agree or no more are coming."""
         specs = self.study["simulator"]["outputs"]
         if self.settled:
             return
         # Imported runs come whole, and have no journal to wait in.
-        last_call = not self.count(PENDING) or self.imported.exists
+        last_call = last_call or not self.count(PENDING) or self.imported.exists
         if not (shapes := agreed_shapes(self.unsaved, specs, last_call)):
             return
         self._define(name_dimensions(shapes, specs))
@@ -199,3 +199,12 @@ class Store:
         if self._tree.edited:
             self.revision = journal.fresh(self.unsaved)
             self._tree.commit({journal.JOURNAL: self.revision})
+
+
+def open_to_read(folder: Path) -> Store:
+    """Open a campaign without its lock. The result must never be saved."""
+    if not check_folder(folder):
+        raise InputError(f"{folder}: there is no campaign yet. Start it with `prefect-uq run`.")
+    store = Store(folder)
+    store.settle(last_call=True)
+    return store

@@ -1,11 +1,18 @@
-"""A study as the text of a study file."""
+"""A study as the store keeps it, and as the text of a study file."""
 
 import json
 import math
 import re
 from typing import Any
 
+from prefect_uq.study.model import Study
 from prefect_uq.study.simulator import Output, Simulator
+
+
+def as_stored(study: Study) -> dict[str, Any]:
+    """Return the study as JSON data. A cluster's arguments, which may hold secrets, stay out."""
+    hidden = {"execution": {"cluster_kwargs", "adapt_kwargs"}}
+    return study.model_dump(mode="json", by_alias=True, exclude=hidden)
 
 
 def as_toml(study: dict[str, Any]) -> str:

@@ -4,7 +4,7 @@ import pytest
 from helpers import ROOT, TWO_INPUTS, write
 
 from prefect_uq import InputError, Study
-from prefect_uq.study.writing import as_toml
+from prefect_uq.study.writing import as_stored, as_toml
 
 SIMULATOR = '[simulator]\noutputs = ["y"]\n'
 CORRELATION = '[correlation]\ninputs = ["a", "b", "c"]\nmatrix = '
@@ -102,7 +102,5 @@ def test_study_file_as_windows_saves_it(tmp_path, encoding):
 
 @pytest.mark.parametrize("example", ["borehole", "filter"])
 def test_the_reports_study_reads_back_the_same(example):
-    study = Study.from_file(ROOT / "examples" / example / "study.toml").model_dump(
-        mode="json", by_alias=True
-    )
-    assert Study(**tomllib.loads(as_toml(study))).model_dump(mode="json", by_alias=True) == study
+    study = as_stored(Study.from_file(ROOT / "examples" / example / "study.toml"))
+    assert as_stored(Study(**tomllib.loads(as_toml(study)))) == study

@@ -11,11 +11,11 @@ from prefect_uq.arrays import Floats
 from prefect_uq.errors import InputError, listing
 from prefect_uq.files.numbers import is_number, parse_number
 from prefect_uq.files.tables import name_key
+from prefect_uq.outside.told import column, outcomes_of
 from prefect_uq.store.store import Store
 from prefect_uq.store.table import DONE
 from prefect_uq.study.distributions import Input
 from prefect_uq.study.inputs import Inputs
-from prefect_uq.told import column, outcomes_of
 
 
 def import_runs(frame: pd.DataFrame, store: Store, inputs: Inputs, fold_size: int) -> int:

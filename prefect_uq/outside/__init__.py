@@ -1,0 +1,1 @@
+"""Results and runs that were made outside the flow."""

@@ -1,0 +1,65 @@
+"""The manual's examples work."""
+
+import doctest
+import re
+import tomllib
+
+import pytest
+from helpers import ROOT
+
+from prefect_uq import Study, campaign
+from prefect_uq.study import model
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BASE = {
+    "inputs": {name: {"distribution": "expon"} for name in ("rw", "Tu", "Hu")},
+    "simulator": {"outputs": ["flow"]},
+}
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize("text", [text for page in PAGES for text in blocks(page, "toml")], ids=len)
+def test_study_examples_are_valid(text):
+    assert Study(**BASE | tomllib.loads(text)).inputs
+
+
+def test_python_examples_run(tmp_path, monkeypatch, server):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "manual"}
+    for page in ("python", "store", "designs", "clusters"):
+        for text in blocks(ROOT / f"docs/{page}.md", "python"):
+            exec(text, names)
+    assert names["together"] == [["a", "b"]]
+    assert names["predicted"]["y"][0] == pytest.approx(1)
+    assert len(names["inputs"]) == 32
+
+
+def test_table_example_is_accepted(tmp_path, cli):
+    study = '[inputs]\na = { distribution = "expon" }\n[simulator]\noutputs = ["flow", "level"]'
+    (tmp_path / "s.toml").write_text(study)
+    (tmp_path / "r.csv").write_text(blocks(ROOT / "docs/commands.md", "csv")[0])
+    assert cli("ask", "s.toml")[0] == 0
+    assert "1 run (1 failed, 30 pending)" in cli("tell", "s.toml", "r.csv")[1]
+
+
+@pytest.mark.parametrize("module", [model, campaign])
+def test_docstring_examples(module):
+    outcome = doctest.testmod(module)
+    assert (outcome.failed, outcome.attempted > 0) == (0, True)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, _, anchor in (
+        link.partition("#") for link in re.findall(r"\]\(([^):]+)\)", page.read_text())
+    ):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", path.read_text(), re.M)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles
+            ]
