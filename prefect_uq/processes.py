@@ -43,6 +43,10 @@ class Tethered:
             with suppress(psutil.Error):
                 child.kill()
         assert self._guard.stdin is not None
+        # Not left to the guard: a fork of this process would keep its pipe open.
+        if self._guard.poll() is None:
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(self._guard.pid, signal.SIGKILL)
         self._guard.stdin.close()
         self.process.kill()
         self._guard.wait()

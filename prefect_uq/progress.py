@@ -52,11 +52,13 @@ def standing(history: xr.Dataset | None, stop: Stop) -> Standing | None:
 
 
 def _runs_needed(runs: np.ndarray, errors: np.ndarray, target: float) -> int | None:
-    """Extend the recent power law. One that hardly falls says nothing."""
+    """Extend the recent power law, or 1/n at first. One that hardly falls says nothing."""
     recent = (4 * runs >= runs[-1]) & (errors > 0)
-    if recent.sum() < 2 or not errors[-1] > target:
+    if not errors[-1] > target:
         return None
-    slope = np.polyfit(np.log(runs[recent]), np.log(errors[recent]), 1)[0]
+    slope = (
+        np.polyfit(np.log(runs[recent]), np.log(errors[recent]), 1)[0] if recent.sum() > 1 else -1
+    )
     if slope > -0.2 or (growth := np.log(target / errors[-1]) / max(slope, -3)) > 10:
         return None
     return max(1, int(float(f"{runs[-1] * np.expm1(growth):.2g}")))

@@ -42,7 +42,7 @@ def test_table_example_is_accepted(tmp_path, cli):
     (tmp_path / "s.toml").write_text(study)
     (tmp_path / "r.csv").write_text(blocks(ROOT / "docs/commands.md", "csv")[0])
     assert cli("ask", "s.toml")[0] == 0
-    assert "1 run (1 failed, 30 pending)" in cli("tell", "s.toml", "r.csv")[1]
+    assert "1 run done (1 failed, 30 pending)" in cli("tell", "s.toml", "r.csv")[1]
 
 
 @pytest.mark.parametrize("module", [model, campaign])

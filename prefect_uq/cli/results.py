@@ -1,6 +1,9 @@
 """The commands that read a campaign: status, report and export."""
 
 import json
+import shutil
+import sys
+import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -29,8 +32,9 @@ def show(snapshot: "Snapshot", as_json: bool, closing: str | None = None) -> Non
         return
     if snapshot.failures:
         print(common_reasons(snapshot.failures), end="\n\n")
-    print(words.plain_text(snapshot))
-    print(closing or words.next_step(snapshot))
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else sys.maxsize
+    for line in [*words.plain_text(snapshot).split("\n"), closing or words.next_step(snapshot)]:
+        print(line if line.startswith(" ") else textwrap.fill(line, width, break_on_hyphens=False))
 
 
 def status(study: StudyFile, /, *, directory: Folder = None, as_json: Json = False) -> None:

@@ -3,7 +3,7 @@
 import csv
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -37,6 +37,8 @@ class Table:
     header: list[str]
     rows: list[Row]
     separator: str | None
+    # Names that mean something to the reader: a column "r" must not stand in for a missing "R".
+    known: Collection[str] = ()
 
     @cached_property
     def _places(self) -> dict[str, list[int]]:
@@ -45,8 +47,13 @@ class Table:
             places.setdefault(name_key(name), []).append(place)
         return places
 
+    def _matches(self, column: str) -> list[int]:
+        places = self._places.get(name_key(column), [])
+        exact = [place for place in places if self.header[place] == column]
+        return exact or [place for place in places if self.header[place] not in self.known]
+
     def has(self, column: str) -> bool:
-        return name_key(column) in self._places
+        return bool(self._matches(column))
 
     def texts(self, column: str | int) -> list[str]:
         place = column - 1 if isinstance(column, int) else self._place(column)
@@ -56,7 +63,7 @@ class Table:
         return [cells[place] for _, cells in self.rows]
 
     def _place(self, column: str) -> int:
-        places = self._places.get(name_key(column), [])
+        places = self._matches(column)
         if not places:
             hint = choices(column, self.header, "columns")
             raise InputError(f"{self.path}: has no column {column!r}. {hint}")
@@ -131,7 +138,7 @@ def read_table(path: Path, names: Sequence[str] = (), *, lenient: bool = False) 
                 + hint * (separator == ",")
             )
         rows.append((line, cells))
-    return Table(path, header, rows, separator)
+    return Table(path, header, rows, separator, names)
 
 
 def _find_header(

@@ -2,11 +2,13 @@
 
 import codecs
 import os
+import re
 from pathlib import Path
 
 from prefect_uq import limits
 from prefect_uq.errors import InputError
 
+_ACCENTS = re.compile("[^\x00-\x7f\ufffd]+")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -51,4 +53,7 @@ def _decode(data: bytes, errors: str) -> str:
     try:
         return data.decode()
     except UnicodeDecodeError:
-        return data.decode("cp1252", errors)
+        # Damaged UTF-8 read as a code page would garble every accent in it without a word.
+        text = data.decode(errors="replace")
+        is_utf8 = sum(map(len, _ACCENTS.findall(text))) >= text.count("\ufffd")
+        return data.decode("utf-8" if is_utf8 else "cp1252", errors)

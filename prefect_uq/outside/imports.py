@@ -25,7 +25,7 @@ def import_runs(frame: pd.DataFrame, store: Store, inputs: Inputs, fold_size: in
         raise InputError(f"a campaign takes at most {limits.RUNS:,} imported runs.")
     x = input_values(frame, inputs)
     for name, item in inputs.all.items():
-        if item.constant and name_key(name) in (name_key(str(label)) for label in frame):
+        if item.constant and name in frame:
             for row, value in column(frame, name, "input").items():
                 if not _same(value, item.spec["value"]):
                     raise InputError(

@@ -2,6 +2,7 @@
 
 import re
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ Shapes = dict[str, tuple[int, ...] | None]
 
 def read_results(path: Path, study: Study, folder: Path) -> pd.DataFrame:
     """Read `sample` and the outputs, with any numeric inputs that can vouch for the samples."""
-    table = read_table(path, ["sample"])
+    table = _read(path, ["sample"], study)
     samples = table.numbers("sample")
     for row in np.flatnonzero(~(samples % 1 == 0))[:1]:
         raise InputError(
@@ -37,7 +38,7 @@ def read_results(path: Path, study: Study, folder: Path) -> pd.DataFrame:
 def read_runs(path: Path, study: Study, folder: Path) -> pd.DataFrame:
     """Read the inputs and outputs, indexed by line number."""
     sampled = {name: item for name, item in study.inputs.items() if not item.constant}
-    table = read_table(path, list(sampled))
+    table = _read(path, list(sampled), study)
     columns: dict[str, Any] = {}
     for name, item in study.inputs.items():
         if name in sampled or table.has(name):
@@ -47,6 +48,10 @@ def read_runs(path: Path, study: Study, folder: Path) -> pd.DataFrame:
     return pd.DataFrame(
         columns | _outputs(table, study, folder), index=[line for line, _ in table.rows]
     )
+
+
+def _read(path: Path, names: list[str], study: Study) -> Table:
+    return replace(read_table(path, names), known={*study.inputs, *study.simulator.outputs})
 
 
 def _outputs(table: Table, study: Study, folder: Path) -> dict[str, Any]:

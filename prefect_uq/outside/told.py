@@ -8,7 +8,6 @@ import pandas as pd
 
 from prefect_uq.arrays import Floats
 from prefect_uq.errors import InputError, choices, listing
-from prefect_uq.files.tables import name_key
 from prefect_uq.outcome import Outcome, RunFailed, collect
 from prefect_uq.store.layouts import declared_shape
 from prefect_uq.store.store import Store
@@ -22,7 +21,7 @@ _SAME = 1e-9
 
 
 def column(frame: pd.DataFrame, name: str, noun: str) -> pd.Series:
-    found = [k for k, label in enumerate(frame) if name_key(str(label)) == name_key(name)]
+    found = [k for k, label in enumerate(frame) if str(label) == name]
     if len(found) > 1:
         raise InputError(f"there are {len(found)} columns for the {noun} {name!r}. Keep one.")
     if not found:
@@ -44,7 +43,7 @@ def outcomes_of(
         except KeyProblem as error:
             raise InputError(str(error)) from None
         if not names:
-            raise InputError("there is no column of outputs. Add one.")
+            raise InputError("there is no column of outputs. Add one, named unlike any input.")
     shapes = {name: declared_shape(specs.get(name, {})) for name in names}
     if store.settled:
         shapes = {name: layout.shape for name, layout in store.outputs.items()}

@@ -52,7 +52,7 @@ def text(name: object, most: int = 32) -> str:
 
 
 def with_units(name: str, units: str | None) -> str:
-    return text(name) + (f" ({text(units, 16)})" if units else "")
+    return text(name, 24) + (f" ({text(units, 16)})" if units else "")
 
 
 def input_axis(axes: Any, snapshot: Snapshot, column: int, x: Floats) -> None:

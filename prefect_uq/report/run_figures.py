@@ -52,7 +52,7 @@ def distribution(snapshot: Snapshot, output: str) -> Figure:
         except CampaignError:
             predicted = runs[:0]
         both = np.vstack([predicted, runs])
-        low, high = np.quantile(both, [0.001, 0.999])
+        low, high = np.quantile(both, [0.001, 0.999], method="nearest")
         span = (low, high) if low < high else (both.min(), both.max())
         if len(predicted):
             axes.hist(

@@ -30,9 +30,13 @@ def label(snapshot: Snapshot, term: str) -> str:
     return f"{term} (group)" if is_group(snapshot, term) else term
 
 
+def _outwards(index: Interval, steps: int) -> tuple[float, float]:
+    """Round the ends so that an interval never looks narrower than it is."""
+    return math.floor(index["low"] * steps) / steps, math.ceil(index["high"] * steps) / steps
+
+
 def interval(index: Interval) -> str:
-    """Round the ends outwards, so that an interval never looks narrower than it is."""
-    low, high = math.floor(index["low"] * 1000) / 1000, math.ceil(index["high"] * 1000) / 1000
+    low, high = _outwards(index, 1000)
     return f"{index['value']:.3f} [{low:.3f}, {high:.3f}]"
 
 
@@ -53,7 +57,8 @@ def finding(snapshot: Snapshot, output: str) -> str:
     if top["low"] < NEGLIGIBLE or top["high"] - top["low"] > 0.6:
         return f"The runs so far cannot tell which inputs matter for {output}."
     rivals = [row[0] for row in rows if row[1]["high"] >= top["low"]]
-    share = f"{top['value']:.0%} of its variance ({top['low']:.0%} to {top['high']:.0%})"
+    low, high = _outwards(top, 100)
+    share = f"{top['value']:.0%} of its variance ({low:.0%} to {high:.0%})"
     text = f"{output} depends most on {name}, which is involved in {share}."
     if len(rivals) > 1:
         text = f"{output} depends most on {_joined(rivals)}, whose intervals overlap. "
@@ -63,11 +68,13 @@ def finding(snapshot: Snapshot, output: str) -> str:
     ]
     if others:
         text += f" Next come{'s' * (len(others) == 1)} {_joined(others, 4)}."
-    if idle := [row[0] for row in rows if row[1]["high"] < NEGLIGIBLE]:
+    if idle := {n: total["high"] for n, total, _ in rows if total["high"] < NEGLIGIBLE}:
         verdict = "could be held fixed"
         if snapshot.outputs[output].shape:
             verdict = f"matter{'s' * (len(idle) == 1)} little overall"
-        text += f" {_joined(idle)} {verdict}: under 1%{' each' * (len(idle) > 1)}."
+        text += f" {_joined(list(idle))} {verdict}: under 1%{' each' * (len(idle) > 1)}"
+        together = sum(idle.values())
+        text += f", but up to {min(together, 1):.0%} together." if together > 0.02 else "."
     if sum(first["high"] for _, _, first in rows) < 0.9:
         alone = sum(first["value"] for _, _, first in rows)
         text += f" Interactions between inputs carry about {1 - alone:.0%}."
@@ -95,7 +102,7 @@ def _digits(mean: float, std: float) -> int:
     return min(3 + len(f"{abs(mean) / std:.0f}"), 15) if std else 6
 
 
-def runs(snapshot: Snapshot) -> str:
+def runs(snapshot: Snapshot, done: str = "") -> str:
     counts = snapshot.summary["runs"]
     notes = {
         "imported": snapshot.imported,
@@ -103,7 +110,7 @@ def runs(snapshot: Snapshot) -> str:
         "pending": counts["pending"],
     }
     extra = ", ".join(f"{n:,} {kind}" for kind, n in notes.items() if n)
-    return count(counts["done"], "run") + (f" ({extra})" if extra else "")
+    return count(counts["done"], "run") + done + (f" ({extra})" if extra else "")
 
 
 def outcome(snapshot: Snapshot) -> str:
@@ -119,8 +126,8 @@ def outcome(snapshot: Snapshot) -> str:
         case stopping.STALLED:
             return f"Not converged, and the error stopped falling after {runs(snapshot)}{because}"
         case stopping.STOPPED_BY_FAILURES:
-            return f"Stopped by failures, with {runs(snapshot)} done."
-    return f"In progress, with {runs(snapshot)} done{because}"
+            return f"Stopped by failures, with {runs(snapshot, ' done')}."
+    return f"In progress, with {runs(snapshot, ' done')}{because}"
 
 
 def next_step(snapshot: Snapshot) -> str:

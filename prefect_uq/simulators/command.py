@@ -12,7 +12,7 @@ from pathlib import Path
 from prefect_uq.outcome import Outcome, RunFailed
 from prefect_uq.processes import describe_exit, end_groups, was_stopped
 from prefect_uq.simulators import claim
-from prefect_uq.simulators.base import Job, Simulator, digest, tail, with_log
+from prefect_uq.simulators.base import Job, Simulator, Stopped, digest, tail, with_log
 from prefect_uq.simulators.readers import STDERR, STDOUT, read_outputs
 from prefect_uq.simulators.recipe import Recipe
 from prefect_uq.study.model import Study
@@ -113,7 +113,12 @@ class CommandSimulator(Simulator):
         if ended.exit is None:
             end_groups([process.pid])
         if ended.exit != 0 and not ended.timeout:
-            self.crew.check_after(process.returncode if ended.exit is None else ended.exit)
+            try:
+                self.crew.check_after(process.returncode if ended.exit is None else ended.exit)
+            except Stopped:
+                # Whatever is stopping the campaign may have failed this run, so it does not count.
+                shutil.rmtree(folder, ignore_errors=True)
+                raise
         return ended
 
     def recorded(self, outcome: Outcome) -> None:

@@ -88,7 +88,9 @@ def call(function: Callable, rows: list[dict], vectorized: bool, shapes: Shapes)
     collected: list[Any] = []
     for result in results:
         try:
-            collected.append(collect(result, shapes))
+            values = collect(result, shapes)
+            # An output that the study has not named must not take an input's name.
+            collected.append({k + "_output" * (k in rows[0]): v for k, v in values.items()})
         except RunFailed as error:
             collected.append(str(error))
     return collected

@@ -75,7 +75,7 @@ def _acquire(folder: Path, descriptor: int) -> None:
             return
         # A job restarted on another machine finds a fresh file: wait to see if it still beats.
         here = holder.get("host") == socket.gethostname()
-        certain = _alive(holder) if here else holder.get("beat") != first_seen.get("beat")
+        certain = (here and _alive(holder)) or holder.get("beat") != first_seen.get("beat")
         if (holder.get("running") and certain) or time.monotonic() > deadline:
             raise InputError(
                 f"{folder}: is in use by {_describe(holder)}. Wait for it to end, or stop it. "

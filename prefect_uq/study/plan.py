@@ -48,11 +48,17 @@ def plan_for(study: "Study", inputs: Inputs, seed: int) -> Plan:
     return plan
 
 
-def design_options(study: "Study", inputs: Inputs) -> dict[str, Any]:
-    options = study.design.options
+def default_options(study: "Study") -> dict[str, Any]:
+    if study.design.method != "grouped_lhs":
+        return {}
     # Saltelli's estimators need independent halves, which optimising would tie together.
-    if study.design.method == "grouped_lhs" and study.sensitivity.method != "direct":
-        options.setdefault("optimization", _DEFAULT_OPTIMIZATION)
+    return {
+        "optimization": "none" if study.sensitivity.method == "direct" else _DEFAULT_OPTIMIZATION
+    }
+
+
+def design_options(study: "Study", inputs: Inputs) -> dict[str, Any]:
+    options = default_options(study) | study.design.options
     parts = options.get("subspaces")
     if isinstance(parts, list) and all(isinstance(part, list) for part in parts):
         for name in (name for part in parts for name in part):

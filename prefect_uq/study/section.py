@@ -37,7 +37,7 @@ class KeyProblem(ValueError):
 
 def check_names(names: Iterable[str], key: str) -> None:
     """Refuse names that could not be told apart, or kept whole, in a table's header."""
-    seen: dict[str, str] = {}
+    seen = set()
     for name in names:
         problem = None
         if not 0 < len(name) <= limits.NAME_LENGTH:
@@ -46,11 +46,11 @@ def check_names(names: Iterable[str], key: str) -> None:
             problem = "has a control character, or a space at one end"
         elif name_key(name) == "sample":
             problem = "is kept for the number of a run"
-        elif name_key(name) in seen:
-            problem = f"is the same as {seen[name_key(name)]!r} when letter case is ignored"
+        elif name in seen:
+            problem = "is in use already"
         if problem:
             raise KeyProblem(key, f"the name {name!r:.110} {problem}. Rename it.")
-        seen[name_key(name)] = name
+        seen.add(name)
 
 
 def plain(value: Any) -> Any:

@@ -201,5 +201,9 @@ def check_output_names(names: Any) -> None:
     if len(names) > limits.OUTPUTS:
         raise KeyProblem("outputs", f"the limit is {limits.OUTPUTS}. Join them in an array output.")
     check_names(names, "outputs")
+    seen: dict[str, str] = {}
     for name in names:
         _check_key(name, "outputs")
+        # Some file systems would give the two the same folder.
+        if (twin := seen.setdefault(name.casefold(), name)) != name:
+            raise KeyProblem("outputs", f"{name!r} differs from {twin!r} by case alone. Rename it.")

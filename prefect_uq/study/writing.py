@@ -6,13 +6,16 @@ import re
 from typing import Any
 
 from prefect_uq.study.model import Study
+from prefect_uq.study.plan import default_options
 from prefect_uq.study.simulator import Output, Simulator
 
 
 def as_stored(study: Study) -> dict[str, Any]:
     """Return the study as JSON data. A cluster's arguments, which may hold secrets, stay out."""
     hidden = {"execution": {"cluster_kwargs", "adapt_kwargs"}}
-    return study.model_dump(mode="json", by_alias=True, exclude=hidden)
+    stored = study.model_dump(mode="json", by_alias=True, exclude=hidden)
+    stored["design"] = stored["design"] | default_options(study) | study.design.options
+    return stored
 
 
 def as_toml(study: dict[str, Any]) -> str:

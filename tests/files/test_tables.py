@@ -47,9 +47,10 @@ def test_forms_of_the_same_table(tmp_path, data):
         ("sample,débit\n0,1,5\n", "line 2: has 3 cells.*semicolons"),
         ("sample,débit\n0,1\n1\n", "line 3: ends before"),
         ("sample,débit\n0,12 kg\n", "line 2.*'12 kg' is not a number"),
-        ("sample,débit,DÉBIT\n0,1,2\n", "2 columns named"),
+        ("sample,Débit,DÉBIT\n0,1,2\n", "2 columns named"),
         ("sample,debit\n0,1\n", "Did you mean 'debit'"),
         ("run,débit\n0,1\n", "no header line names the column 'sample'"),
+        (PLAIN.encode() + b"\xff", "is not utf-8 text"),
         (b"PK\x03\x04\x14\x00\x00\x00\x08" + b"abc" * 20, "not a text file"),
     ],
 )
@@ -70,3 +71,10 @@ def test_written_text_is_no_formula_and_reads_back(tmp_path):
     write_csv(path, {"sample": [0, 1], "=name": ["@SUM(A1)", "-3"], "y": [0.1 + 0.2, np.nan]})
     assert path.read_text() == "sample,'=name,y\n0,'@SUM(A1),0.30000000000000004\n1,-3,\n"
     assert read_table(path, ["sample"]).texts("=name") == ["@SUM(A1)", "-3"]
+
+
+def test_names_that_differ_by_case_alone_stay_apart(tmp_path):
+    (tmp_path / "t.dat").write_text("t T r\n1 2 3\n")
+    table = read_table(tmp_path / "t.dat", ["T", "r"])
+    assert [table.numbers(name)[0] for name in ("t", "T", "r")] == [1, 2, 3]
+    assert not table.has("R")

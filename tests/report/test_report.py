@@ -81,4 +81,4 @@ def test_unfinished_campaign_has_a_report(tmp_path, told):
     campaign.tell(campaign.ask()[:told].assign(y=1.0))
     page = write_report(Snapshot.read(tmp_path)).read_text()
     assert "There are no indices for y yet" in page
-    assert f"In progress, with {told} runs ({32 - told} pending)" in page
+    assert f"In progress, with {told} runs done ({32 - told} pending)" in page

@@ -113,3 +113,8 @@ def test_version_follows_the_model_and_the_modules_beside_it(tmp_path):
         versions.append(outcome.version)
     assert versions[0] == versions[1]
     assert len(set(versions)) == 3
+
+
+def test_unnamed_output_does_not_take_an_inputs_name(tmp_path):
+    (outcome,) = attempt(Study(cube("xy"), lambda x, y: x + y), tmp_path, {"x": 1, "y": 2})
+    assert outcome.values == {"y_output": 3}

@@ -32,7 +32,7 @@ CORRELATION = '[correlation]\ninputs = ["a", "b", "c"]\nmatrix = '
             "weights must list",
         ),
         ("c = 3", "inputs.c: must be a table"),
-        ('A = { distribution = "expon" }', "'A' is the same as 'a'"),
+        ('y = { distribution = "expon" }', "'y' is in use already"),
         ('sample = { distribution = "expon" }', "kept for the number of a run"),
         ('c = { distribution = "expon", scale = 0,5 }', "line 6(.|\n)*decimal point"),
         ("c = { distribution = “expon” }", "(.|\n)*curly quotes"),
