@@ -222,7 +222,9 @@ class Loop:
 
     def _check_is_due(self) -> bool:
         history = self.store.dataset("convergence")
-        return history is None or history.attrs.get("of") != self._fingerprint()
+        if history is None or history.attrs.get("of") != self._fingerprint():
+            return True
+        return self.store.dataset(f"sensitivity/{history['output'].values[0]}") is None
 
     def _fingerprint(self) -> str:
         """Sum up everything that a check's result depends on."""

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.spatial.distance import cdist
 
-from prefect_uq import Campaign, InputError
+from prefect_uq import Campaign, InputError, Result
+from prefect_uq.analysis.snapshot import Snapshot
 from prefect_uq.loop import Loop
 
 QUICK = {"surrogate": {"method": "thin_plate"}}
@@ -228,3 +229,12 @@ def test_other_designs_grow_as_they_can(tmp_path, design, runs):
     stored_design = stored(tmp_path)["design"]
     assert len(np.unique(stored_design["group"])) >= 4
     assert (stored_design["sample"].values == np.sort(stored_design["rank"], axis=0).T).all()
+
+
+def test_edited_groups_are_analysed_without_new_runs(tmp_path):
+    named = manual(sensitivity={"groups": {"both": ["a", "b"]}})
+    finish(named, tmp_path, lambda a, b: a + b)
+    assert Campaign(manual(), tmp_path).retry() == []
+    assert "no results yet" in repr(Result(Snapshot.read(tmp_path)))
+    assert Campaign(named, tmp_path).ask().empty
+    assert stored(tmp_path)["sensitivity/y/total"].sel(input="both") == pytest.approx(1, abs=0.01)

@@ -9,7 +9,7 @@ from typing import NoReturn
 
 from cyclopts import App, CycloptsError, Parameter
 
-from prefect_uq.cli import elsewhere, prepare, results, run
+from prefect_uq.cli import check, design, elsewhere, init, results, run
 from prefect_uq.cli.options import BAD_INPUT, FAILED, INTERRUPTED, warn
 from prefect_uq.errors import CampaignError, InputError
 
@@ -28,8 +28,8 @@ app = App(
     result_action="return_value",
 )
 _COMMANDS: tuple[Callable, ...] = (
-    prepare.init,
-    prepare.check,
+    init.init,
+    check.check,
     run.run,
     results.status,
     results.report,
@@ -38,7 +38,7 @@ _COMMANDS: tuple[Callable, ...] = (
     elsewhere.ask,
     elsewhere.tell,
     elsewhere.import_,
-    prepare.design,
+    design.design,
 )
 for _order, _command in enumerate(_COMMANDS):
     app.command(_command, sort_key=_order)

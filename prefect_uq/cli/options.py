@@ -3,7 +3,7 @@
 import sys
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
@@ -34,3 +34,15 @@ def warn(text: str) -> None:
 def refuse_overwriting(study: Path, destination: Path | None) -> None:
     if destination and destination.resolve() == study.resolve():
         raise InputError(f"{destination}: is the study itself. Name another file to write.")
+
+
+def print_table(rows: list[list[Any]]) -> None:
+    cells = [
+        ["-" if v is None else f"{v:.6g}" if isinstance(v, float) else str(v) for v in row]
+        for row in rows
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print(
+            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+        )

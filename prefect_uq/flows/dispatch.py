@@ -30,8 +30,20 @@ class Dispatcher:
 
     def evaluate_wanted(self) -> None:
         """Run every pending sample, unless failures stop the campaign first."""
-        session, loop = self._session, self._loop
-        queue, finished = deque(loop.wanted()), SimpleQueue[Batch]()
+        # Runs that were in flight at a halt can bring the failures back within bounds.
+        while samples := self._loop.wanted():
+            self._evaluate(deque(samples))
+            self._loop.save()
+            if evidence := self._session.misnamed_output():
+                raise InputError(
+                    f"{self._session.simulator.place}.outputs: {evidence} "
+                    "Correct the study or the simulator, then run again."
+                )
+            if isinstance(self._halt, Exception):
+                raise self._halt
+
+    def _evaluate(self, queue: deque[int]) -> None:
+        session, loop, finished = self._session, self._loop, SimpleQueue[Batch]()
         in_flight: dict[Batch, Any] = {}
         share, slots, measured = len(queue), 1, 0.0
         self._halt, self._any_failed = False, loop.store.count(FAILED) > 0
@@ -60,14 +72,6 @@ class Dispatcher:
             if len(again) == len(batch.jobs):
                 self._singly.update(again)
             queue.extendleft(reversed(again))
-        loop.save()
-        if evidence := session.misnamed_output():
-            raise InputError(
-                f"{session.simulator.place}.outputs: {evidence} "
-                "Correct the study or the simulator, then run again."
-            )
-        if isinstance(self._halt, Exception):
-            raise self._halt
 
     def _may_go_on(self) -> bool:
         if not self._halt and self._session.simulator.has_changed():

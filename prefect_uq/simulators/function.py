@@ -1,6 +1,5 @@
 """Python functions, run in reused worker processes."""
 
-import inspect
 import os
 import re
 import sys
@@ -8,18 +7,15 @@ import tempfile
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
-from importlib.machinery import PathFinder
 from multiprocessing import Pipe
 from pathlib import Path
 from typing import Any
-
-import cloudpickle
 
 from prefect_uq.errors import InputError
 from prefect_uq.outcome import Outcome, RunFailed
 from prefect_uq.processes import Tethered, describe_exit
 from prefect_uq.simulators.base import Job, Simulator, digest, tail, with_log
+from prefect_uq.simulators.callables import definition, pickled
 from prefect_uq.study.model import Study
 
 _LOG_BYTES = 64_000
@@ -87,7 +83,10 @@ class FunctionSimulator(Simulator):
             "path": [str(study.folder), *(os.path.abspath(entry) for entry in sys.path)],
             "idle_seconds": _IDLE_SECONDS_ON_DASK if study.execution.runner == "dask" else None,
         }
-        source = self._pickle(function) if callable(function) else self._read(function)
+        if callable(function):
+            self._setup["pickled"], source = pickled(function, self.place), definition(function)
+        else:
+            source = self._read(function)
         try:
             worker, files = self._start()
         except RunFailed as error:
@@ -108,24 +107,6 @@ class FunctionSimulator(Simulator):
             self._setup |= {"file": str(path), "source": path.read_bytes()}
             self._setup["path"].insert(0, str(path.parent))
         return name, self._setup.get("source")
-
-    def _pickle(self, function: Callable) -> object:
-        module = sys.modules.get(getattr(function, "__module__", None) or "")
-        # A module loaded from a path cannot be imported by its name in another process.
-        by_value = hasattr(module, "__file__") and not _importable(module)
-        try:
-            if by_value:
-                cloudpickle.register_pickle_by_value(module)
-            self._setup["pickled"] = cloudpickle.dumps(function)
-        except Exception as error:
-            raise InputError(
-                f"{self.place}: the function cannot be sent to a worker process: {error}. "
-                "Open files and connections inside it."
-            ) from None
-        finally:
-            if by_value:
-                cloudpickle.unregister_pickle_by_value(module)
-        return _definition(function)
 
     def _start(self) -> tuple[_Worker, list[str]]:
         worker = _Worker(self.study_folder, self.environment())
@@ -212,28 +193,3 @@ class FunctionSimulator(Simulator):
                 Outcome(job.sample, job.attempt, values, message, share, self.version, log=printed)
             )
         return outcomes
-
-
-def _importable(module: Any) -> bool:
-    spec = PathFinder.find_spec(module.__name__.split(".")[0])
-    return spec is not None or "site-packages" in str(module.__file__)
-
-
-def _definition(function: Any) -> object:
-    """Return a function's own text. The script around it also holds the study's tolerances."""
-    if isinstance(function, partial):
-        plain = [
-            v
-            for v in (*function.args, *function.keywords.values())
-            if isinstance(v, int | float | str)
-        ]
-        return _definition(function.func), plain
-    code = getattr(inspect.unwrap(function), "__code__", None) or getattr(
-        type(function).__call__, "__code__", None
-    )
-    if code is None:
-        return type(function).__qualname__
-    if code.co_name != "<lambda>":
-        with suppress(OSError):
-            return inspect.cleandoc("\n" + inspect.getsource(code))
-    return code.co_code, code.co_names, [c for c in code.co_consts if not inspect.iscode(c)]

@@ -102,6 +102,11 @@ class Store:
                 self._tree.set_attrs(group, {})
         specs = study["simulator"]["outputs"]
         changed = "study" not in self.attrs or self.study["simulator"]["outputs"] != specs
+        if (
+            "study" in self.attrs
+            and self.study["sensitivity"]["groups"] != study["sensitivity"]["groups"]
+        ):
+            self._clear_sensitivity()
         self.attrs |= {"study": study, "seed": study["seed"]}
         if changed and not self.settled:
             shapes = {name: declared_shape(spec) or () for name, spec in specs.items()}
@@ -151,6 +156,8 @@ class Store:
 
     def record(self, outcomes: Sequence[Outcome]) -> None:
         """Make outcomes durable. They reach the arrays at the next `save`."""
+        # An interrupted commit, finished later, would replace the journal and these with it.
+        commit.recover(self.folder)
         journal.append(self.folder, outcomes)
         for outcome in outcomes:
             self.table_of(outcome.sample).note(outcome)
@@ -178,9 +185,13 @@ class Store:
             self._datasets[path] = self._tree.dataset(path) if self._tree.has(path) else None
         return self._datasets[path]
 
-    def put_results(self, convergence: xr.Dataset, sensitivity: dict[str, xr.Dataset]) -> None:
+    def _clear_sensitivity(self) -> None:
         self._tree.drop("sensitivity")
         self._tree.set_attrs("sensitivity", {})
+        self._datasets = {}
+
+    def put_results(self, convergence: xr.Dataset, sensitivity: dict[str, xr.Dataset]) -> None:
+        self._clear_sensitivity()
         self._datasets = {"convergence": convergence}
         self._datasets |= {f"sensitivity/{name}": dataset for name, dataset in sensitivity.items()}
         for path, dataset in self._datasets.items():

@@ -1,6 +1,7 @@
 import ctypes
 import os
 import subprocess
+import sys
 import time
 
 import numpy as np
@@ -118,3 +119,14 @@ def test_version_follows_the_model_and_the_modules_beside_it(tmp_path):
 def test_unnamed_output_does_not_take_an_inputs_name(tmp_path):
     (outcome,) = attempt(Study(cube("xy"), lambda x, y: x + y), tmp_path, {"x": 1, "y": 2})
     assert outcome.values == {"y_output": 3}
+
+
+@pytest.mark.parametrize(("value", "expected"), [("1", 7), ("__import__('threading').Lock()", 3)])
+def test_function_from_a_module_goes_whole_or_else_by_name(tmp_path, monkeypatch, value, expected):
+    write(tmp_path, solver_py=f"K, HELD = 3, {value}\ndef f(a): return K if HELD else 0")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "solver", raising=False)
+    import solver
+
+    solver.K = 7
+    assert attempt(study(solver.f), tmp_path, {"a": 0})[0].values == {"y": expected}

@@ -1,88 +1,20 @@
-"""The commands that come before a campaign: init, check and design."""
+"""The design command."""
 
 import secrets
-import shutil
 from pathlib import Path
-from tempfile import mkdtemp
 from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from prefect_uq.cli.options import FAILED, Destination, Folder, StudyFile, refuse_overwriting, warn
+from prefect_uq.cli.options import (
+    Destination,
+    Folder,
+    StudyFile,
+    print_table,
+    refuse_overwriting,
+    warn,
+)
 from prefect_uq.errors import InputError
-
-
-def init(
-    name: Annotated[Path, Parameter(help="The study's name or path.")] = Path("study"),
-    /,
-    *,
-    salib: Annotated[
-        Path | None, Parameter(help="A SALib parameter file to take the inputs from.")
-    ] = None,
-) -> None:
-    """Write a commented study and model that run as they are."""
-    import shlex
-
-    from prefect_uq.study.starter import write_starter
-
-    study, model = write_starter(name, salib)
-    print(
-        f"Wrote {study} and {model}. Try them with:\n\n    prefect-uq run {shlex.quote(str(study))}"
-    )
-
-
-def _print_table(rows: list[list[Any]]) -> None:
-    cells = [
-        ["-" if v is None else f"{v:.6g}" if isinstance(v, float) else str(v) for v in row]
-        for row in rows
-    ]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        print(
-            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
-        )
-
-
-def check(study: StudyFile, /, *, directory: Folder = None) -> int:
-    """Validate the study, show the inputs' quantiles, and try one run at the medians."""
-    import numpy as np
-
-    from prefect_uq.loop import Loop
-    from prefect_uq.simulators.base import Job
-    from prefect_uq.simulators.choose import open_simulator
-
-    loop = Loop(study, directory)
-    inputs, levels = loop.inputs, np.array([0.01, 0.25, 0.5, 0.75, 0.99])
-    x = inputs.x(np.tile(levels[:, None], inputs.d))
-    rows: list[list[Any]] = [["input", "distribution", "1%", "25%", "median", "75%", "99%", ""]]
-    for name, values in inputs.columns(x).items():
-        spec = inputs.all[name].spec
-        rows.append([name, spec["distribution"], *values, spec.get("units", "")])
-    _print_table(rows)
-    if loop.study.simulator.function is None and not loop.study.simulator.command:
-        print("\nThe study is valid. It names no simulator to try: use `ask` and `tell`.")
-        return 0
-    print("\nTrying one run at the medians...", flush=True)
-    runs = Path(mkdtemp(prefix="prefect-uq-check-"))
-    keep = False
-    try:
-        with open_simulator(loop.study, 1, runs) as simulator:
-            outcome = simulator.run(Job(0, 1, inputs.rows(x)[2]))
-        keep = not outcome.values and bool(loop.study.simulator.command)
-    finally:
-        if not keep:
-            shutil.rmtree(runs, ignore_errors=True)
-    if not outcome.values:
-        message = outcome.message + f"\nIts folder is kept in {runs}." * keep
-        if message.startswith("missing output"):
-            raise InputError(f"{simulator.place}.outputs: {message}")
-        warn(f"The run failed: {message}")
-        return FAILED
-    for name, value in outcome.values.items():
-        span = f"array of shape {value.shape}, from {value.min():.6g} to {value.max():.6g}"
-        print(f"  {name} = {span if value.ndim else format(value, '.10g')}")
-    print(f"It took {outcome.duration:.2g} s. The study is ready to run.")
-    return 0
 
 
 def design(
@@ -152,7 +84,7 @@ def _print_comparison(table: list[dict[str, Any]]) -> None:
     scored = [row for row in table if any(row[name] is not None for name in names)]
     names = [name for name in names if any(row[name] is not None for row in scored)]
     rows = [[row["method"], *(row[k] and float(f"{row[k]:.3g}") for k in names)] for row in scored]
-    _print_table([["method", *names], *rows])
+    print_table([["method", *names], *rows])
     print("\nLower is better, except for min_distance and coverage.")
     notes: dict[str, list[str]] = {}
     for row in table:

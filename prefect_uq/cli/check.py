@@ -1,0 +1,51 @@
+"""The check command."""
+
+import shutil
+from pathlib import Path
+from tempfile import mkdtemp
+from typing import Any
+
+from prefect_uq.cli.options import FAILED, Folder, StudyFile, print_table, warn
+from prefect_uq.errors import InputError
+
+
+def check(study: StudyFile, /, *, directory: Folder = None) -> int:
+    """Validate the study, show the inputs' quantiles, and try one run at the medians."""
+    import numpy as np
+
+    from prefect_uq.loop import Loop
+    from prefect_uq.simulators.base import Job
+    from prefect_uq.simulators.choose import open_simulator
+
+    loop = Loop(study, directory)
+    inputs, levels = loop.inputs, np.array([0.01, 0.25, 0.5, 0.75, 0.99])
+    x = inputs.x(np.tile(levels[:, None], inputs.d))
+    rows: list[list[Any]] = [["input", "distribution", "1%", "25%", "median", "75%", "99%", ""]]
+    for name, values in inputs.columns(x).items():
+        spec = inputs.all[name].spec
+        rows.append([name, spec["distribution"], *values, spec.get("units", "")])
+    print_table(rows)
+    if loop.study.simulator.function is None and not loop.study.simulator.command:
+        print("\nThe study is valid. It names no simulator to try: use `ask` and `tell`.")
+        return 0
+    print("\nTrying one run at the medians...", flush=True)
+    runs = Path(mkdtemp(prefix="prefect-uq-check-"))
+    keep = False
+    try:
+        with open_simulator(loop.study, 1, runs) as simulator:
+            outcome = simulator.run(Job(0, 1, inputs.rows(x)[2]))
+        keep = not outcome.values and bool(loop.study.simulator.command)
+    finally:
+        if not keep:
+            shutil.rmtree(runs, ignore_errors=True)
+    if not outcome.values:
+        message = outcome.message + f"\nIts folder is kept in {runs}." * keep
+        if message.startswith("missing output"):
+            raise InputError(f"{simulator.place}.outputs: {message}")
+        warn(f"The run failed: {message}")
+        return FAILED
+    for name, value in outcome.values.items():
+        span = f"array of shape {value.shape}, from {value.min():.6g} to {value.max():.6g}"
+        print(f"  {name} = {span if value.ndim else format(value, '.10g')}")
+    print(f"It took {outcome.duration:.2g} s. The study is ready to run.")
+    return 0
