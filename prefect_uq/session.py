@@ -5,6 +5,7 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import replace
 from importlib.util import find_spec
+from pathlib import Path
 from pkgutil import resolve_name
 
 import numpy as np
@@ -18,6 +19,7 @@ from prefect_uq.processes import usable_cores
 from prefect_uq.progress import Counts, watcher
 from prefect_uq.simulators.base import Job, Simulator
 from prefect_uq.simulators.choose import open_simulator
+from prefect_uq.store.store import check_folder, open_to_read
 from prefect_uq.store.table import DONE, FAILED, PENDING
 from prefect_uq.study.model import Study
 from prefect_uq.study.section import KeyProblem
@@ -82,21 +84,9 @@ class Session:
             return None
         return reasons[0] if self.loop.failure() or "Did you mean" in reasons[0] else None
 
-    def refuse_change(self) -> InputError:
-        return InputError(
-            f"{self.simulator.place}: has changed since it made the runs in {self.loop.folder}. "
-            "Undo the change, or start a new campaign with --dir. If the change does not alter the "
-            "results, go on with --accept-simulator-change (in Python, "
-            "accept_simulator_change=True)."
-        )
-
-    def _begin(self, accept_change: bool) -> None:
-        loop, version = self.loop, self.simulator.version
-        store = loop.store
-        changed = store.attrs.get("simulator_version", version) != version and not accept_change
-        if changed and any(any(t.notes("version", t.rows(DONE))) for t in store.tables):
-            raise self.refuse_change()
-        store.attrs["simulator_version"] = version
+    def _begin(self) -> None:
+        loop, store = self.loop, self.loop.store
+        store.attrs["simulator_version"] = self.simulator.version
         if store.count(FAILED) and not store.count(DONE):
             # Nothing has worked yet, so running again means that something was repaired.
             loop.retry()
@@ -122,17 +112,35 @@ def open_session(
     _check_dask(loop.study)
     workers = workers or loop.study.execution.workers
     watcher().waiting("Loading the simulator")
-    with (
-        open_simulator(loop.study, workers or usable_cores(), loop.folder / "runs") as simulator,
-        loop.writing(running=True),
-    ):
-        session = Session(loop, simulator, workers)
-        session._begin(accept_simulator_change)
-        token = _current.set(session)
-        try:
-            yield session
-        finally:
-            _current.reset(token)
+    with open_simulator(loop.study, workers or usable_cores(), loop.folder / "runs") as simulator:
+        if not accept_simulator_change and _made_by_another_version(loop.folder, simulator):
+            raise changed_simulator(simulator, loop.folder)
+        with loop.writing(running=True):
+            session = Session(loop, simulator, workers)
+            session._begin()
+            token = _current.set(session)
+            try:
+                yield session
+            finally:
+                _current.reset(token)
+
+
+def _made_by_another_version(folder: Path, simulator: Simulator) -> bool:
+    if not check_folder(folder):
+        return False
+    store = open_to_read(folder)
+    if store.attrs.get("simulator_version", simulator.version) == simulator.version:
+        return False
+    # Results that were told or imported have no version.
+    return any(any(table.notes("version", table.rows(DONE))) for table in store.tables)
+
+
+def changed_simulator(simulator: Simulator, folder: Path) -> InputError:
+    return InputError(
+        f"{simulator.place}: has changed since it made the runs in {folder}. Undo the change, or "
+        "start a new campaign with --dir. If the change does not alter the results, go on with "
+        "--accept-simulator-change (in Python, accept_simulator_change=True)."
+    )
 
 
 def _check_dask(study: Study) -> None:

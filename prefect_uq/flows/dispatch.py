@@ -11,7 +11,7 @@ from prefect_uq.errors import InputError
 from prefect_uq.flows.runners import LocalRunner, open_runner
 from prefect_uq.outcome import Outcome
 from prefect_uq.progress import watcher
-from prefect_uq.session import Session
+from prefect_uq.session import Session, changed_simulator
 from prefect_uq.simulators.base import BATCH_SECONDS
 from prefect_uq.store.table import FAILED, PENDING
 from prefect_uq.tasks.evaluate import Batch
@@ -75,7 +75,7 @@ class Dispatcher:
 
     def _may_go_on(self) -> bool:
         if not self._halt and self._session.simulator.has_changed():
-            self._halt = self._session.refuse_change()
+            self._halt = changed_simulator(self._session.simulator, self._loop.folder)
         return not self._halt
 
     def _report(self, outcomes: list[Outcome]) -> bool:

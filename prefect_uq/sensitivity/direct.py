@@ -1,12 +1,11 @@
 """Saltelli's design on the simulator itself, cut from the grouped Latin hypercube."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from prefect_uq.arrays import Floats
-from prefect_uq.sensitivity.saltelli import Estimate, Indices, estimate
+from prefect_uq.sensitivity.saltelli import Indices, estimate
 
 _FEWEST_ROWS = 16
 
@@ -31,13 +30,7 @@ def swaps(terms: Sequence[Sequence[int]], reversed_terms: int, d: int) -> list[t
 def direct_indices(a: Floats, b: Floats, ab: Floats, ba: Floats | None) -> Indices:
     """Estimate indices from simulator outputs; see `estimate` for the shapes."""
     n = len(a)
-    found = estimate(a, b, ab, ba, blocks=64)
-
-    def widen(index: Estimate) -> Estimate:
-        # The terms are skewed, so a small sample that is too low also understates its own
-        # error. And an effect confined to a share of about 1/n of the rows may not show at all.
-        half_width = index.half_width * (1 + 2 / np.sqrt(n)) + 1 / n
-        return Estimate.around(index.value, half_width + (n < _FEWEST_ROWS))
-
-    second = found.second and widen(found.second)
-    return replace(found, first=widen(found.first), total=widen(found.total), second=second)
+    # The terms are skewed, so a small sample that is too low also understates its own error.
+    # And an effect confined to a share of about 1/n of the rows may not show at all.
+    factor, extra = 1 + 2 / np.sqrt(n), 1 / n + (n < _FEWEST_ROWS)
+    return estimate(a, b, ab, ba, blocks=64).widened(lambda e: e.half_width * factor + extra)

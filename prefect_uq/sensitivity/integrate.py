@@ -72,7 +72,10 @@ def surrogate_indices(
         allowed = min(most, affordable * (8 if in_the_way else 1))
         precise = not (in_the_way or found.widest > max(0.2 * indices.widest, precision))
         if precise or 2 * f.shape[1] > allowed:
-            return indices, np.vstack([f[0], f[at_b]])
+            break
+    # Eight replicates can agree by chance, and promise digits that are not there.
+    least = min(precision / 2, (tolerance or 1) / 4)
+    return indices.widened(lambda e: np.maximum(e.half_width, least)), np.vstack([f[0], f[at_b]])
 
 
 def _unexplained(surrogate: Surrogate, points: Floats) -> Floats:

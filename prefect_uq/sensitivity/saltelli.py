@@ -4,7 +4,8 @@ A and B are independent samples of the inputs. AB_k is A with the inputs of term
 and BA_k the reverse. First-order indices use Saltelli's estimator, totals Jansen's.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -44,6 +45,12 @@ class Indices:
     second: Estimate | None
     mean: Floats
     variance: Floats
+
+    def widened(self, half_width: Callable[[Estimate], Floats]) -> "Indices":
+        """Return the same indices with the half-widths that a function gives for each kind."""
+        first, total = (Estimate.around(e.value, half_width(e)) for e in (self.first, self.total))
+        second = self.second and Estimate.around(self.second.value, half_width(self.second))
+        return replace(self, first=first, total=total, second=second)
 
     @property
     def widest(self) -> float:

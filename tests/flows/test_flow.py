@@ -5,7 +5,19 @@ import time
 import httpx
 import numpy as np
 import pytest
-from helpers import ROOT, TWO_INPUTS, cube, ends, finish, lines, needs, stored, wait_for, write
+from helpers import (
+    ROOT,
+    TWO_INPUTS,
+    contents,
+    cube,
+    ends,
+    finish,
+    lines,
+    needs,
+    stored,
+    wait_for,
+    write,
+)
 from prefect import Flow, flow
 from scipy import stats
 from servers import flow_run, query, task_names
@@ -112,8 +124,10 @@ def test_retries_failures_and_kept_folders(tmp_path):
     ]
 
     write(tmp_path, s_sh=script.replace(" | 5\\ *", ""))
+    before = contents(tmp_path)
     with pytest.raises(InputError, match="accept-simulator-change"):
         run_campaign(path)
+    assert contents(tmp_path) == before
     assert Campaign(path).retry() == [5]
     summary = run_campaign(path, accept_simulator_change=True).summary()
     versions = stored(tmp_path / "study.uq")["runs/version"].values.tolist()
