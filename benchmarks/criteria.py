@@ -1,10 +1,10 @@
-"""Which design gives the smallest index error: python benchmarks/criteria.py [--seeds N]"""
+"""Which design gives the smallest index error: python benchmarks/criteria.py [NAME...]"""
 
 import argparse
 
 import numpy as np
 from common import error_at, geometric_mean, header, row
-from functions import TARGETS
+from functions import PROBLEMS, TARGETS
 
 DESIGNS = {
     "plain": {"optimization": "none"},
@@ -15,12 +15,14 @@ DESIGNS = {
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(TARGETS), help=", ".join(PROBLEMS))
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--runs", type=int, nargs="+", default=[64, 128])
     args = parser.parse_args()
     header("Function", "Runs", *DESIGNS)
     table = []
-    for name, problem in TARGETS.items():
+    for name in args.names:
+        problem = PROBLEMS[name]
         truth = problem.truth()
         for runs in args.runs:
             errors = [

@@ -3,7 +3,8 @@
 import csv
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -125,60 +126,59 @@ def read_table(path: Path, names: Sequence[str] = (), *, lenient: bool = False) 
     if not names:
         return _numeric_rows(path, lines)
     start, separator, header = _find_header(path, lines, names, lenient)
-    rows = []
-    for line, cells in _split(path, lines[start + 1 :], separator):
-        if not any(cells) or cells == header or (cells[0][:1] == "#" and not _numeric(cells)):
-            continue
-        if lenient and not _numeric(cells):
-            continue
+    rows = [
+        (line, cells)
+        for line, cells in _split(path, lines[start + 1 :], separator)
+        if any(cells) and cells != header and (cells[0][:1] != "#" or _numeric(cells))
+    ]
+    if lenient:
+        rows = _data_rows(rows, len(header))
+    for line, cells in rows:
         if any(cells[len(header) :]) or (separator is None and len(cells) < len(header)):
             hint = " If its numbers have decimal commas, separate cells by semicolons."
             raise InputError(
                 f"{path}, line {line}: has {len(cells)} cells, but the header has {len(header)}."
                 + hint * (separator == ",")
             )
-        rows.append((line, cells))
     return Table(path, header, rows, separator, names)
 
 
 def _find_header(
     path: Path, lines: list[tuple[int, str]], names: Sequence[str], lenient: bool
 ) -> tuple[int, str | None, list[str]]:
-    wanted = {name_key(name): name for name in names}
+    """Find the last line with all the names before the rows begin: a title may have them too."""
+    wanted = set(map(name_key, names))
     words = {key.split()[0].split('"')[0] for key in wanted}
+    found: tuple[int, str | None, list[str]] | None = None
     nearest: list[str] = []
-    for at, (_, text) in enumerate(lines if lenient else lines[:_HEADER_SEARCH]):
-        if not any(word in name_key(text) for word in words):
+    for at, line in enumerate(lines if lenient else lines[:_HEADER_SEARCH]):
+        if found:
+            cells = next(_split(path, [line], found[1]))[1]
+            if len(cells) == len(found[2]) and _numeric(cells):
+                break
+        if not any(word in name_key(line[1]) for word in words):
             continue
         for separator in _SEPARATORS:
-            header = _header_cells(text, separator, wanted)
+            header = _header_cells(line[1], separator, wanted)
             # A line that this separator does not split is a header only of a one-column table.
             if separator and len(header) == 1:
                 continue
-            if wanted.keys() <= set(map(name_key, header)) and (
-                separator or _heads_numbers(lines[at + 1 : at + 30], len(header))
-            ):
-                return at, separator, header
+            if wanted <= set(map(name_key, header)):
+                found = at, separator, header
+                break
             nearest = max(
-                nearest, header, key=lambda h: (len(wanted.keys() & map(name_key, h)), len(h))
+                nearest, header, key=lambda h: (len(wanted & {*map(name_key, h)}), len(h))
             )
-    missing = [name for key, name in wanted.items() if key not in map(name_key, nearest)] or names
-    found = f" The nearest line has: {listing(nearest)}." if nearest else ""
+    if found:
+        return found
+    missing = [name for name in names if name_key(name) not in map(name_key, nearest)] or names
+    hint = f" The nearest line has: {listing(nearest)}." if nearest else ""
     raise InputError(
-        f"{path}: no header line names the column {listing(map(repr, missing))}.{found}"
+        f"{path}: no header line names the column {listing(map(repr, missing))}.{hint}"
     )
 
 
-def _heads_numbers(following: list[tuple[int, str]], width: int) -> bool:
-    """Tell a header from a title that happens to hold a column's name."""
-    for _, text in following:
-        cells = text.split()
-        if any(character.isalnum() for character in text):
-            return _numeric(cells) or (len(cells) == width and text.lstrip()[0] in "([")
-    return True
-
-
-def _header_cells(text: str, separator: str | None, wanted: dict[str, str]) -> list[str]:
+def _header_cells(text: str, separator: str | None, wanted: set[str]) -> list[str]:
     if name_key(text.strip(' "')) in wanted:
         return [text.strip(' "')]
     cells = next(_split(Path(), [(0, text)], separator))[1]
@@ -190,10 +190,28 @@ def _header_cells(text: str, separator: str | None, wanted: dict[str, str]) -> l
     return cells
 
 
-def _numeric(cells: list[str], test: Callable = any) -> bool:
+def _is_value(cell: str) -> bool:
+    # Fortran fills a field with stars when its number does not fit.
+    return is_number(cell.replace(",", ".")) or set(cell) == {"*"}
+
+
+def _numeric(cells: list[str]) -> bool:
     """Tell a row of data from a line of text, which may have a number in it too."""
-    flags = [is_number(cell.replace(",", ".")) or set(cell) == {"*"} for cell in cells if cell]
-    return bool(flags) and test(flags) and (flags[0] or 2 * sum(flags) >= len(flags))
+    flags = [_is_value(cell) for cell in cells if cell]
+    return any(flags) and (flags[0] or 2 * sum(flags) >= len(flags))
+
+
+def _data_rows(rows: list[Row], width: int) -> list[Row]:
+    """Keep the rows that start as the first full one does.
+
+    A row that then goes wrong must be an error. Passing it over would make the one before it the
+    final value.
+    """
+    for k, (_, first) in enumerate(rows):
+        if len(first) >= width and _numeric(first):
+            at = list(map(_is_value, first)).index(True)
+            return [row for row in rows[k:] if any(map(_is_value, row[1][at : at + 1]))]
+    return []
 
 
 def _split(path: Path, lines: list[tuple[int, str]], separator: str | None) -> Iterator[Row]:
@@ -214,12 +232,15 @@ def _split(path: Path, lines: list[tuple[int, str]], separator: str | None) -> I
 
 
 def _numeric_rows(path: Path, lines: list[tuple[int, str]]) -> Table:
-    for separator in (";", "\t", None, ","):
-        rows = [row for row in _split(path, lines, separator) if _numeric(row[1], all)]
-        width = max((len(cells) for _, cells in rows), default=0)
-        if width > 1:
-            # A page or step number on a line of its own is not a row.
-            return Table(path, [], [row for row in rows if len(row[1]) > 1], separator)
-    if not rows:
+    def fit(separator: str | None) -> int:
+        cells = (cells for _, cells in _split(path, lines[-200:], separator))
+        return sum(len(row) > 1 and all(map(_is_value, filter(None, row))) for row in cells)
+
+    separator = max([";", "\t", None, ","], key=fit) if any(map(fit, _SEPARATORS)) else None
+    rows = [row for row in _split(path, lines, separator) if any(row[1])]
+    widths = Counter(len(cells) for _, cells in rows if _numeric(cells))
+    if not widths:
         raise InputError(f"{path}: has no row of numbers.")
-    return Table(path, [], rows, separator)
+    plain = [k for k, (_, cells) in enumerate(rows) if all(map(_is_value, filter(None, cells)))]
+    usual = max(widths, key=lambda width: (widths[width], width))
+    return Table(path, [], _data_rows(rows[min(plain, default=0) :], usual), separator)

@@ -29,6 +29,7 @@ def read(tmp_path, data):
         "sep=;\n" + PLAIN.replace(",", ";"),
         "Results for each sample, May\n\n" + PLAIN,
         "sample results\n" + PLAIN,
+        "Results, sample, May 2026\nrun 3 of 4\n" + PLAIN,
         "# sample débit\n0 1.5\n1 -2.25D-03\n",
         'note,débit , Sample\n\n"a, b",1.5,0\n,,\n"two\nlines",-0.00225,1.0\n\n',
         '"sample","débit"\n"0","1,5"\n"1","-0,00225"\n',

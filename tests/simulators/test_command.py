@@ -7,6 +7,7 @@ import pytest
 from helpers import TWO_INPUTS, attempt, survivors, write
 
 from prefect_uq import InputError, Study
+from prefect_uq.outcome import RunFailed
 from prefect_uq.simulators import dakota
 from prefect_uq.simulators.readers import read_outputs
 from prefect_uq.study.simulator import Output
@@ -122,6 +123,11 @@ Done in 12 s
         (LISTING, {"regex": r"^ \S+  (\S+D\S+)"}, 500),
         (LISTING, {"regex": r"^ \S+  (\S+D\S+)", "dimension": "t"}, [300, 350, 500]),
         ("t;U\r\n0;1,5\r\n1;2,5\r\n", {"column": "u"}, 2.5),
+        ("t T\n0 300\n1 350\nIterations 12\n", {"column": "T"}, 350),
+        ("Run 7\n0 300\n1 350\nIterations 12\n", {"column": 2}, 350),
+        ("probe T\nleft 300\nright 350\n", {"column": "T", "row": 1}, 300),
+        ("0, 1.5\n0.5, 2.5\n", {"column": 2}, 2.5),
+        ("4.5\n", {"column": 1}, 4.5),
         ("0, 1.5\n1, 2.5\n", {"column": 2}, 2.5),
         ("0,1.5\n1,2.5\n", {"column": 1}, 1),
         ("0,5\t1,5\n1,5\t2,5\n", {"column": 2}, 2.5),
@@ -132,6 +138,14 @@ def test_output_readers(tmp_path, text, spec, expected):
     (tmp_path / "out").write_text(text)
     found = read_outputs(tmp_path, {"y": Output(file="out", **spec)}, {"y": None}, "json")
     np.testing.assert_array_equal(found["y"], expected)
+
+
+@pytest.mark.parametrize("last", ["2", "2 ******", "2 1.#INF", "2 NaN"])
+@pytest.mark.parametrize("column", ["T", 2])
+def test_a_spoilt_last_row_fails_instead_of_giving_the_one_before(tmp_path, last, column):
+    (tmp_path / "out").write_text(f"t T\n0 300\n1 350\n{last}\n")
+    with pytest.raises(RunFailed):
+        read_outputs(tmp_path, {"y": Output(file="out", column=column)}, {"y": None}, "json")
 
 
 DRIVER = f"""#!{sys.executable}
@@ -200,5 +214,5 @@ def test_dakota_results_with_labels_and_fortran_exponents():
 
 @pytest.mark.parametrize("text", ["FAIL", "1.0 f", "1 2 3", "f 1 2"])
 def test_bad_dakota_results_fail_the_run(text):
-    with pytest.raises(dakota.RunFailed):
+    with pytest.raises(RunFailed):
         dakota.results(text, {"f": None, "g": None})
