@@ -34,7 +34,7 @@ initial_groups = 2
 method = "thin_plate"
 [stop]
 cv_error = 1e-9
-max_runs = 40
+max_runs = 64
 [execution]
 workers = 2
 """
@@ -80,7 +80,7 @@ def test_random_kills_end_in_the_uninterrupted_campaign(tmp_path, server):
     assert (last.returncode, json.loads(last.stdout)) == (3, expected.summary())
     for group in ("design", "outputs", "convergence"):
         assert stored(tmp_path / "study.uq")[group].equals(stored(tmp_path / "whole")[group])
-    assert len(lines(calls)) <= 40 + 2 * len(signals)
+    assert len(lines(calls)) <= 64 + 2 * len(signals)
 
 
 def test_commands_that_outlive_a_kill_are_collected(tmp_path, cli):
