@@ -84,10 +84,7 @@ class DirectGrowth(Growth):
 
     @cached_property
     def _swaps(self) -> list[tuple[int, ...]]:
-        """The columns that each matrix takes from B: for A, for B, then the mixed ones."""
-        inputs = self.inputs
-        paired = inputs.factors * self.study.sensitivity.second_order
-        return [(), tuple(range(inputs.d)), *swaps(list(inputs.terms.values()), paired, inputs.d)]
+        return swaps(list(self.inputs.terms.values()), self.inputs.paired, self.inputs.d)
 
     def _pairs(self) -> Iterator[tuple[Ints, Ints, list[tuple[int, ...]]]]:
         """Yield each pair's samples (matrices, rows), -1 where not stored, and which those are."""

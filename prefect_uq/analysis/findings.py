@@ -48,9 +48,8 @@ def _spread(deviations: Floats) -> Floats:
 
 
 def on_surrogate(study: Study, inputs: Inputs, sample: Sample, surrogate: Surrogate) -> Findings:
-    paired = inputs.factors * study.sensitivity.second_order
     indices, components = surrogate_indices(
-        surrogate, sample, list(inputs.terms.values()), paired, study.stop.index_error
+        surrogate, sample, list(inputs.terms.values()), inputs.paired, study.stop.index_error
     )
     # A surrogate that smooths, over noise or over detail it has not learnt, varies too little.
     # Its residuals make up the difference.

@@ -40,7 +40,8 @@ class Snapshot:
         self.failures = failed_runs(store)
         self.imported = len(store.imported.rows(DONE))
         self.status = store.latin.status.copy()
-        self.unit, self.x, self.group = (store.latin.design(k) for k in ("unit", "x", "group"))
+        self.x = store.latin.x
+        self.unit, self.group = store.latin.design("unit"), store.latin.design("group")
         self.training = read_training(store)
         self._surrogates = dict(surrogates)
         self._pairs: dict[str, Estimate] = {}

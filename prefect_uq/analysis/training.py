@@ -14,7 +14,6 @@ _MOST_RUNS, _MOST_VALUES = 8192, 20_000_000
 
 @dataclass(frozen=True)
 class Training:
-    samples: Ints
     x: Floats
     folds: Ints
     y: dict[str, Floats]  # each output, flattened to (runs, elements)
@@ -24,16 +23,15 @@ def read_training(store: Store) -> Training:
     """Collect runs of the design, then imported ones. Saltelli's mixed runs would leak."""
     elements = sum(layout.size for layout in store.outputs.values())
     room = min(_MOST_RUNS, max(256, _MOST_VALUES // max(elements, 1)))
-    samples, x, folds = [], [], []
+    x, folds = [], []
     y: dict[str, list[Floats]] = {name: [] for name in store.outputs}
     for table in (store.latin, store.imported):
         if table.exists:
             rows = table.rows(DONE)[:room]
             room -= len(rows)
-            samples.append(table.first + rows)
             x.append(table.x[rows])
             folds.append(table.first + table.design("group")[rows])
             for name, layout in store.outputs.items():
                 y[name].append(table.values(name, layout, rows))
     joined = {name: np.concatenate(parts) for name, parts in y.items()}
-    return Training(np.concatenate(samples), np.concatenate(x), np.concatenate(folds), joined)
+    return Training(np.concatenate(x), np.concatenate(folds), joined)

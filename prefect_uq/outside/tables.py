@@ -59,7 +59,7 @@ def _outputs(table: Table, study: Study, folder: Path) -> dict[str, Any]:
         raise InputError(f"{table.path}: has a header but no rows.")
     shapes: Shapes = {name: spec.known_shape for name, spec in study.simulator.outputs.items()}
     if check_folder(folder) and (store := Store(folder)).settled:
-        shapes = {name: layout.shape for name, layout in store.outputs.items()}
+        shapes = store.shapes
     if not shapes:
         raise InputError(
             f"{study.file}: simulator.outputs: is needed to read a table. Name the outputs."

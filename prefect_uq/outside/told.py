@@ -9,7 +9,6 @@ import pandas as pd
 from prefect_uq.arrays import Floats
 from prefect_uq.errors import InputError, choices, listing
 from prefect_uq.outcome import Outcome, RunFailed, collect
-from prefect_uq.store.layouts import declared_shape
 from prefect_uq.store.store import Store
 from prefect_uq.store.table import DONE, FAILED, PLANNED
 from prefect_uq.study.inputs import Inputs
@@ -34,9 +33,8 @@ def outcomes_of(
     frame: pd.DataFrame, samples: list[int], store: Store, inputs: Inputs
 ) -> list[Outcome]:
     """Turn rows of outputs into outcomes. A value that is not finite marks a failed run."""
-    specs = store.study["simulator"]["outputs"]
-    names = list(store.outputs if store.settled else specs)
-    if not names:
+    shapes = store.shapes
+    if not shapes:
         names = [str(label) for label in frame if label not in inputs.all and label != "sample"]
         try:
             check_output_names(names)
@@ -44,15 +42,13 @@ def outcomes_of(
             raise InputError(str(error)) from None
         if not names:
             raise InputError("there is no column of outputs. Add one, named unlike any input.")
-    shapes = {name: declared_shape(specs.get(name, {})) for name in names}
-    if store.settled:
-        shapes = {name: layout.shape for name, layout in store.outputs.items()}
-    columns = [column(frame, name, "output").tolist() for name in names]
+        shapes = dict.fromkeys(names)
+    columns = [column(frame, name, "output").tolist() for name in shapes]
     outcomes = []
     for sample, row in zip(samples, zip(*columns, strict=True), strict=True):
         attempt = store.attempts(sample) + 1
         values = {
-            k: np.nan if v is None or v is pd.NA else v for k, v in zip(names, row, strict=True)
+            k: np.nan if v is None or v is pd.NA else v for k, v in zip(shapes, row, strict=True)
         }
         try:
             outcomes.append(Outcome(sample, attempt, collect(values, shapes)))

@@ -22,9 +22,9 @@ def paired_groups(pair: int) -> tuple[int, int]:
 
 
 def swaps(terms: Sequence[Sequence[int]], reversed_terms: int, d: int) -> list[tuple[int, ...]]:
-    """Return the columns taken from B: for each term's AB, then for the first terms' BA."""
+    """Return the columns that each matrix takes from B: A, B, each AB, the first terms' BA."""
     others = [tuple(i for i in range(d) if i not in term) for term in terms[:reversed_terms]]
-    return [*map(tuple, terms), *others]
+    return [(), tuple(range(d)), *map(tuple, terms), *others]
 
 
 def direct_indices(a: Floats, b: Floats, ab: Floats, ba: Floats | None) -> Indices:

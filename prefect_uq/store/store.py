@@ -109,7 +109,7 @@ class Store:
             self._clear_sensitivity()
         self.attrs |= {"study": study, "seed": study["seed"]}
         if changed and not self.settled:
-            shapes = {name: declared_shape(spec) or () for name, spec in specs.items()}
+            shapes = {name: shape or () for name, shape in self.shapes.items()}
             self._define(name_dimensions(shapes, specs))
 
     def _define(self, outputs: dict[str, Layout]) -> None:
@@ -144,13 +144,20 @@ class Store:
         table = self.table_of(sample)
         return int(table.attempts[sample - table.first]) if self.status_of(sample) else 0
 
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...] | None]:
+        """The shapes that results must have: as settled, or until then as the study declares."""
+        if self.settled:
+            return {name: layout.shape for name, layout in self.outputs.items()}
+        specs = self.study["simulator"]["outputs"]
+        return {name: declared_shape(spec) for name, spec in specs.items()}
+
     def conform(self, outcome: Outcome) -> Outcome:
         """Turn a result that does not fit the stored outputs into a failure."""
         if not (self.settled and outcome.values):
             return outcome
         try:
-            shapes = {name: layout.shape for name, layout in self.outputs.items()}
-            return replace(outcome, values=collect(outcome.values, shapes))
+            return replace(outcome, values=collect(outcome.values, self.shapes))
         except RunFailed as error:
             return outcome.failed(str(error))
 

@@ -58,6 +58,8 @@ class Inputs:
             self.terms[label] = block
         self.factors = count
         self.terms |= groups
+        # How many of the first terms get second-order indices.
+        self.paired = count * study.sensitivity.second_order
 
     @cached_property
     def space(self) -> Space:

@@ -36,9 +36,7 @@ def plan_for(study: "Study", inputs: Inputs, seed: int) -> Plan:
         raise KeyProblem("design", str(error)) from None
     least = plan.step
     if direct:
-        factors = inputs.factors * study.sensitivity.second_order
-        mixed = set(swaps(list(inputs.terms.values()), factors, inputs.d))
-        least *= len(mixed | {(), tuple(range(inputs.d))})
+        least *= len(set(swaps(list(inputs.terms.values()), inputs.paired, inputs.d)))
     if study.stop.max_runs < least:
         raise KeyProblem(
             "stop.max_runs",
