@@ -17,6 +17,7 @@ from prefect_uq.analysis.check import check_outputs
 from prefect_uq.analysis.datasets import sensitivity_dataset, with_check
 from prefect_uq.analysis.snapshot import Snapshot
 from prefect_uq.analysis.stopping import IN_PROGRESS
+from prefect_uq.analysis.unseen import awaits_a_value
 from prefect_uq.errors import InputError
 from prefect_uq.growth import DirectGrowth, Growth
 from prefect_uq.outcome import Outcome
@@ -210,13 +211,12 @@ class Loop:
             return stopping.STOPPED_BY_FAILURES
         if store.count(PENDING) or not len(store.latin) or self._check_is_due():
             return IN_PROGRESS
-        if not (missed := stopping.unmet(store, stop)):
+        if not (missed := stopping.unmet(store, stop)) and not awaits_a_value(store, self.inputs):
             return stopping.CONVERGED
         if not self._growth.can_grow():
             return stopping.BUDGET_EXHAUSTED
-        history = store.dataset("convergence")
         may_stall = stop.on_stall and self.study.sensitivity.method != "direct"
-        if may_stall and history and stopping.has_stalled(history, missed, self.inputs.d):
+        if may_stall and stopping.has_stalled(store, missed, self.inputs):
             return stopping.STALLED
         return IN_PROGRESS
 

@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from prefect_uq.analysis.findings import Findings, fit, from_runs, on_simulator, on_surrogate
 from prefect_uq.analysis.training import read_training
+from prefect_uq.analysis.unseen import unseen_share
 from prefect_uq.arrays import Floats, Ints
 from prefect_uq.sensitivity.integrate import Sample
 from prefect_uq.store.store import Store
@@ -23,6 +24,7 @@ def check_outputs(
 ) -> dict[str, Findings]:
     """For the direct method, `matrices` has the finished samples of A, B, each AB and each BA."""
     training, findings = read_training(store), {}
+    unseen = unseen_share(store, inputs)
     # One thread is as fast on matrices this small, and gives the same digits on any core count.
     with threadpool_limits(1), np.errstate(all="ignore"):
         for name, layout in store.outputs.items():
@@ -43,6 +45,10 @@ def check_outputs(
                     found = on_surrogate(study, inputs, sample, fit(study, inputs, x, y, folds))
                 except FitError as error:
                     found = from_runs(y, f"the surrogate could not be fitted: {error}")
+            if found.indices and unseen:
+                found = replace(
+                    found, indices=found.indices.widened(lambda e: e.half_width + unseen)
+                )
             findings[name] = found
     return findings
 

@@ -54,7 +54,7 @@ def on_surrogate(study: Study, inputs: Inputs, sample: Sample, surrogate: Surrog
     # A surrogate that smooths, over noise or over detail it has not learnt, varies too little.
     # Its residuals make up the difference.
     runs, residuals = surrogate.deviations, surrogate.residuals
-    squares = (residuals**2).mean(axis=0)
+    squares = surrogate.squared_error
     missing = np.clip(runs.var(axis=0) - indices.variance, 0, squares)
     draws = components[: max(512, _MOST_VALUES // runs.shape[1])] @ surrogate.loadings
     picks = np.random.default_rng(0).integers(len(runs), size=len(draws))

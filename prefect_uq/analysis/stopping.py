@@ -3,10 +3,13 @@
 import numpy as np
 import xarray as xr
 
+from prefect_uq.analysis.unseen import awaits_a_value
 from prefect_uq.arrays import Floats
 from prefect_uq.store.store import Store
 from prefect_uq.store.table import FAILED, PENDING, PLANNED
+from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.settings import Stop
+from prefect_uq.surrogates.table import TABLE
 
 IN_PROGRESS, CONVERGED, BUDGET_EXHAUSTED, STALLED, STOPPED_BY_FAILURES = (
     "in_progress",
@@ -18,6 +21,7 @@ IN_PROGRESS, CONVERGED, BUDGET_EXHAUSTED, STALLED, STOPPED_BY_FAILURES = (
 FIRST_RUNS = 8
 _RUNS_FOR_A_SHARE = 24
 _STALL_RUNS, _STALL_RUNS_PER_INPUT, _STALL_SLOPE = 160, 20, -0.1
+_STALL_RUNS_PER_VALUE = 4
 
 
 def criteria(stop: Stop) -> dict[str, float]:
@@ -37,11 +41,23 @@ def unmet(store: Store, stop: Stop) -> list[tuple[str, str]]:
     return missed
 
 
-def has_stalled(history: xr.Dataset, missed: list[tuple[str, str]], d: int) -> bool:
+def has_run_everything(history: xr.Dataset) -> bool:
+    """Tell whether more runs could only repeat stored ones, with the same results."""
+    return "surrogate" in history and set(history["surrogate"].values[-1]) - {""} == {TABLE}
+
+
+def has_stalled(store: Store, missed: list[tuple[str, str]], inputs: Inputs) -> bool:
     """Tell whether every missed error has stayed level while the runs at least trebled."""
+    history = store.dataset("convergence")
+    assert history is not None
+    if has_run_everything(history):
+        return True
+    # A rare value's first few runs cannot be predicted, and keep the error level meanwhile.
+    if awaits_a_value(store, inputs, _STALL_RUNS_PER_VALUE):
+        return False
     runs = history["runs"].values
     early = np.flatnonzero(3 * runs <= runs[-1])
-    if runs[-1] < max(_STALL_RUNS, _STALL_RUNS_PER_INPUT * d) or not len(early):
+    if runs[-1] < max(_STALL_RUNS, _STALL_RUNS_PER_INPUT * inputs.d) or not len(early):
         return False
     window = history.isel(check=slice(early[-1], None))
     # An interval as wide as [0, 1] cannot show progress, so cv_error must be level too.

@@ -1,6 +1,5 @@
 """A campaign's results as plain data: the object that --json prints."""
 
-from collections.abc import Iterator
 from itertools import combinations
 from typing import Any
 
@@ -9,7 +8,8 @@ import xarray as xr
 
 from prefect_uq.analysis.datasets import ENDS
 from prefect_uq.analysis.failures import failure_warnings
-from prefect_uq.errors import count, listing
+from prefect_uq.analysis.unseen import unseen_warnings
+from prefect_uq.errors import count
 from prefect_uq.store.store import Store
 from prefect_uq.store.table import DONE, FAILED, PENDING
 from prefect_uq.study.inputs import Inputs
@@ -37,7 +37,7 @@ def summarise(store: Store, inputs: Inputs) -> dict[str, Any]:
                 "whose indices are undefined."
             )
     if history is not None and "runs" in history:
-        warnings += _unseen_values(store, inputs)
+        warnings += unseen_warnings(store, inputs)
     done = np.concatenate([table.notes("version", table.rows(DONE)) for table in store.tables])
     if len(versions := set(done) - {""}) > 1:
         warnings.append(f"The results mix runs from {len(versions)} versions of the simulator.")
@@ -48,18 +48,6 @@ def summarise(store: Store, inputs: Inputs) -> dict[str, Any]:
         "outputs": outputs,
         "warnings": warnings,
     }
-
-
-def _unseen_values(store: Store, inputs: Inputs) -> Iterator[str]:
-    """A surrogate can guess between the numbers it has seen, but not at a new category."""
-    x = store.x(np.array(store.samples(DONE), dtype=np.int64))
-    for (name, item), values in zip(inputs.sampled.items(), x.T, strict=True):
-        if item.categories:
-            unseen = item.as_given(np.setdiff1d(np.arange(len(item.categories)), values))
-            if unseen:
-                yield f"No run has {name} = {listing(unseen)} yet; the results omit its effect."
-        elif item.discrete and len(np.unique(values)) == 1:
-            yield f"{name} is {values[0]:g} in every run so far; the results omit its effect."
 
 
 def _number(value: Any) -> float | None:

@@ -117,10 +117,16 @@ def outcome(snapshot: Snapshot) -> str:
     """Say where the campaign stands and why."""
     now = standing(snapshot.history, snapshot.study.stop)
     because = f": {now}." if now else "."
+    met = now and now.error <= now.target
     match snapshot.state:
         case stopping.CONVERGED:
-            met = now and now.error <= now.target
             return f"Converged after {runs(snapshot)}" + (because if met else ".")
+        case stopping.BUDGET_EXHAUSTED if met:
+            return f"Out of budget after {runs(snapshot)}, with values of an input still untried."
+        case stopping.STALLED if stopping.has_run_everything(snapshot.history):
+            return (
+                f"Stopped after {runs(snapshot)}, which cover every combination of inputs{because}"
+            )
         case stopping.BUDGET_EXHAUSTED:
             return f"Not converged, and out of budget after {runs(snapshot)}{because}"
         case stopping.STALLED:
@@ -148,11 +154,15 @@ def next_step(snapshot: Snapshot) -> str:
             )
         case stopping.BUDGET_EXHAUSTED:
             return "To go on, raise stop.max_runs and run again. No run is repeated."
+        case stopping.STALLED if stopping.has_run_everything(snapshot.history):
+            return (
+                "The indices come from the runs themselves, and more runs would only repeat them. "
+                "Judge such a study by stop.index_error alone."
+            )
         case stopping.STALLED:
             return (
-                "The simulator may be noisy, or too rough for a surrogate. Reduce its "
-                "noise, accept "
-                "a larger error, or set stop.on_stall = false to go on regardless."
+                "The simulator may be noisy, or too rough for a surrogate. Reduce its noise, "
+                "accept a larger error, or set stop.on_stall = false to go on regardless."
             )
         case stopping.STOPPED_BY_FAILURES if snapshot.summary["runs"]["done"]:
             return "Repair the cause and use `prefect-uq retry`, or raise stop.max_failed_share."

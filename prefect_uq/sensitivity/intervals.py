@@ -21,7 +21,7 @@ def unexplained(surrogate: Surrogate, members: list[Floats]) -> Floats:
     runs, weights = surrogate.deviations, [weight for weight, _ in surrogate.model.members]
     predictions = np.average(members, axis=0, weights=weights)
     seen, predicted = _pooled(runs.var(axis=0)), _pooled(predictions.var(axis=0))
-    held_out = _pooled((surrogate.residuals**2).mean(axis=0)) / seen
+    held_out = _pooled(surrogate.squared_error) / seen
     # Held-out runs say little about places no run has been. There, models that fit the runs
     # equally well part ways, and predictions leave the range of the runs.
     apart = np.average([((m - predictions) ** 2).mean(0) for m in members], axis=0, weights=weights)

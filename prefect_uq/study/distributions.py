@@ -48,6 +48,10 @@ class Input:
     def bounded(self) -> bool:
         return bool(np.isfinite(self.law.support()).all())
 
+    @property
+    def levels(self) -> float:
+        return float(np.ptp(self.law.support())) + 1 if self.discrete else math.inf
+
     def quantile(self, unit: Floats) -> Floats:
         return np.asarray(self.law.ppf(unit), dtype=float)
 

@@ -65,7 +65,13 @@ class Inputs:
     def space(self) -> Space:
         return Space(
             [
-                Axis(item.quantile, item.probability, item.bounded, bool(item.categories))
+                Axis(
+                    item.quantile,
+                    item.probability,
+                    item.bounded,
+                    bool(item.categories),
+                    item.levels,
+                )
                 for item in self.sampled.values()
             ]
         )

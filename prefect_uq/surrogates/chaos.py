@@ -183,7 +183,11 @@ def fit_chaos(data: Data, scale: int, warp: Warp | None = None) -> list[Fit]:
     def model(selection: Data) -> Chaos:
         selection = selection.take(slice(_SELECTION_RUNS))
         targets = warp.forward(selection.y) if warp else selection.y
-        terms = select_terms(basis.table(selection.points), targets, basis.degrees)
+        # Past this degree the runs cannot tell an input's polynomials from its lower ones.
+        known = [len(np.unique(column)) - 1 for column in selection.points[:, :, scale].T]
+        terms = select_terms(
+            basis.table(selection.points), targets, np.minimum(basis.degrees, known)
+        )
         return Chaos(data, basis, warp, terms)
 
     held_out = np.empty_like(data.y)

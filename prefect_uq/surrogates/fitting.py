@@ -13,10 +13,11 @@ from prefect_uq.surrogates.chaos import fit_chaos
 from prefect_uq.surrogates.kriging import fit_kriging, screen
 from prefect_uq.surrogates.regressor import fit_regressor
 from prefect_uq.surrogates.space import Space
+from prefect_uq.surrogates.table import TABLE, Table, is_complete
 from prefect_uq.surrogates.thin_plate import fit_thin_plate
 
 _MOST_COMPONENTS = 48
-_FEWEST_RUNS = 4
+_FEWEST_RUNS = _FEWEST_REPEATS = 4
 _EXACT = 1e-5
 
 
@@ -44,6 +45,11 @@ class Surrogate:
         """Root mean squared held-out residual over the output's standard deviation."""
         return float(np.linalg.norm(self.residuals) / np.linalg.norm(self.deviations))
 
+    @property
+    def squared_error(self) -> Floats:
+        """Each element's mean squared error at new inputs. No input is new to a table."""
+        return (self.residuals**2).mean(axis=0) * (self.name != TABLE)
+
 
 def varying(y: Floats) -> Bools:
     """Tell which columns differ between runs by more than rounding."""
@@ -66,19 +72,39 @@ def fit_surrogate(
     copy_of, first = np.argsort(np.argsort(first))[copy_of.ravel()], np.sort(first)
     merged = np.zeros((len(first), components.shape[1]))
     np.add.at(merged, copy_of, components / np.bincount(copy_of)[copy_of, None])
-    if len(first) < _FEWEST_RUNS:
-        raise FitError(f"it needs at least {_FEWEST_RUNS} distinct runs")
     folds = folds[first]
     if len(folds) - np.unique(folds, return_counts=True)[1].max() < max(3, len(folds) / 3):
         folds = np.arange(len(folds))
     data = Data(space, space.from_values(x[first]), merged, folds)
-    try:
-        with np.errstate(all="ignore"):
-            name, model, held_out = blend(data, _candidates(data, method, smoothing))
-    except np.linalg.LinAlgError as error:
-        raise FitError(f"its equations cannot be solved ({error})") from error
+    # Only repeats that agree show that there is no noise for a table to copy.
+    exact = (
+        method == "auto"
+        and is_complete(data)
+        and len(x) - len(data) >= _FEWEST_REPEATS
+        and np.abs(merged[copy_of] @ loadings - deviations).max() < _EXACT
+    )
+    name, model, held_out = _tabulate(data) if exact else _approximate(data, method, smoothing)
     residuals = deviations - held_out[copy_of] @ loadings
     return Surrogate(name, model, loadings, centre, size, deviations, residuals, len(first))
+
+
+def _approximate(data: Data, method: Any, smoothing: float) -> tuple[str, Blend, Floats]:
+    if len(data) < _FEWEST_RUNS:
+        raise FitError(f"it needs at least {_FEWEST_RUNS} distinct runs")
+    try:
+        with np.errstate(all="ignore"):
+            return blend(data, _candidates(data, method, smoothing))
+    except np.linalg.LinAlgError as error:
+        raise FitError(f"its equations cannot be solved ({error})") from error
+
+
+def _tabulate(data: Data) -> tuple[str, Blend, Floats]:
+    """Without a fold the table has gaps, so held-out runs are still predicted by approximation."""
+    try:
+        held_out = _approximate(data, "auto", 0.0)[2]
+    except FitError:
+        held_out = (data.y.sum(axis=0) - data.y) / (len(data) - 1)
+    return TABLE, Blend([Table(data)], np.ones(1)), held_out
 
 
 def _components(deviations: Floats) -> tuple[Floats, Floats]:

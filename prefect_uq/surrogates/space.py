@@ -23,6 +23,7 @@ class Axis:
     probability: Callable[[Floats], Floats]
     bounded: bool = True
     categorical: bool = False
+    levels: float = np.inf  # how many values it can take
 
 
 class Space:

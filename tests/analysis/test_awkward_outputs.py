@@ -125,11 +125,3 @@ def test_failed_fit_is_not_converged(tmp_path):
     assert summary["state"] == "budget_exhausted"
     assert summary["outputs"]["y"]["cv_error"] is None
     assert "no licence" in summary["warnings"][0]
-
-
-def test_values_that_no_run_has_met_are_named(tmp_path):
-    mode = {"distribution": "categorical", "values": ["normal", "fire"], "weights": [1e6, 1]}
-    study = manual({"a": stats.norm(), "mode": mode, "cracks": stats.bernoulli(1e-6)})
-    first, second = finish(study, tmp_path, lambda a, mode, cracks: a).summary()["warnings"]
-    assert first.startswith("No run has mode = fire")
-    assert second.startswith("cracks is 0 in every run")

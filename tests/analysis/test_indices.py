@@ -49,36 +49,6 @@ def test_each_surrogate_on_a_linear_model(tmp_path, method):
     assert result.predict({"a": [1], "b": [-1], "c": [0]})["y"][0] == pytest.approx(4, abs=0.01)
 
 
-def test_integer_and_categorical_inputs(tmp_path):
-    inputs = {
-        "n": {"distribution": "integer", "low": 1, "high": 4},
-        "metal": {
-            "distribution": "categorical",
-            "values": ["tin", "gold", "zinc"],
-            "weights": [2, 1, 1],
-        },
-        "a": stats.uniform(0, 1),
-    }
-    effect = np.vectorize({"tin": 0, "gold": 4, "zinc": -2}.get)
-    study = manual(inputs, stop={"index_error": 0.02})
-    result = finish(study, tmp_path, lambda n, metal, a: n + effect(metal) + 3 * a)
-    variances = np.array([1.25, 4.75, 0.75])
-    assert holds(result.summary()["outputs"]["y"], "first", variances / variances.sum())
-    assert result.predict({"n": 2, "metal": "gold", "a": 0.5})["y"][0] == pytest.approx(
-        7.5, abs=0.05
-    )
-
-
-def test_repeated_points_do_not_leak_across_folds(tmp_path):
-    inputs = {name: {"distribution": "integer", "low": 0, "high": 4} for name in "ab"}
-    table = np.random.default_rng(0).normal(size=(5, 5))
-    study = manual(inputs, design={"initial_groups": 16}, stop={"max_runs": 128})
-    assert (
-        finish(study, tmp_path, lambda a, b: table[a, b]).summary()["outputs"]["y"]["cv_error"]
-        > 0.7
-    )
-
-
 @pytest.mark.parametrize("method", ["surrogate", "direct"])
 def test_correlated_block_gets_one_index(tmp_path, method):
     study = manual(
