@@ -5,6 +5,8 @@ import os
 import shutil
 from contextlib import contextmanager
 from itertools import count
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pytest
@@ -18,6 +20,13 @@ STUDY = manual(
     surrogate={"method": "thin_plate"},
     stop={"cv_error": 1e-9, "max_runs": 12},
 )
+
+
+@pytest.fixture
+def tmp_path():
+    """A folder in memory where there is one, since these tests call fsync thousands of times."""
+    with TemporaryDirectory(dir="/dev/shm" if os.access("/dev/shm", os.W_OK) else None) as name:
+        yield Path(name)
 
 
 def drive(campaign, told):
