@@ -129,14 +129,6 @@ def survivors(folder):
     return found
 
 
-def left_behind(folder):
-    """Return the survivors, after the moment that a killed process needs to go."""
-    deadline = time.monotonic() + 2
-    while (found := survivors(folder)) and time.monotonic() < deadline:
-        time.sleep(0.02)
-    return found
-
-
 def needs(program):
     missing = shutil.which(program) is None and not os.environ.get("CI")
     return pytest.mark.skipif(missing, reason=f"{program} is not installed")

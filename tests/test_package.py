@@ -5,7 +5,7 @@ import sys
 import zipfile
 from importlib.metadata import entry_points
 
-from helpers import ROOT, left_behind, marked
+from helpers import ROOT, marked, survivors, wait_for
 
 import prefect_uq
 
@@ -48,7 +48,7 @@ def test_wheel_runs_a_script_on_a_cold_prefect_home(tmp_path):
     assert round(summary["outputs"]["y"]["total"]["b"]["value"], 2) == 0.8
     assert all("| INFO " in line for line in done.stderr.splitlines()), done.stderr
     assert (tmp_path / "study.uq/report.html").exists()
-    assert left_behind(tmp_path) == []
+    wait_for(lambda: not survivors(tmp_path), 2)
 
 
 def test_public_names_and_prefect_collection():

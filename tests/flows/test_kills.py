@@ -16,7 +16,6 @@ from helpers import (
     TWO_INPUTS,
     command,
     finish,
-    left_behind,
     lines,
     marked,
     stored,
@@ -114,7 +113,7 @@ def test_commands_that_outlive_a_kill_are_collected(tmp_path, cli):
     assert second.returncode == 0
     assert all(line[2] == line[5] == ":" for line in error.splitlines()), "only progress is printed"
     assert Counter(lines(tmp_path / "calls")) == Counter(map(str, range(8)))
-    assert left_behind(tmp_path) == []
+    wait_for(lambda: not survivors(tmp_path), 2)
 
 
 def test_scheduler_signalling_every_process_fails_no_run(tmp_path, server):
@@ -130,4 +129,4 @@ def test_scheduler_signalling_every_process_fails_no_run(tmp_path, server):
         run.terminate()
         assert run.wait(60) == 130
     assert stored(tmp_path / "study.uq")["runs/status"].values.tolist() == [1] * 8
-    assert left_behind(tmp_path) == []
+    wait_for(lambda: not survivors(tmp_path), 2)

@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import TWO_INPUTS, attempt, left_behind, write
+from helpers import TWO_INPUTS, attempt, survivors, wait_for, write
 
 from prefect_uq import InputError, Study
 from prefect_uq.outcome import RunFailed
@@ -73,7 +73,7 @@ def test_failure_has_its_reason_and_log(tmp_path, monkeypatch, script, reason):
     assert outcome.values is None
     assert reason in outcome.message
     assert "last words" in outcome.message
-    assert left_behind(tmp_path) == []
+    wait_for(lambda: not survivors(tmp_path), 2)
 
 
 @pytest.mark.parametrize(
