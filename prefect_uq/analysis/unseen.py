@@ -21,10 +21,13 @@ _WORTH_WAITING = 1 / 500
 
 
 def _scarce(
-    store: Store, inputs: Inputs, samples: list[int], least: int = 1
+    store: Store, inputs: Inputs, statuses: list[int], least: int = 1
 ) -> Iterator[tuple[Floats, str]]:
     """Yield, by input, the chances of values with under `least` runs, and a sentence on them."""
-    x = store.x(np.array(sorted(samples), dtype=np.int64))
+    if not any(item.discrete for item in inputs.sampled.values()):
+        return
+    samples = sorted(sample for status in statuses for sample in store.samples(status))
+    x = store.x(np.array(samples, dtype=np.int64))
     for (name, item), values in zip(inputs.sampled.items(), x.T, strict=True):
         if item.categories:
             counts = np.bincount(values.astype(int), minlength=len(item.categories))
@@ -40,18 +43,18 @@ def _scarce(
 
 def unseen_share(store: Store, inputs: Inputs) -> float:
     """Return the share of the variance that unseen values may hold."""
-    unseen = _scarce(store, inputs, store.samples(DONE))
+    unseen = _scarce(store, inputs, [DONE])
     return _EFFECT**2 * sum(float(chances.sum()) for chances, _ in unseen)
 
 
 def awaits_a_value(store: Store, inputs: Inputs, runs: int = 1) -> bool:
     """Tell whether a likely value has been tried in fewer than `runs` runs, failed or not."""
-    scarce = _scarce(store, inputs, store.samples(DONE) + store.samples(FAILED), runs)
+    scarce = _scarce(store, inputs, [DONE, FAILED], runs)
     return any(chances.max() >= _WORTH_WAITING for chances, _ in scarce)
 
 
 def unseen_warnings(store: Store, inputs: Inputs) -> list[str]:
     return [
         f"{text}. The indices omit that effect, and their intervals are widened for it."
-        for _, text in _scarce(store, inputs, store.samples(DONE))
+        for _, text in _scarce(store, inputs, [DONE])
     ]
