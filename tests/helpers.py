@@ -20,6 +20,7 @@ from prefect_uq.simulators.base import Job
 from prefect_uq.simulators.choose import open_simulator
 
 ROOT = Path(__file__).parent.parent
+RELEASED_CAMPAIGNS = ROOT / "tests/promises/campaigns"
 COMMAND = [sys.executable, "-m", "prefect_uq"]
 ISHIGAMI_INPUTS = {name: stats.uniform(-np.pi, 2 * np.pi) for name in ("x1", "x2", "x3")}
 ISHIGAMI_FIRST = [0.31391, 0.44241, 0.0]
@@ -74,6 +75,12 @@ def holds(output, order, truth):
 
 def stored(folder):
     return xr.open_datatree(Path(folder) / "samples.zarr", engine="zarr").load()
+
+
+def unpack(name, folder):
+    """Unpack a campaign that a release saved, and return its campaign folder."""
+    shutil.unpack_archive(RELEASED_CAMPAIGNS / f"{name}.zip", folder)
+    return folder / "study.uq"
 
 
 def contents(folder):

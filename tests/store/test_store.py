@@ -1,6 +1,5 @@
 import json
 import os
-import shutil
 import socket
 import subprocess
 import sys
@@ -11,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import ROOT, contents, evaluate, finish, manual, stored
+from helpers import contents, evaluate, finish, manual, stored
 
 from prefect_uq import Campaign, InputError
 from prefect_uq.store import lock
@@ -101,19 +100,3 @@ def test_holder_on_another_machine_counts_while_its_heart_beats(tmp_path):
     assert "process 7 on not-" in str(asking.exception())
     os.utime(path, (0, time.time() - lock._STALE))
     assert len(Campaign(manual(), tmp_path).ask()) == 32
-
-
-def test_format_1_opens_whole_and_resumes(tmp_path):
-    """It has an imported, a failed and mixed runs, and one result still in the journal."""
-    shutil.unpack_archive(ROOT / "tests/store/format-1.zip", tmp_path)
-    before, study = stored(tmp_path / "study.uq"), tmp_path / "study.toml"
-    assert Campaign(study).result().summary()["runs"] == {"done": 33, "failed": 1, "pending": 15}
-    summary = finish(study, None, lambda a, b: {"y": a + b, "v": np.c_[a, b]}).summary()
-    assert summary["runs"] == {"done": 48, "failed": 1, "pending": 0}
-    after = stored(tmp_path / "study.uq")
-    for table in ("", "saltelli/", "imported/"):
-        assert after[f"{table}design"].equals(before[f"{table}design"])
-        done = after[f"{table}runs/status"].values == 2
-        np.testing.assert_array_equal(
-            after[f"{table}outputs/v"][done], after[f"{table}design/x"][done]
-        )
