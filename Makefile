@@ -1,18 +1,28 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test lint
+# Three processes suit two cores, since many tests wait on a server or the disk.
+PYTEST = $(VENV)/bin/pytest -n 3 --dist worksteal
+
+.PHONY: demo test test-slow test-all lint
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/prefect-uq run examples/borehole/study.toml
 
 test: $(VENV)/.installed-test
-	$(VENV)/bin/pytest -n 2 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.installed-test
+	$(PYTEST) -m slow
+
+test-all: $(VENV)/.installed-test
+	$(PYTEST)
 
 lint: $(VENV)/.installed-test
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports
 
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)

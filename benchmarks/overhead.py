@@ -55,7 +55,7 @@ def bare_tasks():
 def campaign(simulator, runs, folder):
     """Time a one-step campaign: making and storing its runs, then the whole flow."""
     from prefect_uq import Study, run_campaign
-    from prefect_uq.progress import Watcher, watched_by
+    from prefect_uq.campaign.progress import Watcher, watched_by
 
     class Clock(Watcher):
         start = end = None

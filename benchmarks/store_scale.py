@@ -13,8 +13,8 @@ from common import header, row
 from functions import TARGETS
 
 from prefect_uq import Campaign, Study
-from prefect_uq.loop import Loop
-from prefect_uq.outcome import Outcome, collect
+from prefect_uq.campaign.loop import Loop
+from prefect_uq.store.outcome import Outcome, collect
 from prefect_uq.study.writing import as_stored, as_toml
 
 PROBLEM, SPARE = TARGETS["borehole"], 80

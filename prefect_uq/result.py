@@ -10,7 +10,7 @@ import xarray as xr
 
 from prefect_uq.analysis.snapshot import Snapshot
 from prefect_uq.errors import InputError
-from prefect_uq.outside.imports import input_values
+from prefect_uq.study.frames import input_values
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,6 +1,8 @@
 import os
 import shutil
 import tempfile
+from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 
@@ -16,17 +18,45 @@ os.environ |= {
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
+SHARED_SERVER = "TEST_SERVER_URL"
+cleanup = ExitStack()
+cleanup.callback(shutil.rmtree, HOME, ignore_errors=True)
+
+
+def start_server():
+    from servers import prefect_server
+
+    os.environ[SHARED_SERVER] = cleanup.enter_context(prefect_server(Path(HOME, "server")))
+
+
+def pytest_configure(config):
+    """Start one server for all of xdist's workers. It comes up while their first tests run."""
+    if config.getoption("numprocesses", None):
+        start_server()
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: "server" in item.fixturenames)
+
+
 def pytest_unconfigure():
-    shutil.rmtree(HOME, ignore_errors=True)
+    cleanup.close()
 
 
 @pytest.fixture(scope="session")
-def server_url(tmp_path_factory):
+def server_url():
     """A real `prefect server start` on loopback, as a user would have."""
-    from servers import prefect_server
+    from helpers import wait_for
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+    from servers import is_up
 
-    with prefect_server(tmp_path_factory.mktemp("server")) as url:
-        yield url
+    if SHARED_SERVER not in os.environ:
+        start_server()
+    wait_for(lambda: is_up(os.environ[SHARED_SERVER]))
+    yield os.environ[SHARED_SERVER]
+    APILogWorker.drain_all()
+    EventsWorker.drain_all()
 
 
 @pytest.fixture

@@ -137,8 +137,10 @@ def survivors(folder):
 
 
 def needs(program):
+    """Mark a test as one for `make test-all`, which CI runs with the program installed."""
     missing = shutil.which(program) is None and not os.environ.get("CI")
-    return pytest.mark.skipif(missing, reason=f"{program} is not installed")
+    skip = pytest.mark.skipif(missing, reason=f"{program} is not installed")
+    return lambda test: pytest.mark.slow(skip(test))
 
 
 def attempt(study, folder, *rows):

@@ -7,10 +7,8 @@ from contextlib import contextmanager, suppress
 
 import httpx
 from helpers import wait_for
-from prefect.events.worker import EventsWorker
-from prefect.logging.handlers import APILogWorker
 
-from prefect_uq.processes import Tethered
+from prefect_uq.simulators.processes import Tethered
 
 
 def free_port():
@@ -32,6 +30,8 @@ def background(*arguments, log, **options):
 
 @contextmanager
 def prefect_server(folder):
+    """Yield the address at once; `is_up` tells when it answers."""
+    folder.mkdir()
     port = free_port()
     url = f"http://127.0.0.1:{port}/api"
     environment = os.environ | {"PREFECT_HOME": str(folder), "PREFECT_API_URL": url}
@@ -46,20 +46,27 @@ def prefect_server(folder):
         port,
         "--no-ui",
     ]
-
-    def is_up():
-        with suppress(httpx.TransportError):
-            return httpx.get(f"{url}/health").is_success
-
     with background(*arguments, log=folder / "log", env=environment):
-        wait_for(is_up)
         yield url
-        APILogWorker.drain_all()
-        EventsWorker.drain_all()
+
+
+def is_up(url):
+    with suppress(httpx.TransportError):
+        return httpx.get(f"{url}/health").is_success
+
+
+def post(url, body):
+    """The server answers 503 while its SQLite database is busy, and expects another try."""
+
+    def answer():
+        response = httpx.post(url, json=body, timeout=60)
+        return None if response.status_code == 503 else response
+
+    return wait_for(answer).raise_for_status().json()
 
 
 def query(url, path, **body):
-    return httpx.post(f"{url}/{path}/filter", json=body, timeout=60).raise_for_status().json()
+    return post(f"{url}/{path}/filter", body)
 
 
 def flow_run(url, name):

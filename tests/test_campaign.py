@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from prefect_uq import Campaign, InputError, Result
 from prefect_uq.analysis.snapshot import Snapshot
-from prefect_uq.loop import Loop
+from prefect_uq.campaign.loop import Loop
 
 QUICK = {"surrogate": {"method": "thin_plate"}}
 

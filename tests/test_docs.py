@@ -7,7 +7,8 @@ import tomllib
 import pytest
 from helpers import ROOT
 
-from prefect_uq import Study, campaign
+from prefect_uq import Study
+from prefect_uq.campaign import ask_tell
 from prefect_uq.study import model
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -45,7 +46,7 @@ def test_table_example_is_accepted(tmp_path, cli):
     assert "1 run done (1 failed, 30 pending)" in cli("tell", "s.toml", "r.csv")[1]
 
 
-@pytest.mark.parametrize("module", [model, campaign])
+@pytest.mark.parametrize("module", [model, ask_tell])
 def test_docstring_examples(module):
     outcome = doctest.testmod(module)
     assert (outcome.failed, outcome.attempted > 0) == (0, True)

@@ -5,6 +5,7 @@ import sys
 import zipfile
 from importlib.metadata import entry_points
 
+import pytest
 from helpers import ROOT, marked, survivors, wait_for
 
 import prefect_uq
@@ -28,6 +29,7 @@ print(json.dumps([prefect_uq.__file__, asyncio.run(notebook_cell())]))
 """
 
 
+@pytest.mark.slow
 def test_wheel_runs_a_script_on_a_cold_prefect_home(tmp_path):
     subprocess.run(
         [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],

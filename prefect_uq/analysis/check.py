@@ -9,10 +9,9 @@ from threadpoolctl import threadpool_limits
 from prefect_uq.analysis.findings import Findings, fit, from_runs, on_simulator, on_surrogate
 from prefect_uq.analysis.training import read_training
 from prefect_uq.analysis.unseen import unseen_share
-from prefect_uq.arrays import Floats, Ints
+from prefect_uq.arrays import Ints
 from prefect_uq.sensitivity.integrate import Sample
 from prefect_uq.store.store import Store
-from prefect_uq.store.table import Layout
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.model import Study
 from prefect_uq.surrogates.base import FitError
@@ -34,7 +33,7 @@ def check_outputs(
             if len(y) < 2 or (matrices is not None and matrices.shape[1] < 2):
                 found = replace(from_runs(y, "too few runs have finished"), constant=0)
             elif matrices is not None:
-                found = on_simulator(_values(store, name, layout, matrices), len(inputs.terms))
+                found = on_simulator(store.values(name, matrices), len(inputs.terms))
                 if study.stop.cv_error and varying(y).any():
                     with suppress(FitError):
                         found = replace(found, surrogate=fit(study, inputs, x, y, folds))
@@ -51,12 +50,3 @@ def check_outputs(
                 )
             findings[name] = found
     return findings
-
-
-def _values(store: Store, name: str, layout: Layout, samples: Ints) -> Floats:
-    values = np.empty((*samples.shape, layout.size))
-    for table in (store.latin, store.saltelli):
-        here = table.holds(samples)
-        rows, copies = np.unique(samples[here] - table.first, return_inverse=True)
-        values[here] = table.values(name, layout, rows)[copies]
-    return values

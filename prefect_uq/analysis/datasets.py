@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from prefect_uq.analysis.findings import QUANTILES, Findings
-from prefect_uq.store.table import Layout
+from prefect_uq.store.runs import Layout
 from prefect_uq.study.inputs import Inputs
 
 ENDS = {"value": "", "low": "_low", "high": "_high"}
@@ -60,7 +60,7 @@ def with_check(history: xr.Dataset | None, runs: int, findings: dict[str, Findin
         {"runs": ("check", [runs])} | {k: (("check", "output"), [v]) for k, v in columns.items()},
         coords={"output": np.array(list(findings), object)},
     )
-    if history is None or "runs" not in history or list(history["output"].values) != list(findings):
+    if history is None or list(history["output"].values) != list(findings):
         return row
     earlier = history.isel(check=history["runs"].values < runs)
     return xr.concat([earlier, row], "check")

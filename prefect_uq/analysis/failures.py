@@ -8,8 +8,8 @@ from scipy import stats
 
 from prefect_uq.arrays import Bools, Floats
 from prefect_uq.errors import count, listing
+from prefect_uq.store.runs import DONE, FAILED
 from prefect_uq.store.store import Store
-from prefect_uq.store.table import DONE, FAILED
 from prefect_uq.study.inputs import Inputs
 
 _FALSE_ALARMS = 0.02

@@ -1,5 +1,6 @@
 """Everything that results, figures and messages need, read from the store at one moment."""
 
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -19,23 +20,25 @@ from prefect_uq.errors import CampaignError, InputError, choices
 from prefect_uq.samplers.grouping import suggest_subspaces
 from prefect_uq.sensitivity.integrate import Sample, surrogate_indices
 from prefect_uq.sensitivity.saltelli import Estimate
-from prefect_uq.store.store import Store, campaign_name, open_to_read, revision
-from prefect_uq.store.table import DONE
-from prefect_uq.study.inputs import Inputs
-from prefect_uq.study.model import Study
-from prefect_uq.study.plan import plan_for
+from prefect_uq.store.folder import campaign_name
+from prefect_uq.store.metadata import State
+from prefect_uq.store.runs import DONE
+from prefect_uq.store.store import Store, open_to_read
+from prefect_uq.study.model import Study, inputs_of, plan_of
 from prefect_uq.surrogates.base import FitError
 from prefect_uq.surrogates.fitting import Surrogate, varying
+
+_READ_ATTEMPTS = 5
 
 
 class Snapshot:
     def __init__(self, study: Study, store: Store, surrogates: dict[str, Surrogate]) -> None:
-        self.study, self.inputs, self.folder = study, Inputs(study), store.folder
-        self.attrs = dict(store.attrs)
+        self.study, self.inputs, self.folder = study, inputs_of(study), store.folder
+        self.meta = replace(store.meta)
         self.outputs = dict(store.outputs)
         self.summary = summarise(store, self.inputs)
-        self.history = store.dataset("convergence") or xr.Dataset()
-        found = {name: store.dataset(f"sensitivity/{name}") for name in store.outputs}
+        self.history = store.results.history or xr.Dataset()
+        found = {name: store.results.sensitivity(name) for name in store.outputs}
         self.sensitivity = {name: data for name, data in found.items() if data is not None}
         self.failures = failed_runs(store)
         self.imported = len(store.imported.rows(DONE))
@@ -49,19 +52,16 @@ class Snapshot:
     @classmethod
     def read(cls, folder: Path) -> "Snapshot":
         """Read a campaign that may be running, by the study stored with it."""
-        for _ in range(5):
+        for _ in range(_READ_ATTEMPTS):
             store = open_to_read(folder)
             try:
-                snapshot = cls(Study(**store.study), store, {})
+                snapshot = cls(Study(**store.meta.study), store, {})
             except (KeyError, ValueError, IndexError, OSError):
-                if store.revision[:32] == revision(folder)[:32]:
+                if not store.was_committed_since():
                     raise
                 continue
             # Finished runs never change, so only a check's results can be caught half replaced.
-            if (
-                snapshot.history.attrs
-                == (Store(folder).dataset("convergence") or xr.Dataset()).attrs
-            ):
+            if store.results.fingerprint == Store(folder).results.fingerprint:
                 return snapshot
         raise CampaignError(f"{folder}: kept changing while it was read. Try again.")
 
@@ -70,13 +70,13 @@ class Snapshot:
         return campaign_name(self.folder)
 
     @property
-    def state(self) -> str:
-        return self.summary["state"]
+    def state(self) -> State:
+        return self.meta.state
 
     @property
     def design_is_spent(self) -> bool:
         """Whether the design has a last row, and has reached it."""
-        limit = plan_for(self.study, self.inputs, 0).limit
+        limit = plan_of(self.study).limit
         return limit is not None and int(np.count_nonzero(self.status)) >= limit
 
     def output(self, name: str | None) -> str:
@@ -128,7 +128,7 @@ class Snapshot:
 
     @cached_property
     def sample(self) -> Sample:
-        return Sample(self.inputs.d, self.inputs.points, self.attrs["seed"])
+        return Sample(self.inputs.d, self.inputs.points, self.meta.seed)
 
     def pairs(self, name: str) -> Estimate:
         """Return second-order indices (factors, factors): the stored ones, or the surrogate's."""

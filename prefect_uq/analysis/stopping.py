@@ -5,19 +5,12 @@ import xarray as xr
 
 from prefect_uq.analysis.unseen import awaits_a_value
 from prefect_uq.arrays import Floats
+from prefect_uq.store.runs import FAILED, PENDING, PLANNED
 from prefect_uq.store.store import Store
-from prefect_uq.store.table import FAILED, PENDING, PLANNED
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.settings import Stop
-from prefect_uq.surrogates.table import TABLE
+from prefect_uq.surrogates.lookup import LOOKUP
 
-IN_PROGRESS, CONVERGED, BUDGET_EXHAUSTED, STALLED, STOPPED_BY_FAILURES = (
-    "in_progress",
-    "converged",
-    "budget_exhausted",
-    "stalled",
-    "failed",
-)
 FIRST_RUNS = 8
 _RUNS_FOR_A_SHARE = 24
 _STALL_RUNS, _STALL_RUNS_PER_INPUT, _STALL_SLOPE = 160, 20, -0.1
@@ -31,10 +24,10 @@ def criteria(stop: Stop) -> dict[str, float]:
 
 def unmet(store: Store, stop: Stop) -> list[tuple[str, str]]:
     """Return each (output, criterion) that the last check did not meet."""
-    history, missed = store.dataset("convergence"), []
+    history, missed = store.results.history, []
     assert history is not None
     for name, layout in store.outputs.items():
-        found = store.dataset(f"sensitivity/{name}")
+        found = store.results.sensitivity(name)
         if found is None or found.attrs["constant_elements"] < layout.size:
             last = history.sel(output=name).isel(check=-1)
             missed += [(name, key) for key, most in criteria(stop).items() if not last[key] <= most]
@@ -43,12 +36,12 @@ def unmet(store: Store, stop: Stop) -> list[tuple[str, str]]:
 
 def has_run_everything(history: xr.Dataset) -> bool:
     """Tell whether more runs could only repeat stored ones, with the same results."""
-    return "surrogate" in history and set(history["surrogate"].values[-1]) - {""} == {TABLE}
+    return "surrogate" in history and set(history["surrogate"].values[-1]) - {""} == {LOOKUP}
 
 
 def has_stalled(store: Store, missed: list[tuple[str, str]], inputs: Inputs) -> bool:
     """Tell whether every missed error has stayed level while the runs at least trebled."""
-    history = store.dataset("convergence")
+    history = store.results.history
     assert history is not None
     if has_run_everything(history):
         return True
@@ -82,7 +75,7 @@ def failure_stop(store: Store, stop: Stop) -> str | None:
     Only the runs before the first unfinished one count: quick crashes must not outvote slow
     successes that are still under way.
     """
-    status = np.concatenate([store.latin.status, store.saltelli.status])
+    status = np.concatenate([table.status for table in store.paid_tables])
     status = status[status != PLANNED]
     waiting = status == PENDING
     complete = not waiting.any()

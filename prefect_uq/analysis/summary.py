@@ -10,18 +10,18 @@ from prefect_uq.analysis.datasets import ENDS
 from prefect_uq.analysis.failures import failure_warnings
 from prefect_uq.analysis.unseen import unseen_warnings
 from prefect_uq.errors import count
+from prefect_uq.store.runs import DONE, FAILED, PENDING
 from prefect_uq.store.store import Store
-from prefect_uq.store.table import DONE, FAILED, PENDING
 from prefect_uq.study.inputs import Inputs
 
 
 def summarise(store: Store, inputs: Inputs) -> dict[str, Any]:
-    history, outputs, warnings = store.dataset("convergence"), {}, []
-    if reason := store.attrs.get("failure"):
+    history, outputs, warnings = store.results.history, {}, []
+    if reason := store.meta.failure:
         warnings.append(f"The campaign stopped because {reason}.")
     warnings += failure_warnings(store, inputs)
     for name, layout in store.outputs.items():
-        found = store.dataset(f"sensitivity/{name}")
+        found = store.results.sensitivity(name)
         if found is None or history is None:
             outputs[name] = _unchecked(inputs)
             continue
@@ -36,14 +36,13 @@ def summarise(store: Store, inputs: Inputs) -> dict[str, Any]:
                 f"{name} is constant in {constant:,} of its {count(layout.size, 'element')}, "
                 "whose indices are undefined."
             )
-    if history is not None and "runs" in history:
+    if history is not None:
         warnings += unseen_warnings(store, inputs)
-    done = np.concatenate([table.notes("version", table.rows(DONE)) for table in store.tables])
-    if len(versions := set(done) - {""}) > 1:
+    if len(versions := store.simulator_versions()) > 1:
         warnings.append(f"The results mix runs from {len(versions)} versions of the simulator.")
     statuses = {"done": DONE, "failed": FAILED, "pending": PENDING}
     return {
-        "state": store.attrs["state"],
+        "state": store.meta.state.value,
         "runs": {name: store.count(status) for name, status in statuses.items()},
         "outputs": outputs,
         "warnings": warnings,

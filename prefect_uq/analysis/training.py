@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from prefect_uq.arrays import Floats, Ints
+from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store
-from prefect_uq.store.table import DONE
 
 # Past these a check would cost much and learn little. The earliest runs are used.
 _MOST_RUNS, _MOST_VALUES = 8192, 20_000_000

@@ -10,8 +10,8 @@ import numpy as np
 
 from prefect_uq.arrays import Floats
 from prefect_uq.errors import listing
+from prefect_uq.store.runs import DONE, FAILED
 from prefect_uq.store.store import Store
-from prefect_uq.store.table import DONE, FAILED
 from prefect_uq.study.inputs import Inputs
 
 # Intervals allow an unseen value to move the output by this many standard deviations.

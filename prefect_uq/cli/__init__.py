@@ -9,7 +9,7 @@ from typing import NoReturn
 
 from cyclopts import App, CycloptsError, Parameter
 
-from prefect_uq.cli import check, design, elsewhere, init, results, run
+from prefect_uq.cli import ask_tell, check, design, import_runs, init, results, run
 from prefect_uq.cli.options import BAD_INPUT, FAILED, INTERRUPTED, warn
 from prefect_uq.errors import CampaignError, InputError
 
@@ -35,9 +35,9 @@ _COMMANDS: tuple[Callable, ...] = (
     results.report,
     results.export,
     run.retry,
-    elsewhere.ask,
-    elsewhere.tell,
-    elsewhere.import_,
+    ask_tell.ask,
+    ask_tell.tell,
+    import_runs.import_,
     design.design,
 )
 for _order, _command in enumerate(_COMMANDS):

@@ -13,11 +13,12 @@ def check(study: StudyFile, /, *, directory: Folder = None) -> int:
     """Validate the study, show the inputs' quantiles, and try one run at the medians."""
     import numpy as np
 
-    from prefect_uq.loop import Loop
+    from prefect_uq.campaign.loop import Loop
     from prefect_uq.simulators.base import Job
     from prefect_uq.simulators.choose import open_simulator
 
     loop = Loop(study, directory)
+    settings = loop.study.simulator
     inputs, levels = loop.inputs, np.array([0.01, 0.25, 0.5, 0.75, 0.99])
     x = inputs.x(np.tile(levels[:, None], inputs.d))
     rows: list[list[Any]] = [["input", "distribution", "1%", "25%", "median", "75%", "99%", ""]]
@@ -25,7 +26,7 @@ def check(study: StudyFile, /, *, directory: Folder = None) -> int:
         spec = inputs.all[name].spec
         rows.append([name, spec["distribution"], *values, spec.get("units", "")])
     print_table(rows)
-    if loop.study.simulator.function is None and not loop.study.simulator.command:
+    if settings.function is None and not settings.command:
         print("\nThe study is valid. It names no simulator to try: use `ask` and `tell`.")
         return 0
     print("\nTrying one run at the medians...", flush=True)
@@ -34,7 +35,7 @@ def check(study: StudyFile, /, *, directory: Folder = None) -> int:
     try:
         with open_simulator(loop.study, 1, runs) as simulator:
             outcome = simulator.run(Job(0, 1, inputs.rows(x)[2]))
-        keep = not outcome.values and bool(loop.study.simulator.command)
+        keep = not outcome.values and bool(settings.command)
     finally:
         if not keep:
             shutil.rmtree(runs, ignore_errors=True)

@@ -16,6 +16,8 @@ from prefect_uq.cli.options import (
 )
 from prefect_uq.errors import InputError
 
+_MOST_NAMED = 4
+
 
 def design(
     study: StudyFile,
@@ -42,17 +44,17 @@ def design(
 ) -> None:
     """Write a design as CSV without running anything, or compare the design methods."""
     from prefect_uq import limits
+    from prefect_uq.campaign.loop import locate
     from prefect_uq.files.writing import write_csv
-    from prefect_uq.loop import locate
     from prefect_uq.samplers import comparison
-    from prefect_uq.study.inputs import Inputs
+    from prefect_uq.study.model import inputs_of
     from prefect_uq.study.plan import design_options
 
     refuse_overwriting(study, output)
     parsed, folder = locate(study, directory)
     if suggest:
         return _suggest(folder)
-    inputs, settings = Inputs(parsed), parsed.design
+    inputs, settings = inputs_of(parsed), parsed.design
     size = settings.first_size if size is None else size
     if not 1 <= size <= limits.RUNS:
         raise InputError(f"--size must be from 1 to {limits.RUNS:,}, but is {size:,}.")
@@ -63,7 +65,11 @@ def design(
         )
     try:
         if output or not compare:
-            options = design_options(parsed, inputs) if method in (None, settings.method) else {}
+            options = (
+                design_options(settings, parsed.sensitivity, inputs)
+                if method in (None, settings.method)
+                else {}
+            )
             shared: dict[str, Any] = {
                 "group_size": settings.group_size,
                 "correlation": inputs.correlation,
@@ -91,7 +97,7 @@ def _print_comparison(table: list[dict[str, Any]]) -> None:
         if "note" in row:
             notes.setdefault(row["note"], []).append(row["method"])
     for note, methods in notes.items():
-        print(f"{', '.join(methods) if len(methods) < 5 else 'Most methods'}: {note}")
+        print(f"{', '.join(methods) if len(methods) <= _MOST_NAMED else 'Most methods'}: {note}")
 
 
 def _suggest(folder: Path) -> None:

@@ -11,10 +11,11 @@ from rich.spinner import Spinner
 from rich.table import Table
 from rich.text import Text
 
+from prefect_uq.analysis.forecast import Standing
+from prefect_uq.campaign.progress import Counts, Watcher
 from prefect_uq.cli.options import warn
-from prefect_uq.progress import Counts, Standing, Watcher
 
-# A log has no spinner to show that a long step is alive.
+# A log gets a line at least this often, to show that a long step is still going.
 _QUIET_SECONDS = 900
 
 

@@ -1,7 +1,8 @@
 """Arguments, exit statuses and printing that the commands share."""
 
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -34,6 +35,15 @@ def warn(text: str) -> None:
 def refuse_overwriting(study: Path, destination: Path | None) -> None:
     if destination and destination.resolve() == study.resolve():
         raise InputError(f"{destination}: is the study itself. Name another file to write.")
+
+
+@contextmanager
+def errors_about(path: Path) -> Iterator[None]:
+    """Put a file's name before any complaint about its contents."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def print_table(rows: list[list[Any]]) -> None:

@@ -1,19 +1,15 @@
 """The commands that make runs: run and retry."""
 
-import logging
 import os
 import sys
 from contextlib import redirect_stdout
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from cyclopts import Parameter
 
 from prefect_uq.cli.options import FAILED, NOT_CONVERGED, Folder, Json, StudyFile, warn
 from prefect_uq.cli.results import show
-from prefect_uq.errors import CampaignError, count, listing
-
-if TYPE_CHECKING:
-    from prefect_uq.session import Session
+from prefect_uq.errors import count, listing
 
 
 def run(
@@ -28,12 +24,12 @@ def run(
     ] = False,
 ) -> int:
     """Start the campaign, or resume it."""
-    from prefect_uq.analysis import stopping
     from prefect_uq.analysis.failures import common_reasons
+    from prefect_uq.campaign.progress import watched_by
+    from prefect_uq.campaign.session import open_session
     from prefect_uq.cli.display import display
-    from prefect_uq.progress import watched_by
     from prefect_uq.report.page import write_report
-    from prefect_uq.session import open_session
+    from prefect_uq.store.metadata import State
 
     with (
         redirect_stdout(sys.stderr),
@@ -41,11 +37,13 @@ def run(
         watched_by(watcher),
         open_session(study, directory, workers, accept_simulator_change) as session,
     ):
-        if ended := session.loop.state != stopping.IN_PROGRESS:
+        if ended := session.loop.state != State.IN_PROGRESS:
             watcher.waiting("The campaign has ended already; writing its report")
         else:
             watcher.waiting("Loading Prefect")
-            _run_flow(session)
+            from prefect_uq.flows.command_line import run_flow
+
+            run_flow(session)
         snapshot = session.loop.snapshot()
         if ended:
             write_report(snapshot)
@@ -54,34 +52,7 @@ def run(
     show(snapshot, as_json)
     if not as_json:
         print(f"Report: {os.path.relpath(snapshot.folder / 'report.html')}")
-    return {stopping.CONVERGED: 0, stopping.STOPPED_BY_FAILURES: FAILED}.get(
-        snapshot.state, NOT_CONVERGED
-    )
-
-
-def _run_flow(session: "Session") -> None:
-    import httpx
-    from prefect.exceptions import PrefectException, PrefectSignal, TerminationSignal
-    from prefect.settings import get_current_settings
-
-    from prefect_uq.flows.campaign import run_campaign
-
-    # Prefect's log still goes to its server. It is shown here if the user has set its level.
-    if "level" not in get_current_settings().logging.model_fields_set:
-        for name in ("", "prefect", "prefect._internal", "distributed"):
-            for handler in logging.getLogger(name).handlers:
-                if isinstance(handler, logging.StreamHandler):
-                    handler.addFilter(lambda record: False)
-    loop = session.loop
-    try:
-        run_campaign(str(loop.study.file), str(loop.folder), workers=session.workers)
-    except TerminationSignal:
-        raise KeyboardInterrupt from None
-    except (PrefectException, PrefectSignal, httpx.HTTPError) as error:
-        raise CampaignError(
-            f"Prefect ended the flow: {error!r}. Stored runs are safe, and the same "
-            "command resumes."
-        ) from None
+    return {State.CONVERGED: 0, State.FAILED: FAILED}.get(snapshot.state, NOT_CONVERGED)
 
 
 def retry(
@@ -92,7 +63,7 @@ def retry(
 ) -> None:
     """Queue the failed runs, or the named ones, again."""
     from prefect_uq.campaign import Campaign
-    from prefect_uq.loop import locate
+    from prefect_uq.campaign.loop import locate
     from prefect_uq.store.store import open_to_read
 
     located = locate(study, directory)

@@ -2,6 +2,9 @@
 
 import re
 
+# Dakota's tables keep ten digits, so numbers this close, relatively, may once have been one.
+SAVED_PRECISION = 1e-9
+
 _FORTRAN = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))[dDqQ]([+-]?\d+)")
 # Fortran drops the letter to make room for a three-digit exponent: 0.15-102.
 _BARE_EXPONENT = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})")

@@ -17,7 +17,8 @@ from prefect_uq.files.numbers import is_number, parse_number
 from prefect_uq.files.text import read_text
 
 _SEPARATORS = (";", "\t", ",", "|", None)
-_HEADER_SEARCH = 500
+# How many lines are searched for the header, and how many of the last ones choose the separator.
+_HEADER_SEARCH, _SEPARATOR_SEARCH = 500, 200
 _NO_VALUE = {"", "n/a", "na", "#n/a", "null", "none", "fail", "failed"}
 _THOUSANDS = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}\{mark}\d{{3}}") for mark in ".,"}
 _FORMULA_GUARD = re.compile(r"^'(?=[=+\-@])")
@@ -31,7 +32,7 @@ def name_key(name: str) -> str:
 
 
 @dataclass
-class Table:
+class TextTable:
     """Cells as text, each row with its line number. Columns go by name, or by number from 1."""
 
     path: Path
@@ -117,7 +118,7 @@ class Table:
         return marks
 
 
-def read_table(path: Path, names: Sequence[str] = (), *, lenient: bool = False) -> Table:
+def read_table(path: Path, names: Sequence[str] = (), *, lenient: bool = False) -> TextTable:
     """Read the table whose header holds `names`; with none, the file's rows of numbers.
 
     A `lenient` read is for a solver's listing: lines of text between the rows are passed over.
@@ -140,7 +141,7 @@ def read_table(path: Path, names: Sequence[str] = (), *, lenient: bool = False) 
                 f"{path}, line {line}: has {len(cells)} cells, but the header has {len(header)}."
                 + hint * (separator == ",")
             )
-    return Table(path, header, rows, separator, names)
+    return TextTable(path, header, rows, separator, names)
 
 
 def _find_header(
@@ -231,9 +232,9 @@ def _split(path: Path, lines: list[tuple[int, str]], separator: str | None) -> I
         raise InputError(f"{path}, line {lines[reader.line_num - 1][0]}: {error}.") from None
 
 
-def _numeric_rows(path: Path, lines: list[tuple[int, str]]) -> Table:
+def _numeric_rows(path: Path, lines: list[tuple[int, str]]) -> TextTable:
     def fit(separator: str | None) -> int:
-        cells = (cells for _, cells in _split(path, lines[-200:], separator))
+        cells = (cells for _, cells in _split(path, lines[-_SEPARATOR_SEARCH:], separator))
         return sum(len(row) > 1 and all(map(_is_value, filter(None, row))) for row in cells)
 
     separator = max([";", "\t", None, ","], key=fit) if any(map(fit, _SEPARATORS)) else None
@@ -243,4 +244,4 @@ def _numeric_rows(path: Path, lines: list[tuple[int, str]]) -> Table:
         raise InputError(f"{path}: has no row of numbers.")
     plain = [k for k, (_, cells) in enumerate(rows) if all(map(_is_value, filter(None, cells)))]
     usual = max(widths, key=lambda width: (widths[width], width))
-    return Table(path, [], _data_rows(rows[min(plain, default=0) :], usual), separator)
+    return TextTable(path, [], _data_rows(rows[min(plain, default=0) :], usual), separator)

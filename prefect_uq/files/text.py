@@ -9,6 +9,9 @@ from prefect_uq import limits
 from prefect_uq.errors import InputError
 
 _ACCENTS = re.compile("[^\x00-\x7f\ufffd]+")
+# UTF-16 without a byte-order mark shows as a zero in every other byte of Latin text: up to half of
+# all bytes, and fewer where there are other scripts.
+_SNIFFED_BYTES, _UTF16_ZERO_SHARE = 2000, 0.3
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -46,9 +49,10 @@ def _decode(data: bytes, errors: str) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding, errors)
-    head = data[:2000]
+    head = data[:_SNIFFED_BYTES]
     for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if head[start::2].count(0) > 0.3 * len(head) and 0 not in head[1 - start :: 2][:8]:
+        mostly_zero = head[start::2].count(0) > _UTF16_ZERO_SHARE * len(head)
+        if mostly_zero and 0 not in head[1 - start :: 2][:8]:
             return data.decode(encoding, errors)
     try:
         return data.decode()

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from prefect_uq.analysis.stopping import IN_PROGRESS
+from prefect_uq.campaign.session import open_session
 from prefect_uq.flows.dispatch import open_dispatcher
 from prefect_uq.flows.launch import campaign_flow
 from prefect_uq.result import Result
-from prefect_uq.session import open_session
+from prefect_uq.store.metadata import State
 from prefect_uq.study.model import Study
 from prefect_uq.tasks.publish import Board
 from prefect_uq.tasks.steps import analyse, check, design, enrich
@@ -30,12 +30,12 @@ def run_campaign(
     """
     with (
         open_session(study, directory, workers, accept_simulator_change) as session,
-        Board(session.loop.folder) as board,
+        Board(session.folder) as board,
     ):
         design(session)
         with open_dispatcher(session) as dispatcher:
             dispatcher.evaluate_wanted()
-            while check(session, board) == IN_PROGRESS:
+            while check(session, board) == State.IN_PROGRESS:
                 enrich(session)
                 dispatcher.evaluate_wanted()
         return analyse(session, board)

@@ -8,9 +8,9 @@ from prefect import Flow
 from prefect.runtime import flow_run
 from prefect.utilities.callables import get_call_parameters
 
+from prefect_uq.campaign.session import open_session
 from prefect_uq.flows.server import prefect_api
-from prefect_uq.session import open_session
-from prefect_uq.store.store import campaign_name
+from prefect_uq.store.folder import campaign_name
 from prefect_uq.study.model import Study
 
 P = ParamSpec("P")
@@ -28,7 +28,7 @@ class CampaignFlow(Flow[P, R]):
             # A parent flow has a server already, and its futures are for Prefect to resolve.
             return super().__call__(*args, **kwargs)
         given = get_call_parameters(self.fn, args, own)
-        with open_session(**given) as session, prefect_api(session.loop.folder / "logs"):
+        with open_session(**given) as session, prefect_api(session.folder / "logs"):
             return super().__call__(*args, **kwargs)
 
     def with_options(self, **options: Any) -> Any:

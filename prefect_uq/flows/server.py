@@ -1,7 +1,7 @@
 """A Prefect server for the length of a run, when the user has none.
 
 Prefect's own temporary server times out on a slow first start, writes to the terminal, and
-survives ``kill -9``. This one is the same application without those habits.
+survives ``kill -9``. This one, in server_process.py, is the same application without that.
 """
 
 import os
@@ -21,11 +21,14 @@ from prefect.events.worker import EventsWorker
 from prefect.logging.handlers import APILogWorker
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
+from prefect_uq.campaign.progress import watcher
 from prefect_uq.errors import CampaignError
-from prefect_uq.processes import Tethered
-from prefect_uq.progress import watcher
+from prefect_uq.simulators.processes import Tethered
 
+# Generous, since a first start builds Prefect's database, perhaps on a busy login node.
 _START_SECONDS = 600
+# At the end: for logs and events to be sent, for the server to file them, and for it to exit.
+_DRAIN_SECONDS, _FILING_SECONDS, _EXIT_SECONDS = 10, 0.3, 5
 
 
 @contextmanager
@@ -54,7 +57,7 @@ def prefect_api(logs: Path) -> Iterator[None]:
             # In a notebook's event loop the calls would not wait, so they get a thread.
             with ThreadPoolExecutor(1) as thread:
                 for worker in (APILogWorker, EventsWorker):
-                    thread.submit(worker.drain_all, timeout=10)
+                    thread.submit(worker.drain_all, timeout=_DRAIN_SECONDS)
 
 
 def _check_reachable(url: str) -> None:
@@ -85,7 +88,7 @@ def _temporary_server(logs: Path, patience: float) -> Iterator[str]:
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         url = f"http://127.0.0.1:{listener.getsockname()[1]}/api"
         server = Tethered(
-            [sys.executable, "-Pm", "prefect_uq.flows.serve", str(listener.fileno())],
+            [sys.executable, "-Pm", "prefect_uq.flows.server_process", str(listener.fileno())],
             pass_fds=[listener.fileno()],
             stdout=output,
             stderr=output,
@@ -101,9 +104,9 @@ def _temporary_server(logs: Path, patience: float) -> Iterator[str]:
             ) from None
         yield url
         # The server files task runs from a queue, a moment after they end.
-        time.sleep(0.3)
+        time.sleep(_FILING_SECONDS)
     finally:
         server.process.send_signal(signal.SIGUSR1)
         with suppress(subprocess.TimeoutExpired):
-            server.process.wait(5)
+            server.process.wait(_EXIT_SECONDS)
         server.kill()

@@ -10,18 +10,17 @@ import xarray as xr
 from prefect_uq.errors import InputError
 from prefect_uq.files.writing import element_names, replacing, write_csv
 from prefect_uq.simulators.dakota import variable_order
+from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store
-from prefect_uq.store.table import DONE
 from prefect_uq.study.inputs import Inputs
-from prefect_uq.study.model import Study
+from prefect_uq.study.model import Study, inputs_of
 
 SUFFIXES = {".csv": "csv", ".nc": "netcdf", ".nc4": "netcdf", ".dat": "dakota"}
-_SOURCES = ("design", "saltelli", "imported")
 
 
 def export(store: Store, path: Path, kind: str) -> int:
     """Write the finished runs, and return how many. A Dakota table cannot hold failed ones."""
-    inputs = Inputs(Study(**store.study))
+    inputs = inputs_of(Study(**store.meta.study))
     rows = [
         np.flatnonzero((t.status == DONE) if kind == "dakota" else (t.status >= DONE))
         for t in store.tables
@@ -29,15 +28,12 @@ def export(store: Store, path: Path, kind: str) -> int:
     parts = list(zip(store.tables, rows, strict=True))
     samples = np.concatenate([table.first + at for table, at in parts])
     columns = inputs.columns(store.x(samples))
-    outputs = {
-        name: np.vstack([table.values(name, layout, at) for table, at in parts])
-        for name, layout in store.outputs.items()
-    }
+    outputs = {name: store.values(name, samples) for name in store.outputs}
     notes = {
         "run_status": [
             "done" if s == DONE else "failed" for table, at in parts for s in table.status[at]
         ],
-        "run_source": np.repeat(_SOURCES, list(map(len, rows))).tolist(),
+        "run_source": [table.source for table, at in parts for _ in at],
     }
     notes = {name: values for name, values in notes.items() if name not in columns | outputs}
     if kind == "netcdf":
@@ -76,7 +72,7 @@ def _write_netcdf(
     columns: dict[str, list[Any]],
     outputs: dict[str, Any],
 ) -> None:
-    dataset = xr.Dataset(coords={"sample": samples}, attrs={"seed": store.attrs["seed"]})
+    dataset = xr.Dataset(coords={"sample": samples}, attrs={"seed": store.meta.seed})
     for name, values in outputs.items():
         layout = store.outputs[name]
         attrs = {"units": layout.units} if layout.units else {}

@@ -48,7 +48,7 @@ def write_report(snapshot: Snapshot) -> Path:
         picture=partial(_picture, snapshot),
         with_figures=_OUTPUTS_WITH_FIGURES,
         reasons=common_reasons(snapshot.failures),
-        study=as_toml(snapshot.attrs["study"]),
+        study=as_toml(snapshot.meta.study),
     )
     path = snapshot.folder / "report.html"
     with replacing(path) as draft:

@@ -24,7 +24,7 @@ from prefect_uq.report.canvas import (
     with_units,
 )
 from prefect_uq.report.index_figures import element_axis
-from prefect_uq.store.table import DONE, FAILED, PLANNED
+from prefect_uq.store.runs import DONE, FAILED, PLANNED
 
 
 def distribution(snapshot: Snapshot, output: str) -> Figure:

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from prefect_uq.analysis import stopping
+from prefect_uq.analysis.forecast import standing
 from prefect_uq.analysis.snapshot import Snapshot
 from prefect_uq.errors import count, listing
-from prefect_uq.progress import standing
+from prefect_uq.store.metadata import State
 
 NEGLIGIBLE = 0.01
 Interval = dict[str, float]
@@ -119,19 +120,19 @@ def outcome(snapshot: Snapshot) -> str:
     because = f": {now}." if now else "."
     met = now and now.error <= now.target
     match snapshot.state:
-        case stopping.CONVERGED:
+        case State.CONVERGED:
             return f"Converged after {runs(snapshot)}" + (because if met else ".")
-        case stopping.BUDGET_EXHAUSTED if met:
+        case State.BUDGET_EXHAUSTED if met:
             return f"Out of budget after {runs(snapshot)}, with values of an input still untried."
-        case stopping.STALLED if stopping.has_run_everything(snapshot.history):
+        case State.STALLED if stopping.has_run_everything(snapshot.history):
             return (
                 f"Stopped after {runs(snapshot)}, which cover every combination of inputs{because}"
             )
-        case stopping.BUDGET_EXHAUSTED:
+        case State.BUDGET_EXHAUSTED:
             return f"Not converged, and out of budget after {runs(snapshot)}{because}"
-        case stopping.STALLED:
+        case State.STALLED:
             return f"Not converged, and the error stopped falling after {runs(snapshot)}{because}"
-        case stopping.STOPPED_BY_FAILURES:
+        case State.FAILED:
             return f"Stopped by failures, with {runs(snapshot, ' done')}."
     return f"In progress, with {runs(snapshot, ' done')}{because}"
 
@@ -139,34 +140,34 @@ def outcome(snapshot: Snapshot) -> str:
 def next_step(snapshot: Snapshot) -> str:
     study = snapshot.study
     match snapshot.state:
-        case stopping.CONVERGED if snapshot.failures:
+        case State.CONVERGED if snapshot.failures:
             return "To try the failed runs again, use `prefect-uq retry`, then run again."
-        case stopping.CONVERGED:
+        case State.CONVERGED:
             verb = "lower" if study.stop.index_error else "set"
             return (
                 f"For narrower intervals, {verb} stop.index_error and run again. No run is "
                 "repeated."
             )
-        case stopping.BUDGET_EXHAUSTED if snapshot.design_is_spent:
+        case State.BUDGET_EXHAUSTED if snapshot.design_is_spent:
             return (
                 f"A {study.design.method} design cannot grow. Start a new campaign with a "
                 "larger one."
             )
-        case stopping.BUDGET_EXHAUSTED:
+        case State.BUDGET_EXHAUSTED:
             return "To go on, raise stop.max_runs and run again. No run is repeated."
-        case stopping.STALLED if stopping.has_run_everything(snapshot.history):
+        case State.STALLED if stopping.has_run_everything(snapshot.history):
             return (
                 "The indices come from the runs themselves, and more runs would only repeat them. "
                 "Judge such a study by stop.index_error alone."
             )
-        case stopping.STALLED:
+        case State.STALLED:
             return (
                 "The simulator may be noisy, or too rough for a surrogate. Reduce its noise, "
                 "accept a larger error, or set stop.on_stall = false to go on regardless."
             )
-        case stopping.STOPPED_BY_FAILURES if snapshot.summary["runs"]["done"]:
+        case State.FAILED if snapshot.summary["runs"]["done"]:
             return "Repair the cause and use `prefect-uq retry`, or raise stop.max_failed_share."
-        case stopping.STOPPED_BY_FAILURES:
+        case State.FAILED:
             return "Repair the cause, try it with `prefect-uq check`, and run again."
     if study.simulator.function is None and not study.simulator.command:
         return "To go on, use `prefect-uq ask` and `prefect-uq tell`."

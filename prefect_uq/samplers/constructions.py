@@ -9,6 +9,8 @@ from prefect_uq.samplers import checks
 from prefect_uq.samplers.engine import Engine, Seed, column_ranks, jitter
 
 _MAX_WORK = 2**35  # coordinate differences: tens of seconds
+_FEWEST_PROBES = 4096  # so that a small design's centroids are not noisy
+_PROBE_BLOCK = 512  # probes assigned at once, which bounds the distance matrix
 _MAX_TILED = 2**22
 _LLOYD_STEPS = 20
 _PROBES = 32  # random points for each generator, in each of Lloyd's steps
@@ -136,9 +138,12 @@ class VoronoiLHS(Engine):
 
         centres = self.rng.random((n, self.d))
         for _ in range(_LLOYD_STEPS):
-            probes = self.rng.random((max(_PROBES * n, 4096), self.d))
+            probes = self.rng.random((max(_PROBES * n, _FEWEST_PROBES), self.d))
             owner = np.concatenate(
-                [vq(probes[i : i + 512], centres)[0] for i in range(0, len(probes), 512)]
+                [
+                    vq(probes[i : i + _PROBE_BLOCK], centres)[0]
+                    for i in range(0, len(probes), _PROBE_BLOCK)
+                ]
             )
             # Each centre counts as a probe of its own cell, so no cell is empty.
             np.add.at(centres, owner, probes)

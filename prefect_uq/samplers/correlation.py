@@ -10,11 +10,15 @@ from numpy.typing import ArrayLike
 
 from prefect_uq.samplers import blocks, checks
 
-_TOLERANCE = 0.015
+_TOLERANCE = 0.015  # swaps stop once every correlation is this close to its target
+_UNIFORM_PRECISION = 12  # one over the variance of a uniform value
+_DAMPING = 0.6  # the share of the error that each calibration step corrects; all of it overshoots
 _CALIBRATION_ROWS = 4096
 _CALIBRATION_STEPS = 12
 _SWAP_ROWS = 32  # the rows searched at once for the best swap
 _SWAP_WORK = 2**35  # bounds the search to seconds when the target is out of reach
+_CALL_WORK = 200  # what NumPy spends beside the arithmetic, counted as this many more inputs
+_SWAP_VALUES = 512  # rows times inputs searched at once, when swaps may cross groups
 _MAX_INPUTS = 1000
 
 
@@ -37,10 +41,15 @@ def check_correlation(correlation: ArrayLike, d: int) -> np.ndarray:
     return matrix
 
 
+def copula_matrix(spearman: np.ndarray) -> np.ndarray:
+    """The correlation of normal scores that gives their ranks the correlation `spearman`."""
+    return 2 * np.sin(np.pi / 6 * spearman)
+
+
 def excess(unit: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Rows times (correlation of `unit` minus `target`), for uniform columns; zero diagonal."""
     centred = unit - 0.5
-    error = 12 * centred.T @ centred - len(unit) * target
+    error = _UNIFORM_PRECISION * centred.T @ centred - len(unit) * target
     np.fill_diagonal(error, 0)
     return error
 
@@ -68,14 +77,14 @@ def correlated_rows(
     trial_values = values[:, n // rows // 2 :: n // rows]
     inherited = excess(stored, target) / n
 
-    mixing = best = _mixing(2 * np.sin(np.pi / 6 * target))
+    mixing = best = _mixing(copula_matrix(target))
     least = np.inf
     for _ in range(_CALIBRATION_STEPS):
         trial = blocks.arrange(trial_values, blocks.order_like(scores[:rows] @ mixing, group_size))
         error = excess(trial, target) / rows + inherited
         if (size := float(np.sum(error**2))) < least:
             least, best = size, mixing
-        mixing = _mixing(mixing.T @ mixing - 0.6 * error)
+        mixing = _mixing(mixing.T @ mixing - _DAMPING * error)
 
     if rows < n:
         # The calibration also cancelled its own rows' chance correlation, which the others lack.
@@ -101,7 +110,7 @@ def correct(
     if len(new) > _CALIBRATION_ROWS:
         return
     d = new.shape[1]
-    most = _SWAP_WORK // (len(new) * _SWAP_ROWS * d * (d + 200))  # swaps in each part
+    most = _SWAP_WORK // (len(new) * _SWAP_ROWS * d * (d + _CALL_WORK))  # swaps in each part
     error, rows = excess(stored, target), len(stored)
     for part in _parts(new, group_size):
         error += excess(part, target)
@@ -111,7 +120,7 @@ def correct(
                 break
 
     block = group_size
-    while 2 * block <= min(len(new), _SWAP_ROWS, 512 // d):
+    while 2 * block <= min(len(new), _SWAP_ROWS, _SWAP_VALUES // d):
         block *= 2
     # Rows of different groups must share a stratum of the largest blocks that part them.
     group = np.arange(min(block, _SWAP_ROWS)) // group_size
@@ -145,7 +154,7 @@ def _best_swap(part: np.ndarray, strata: np.ndarray, error: np.ndarray, rows: in
     a, b, k = np.unravel_index(np.argmin(change), change.shape)
     if change[a, b, k] > -1e-9:
         return False
-    shift = -12 * gap[a, b, k] * gap[a, b]
+    shift = -_UNIFORM_PRECISION * gap[a, b, k] * gap[a, b]
     shift[k] = 0
     error[k] += shift
     error[:, k] += shift

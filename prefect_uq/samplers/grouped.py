@@ -8,6 +8,8 @@ from prefect_uq.samplers.correlation import check_correlation, correct, correlat
 from prefect_uq.samplers.engine import Doubling, Seed, jitter
 
 OPTIMIZATIONS = ("none", "maximin", "discrepancy", "random_search")
+# The discrepancy is a product with a factor of up to 1.5 for each input.
+_MOST_DISCREPANCY_INPUTS = 1000
 
 
 class GroupedLHS(Doubling):
@@ -58,7 +60,7 @@ class GroupedLHS(Doubling):
         self._criterion = checks.choice(
             "optimization", "none" if optimization is None else optimization, OPTIMIZATIONS
         )
-        if self._criterion == "discrepancy" and self.d > 1000:
+        if self._criterion == "discrepancy" and self.d > _MOST_DISCREPANCY_INPUTS:
             raise ValueError("The discrepancy overflows above 1,000 inputs. Optimise for maximin.")
         self._target = None if correlation is None else check_correlation(correlation, self.d)
         self._avoid = checks.points("avoid", [] if avoid is None else avoid, self.d, unit=True)

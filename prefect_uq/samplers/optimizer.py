@@ -19,6 +19,7 @@ _WINDOW = 512  # rows optimised at once; their pair terms with all earlier rows 
 # Pair updates for each new value, and the first threshold as a share of a typical change. A
 # discrepancy update is the cheaper one, and that criterion gains more from uphill moves.
 _SCHEDULES = {"maximin": (26_000, 0.02), "discrepancy": (44_000, 0.06)}
+_FEWEST_PROPOSALS, _MOST_PROPOSALS = 16, 200  # swaps tried for each new value
 
 
 def best_of(draw: Callable[[], np.ndarray], fixed: np.ndarray) -> np.ndarray:
@@ -61,7 +62,7 @@ def improve(
     columns = np.ascontiguousarray(np.concatenate([avoid, stored, new]).T)
     first = len(avoid) + len(stored)
     effort, heat = _SCHEDULES[criterion]
-    per_value = min(max(effort / (first + n), 16), 200)
+    per_value = min(max(effort / (first + n), _FEWEST_PROPOSALS), _MOST_PROPOSALS)
     per_row = min(per_value * len(movable), _SWAP_WORK / (n * (first + n)))
     if per_row < len(movable) / 2:
         return new  # too few proposals to repay computing the pair terms

@@ -12,8 +12,8 @@ from typing import IO, Any
 from uuid import uuid4
 
 from prefect_uq.errors import InputError
-from prefect_uq.outcome import Outcome
-from prefect_uq.processes import end_groups, usable_cores, was_stopped
+from prefect_uq.simulators.processes import end_groups, usable_cores, was_stopped
+from prefect_uq.store.outcome import Outcome
 from prefect_uq.study.model import Study
 
 _THREAD_VARIABLES = (
@@ -23,9 +23,13 @@ _THREAD_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
     "NUMBA_NUM_THREADS",
 )
+# Only the start of a larger source file counts towards the version, with its size.
 _HASHED_BYTES = 64 * 2**20
 # A batch hands back its unstarted runs after this many seconds, in case they have turned slow.
 BATCH_SECONDS = 1.0
+_SIGNAL_DELAY_SECONDS = 2.0
+# What a failure's message keeps: enough to see the cause, and small enough to store for each run.
+_LOG_TAIL_BYTES, _LOG_LINES, _LINE_LENGTH, _REASON_LENGTH = 2000, 12, 300, 1000
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,10 @@ class Job:
     sample: int
     attempt: int
     inputs: dict[str, Any]
+
+
+# Takes outcomes as their runs end, and says whether to start more.
+Report = Callable[[list[Outcome]], bool]
 
 
 class Stopped(Exception):
@@ -55,8 +63,11 @@ class Crew:
             raise Stopped
 
     def check_after(self, status: int) -> None:
-        """A scheduler signals every process of a job, and this one may hear of it last."""
-        self.check(2.0 if was_stopped(status) else 0.0)
+        """Raise if a run's exit status is only the campaign's own stop.
+
+        A scheduler signals every process of a job, and may reach a run before the campaign.
+        """
+        self.check(_SIGNAL_DELAY_SECONDS if was_stopped(status) else 0.0)
 
 
 # Simulators travel to Dask workers by pickle, so their processes are looked up by token.
@@ -82,6 +93,7 @@ class Simulator(ABC):
         self.timeout = study.simulator.timeout
         self.shapes = {name: spec.known_shape for name, spec in study.simulator.outputs.items()}
         self.workers = workers
+        self.vectorized = study.simulator.vectorized
         self.sources = [beside(study, "sources", name) for name in study.simulator.sources]
 
     @property
@@ -99,7 +111,7 @@ class Simulator(ABC):
     def run(self, job: Job) -> Outcome:
         """Make one attempt. A failure is an outcome, not an exception."""
 
-    def run_batch(self, jobs: list[Job], report: Callable[[list[Outcome]], bool]) -> None:
+    def run_batch(self, jobs: list[Job], report: Report) -> None:
         """Report each outcome before the next run starts, for as long as `report` says go on."""
         deadline = time.monotonic() + BATCH_SECONDS
         for job in jobs:
@@ -143,7 +155,7 @@ def digest(parts: Iterable[object]) -> str:
     return result.hexdigest()[:12]
 
 
-def tail(file: IO[bytes], size: int = 2000) -> str:
+def tail(file: IO[bytes], size: int = _LOG_TAIL_BYTES) -> str:
     """Return the end of a log."""
     end = os.fstat(file.fileno()).st_size
     start = max(0, end - size)
@@ -152,5 +164,6 @@ def tail(file: IO[bytes], size: int = 2000) -> str:
 
 def with_log(reason: str, log: str) -> str:
     """Follow a reason by a log's last lines, without the characters that steer a terminal."""
-    text = "\n".join([reason[:1000], *(line[:300] for line in log.strip().splitlines()[-12:])])
+    last = log.strip().splitlines()[-_LOG_LINES:]
+    text = "\n".join([reason[:_REASON_LENGTH], *(line[:_LINE_LENGTH] for line in last)])
     return "".join(c if c.isprintable() or c in "\n\t" else " " for c in text)

@@ -19,11 +19,14 @@ from typing import Any
 
 import psutil
 
+from prefect_uq.store.lock import started_by
+
 _CLAIM = ".run"
 # $1 is the file for standard input, $2 a time limit that holds even if nobody is watching.
 _SCRIPT = """exec 9<&0 <"$1"; echo "pid $$" >&9
 if [ "$2" ]; then (sleep "$2"; echo "timeout 1" >&9; kill -s KILL 0) & fi
 shift 2; (exec "$@"); echo "exit $?" >&9; kill -s KILL 0"""
+# The script's limit comes this much later than the campaign's, which can end a run more gently.
 _TIMEOUT_SLACK = 5
 
 
@@ -89,5 +92,5 @@ def is_running(folder: Path) -> bool:
         with suppress(psutil.Error):
             if claim.is_local and claim.pid and claim.exit is None:
                 process = psutil.Process(claim.pid)
-                return process.create_time() < claim.started + 5 and bool(process.cmdline())
+                return started_by(process, claim.started) and bool(process.cmdline())
     return False

@@ -9,15 +9,18 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from prefect_uq.outcome import Outcome, RunFailed
-from prefect_uq.processes import describe_exit, end_groups, was_stopped
 from prefect_uq.simulators import claim
 from prefect_uq.simulators.base import Job, Simulator, Stopped, digest, tail, with_log
+from prefect_uq.simulators.processes import describe_exit, end_groups, was_stopped
 from prefect_uq.simulators.readers import STDERR, STDOUT, read_outputs
 from prefect_uq.simulators.recipe import Recipe
+from prefect_uq.store.outcome import Outcome, RunFailed
 from prefect_uq.study.model import Study
 
+# With less than this free, a run has most likely failed for lack of space.
 _FULL_DISK_BYTES = 2**20
+_ADOPTED_POLL_SECONDS = 0.1
+_LINES_PER_STREAM = 8
 
 
 class CommandSimulator(Simulator):
@@ -73,7 +76,7 @@ class CommandSimulator(Simulator):
                 end_groups(groups)
             self.crew.groups |= groups
             while claim.is_running(folder):
-                self.crew.check(0.1)
+                self.crew.check(_ADOPTED_POLL_SECONDS)
             self.crew.groups -= groups
         found = claim.read(folder)
         finished = found.timeout or not (found.exit is None or was_stopped(found.exit))
@@ -132,5 +135,5 @@ def _log(folder: Path) -> str:
     lines = []
     for name in (STDOUT, STDERR):
         with suppress(OSError), (folder / name).open("rb") as file:
-            lines += tail(file).strip().splitlines()[-8:]
+            lines += tail(file).strip().splitlines()[-_LINES_PER_STREAM:]
     return "\n".join(lines)

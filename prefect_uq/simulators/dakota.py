@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from prefect_uq.files.numbers import is_number, parse_number
-from prefect_uq.outcome import RunFailed, Shapes
+from prefect_uq.store.outcome import RunFailed, Shapes
 from prefect_uq.study.distributions import Input
 
 PARAMETERS, RESULTS = "params.in", "results.out"
@@ -21,6 +21,7 @@ _DISCRETE = {"poisson": 0, "binom": 1, "nbinom": 2, "geom": 3, "hypergeom": 4}
 
 
 def _kind(item: Input) -> tuple[int, int]:
+    """Sort continuous, discrete, listed and constant variables in that order, then by type."""
     name = item.spec["distribution"]
     if item.constant:
         return 3, [float, int, str].index(_type([item.spec["value"]]))
@@ -28,7 +29,7 @@ def _kind(item: Input) -> tuple[int, int]:
         return 2, [int, str, float].index(_type(item.categories))
     if item.discrete:
         return (1, _DISCRETE[name]) if name in _DISCRETE else (2, 0)
-    return 0, _CONTINUOUS.get(name, 11)
+    return 0, _CONTINUOUS.get(name, max(_CONTINUOUS.values()) + 1)
 
 
 def _type(values: list[Any]) -> type:

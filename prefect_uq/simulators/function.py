@@ -5,17 +5,16 @@ import re
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing import Pipe
 from pathlib import Path
 from typing import Any
 
 from prefect_uq.errors import InputError
-from prefect_uq.outcome import Outcome, RunFailed
-from prefect_uq.processes import Tethered, describe_exit
-from prefect_uq.simulators.base import Job, Simulator, digest, tail, with_log
+from prefect_uq.simulators.base import Job, Report, Simulator, digest, tail, with_log
 from prefect_uq.simulators.callables import definition, pickled
+from prefect_uq.simulators.processes import Tethered, describe_exit
+from prefect_uq.store.outcome import Outcome, RunFailed
 from prefect_uq.study.model import Study
 
 _LOG_BYTES = 64_000
@@ -28,7 +27,10 @@ _IDLE_SECONDS_ON_DASK = 60
 
 
 class _Worker:
-    """One process. A pool library would restart `__main__` in it, or let it outlive a kill."""
+    """One process that calls the function.
+
+    A process pool will not do: its workers run the user's script again, or outlive a `kill -9`.
+    """
 
     def __init__(self, folder: Path, environment: dict[str, str]) -> None:
         self.connection, theirs = Pipe()
@@ -74,7 +76,7 @@ class _Worker:
 class FunctionSimulator(Simulator):
     def __init__(self, study: Study, workers: int) -> None:
         super().__init__(study, workers)
-        function, self.vectorized = study.simulator.function, study.simulator.vectorized
+        function = study.simulator.function
         self._setup: dict[str, Any] = {
             "names": list(study.inputs),
             "shapes": self.shapes,
@@ -134,7 +136,7 @@ class FunctionSimulator(Simulator):
         with suppress(IndexError):
             while True:
                 worker = self.crew.idle.pop()
-                # An idle worker has nothing to say, so anything to read is its end.
+                # An idle worker sends nothing, so its connection is readable only if it has died.
                 if not worker.connection.poll():
                     return worker
                 self._discard(worker)
@@ -147,7 +149,7 @@ class FunctionSimulator(Simulator):
     def run(self, job: Job) -> Outcome:
         return self._call([job])[0]
 
-    def run_batch(self, jobs: list[Job], report: Callable[[list[Outcome]], bool]) -> None:
+    def run_batch(self, jobs: list[Job], report: Report) -> None:
         if not self.vectorized:
             return super().run_batch(jobs, report)
         parts = [jobs]

@@ -13,11 +13,13 @@ from prefect_uq.errors import InputError
 from prefect_uq.files.numbers import parse_number
 from prefect_uq.files.tables import read_table
 from prefect_uq.files.text import read_text
-from prefect_uq.outcome import RunFailed, Shapes, collect, missing_output
 from prefect_uq.simulators import dakota
+from prefect_uq.store.outcome import RunFailed, Shapes, collect, missing_output
 from prefect_uq.study.simulator import Output
 
 STDOUT, STDERR = "stdout.log", "stderr.log"
+# Solvers print about seven digits, so a grid may end this share of its length short.
+_COORDINATE_SLACK = 1e-6
 # JSON as Fortran and C write it: a D exponent, a bare decimal point, or a lower-case nan.
 _LOOSE_NUMBER = re.compile(r'"(?:\\.|[^"\\])*"|([-+]?(?:[\d.][\w.+-]*|nan|inf(?:inity)?))', re.I)
 
@@ -100,7 +102,7 @@ def _column(path: Path, spec: Output) -> Any:
     along = table.numbers(spec.coordinate_column)
     if not len(along) or not (np.diff(along) >= 0).all():
         raise RunFailed(f"column {spec.coordinate_column!r} of {path.name} does not rise")
-    slack = 1e-6 * (along[-1] - along[0])
+    slack = _COORDINATE_SLACK * (along[-1] - along[0])
     if min(spec.coordinates) < along[0] - slack or max(spec.coordinates) > along[-1] + slack:
         raise RunFailed(
             f"{path.name} covers {along[0]:g} to {along[-1]:g}, less than the output's coordinates"

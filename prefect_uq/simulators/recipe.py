@@ -11,11 +11,10 @@ import numpy as np
 
 from prefect_uq.errors import InputError
 from prefect_uq.files.text import read_text
-from prefect_uq.outcome import RunFailed
 from prefect_uq.simulators import dakota, templates
 from prefect_uq.simulators.base import Job, beside, digest, place_of
-from prefect_uq.study.inputs import Inputs
-from prefect_uq.study.model import Study
+from prefect_uq.store.outcome import RunFailed
+from prefect_uq.study.model import Study, inputs_of
 
 # Other files named by a command may be logs or databases, which change without the simulator.
 _SCRIPTS = {
@@ -59,7 +58,7 @@ class Recipe:
             raise InputError(
                 f"{place}.stdin: no run's folder has {settings.stdin!r}. Name a template."
             )
-        inputs = Inputs(study)
+        inputs = inputs_of(study)
         self._order = dakota.variable_order(study.inputs)
         self._continuous = sum(not item.discrete for item in inputs.sampled.values())
         if settings.protocol == "dakota":

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from prefect_uq.errors import choices, guess, listing
-from prefect_uq.outcome import RunFailed, Shapes, collect
+from prefect_uq.store.outcome import RunFailed, Shapes, collect
 
 
 class LoadError(Exception):

@@ -1,6 +1,6 @@
 """Results that are safe on disk but not yet in the Zarr arrays.
 
-The first line names the store's revision. Every record starts a new line and carries a
+The first line names the last commit. Every record starts a new line and carries a
 checksum, so a torn one is skipped and spoils no other.
 """
 
@@ -13,21 +13,30 @@ from zlib import crc32
 
 import numpy as np
 
-from prefect_uq.outcome import Outcome
-from prefect_uq.store.commit import write_all
+from prefect_uq.store import commit
+from prefect_uq.store.outcome import Outcome
 
 JOURNAL = "journal"
 
 
+def read(folder: Path) -> bytes:
+    """Return the journal, which changes with every write to the store."""
+    return commit.read(folder, JOURNAL, commit.staged(folder)) or b""
+
+
+def commit_id(data: bytes) -> bytes:
+    return data.partition(b"\n")[0]
+
+
 def fresh(outcomes: Iterable[Outcome]) -> bytes:
-    """Return the journal of a new revision."""
+    """Return the journal that a new commit starts with."""
     return uuid4().hex.encode() + _encode(outcomes)
 
 
 def append(folder: Path, outcomes: Iterable[Outcome]) -> None:
     descriptor = os.open(folder / JOURNAL, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o666)
     try:
-        write_all(descriptor, _encode(outcomes))
+        commit.write_all(descriptor, _encode(outcomes))
     finally:
         os.close(descriptor)
 
@@ -35,8 +44,9 @@ def append(folder: Path, outcomes: Iterable[Outcome]) -> None:
 def replay(data: bytes) -> list[Outcome]:
     outcomes = []
     for line in data.split(b"\n")[1:]:
-        if line[:8] == b"%08x" % crc32(line[9:]) and line[9:]:
-            record = json.loads(line[9:])
+        checksum, _, text = line.partition(b" ")
+        if text and checksum == b"%08x" % crc32(text):
+            record = json.loads(text)
             if record["values"] is not None:
                 record["values"] = {k: np.array(v, float) for k, v in record["values"].items()}
             outcomes.append(Outcome(**record))

@@ -4,9 +4,10 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from prefect_uq.outcome import Outcome
-from prefect_uq.store.table import Layout
+from prefect_uq.store.outcome import Outcome
+from prefect_uq.store.runs import Layout
 
+# This many results of one shape outvote a first one that a bad run cut short.
 _AGREEMENT = 3
 Shapes = dict[str, tuple[int, ...]]
 

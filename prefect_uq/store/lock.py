@@ -20,7 +20,11 @@ LOCK = "lock"
 # On some cluster file systems flock is absent or sees one machine only. So the holder also
 # writes its name in the file and keeps touching it.
 _HEARTBEAT, _STALE = 3.0, 30.0
+# The seconds to wait for a brief holder, such as a `tell` that is in the middle of a check.
 _PATIENCE = 600.0
+_RETRY_SECONDS = 0.05
+# The system derives a process's start from the time of boot, which can be seconds off.
+_CLOCK_SLACK = 5.0
 
 
 @contextmanager
@@ -81,7 +85,7 @@ def _acquire(folder: Path, descriptor: int) -> None:
                 f"{folder}: is in use by {_describe(holder)}. Wait for it to end, or stop it. "
                 "`prefect-uq status` works meanwhile."
             )
-        time.sleep(0.05)
+        time.sleep(_RETRY_SECONDS)
 
 
 def _holder(folder: Path) -> dict[str, Any]:
@@ -97,12 +101,14 @@ def _alive(holder: dict[str, Any]) -> bool:
         return time.time() - holder.get("beat", 0) < _STALE
     try:
         process = psutil.Process(holder["pid"])
-        # A process that started later only has the same number.
-        return (
-            process.status() != psutil.STATUS_ZOMBIE and process.create_time() < holder["since"] + 5
-        )
+        return process.status() != psutil.STATUS_ZOMBIE and started_by(process, holder["since"])
     except psutil.Error:
         return False
+
+
+def started_by(process: psutil.Process, moment: float) -> bool:
+    """Tell the process that was recorded at `moment` from a later one with the same number."""
+    return process.create_time() < moment + _CLOCK_SLACK
 
 
 def _describe(holder: dict[str, Any]) -> str:

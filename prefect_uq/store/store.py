@@ -1,67 +1,27 @@
 """A campaign's stored state."""
 
-import json
 from collections.abc import Sequence
-from dataclasses import asdict, replace
-from importlib.metadata import version
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from prefect_uq.arrays import Floats, Ints
-from prefect_uq.errors import InputError, listing
-from prefect_uq.outcome import Outcome, RunFailed, collect
-from prefect_uq.store import commit, journal
+from prefect_uq.errors import InputError
+from prefect_uq.store import commit, journal, results
+from prefect_uq.store.folder import holds_campaign
 from prefect_uq.store.layouts import agreed_shapes, declared_shape, name_dimensions
-from prefect_uq.store.lock import LOCK
-from prefect_uq.store.table import DONE, PENDING, Layout, Table
-from prefect_uq.store.tree import ZARR, Tree
+from prefect_uq.store.metadata import Metadata
+from prefect_uq.store.migrations import migrate
+from prefect_uq.store.outcome import Outcome, RunFailed, collect
+from prefect_uq.store.runs import DONE, PENDING, Layout, RunTable
+from prefect_uq.store.tree import Tree
 
-FORMAT_VERSION = 1
+# A sample's number tells its revision, its table and its row, so no two runs ever share one.
+_SOURCES = ("design", "saltelli", "imported", "extra")
 _SAMPLES_PER_TABLE = 10_000_000
-_PACKAGES = ("prefect-uq", "numpy", "scipy", "zarr", "xarray", "prefect")
-
-
-def check_folder(folder: Path) -> bool:
-    """Tell whether `folder` holds a campaign; refuse one that holds anything else."""
-    if not folder.exists():
-        return False
-    if not folder.is_dir():
-        raise InputError(f"{folder}: is a file, not a campaign folder. Choose another with --dir.")
-    root = commit.read(folder, f"{ZARR}/zarr.json", commit.staged(folder))
-    if root is None:
-        if found := {path.name for path in folder.iterdir()} - {LOCK, commit.STAGING, ".DS_Store"}:
-            raise InputError(
-                f"{folder}: is not a campaign folder, and holds {listing(sorted(found), 3)}. "
-                "Choose a new or empty folder with --dir."
-            )
-        return False
-    try:
-        stored = int(json.loads(root)["attributes"]["format_version"])
-    except (ValueError, KeyError, TypeError):
-        raise InputError(
-            f"{folder}: its {ZARR} is damaged, or is not a campaign's. Restore it from a copy, "
-            "or choose another folder with --dir."
-        ) from None
-    if stored > FORMAT_VERSION:
-        raise InputError(
-            f"{folder}: has format version {stored}, and this prefect-uq reads up to "
-            f"{FORMAT_VERSION}. Upgrade prefect-uq to open it."
-        )
-    return True
-
-
-def campaign_name(folder: Path) -> str:
-    """Name a campaign by its folder, or by the one around it if that says more."""
-    folder = folder.absolute()
-    return (folder.parent.name or "study") if folder.stem == "study" else folder.stem
-
-
-def revision(folder: Path) -> bytes:
-    """Return something that changes with every write to the store."""
-    return commit.read(folder, journal.JOURNAL, commit.staged(folder)) or b""
+_SAMPLES_PER_REVISION = 100_000_000
 
 
 class Store:
@@ -70,62 +30,68 @@ class Store:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         # The journal is read first: a result is then in it, or already in the arrays.
-        self.revision = revision(folder)
+        self._journal = journal.read(folder)
         self._tree = Tree(folder)
-        self.attrs: dict[str, Any] = self._tree.attrs() if self._tree.has("") else {}
-        self._saved_attrs = dict(self.attrs)
+        self._saved_attrs: dict[str, Any] = {}
+        if self._tree.has(""):
+            migrate(self._tree)
+            self.meta = Metadata.from_attrs(self._tree.attrs())
+            self._saved_attrs = self.meta.to_attrs()
+        else:
+            self.meta = Metadata.of_new_campaign()
+            for group in (*results.GROUPS, "revisions"):
+                self._tree.set_attrs(group, {})
+        self._first = self.meta.revision * _SAMPLES_PER_REVISION
         self.tables = [
-            Table(self._tree, prefix, k * _SAMPLES_PER_TABLE)
-            for k, prefix in enumerate(("", "saltelli/", "imported/"))
+            RunTable(self._tree, source, self._first + k * _SAMPLES_PER_TABLE)
+            for k, source in enumerate(_SOURCES)
         ]
-        self.latin, self.saltelli, self.imported = self.tables
-        self.outputs = {
-            name: Layout(
-                tuple(item["dims"]), tuple(item["shape"]), item["coordinates"], item["units"]
-            )
-            for name, item in self.attrs.get("outputs", {}).items()
-        }
+        self.latin, self.saltelli, self.imported, self.extra = self.tables
+        self.results = results.Results(self._tree)
+        # Whether the outputs' names and shapes are fixed, as once the arrays hold a result.
         self.settled = self.count(DONE) > 0
-        self._datasets: dict[str, xr.Dataset | None] = {}
-        for outcome in journal.replay(self.revision):
+        for outcome in journal.replay(self._journal):
             self.table_of(outcome.sample).note(outcome)
 
     @property
-    def study(self) -> dict[str, Any]:
-        return self.attrs["study"]
+    def outputs(self) -> dict[str, Layout]:
+        return self.meta.outputs
 
-    def set_study(self, study: dict[str, Any]) -> None:
-        if not self.attrs:
-            packages = {name: version(name) for name in _PACKAGES}
-            self.attrs = {"format_version": FORMAT_VERSION, "package_versions": packages}
-            for group in ("convergence", "sensitivity"):
-                self._tree.set_attrs(group, {})
-        specs = study["simulator"]["outputs"]
-        changed = "study" not in self.attrs or self.study["simulator"]["outputs"] != specs
-        if (
-            "study" in self.attrs
-            and self.study["sensitivity"]["groups"] != study["sensitivity"]["groups"]
-        ):
-            self._clear_sensitivity()
-        self.attrs |= {"study": study, "seed": study["seed"]}
-        if changed and not self.settled:
-            shapes = {name: shape or () for name, shape in self.shapes.items()}
-            self._define(name_dimensions(shapes, specs))
+    @property
+    def paid_tables(self) -> list[RunTable]:
+        """The tables whose runs the campaign makes itself, and counts against its budget."""
+        return [table for table in self.tables if table is not self.imported]
 
-    def _define(self, outputs: dict[str, Layout]) -> None:
-        if outputs == self.outputs and list(outputs) == list(self.outputs):
+    def is_outdated(self) -> bool:
+        """Tell whether anything has been recorded or committed since this object last looked."""
+        return journal.read(self.folder) != self._journal
+
+    def was_committed_since(self) -> bool:
+        return journal.commit_id(journal.read(self.folder)) != journal.commit_id(self._journal)
+
+    def set_study(self, study: dict[str, Any], step: int) -> None:
+        """Take the study as it now stands. The caller has refused edits that runs cannot follow."""
+        before, specs_before = self.meta.study, self.meta.output_specs
+        if before and before["sensitivity"]["groups"] != study["sensitivity"]["groups"]:
+            self.results.clear_sensitivity()
+        self.meta.study, self.meta.seed, self.meta.step = study, study["seed"], step
+        if self.meta.output_specs != specs_before and not self.settled:
+            self._define({name: shape or () for name, shape in self.shapes.items()})
+
+    def _define(self, shapes: dict[str, tuple[int, ...]]) -> None:
+        outputs = name_dimensions(shapes, self.meta.output_specs)
+        if list(outputs.items()) == list(self.outputs.items()):
             return
-        self.outputs = outputs
-        self.attrs["outputs"] = json.loads(json.dumps({k: asdict(v) for k, v in outputs.items()}))
+        self.meta.outputs = outputs
         for table in self.tables:
             if table.exists:
                 table.define_outputs(outputs)
 
-    def table_of(self, sample: int) -> Table:
-        return self.tables[sample // _SAMPLES_PER_TABLE]
+    def table_of(self, sample: int) -> RunTable:
+        return self.tables[(sample - self._first) // _SAMPLES_PER_TABLE]
 
     def status_of(self, sample: int) -> int | None:
-        k, row = divmod(sample, _SAMPLES_PER_TABLE)
+        k, row = divmod(sample - self._first, _SAMPLES_PER_TABLE)
         known = 0 <= k < len(self.tables) and row < len(self.tables[k])
         return int(self.tables[k].status[row]) if known else None
 
@@ -140,17 +106,31 @@ class Store:
         tables = [table for table in self.tables if table.exists]
         return np.vstack([table.x[samples[table.holds(samples)] - table.first] for table in tables])
 
+    def values(self, output: str, samples: Ints) -> Floats:
+        """Return an output at samples of any shape, with its elements along a new last axis."""
+        layout = self.outputs[output]
+        values = np.full((*samples.shape, layout.size), np.nan)
+        for table in self.tables:
+            here = table.holds(samples)
+            rows, copies = np.unique(samples[here] - table.first, return_inverse=True)
+            values[here] = table.values(output, layout, rows)[copies]
+        return values
+
     def attempts(self, sample: int) -> int:
         table = self.table_of(sample)
         return int(table.attempts[sample - table.first]) if self.status_of(sample) else 0
+
+    def simulator_versions(self) -> set[str]:
+        """Return the versions that made the finished runs. Told and imported runs have none."""
+        made_by = (table.notes("version", table.rows(DONE)) for table in self.tables)
+        return set().union(*made_by) - {""}
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...] | None]:
         """The shapes that results must have: as settled, or until then as the study declares."""
         if self.settled:
             return {name: layout.shape for name, layout in self.outputs.items()}
-        specs = self.study["simulator"]["outputs"]
-        return {name: declared_shape(spec) for name, spec in specs.items()}
+        return {name: declared_shape(spec) for name, spec in self.meta.output_specs.items()}
 
     def conform(self, outcome: Outcome) -> Outcome:
         """Turn a result that does not fit the stored outputs into a failure."""
@@ -175,35 +155,16 @@ class Store:
 
     def settle(self, last_call: bool = False) -> None:
         """Fix the outputs' shapes, once the first results agree or no more are coming."""
-        specs = self.study["simulator"]["outputs"]
         if self.settled:
             return
         # Imported runs come whole, and have no journal to wait in.
         last_call = last_call or not self.count(PENDING) or self.imported.exists
-        if not (shapes := agreed_shapes(self.unsaved, specs, last_call)):
+        if not (shapes := agreed_shapes(self.unsaved, self.meta.output_specs, last_call)):
             return
-        self._define(name_dimensions(shapes, specs))
+        self._define(shapes)
         self.settled = True
         for outcome in self.unsaved:
             self.table_of(outcome.sample).note(self.conform(outcome))
-
-    def dataset(self, path: str) -> xr.Dataset | None:
-        if path not in self._datasets:
-            self._datasets[path] = self._tree.dataset(path) if self._tree.has(path) else None
-        return self._datasets[path]
-
-    def _clear_sensitivity(self) -> None:
-        self._tree.drop("sensitivity")
-        self._tree.set_attrs("sensitivity", {})
-        self._datasets = {}
-
-    def put_results(self, convergence: xr.Dataset, sensitivity: dict[str, xr.Dataset]) -> None:
-        self._clear_sensitivity()
-        self._datasets = {"convergence": convergence}
-        self._datasets |= {f"sensitivity/{name}": dataset for name, dataset in sensitivity.items()}
-        for path, dataset in self._datasets.items():
-            if dataset is not None:
-                self._tree.put_dataset(path, dataset)
 
     def save(self) -> None:
         """Commit every change, and empty the journal in the same step."""
@@ -211,17 +172,17 @@ class Store:
         if self.settled or not self.count(DONE):
             for table in self.tables:
                 table.save(self.outputs)
-        if self.attrs != self._saved_attrs:
-            self._tree.set_attrs("", self.attrs)
-            self._saved_attrs = dict(self.attrs)
+        if (attrs := self.meta.to_attrs()) != self._saved_attrs:
+            self._tree.set_attrs("", attrs)
+            self._saved_attrs = attrs
         if self._tree.edited:
-            self.revision = journal.fresh(self.unsaved)
-            self._tree.commit({journal.JOURNAL: self.revision})
+            self._journal = journal.fresh(self.unsaved)
+            self._tree.commit({journal.JOURNAL: self._journal})
 
 
 def open_to_read(folder: Path) -> Store:
     """Open a campaign without its lock. The result must never be saved."""
-    if not check_folder(folder):
+    if not holds_campaign(folder):
         raise InputError(f"{folder}: there is no campaign yet. Start it with `prefect-uq run`.")
     store = Store(folder)
     store.settle(last_call=True)

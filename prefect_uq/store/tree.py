@@ -44,6 +44,12 @@ class _Files(MutableMapping[str, Buffer]):
         self._keys().remove(key)
         self.edits[key] = None
 
+    def forget_idle_edits(self) -> None:
+        """Drop the edits that leave a file as it is, since each write costs an fsync."""
+        for key, data in list(self.edits.items()):
+            if data == commit.read(self.folder, f"{ZARR}/{key}", self.pending):
+                del self.edits[key]
+
     def _keys(self) -> set[str]:
         if self.listing is None:
             root = self.folder / ZARR
@@ -115,26 +121,44 @@ class Tree:
         return self._arrays[path]
 
     def put(self, path: str, dims: Sequence[str], values: Any, attrs: Any = None) -> None:
-        """Create a small array with its values."""
+        """Store a small array whole. Its dimensions, type and attributes are fixed by its path."""
         values = np.asarray(values)
+        # Creating an array costs several times more than refilling one.
+        if self.has(path) and self.array(path).shape == values.shape:
+            self.array(path)[...] = values
+            return
+        self.drop(path)
         fills = {"f": np.nan, "i": 0, "b": False}
         fill = fills.get(values.dtype.kind, "")
-        # The history grows, and a reader with the old metadata must still fit its chunks.
+        # The history's chunk size never changes, so a reader that still has the shorter
+        # history's metadata can decode the longer one's chunks.
         rows = 1 if not dims else _CHECKS_PER_CHUNK if dims[0] == "check" else len(values)
         self.create(path, dims, values.shape, fill, rows, attrs)[...] = values
+
+    def children(self, path: str) -> set[str]:
+        """Return the names of the groups and arrays in a group."""
+        inside = (key.removeprefix(f"{path}/") for key in self._files if key.startswith(f"{path}/"))
+        return {key.split("/")[0] for key in inside if "/" in key}
 
     def drop(self, path: str) -> None:
         for key in [key for key in self._files if key.startswith(f"{path}/")]:
             del self._files[key]
-        self._arrays = {k: v for k, v in self._arrays.items() if not k.startswith(f"{path}/")}
+        self._arrays = {k: v for k, v in self._arrays.items() if not f"{k}/".startswith(f"{path}/")}
 
     def put_dataset(self, path: str, dataset: xr.Dataset) -> None:
-        self.drop(path)
+        if self.has(path) and not self._is_laid_out_like(path, dataset):
+            self.drop(path)
         self.set_attrs(path, dataset.attrs | {"variables": list(dataset.variables)})
         for name, variable in dataset.variables.items():
             self.put(
                 f"{path}/{name}", list(map(str, variable.dims)), variable.values, variable.attrs
             )
+
+    def _is_laid_out_like(self, path: str, dataset: xr.Dataset) -> bool:
+        return self.attrs(path).get("variables", []) == list(dataset.variables) and all(
+            (self.array(f"{path}/{name}").metadata.dimension_names or ()) == variable.dims
+            for name, variable in dataset.variables.items()
+        )
 
     def dataset(self, path: str) -> xr.Dataset:
         attrs, variables = self.attrs(path), {}
@@ -148,6 +172,7 @@ class Tree:
     def commit(self, last: dict[str, bytes]) -> None:
         """Make the edits durable, followed by the `last` files of the campaign folder."""
         edits = self._files.edits
+        self._files.forget_idle_edits()
         if any(key.endswith("zarr.json") for key in edits):
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", message="Consolidated metadata")

@@ -22,6 +22,10 @@ _PARAMETERS = {
     "categorical": ["values"],
     "constant": ["value"],
 }
+# A distribution must be finite, and vary, between this probability and one less it.
+_FAR_TAIL = 1e-9
+# The exponential of a larger number overflows.
+_LARGEST_LOG = 700
 _FAMILIES = (stats.rv_continuous, stats.rv_discrete)
 
 
@@ -105,7 +109,7 @@ def parse_input(given: Any) -> Input:
         spec["truncate"] = [end if math.isfinite(end) else None for end in ends]
     if law is not None:
         with np.errstate(all="ignore"):
-            ends = law.ppf(np.array([1e-9, 1 - 1e-9]))
+            ends = law.ppf(np.array([_FAR_TAIL, 1 - _FAR_TAIL]))
         if not np.isfinite(ends).all():
             raise ValueError(f"{name} gives no finite values for {_show(parameters)}. Check them.")
         if ends[0] == ends[1]:
@@ -148,7 +152,7 @@ def _named(name: str, given: dict[str, Any]) -> Any:
             variance = math.log1p(min(p["std"] / p["mean"], 1e100) ** 2)
             return stats.lognorm(math.sqrt(variance), scale=p["mean"] * math.exp(-variance / 2))
         case "lognormal":
-            if abs(p["log_mean"]) > 700:
+            if abs(p["log_mean"]) > _LARGEST_LOG:
                 raise ValueError("log_mean is the mean of ln X, and too large. Use mean and std.")
             return stats.lognorm(p["log_std"], scale=math.exp(p["log_mean"]))
         case "triangular":

@@ -1,7 +1,7 @@
 """A study's inputs together: design columns, dependence, and the terms that get an index."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -9,12 +9,11 @@ from scipy.special import ndtr, ndtri
 
 from prefect_uq.arrays import Floats
 from prefect_uq.errors import listing
+from prefect_uq.samplers.correlation import copula_matrix
 from prefect_uq.study.distributions import Input
 from prefect_uq.study.section import KeyProblem
-from prefect_uq.surrogates.space import Axis, Space
-
-if TYPE_CHECKING:
-    from prefect_uq.study.model import Study
+from prefect_uq.study.settings import Correlation, Sensitivity
+from prefect_uq.surrogates.space import Axis, Space, inside_cube
 
 
 class Inputs:
@@ -24,19 +23,21 @@ class Inputs:
     correlated blocks. The study's named groups follow.
     """
 
-    def __init__(self, study: "Study") -> None:
-        self.all: dict[str, Input] = study.inputs
+    def __init__(
+        self, inputs: dict[str, Input], correlation: Correlation | None, sensitivity: Sensitivity
+    ) -> None:
+        self.all = inputs
         self.sampled = {name: item for name, item in self.all.items() if not item.constant}
         self.names = list(self.sampled)
         self.d = len(self.names)
         matrix = np.eye(self.d)
-        if study.correlation:
-            at = [self.names.index(name) for name in study.correlation.inputs]
-            matrix[np.ix_(at, at)] = study.correlation.matrix
+        if correlation:
+            at = [self.names.index(name) for name in correlation.inputs]
+            matrix[np.ix_(at, at)] = correlation.matrix
         self.correlation = matrix if np.count_nonzero(matrix) > self.d else None
         groups = {
             label: sorted({self.names.index(name) for name in members})
-            for label, members in study.sensitivity.groups.items()
+            for label, members in sensitivity.groups.items()
         }
         count, block_of = connected_components(matrix != 0)
         self.terms: dict[str, list[int]] = {}
@@ -59,7 +60,7 @@ class Inputs:
         self.factors = count
         self.terms |= groups
         # How many of the first terms get second-order indices.
-        self.paired = count * study.sensitivity.second_order
+        self.paired = count * sensitivity.second_order
 
     @cached_property
     def space(self) -> Space:
@@ -87,8 +88,8 @@ class Inputs:
     def points(self, unit: Floats) -> Floats:
         """Turn independent uniforms into surrogate points with the study's joint distribution."""
         if self.correlation is not None:
-            root = np.linalg.cholesky(2 * np.sin(np.pi * self.correlation / 6))
-            unit = ndtr(ndtri(np.clip(unit, 1e-12, 1 - 1e-12)) @ root.T)
+            root = np.linalg.cholesky(copula_matrix(self.correlation))
+            unit = ndtr(ndtri(inside_cube(unit)) @ root.T)
         return self.space.from_unit(unit)
 
     def columns(self, x: Floats) -> dict[str, list[Any]]:

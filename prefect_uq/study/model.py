@@ -18,15 +18,25 @@ from pydantic import (
 from prefect_uq import limits
 from prefect_uq.errors import InputError, choices
 from prefect_uq.files.text import read_text
+from prefect_uq.samplers.plans import Plan
 from prefect_uq.study import salib
 from prefect_uq.study.distributions import parse_input
 from prefect_uq.study.inputs import Inputs
-from prefect_uq.study.plan import plan_for
+from prefect_uq.study.plan import plan_for, smallest_step
 from prefect_uq.study.section import KeyProblem, Section, check_names, complaints, plain
-from prefect_uq.study.settings import Correlation, Design, Execution, Sensitivity, Stop, Surrogate
-from prefect_uq.study.simulator import Simulator
+from prefect_uq.study.settings import (
+    Correlation,
+    Design,
+    Execution,
+    Sensitivity,
+    Stop,
+    SurrogateSettings,
+)
+from prefect_uq.study.simulator import SimulatorSettings
 
 _Input = Annotated[Any, PlainValidator(parse_input), PlainSerializer(lambda item: item.spec)]
+_DEFAULT_TOLERANCE = 0.05
+_MOST_COMPLAINTS = 20
 _TOML_SLIPS = {
     "[\u201c\u201d\u2018\u2019]": 'Replace the curly quotes by straight ones (").',
     "\u00a0": "Replace the no-break space by a plain one.",
@@ -55,11 +65,11 @@ class Study(Section):
     """
 
     inputs: dict[str, _Input]
-    simulator: Simulator
+    simulator: SimulatorSettings
     seed: int | None = Field(default=None, ge=0, lt=2**63)
     design: Design = Design()
     stop: Stop = Stop()
-    surrogate: Surrogate = Surrogate()
+    surrogate: SurrogateSettings = SurrogateSettings()
     sensitivity: Sensitivity = Sensitivity()
     correlation: Correlation | None = None
     execution: Execution = Execution()
@@ -83,7 +93,9 @@ class Study(Section):
             study = cls(**tables)
         except InputError as error:
             lines = str(error).split("\n")
-            raise InputError("\n".join(f"{path}: {line}" for line in lines[:20])) from None
+            raise InputError(
+                "\n".join(f"{path}: {line}" for line in lines[:_MOST_COMPLAINTS])
+            ) from None
         study._file, study._folder = path, path.absolute().parent
         return study
 
@@ -114,11 +126,28 @@ class Study(Section):
                 if name not in sampled:
                     hint = choices(name, sampled, "uncertain inputs")
                     raise KeyProblem(place, f"{name!r} is not an uncertain input. {hint}")
-        plan_for(self, Inputs(self), seed=0)
+        least = smallest_step(plan_of(self), self.sensitivity, inputs_of(self))
+        if self.stop.max_runs < least:
+            raise KeyProblem(
+                "stop.max_runs",
+                f"is {self.stop.max_runs}, but this design's smallest step has {least} runs. "
+                "Raise it.",
+            )
         if self.stop.cv_error is None and self.stop.index_error is None:
             criterion = "index_error" if self.sensitivity.method == "direct" else "cv_error"
-            object.__setattr__(self, "stop", self.stop.model_copy(update={criterion: 0.05}))
+            object.__setattr__(
+                self, "stop", self.stop.model_copy(update={criterion: _DEFAULT_TOLERANCE})
+            )
         return self
+
+
+def inputs_of(study: Study) -> Inputs:
+    return Inputs(study.inputs, study.correlation, study.sensitivity)
+
+
+def plan_of(study: Study, seed: int = 0) -> Plan:
+    """Return the design's plan. Its sizes do not depend on the seed."""
+    return plan_for(study.design, study.sensitivity, inputs_of(study), seed)
 
 
 def _expand(given: dict[str, Any]) -> dict[str, Any]:

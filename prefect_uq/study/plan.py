@@ -2,28 +2,25 @@
 
 import math
 from itertools import count
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from prefect_uq.errors import choices
 from prefect_uq.samplers.plans import Plan, make_plan
 from prefect_uq.sensitivity.direct import swaps
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.section import KeyProblem
-
-if TYPE_CHECKING:
-    from prefect_uq.study.model import Study
+from prefect_uq.study.settings import Design, Sensitivity
 
 # The criterion with the smallest index error in benchmarks/criteria.py.
 _DEFAULT_OPTIMIZATION = "discrepancy"
 
 
-def plan_for(study: "Study", inputs: Inputs, seed: int) -> Plan:
-    design, direct = study.design, study.sensitivity.method == "direct"
-    options = design_options(study, inputs)
-    if direct and design.method != "grouped_lhs":
+def plan_for(design: Design, sensitivity: Sensitivity, inputs: Inputs, seed: int) -> Plan:
+    options = design_options(design, sensitivity, inputs)
+    if sensitivity.method == "direct" and design.method != "grouped_lhs":
         raise KeyProblem("sensitivity.method", '"direct" needs design.method = "grouped_lhs".')
     try:
-        plan = make_plan(
+        return make_plan(
             design.method,
             inputs.d,
             seed=seed,
@@ -34,29 +31,24 @@ def plan_for(study: "Study", inputs: Inputs, seed: int) -> Plan:
         )
     except ValueError as error:
         raise KeyProblem("design", str(error)) from None
-    least = plan.step
-    if direct:
-        least *= len(set(swaps(list(inputs.terms.values()), inputs.paired, inputs.d)))
-    if study.stop.max_runs < least:
-        raise KeyProblem(
-            "stop.max_runs",
-            f"is {study.stop.max_runs}, but this design's smallest step has {least} runs. "
-            "Raise it.",
-        )
-    return plan
 
 
-def default_options(study: "Study") -> dict[str, Any]:
-    if study.design.method != "grouped_lhs":
+def smallest_step(plan: Plan, sensitivity: Sensitivity, inputs: Inputs) -> int:
+    """Return the fewest runs from which a check can be made."""
+    if sensitivity.method != "direct":
+        return plan.step
+    return plan.step * len(set(swaps(list(inputs.terms.values()), inputs.paired, inputs.d)))
+
+
+def default_options(design: Design, sensitivity: Sensitivity) -> dict[str, Any]:
+    if design.method != "grouped_lhs":
         return {}
     # Saltelli's estimators need independent halves, which optimising would tie together.
-    return {
-        "optimization": "none" if study.sensitivity.method == "direct" else _DEFAULT_OPTIMIZATION
-    }
+    return {"optimization": "none" if sensitivity.method == "direct" else _DEFAULT_OPTIMIZATION}
 
 
-def design_options(study: "Study", inputs: Inputs) -> dict[str, Any]:
-    options = default_options(study) | study.design.options
+def design_options(design: Design, sensitivity: Sensitivity, inputs: Inputs) -> dict[str, Any]:
+    options = default_options(design, sensitivity) | design.options
     parts = options.get("subspaces")
     if isinstance(parts, list) and all(isinstance(part, list) for part in parts):
         for name in (name for part in parts for name in part):

@@ -7,9 +7,12 @@ from pydantic import ConfigDict, Field, field_serializer, field_validator, model
 
 from prefect_uq import limits
 from prefect_uq.errors import guess, listing
+from prefect_uq.samplers.correlation import copula_matrix
 from prefect_uq.study.section import KeyProblem, Section
 
 _SURROGATES = ("auto", "thin_plate", "kriging", "polynomial_chaos")
+# Below this, rounding can break the Cholesky factorisation of a correlation matrix.
+_LEAST_EIGENVALUE = 1e-10
 
 
 class Design(Section):
@@ -56,7 +59,7 @@ class Stop(Section):
     on_stall: bool = True
 
 
-class Surrogate(Section):
+class SurrogateSettings(Section):
     method: Any = "auto"
     smoothing: float = Field(default=0.0, ge=0)
 
@@ -104,8 +107,8 @@ class Correlation(Section):
         if not (np.allclose(matrix, matrix.T) and np.allclose(matrix.diagonal(), 1)):
             raise KeyProblem("matrix", "must be symmetric, with 1 on its diagonal.")
         # The Gaussian copula's own matrix has to be valid too.
-        smallest = min(np.linalg.eigvalsh(m)[0] for m in (matrix, 2 * np.sin(np.pi * matrix / 6)))
-        if smallest < 1e-10:
+        smallest = min(np.linalg.eigvalsh(m)[0] for m in (matrix, copula_matrix(matrix)))
+        if smallest < _LEAST_EIGENVALUE:
             raise KeyProblem(
                 "matrix",
                 f"is not positive definite (eigenvalue {smallest:.2g}), so no inputs can have "

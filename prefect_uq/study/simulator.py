@@ -10,17 +10,19 @@ from pydantic import Field, field_serializer, field_validator, model_validator
 from prefect_uq import limits
 from prefect_uq.study.section import KeyProblem, Section, check_names
 
+# Most file systems allow 255.
+_FOLDER_NAME_BYTES = 200
 _COMMAND_KEYS = ("protocol", "templates", "copy_files", "link", "keep", "stdin")
 # Variables and dimensions that the store keeps beside an output's own.
 _RESERVED = re.compile(r"input|other|quantiles?|mean|std|is_group|(first|total|second)(_.*)?")
 
 
 def _check_key(name: str, key: str) -> None:
-    if re.search(r"[/\\]|^\.|^__|^zarr\.json$", name) or len(name.encode()) > 200:
+    if re.search(r"[/\\]|^\.|^__|^zarr\.json$", name) or len(name.encode()) > _FOLDER_NAME_BYTES:
         raise KeyProblem(
             key,
             f"{name!r} becomes a folder in the store, so it cannot hold a slash, start with "
-            "a dot or two underscores, or pass 200 bytes. Rename it.",
+            f"a dot or two underscores, or pass {_FOLDER_NAME_BYTES} bytes. Rename it.",
         )
 
 
@@ -103,7 +105,7 @@ class Output(Section):
         return self
 
 
-class Simulator(Section):
+class SimulatorSettings(Section):
     function: Any = None
     command: list[str] | None = Field(default=None, min_length=1)
     outputs: dict[str, Output] = Field(default_factory=dict)
@@ -168,7 +170,7 @@ class Simulator(Section):
         if self.vectorized and self.function is None:
             raise KeyProblem("vectorized", "is for a function. Remove it.")
         for key in _COMMAND_KEYS:
-            field = Simulator.model_fields[key]
+            field = SimulatorSettings.model_fields[key]
             if not self.command and getattr(self, key) != field.get_default(
                 call_default_factory=True
             ):

@@ -7,20 +7,22 @@ from typing import Any
 
 from prefect_uq.study.model import Study
 from prefect_uq.study.plan import default_options
-from prefect_uq.study.simulator import Output, Simulator
+from prefect_uq.study.simulator import Output, SimulatorSettings
 
 
 def as_stored(study: Study) -> dict[str, Any]:
     """Return the study as JSON data. A cluster's arguments, which may hold secrets, stay out."""
     hidden = {"execution": {"cluster_kwargs", "adapt_kwargs"}}
     stored = study.model_dump(mode="json", by_alias=True, exclude=hidden)
-    stored["design"] = stored["design"] | default_options(study) | study.design.options
+    stored["design"] = (
+        stored["design"] | default_options(study.design, study.sensitivity) | study.design.options
+    )
     return stored
 
 
 def as_toml(study: dict[str, Any]) -> str:
     """Write a stored study, less the simulator's unused keys."""
-    simulator = _without_defaults(study["simulator"], Simulator)
+    simulator = _without_defaults(study["simulator"], SimulatorSettings)
     outputs = {
         name: _without_defaults(spec, Output) for name, spec in simulator.pop("outputs", {}).items()
     }

@@ -11,9 +11,9 @@ from prefect_uq.surrogates.base import Data, Fit, FitError
 from prefect_uq.surrogates.blend import Blend, blend
 from prefect_uq.surrogates.chaos import fit_chaos
 from prefect_uq.surrogates.kriging import fit_kriging, screen
+from prefect_uq.surrogates.lookup import LOOKUP, Lookup, is_complete
 from prefect_uq.surrogates.regressor import fit_regressor
 from prefect_uq.surrogates.space import Space
-from prefect_uq.surrogates.table import TABLE, Table, is_complete
 from prefect_uq.surrogates.thin_plate import fit_thin_plate
 
 _MOST_COMPONENTS = 48
@@ -48,7 +48,7 @@ class Surrogate:
     @property
     def squared_error(self) -> Floats:
         """Each element's mean squared error at new inputs. No input is new to a table."""
-        return (self.residuals**2).mean(axis=0) * (self.name != TABLE)
+        return (self.residuals**2).mean(axis=0) * (self.name != LOOKUP)
 
 
 def varying(y: Floats) -> Bools:
@@ -104,7 +104,7 @@ def _tabulate(data: Data) -> tuple[str, Blend, Floats]:
         held_out = _approximate(data, "auto", 0.0)[2]
     except FitError:
         held_out = (data.y.sum(axis=0) - data.y) / (len(data) - 1)
-    return TABLE, Blend([Table(data)], np.ones(1)), held_out
+    return LOOKUP, Blend([Lookup(data)], np.ones(1)), held_out
 
 
 def _components(deviations: Floats) -> tuple[Floats, Floats]:

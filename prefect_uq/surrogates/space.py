@@ -15,6 +15,11 @@ UNIT, SCORE, VALUE, LOG = range(4)
 _TINY = 1e-12
 
 
+def inside_cube(unit: Floats) -> Floats:
+    """Keep probabilities off 0 and 1, where an unbounded input would be infinite."""
+    return np.clip(unit, _TINY, 1 - _TINY)
+
+
 @dataclass(frozen=True)
 class Axis:
     """What a surrogate needs to know of one input's distribution."""
@@ -37,7 +42,7 @@ class Space:
         self._marks = [axis.quantile(marks) for axis in axes]
 
     def from_unit(self, unit: Floats) -> Floats:
-        unit = np.clip(unit, _TINY, 1 - _TINY)
+        unit = inside_cube(unit)
         x = np.column_stack([axis.quantile(u) for axis, u in zip(self.axes, unit.T, strict=True)])
         return self.from_values(x)
 
@@ -46,7 +51,7 @@ class Space:
 
     def _column(self, i: int, x: Floats) -> Floats:
         axis = self.axes[i]
-        unit = np.clip(axis.probability(x), _TINY, 1 - _TINY)
+        unit = inside_cube(axis.probability(x))
         flat = (unit - 0.5) * np.sqrt(12)
         if axis.categorical:
             return np.column_stack([flat] * 4)

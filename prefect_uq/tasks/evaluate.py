@@ -1,13 +1,12 @@
 """The task that runs the simulator, here or on a Dask worker."""
 
-from collections.abc import Callable
 from contextlib import suppress
 
 from prefect import get_run_logger, task
 from prefect.cache_policies import NO_CACHE
 
-from prefect_uq.outcome import Outcome
-from prefect_uq.simulators.base import Job, Simulator, Stopped
+from prefect_uq.simulators.base import Job, Report, Simulator, Stopped
+from prefect_uq.store.outcome import Outcome
 
 
 class Batch:
@@ -20,7 +19,7 @@ class Batch:
         self,
         simulator: Simulator,
         jobs: list[Job],
-        report: Callable[[list[Outcome]], bool] | None = None,
+        report: Report | None = None,
     ) -> None:
         self.simulator, self.jobs, self.report = simulator, jobs, report
         self.outcomes: list[Outcome] = []

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import pandas as pd
+import xarray as xr
 from prefect import get_run_logger
 from prefect.artifacts import (
     create_progress_artifact,
@@ -16,14 +17,17 @@ from prefect.artifacts import (
 )
 from prefect.events import emit_event
 
+from prefect_uq.analysis.forecast import Standing
 from prefect_uq.analysis.snapshot import Snapshot
-from prefect_uq.progress import Standing
-from prefect_uq.store.store import Store, campaign_name
+from prefect_uq.store.folder import campaign_name
 
+# The Prefect UI shows a table on one page.
 _MOST_ROWS = 1000
 
 
 class Board:
+    """The campaign's artifacts and events."""
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._key = (
@@ -53,11 +57,10 @@ class Board:
         with _harmless():
             create_table_artifact(rows, f"{self._key}-{name}", description)
 
-    def checked(self, store: Store, now: Standing | None) -> None:
-        if now is None or (history := store.dataset("convergence")) is None:
+    def checked(self, history: xr.Dataset | None, now: Standing | None, budget: int) -> None:
+        if now is None or history is None:
             return
         get_run_logger().info("%d runs: %s", now.runs, now)
-        budget = store.study["stop"]["max_runs"]
         expected = min(budget, now.runs + (now.runs_needed or budget))
         text = f"{now.runs:,} runs: {now.criterion} {now.error:.3g}, target {now.target:g}"
         self._set_progress(min(99.0, 100 * now.runs / expected), text)
@@ -88,7 +91,7 @@ class Board:
 
 @contextmanager
 def _harmless() -> Iterator[None]:
-    """A server that has gone away for a while must not end a campaign over a picture."""
+    """Log a failure to publish and go on: artifacts only show what the store holds."""
     try:
         yield
     except Exception as error:

@@ -3,11 +3,12 @@
 from prefect import task
 from prefect.cache_policies import NO_CACHE
 
-from prefect_uq.progress import standing, watcher
+from prefect_uq.campaign.progress import watcher
+from prefect_uq.campaign.session import Session
 from prefect_uq.report.page import write_report
 from prefect_uq.result import Result
-from prefect_uq.session import Session
-from prefect_uq.store.table import DONE, PENDING
+from prefect_uq.store.metadata import State
+from prefect_uq.store.runs import DONE, PENDING
 from prefect_uq.tasks.publish import Board
 
 step = task(cache_policy=NO_CACHE, persist_result=False, retries=0)
@@ -21,15 +22,15 @@ def design(session: Session) -> None:
 
 
 @step
-def check(session: Session, board: Board) -> str:
+def check(session: Session, board: Board) -> State:
     """Cross-validate the surrogates, estimate the indices, and return the campaign's state."""
     loop = session.loop
-    watcher().waiting(f"Checking convergence at {loop.store.count(DONE):,} runs")
+    watcher().waiting(f"Checking convergence at {loop.count(DONE):,} runs")
     state = loop.check()
-    if not loop.store.count(PENDING):
-        now = standing(loop.store.dataset("convergence"), loop.study.stop)
+    if not loop.count(PENDING):
+        now = loop.standing()
         watcher().checked(session.counts(), now)
-        board.checked(loop.store, now)
+        board.checked(loop.history, now, session.study.stop.max_runs)
     return state
 
 

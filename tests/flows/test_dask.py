@@ -9,7 +9,7 @@ from helpers import COMMAND, TWO_INPUTS, cube, lines, marked, stored, survivors,
 from servers import background, free_port, task_names
 
 from prefect_uq import Study, run_campaign
-from prefect_uq.flows import runners
+from prefect_uq.flows.runners import dask
 
 SMALL = {"design": {"group_size": 4, "initial_groups": 2}, "seed": 0}
 MODEL = """
@@ -22,6 +22,7 @@ def f(a, b):
 """
 
 
+@pytest.mark.slow
 def test_scheduler_with_worker_processes_one_of_which_is_killed(tmp_path):
     address = f"tcp://127.0.0.1:{free_port()}"
     settings = (
@@ -54,7 +55,7 @@ def test_scheduler_with_worker_processes_one_of_which_is_killed(tmp_path):
         wait_for(
             lambda: any(line.endswith(f" {workers[0].pid}") for line in lines(tmp_path / "calls"))
         )
-        assert sum("prefect_uq.flows.serve" in words for words in survivors(tmp_path)) == 1
+        assert sum("prefect_uq.flows.server_process" in words for words in survivors(tmp_path)) == 1
         assert not any("uvicorn" in words for words in survivors(tmp_path))
         workers[0].kill()
         assert run.wait(300) == 0
@@ -74,7 +75,7 @@ def test_cluster_started_for_the_campaign(tmp_path, server, monkeypatch, reachab
     execution = {"runner": "dask", "workers": 2}
     if not reachable:
         # As when workers on other machines cannot reach a server on this one's loopback.
-        monkeypatch.setattr(runners, "_server_is_reachable", lambda client: False)
+        monkeypatch.setattr(dask, "_server_is_reachable", lambda client: False)
         execution |= {
             "cluster_class": "distributed.LocalCluster",
             "cluster_kwargs": {"n_workers": 1},

@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 import psutil
+import pytest
 from helpers import (
     COMMAND,
     TWO_INPUTS,
@@ -60,6 +61,7 @@ def running(folder):
             run.kill()
 
 
+@pytest.mark.slow
 def test_random_kills_end_in_the_uninterrupted_campaign(tmp_path, server):
     path = write(
         tmp_path, study_toml=f'{TWO_INPUTS}{SETTINGS}[simulator]\nfunction = "m.py:f"', m_py=MODEL
@@ -83,6 +85,7 @@ def test_random_kills_end_in_the_uninterrupted_campaign(tmp_path, server):
     assert len(lines(calls)) <= 64 + 2 * len(signals)
 
 
+@pytest.mark.slow
 def test_commands_that_outlive_a_kill_are_collected(tmp_path, cli):
     """On the temporary server, which must die with the campaign."""
     script = f"""

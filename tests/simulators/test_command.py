@@ -7,9 +7,9 @@ import pytest
 from helpers import TWO_INPUTS, attempt, survivors, wait_for, write
 
 from prefect_uq import InputError, Study
-from prefect_uq.outcome import RunFailed
 from prefect_uq.simulators import dakota
 from prefect_uq.simulators.readers import read_outputs
+from prefect_uq.store.outcome import RunFailed
 from prefect_uq.study.simulator import Output
 
 POINT = {"a": 0.1 + 0.2, "b": 1e-7}

@@ -1,6 +1,7 @@
 """A fault at every write of a small campaign that doubles its design."""
 
 import errno
+import json
 import os
 import shutil
 from contextlib import contextmanager
@@ -10,10 +11,11 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import pytest
-from helpers import contents, evaluate, manual, stored
+from helpers import contents, evaluate, manual, stored, unpack
 
 from prefect_uq import Campaign
 from prefect_uq.store import commit
+from prefect_uq.store.folder import stored_format
 
 STUDY = manual(
     design={"group_size": 4, "initial_groups": 2, "optimization": "none"},
@@ -68,10 +70,27 @@ def before_each_write(fault):
         yield
 
 
+def disk_full_after(writes):
+    made = count()
+
+    def fault():
+        if next(made) >= writes:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    return fault
+
+
 def fingerprint(folder):
     return frozenset(
         (p.relative_to(folder), data) for p, data in contents(folder).items() if p.name != "lock"
     )
+
+
+def lay_out(image, folder):
+    folder.mkdir()
+    for name, data in image:
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(data)
 
 
 def test_kill_at_every_write(tmp_path):
@@ -87,11 +106,7 @@ def test_kill_at_every_write(tmp_path):
     expected, opened, resumed = stored(live), set(), set()
     assert len(images) > 300
     for image, acknowledged in images.items():
-        folder = tmp_path / "killed"
-        folder.mkdir()
-        for name, data in image:
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(data)
+        lay_out(image, folder := tmp_path / "killed")
         zarr = folder / "samples.zarr"
         if (zarr / "zarr.json").exists() and (seen := fingerprint(zarr)) not in opened:
             opened.add(seen)
@@ -113,13 +128,41 @@ def test_full_disk_then_the_same_object_goes_on(tmp_path):
     with before_each_write(lambda: next(writes)):
         drive(Campaign(STUDY, tmp_path / "whole"), [])
     for at in np.linspace(2, next(writes) - 3, 12).astype(int):
-        writes, told, campaign = count(), [], Campaign(STUDY, tmp_path / str(at))
-
-        def fill(at=at, writes=writes):
-            if next(writes) >= at:
-                raise OSError(errno.ENOSPC, "No space left on device")
-
-        with before_each_write(fill), pytest.raises(OSError, match="No space"):
+        told, campaign = [], Campaign(STUDY, tmp_path / str(at))
+        with before_each_write(disk_full_after(at)), pytest.raises(OSError, match="No space"):
             drive(campaign, told)
         drive(campaign, told)
         assert stored(tmp_path / str(at)).equals(stored(tmp_path / "whole"))
+
+
+@pytest.mark.parametrize("name", ["format-1-interrupted", "format-1-ended"])
+def test_migration_is_one_commit_that_survives_a_fault_at_every_write(tmp_path, cli, name):
+    live, study, images = unpack(name, tmp_path), tmp_path / "study.toml", []
+    original = fingerprint(live)
+    released = cli("status", study, "--json")[1]
+    with before_each_write(lambda: images.append(fingerprint(live))):
+        Campaign(study).retry([])
+    expected, formats = stored(live), set()
+    assert (expected.attrs["format_version"], expected.attrs["revision"]) == (2, 0)
+    assert {"surrogates", "revisions"} <= set(expected.children)
+    for image in set(images):
+        lay_out(image, folder := tmp_path / "killed")
+        formats.add(stored_format(folder))
+        assert json.loads(cli("status", study, "--dir", folder, "--json")[1]) == json.loads(
+            released
+        )
+        if stored_format(folder) == 1:
+            commit.recover(folder)
+            assert fingerprint(folder) == original
+        Campaign(study, folder).retry([])
+        assert stored(folder).identical(expected)
+        shutil.rmtree(folder)
+    assert formats == {1, 2}
+
+    for at in range(0, len(images), 3):
+        lay_out(original, folder := tmp_path / f"full-{at}")
+        campaign = Campaign(study, folder)
+        with before_each_write(disk_full_after(at)), pytest.raises(OSError, match="No space"):
+            campaign.retry([])
+        campaign.retry([])
+        assert stored(folder).identical(expected)

@@ -8,7 +8,7 @@ from scipy.optimize import approx_fprime
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 
-from prefect_uq.study.inputs import Inputs
+from prefect_uq.study.model import inputs_of
 from prefect_uq.surrogates.base import Data, Model
 from prefect_uq.surrogates.chaos import Basis, Chaos, select_terms
 from prefect_uq.surrogates.fitting import fit_surrogate
@@ -18,7 +18,7 @@ from prefect_uq.surrogates.likelihood import Likelihood, Settings
 from prefect_uq.surrogates.space import SCORE, UNIT
 from prefect_uq.surrogates.warp import Warp
 
-SPACE = Inputs(manual(cube("abc"))).space
+SPACE = inputs_of(manual(cube("abc"))).space
 KERNELS = [kind(shape) for kind in (Radial, Product) for shape in (gaussian, matern52)]
 
 
@@ -102,7 +102,7 @@ def test_uniform_inputs_get_legendre_polynomials():
 
 
 def test_chaos_finds_exactly_the_terms_of_a_sparse_polynomial():
-    space = Inputs(manual({f"x{i}": stats.norm() for i in range(12)})).space
+    space = inputs_of(manual({f"x{i}": stats.norm() for i in range(12)})).space
     basis = Basis(space, SCORE)
     table = basis.table(space.from_unit(np.random.default_rng(0).random((48, 12))))
     y = 3 * table[1, 4] + table[3, 7] + table[1, 4] * table[2, 9]
@@ -111,7 +111,7 @@ def test_chaos_finds_exactly_the_terms_of_a_sparse_polynomial():
 
 
 def test_choosing_among_surrogates_does_not_flatter_noise():
-    space, errors = Inputs(manual(cube("abcdef"))).space, []
+    space, errors = inputs_of(manual(cube("abcdef"))).space, []
     for rng in np.random.default_rng(0).spawn(8):
         x, y = rng.random((32, 6)), rng.normal(size=(32, 1))
         errors.append(fit_surrogate(space, x, y, np.arange(32) // 8).cv_error)

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from prefect_uq.samplers import checks
 
-# Work is counted in steps of about a nanosecond, from the design's shape alone.
+# Work is counted in steps of about a nanosecond, from the design's shape alone. The numbers in
+# each metric's `work` are its loops' approximate costs in those steps. The default is a minute.
 _budget = ContextVar("budget", default=6e10)
 
 

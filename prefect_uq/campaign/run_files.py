@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from prefect_uq.errors import InputError
-from prefect_uq.files.tables import Table, name_key, read_table
+from prefect_uq.files.tables import TextTable, name_key, read_table
 from prefect_uq.files.writing import element_names
-from prefect_uq.store.store import Store, check_folder
+from prefect_uq.store.folder import holds_campaign
+from prefect_uq.store.store import Store
 from prefect_uq.study.model import Study
 
 Shapes = dict[str, tuple[int, ...] | None]
@@ -50,15 +51,15 @@ def read_runs(path: Path, study: Study, folder: Path) -> pd.DataFrame:
     )
 
 
-def _read(path: Path, names: list[str], study: Study) -> Table:
+def _read(path: Path, names: list[str], study: Study) -> TextTable:
     return replace(read_table(path, names), known={*study.inputs, *study.simulator.outputs})
 
 
-def _outputs(table: Table, study: Study, folder: Path) -> dict[str, Any]:
+def _outputs(table: TextTable, study: Study, folder: Path) -> dict[str, Any]:
     if not table.rows:
         raise InputError(f"{table.path}: has a header but no rows.")
     shapes: Shapes = {name: spec.known_shape for name, spec in study.simulator.outputs.items()}
-    if check_folder(folder) and (store := Store(folder)).settled:
+    if holds_campaign(folder) and (store := Store(folder)).settled:
         shapes = store.shapes
     if not shapes:
         raise InputError(
@@ -78,7 +79,7 @@ def _outputs(table: Table, study: Study, folder: Path) -> dict[str, Any]:
     }
 
 
-def _shape_in(table: Table, name: str) -> tuple[int, ...]:
+def _shape_in(table: TextTable, name: str) -> tuple[int, ...]:
     pattern = re.compile(re.escape(name_key(name)) + r"\[\d+\]")
     length = sum(bool(pattern.fullmatch(name_key(column))) for column in table.header)
     return (length,) if length and not table.has(name) else ()

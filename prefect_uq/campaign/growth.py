@@ -9,10 +9,13 @@ import numpy as np
 from prefect_uq.arrays import Floats, Ints
 from prefect_uq.samplers.plans import Plan
 from prefect_uq.sensitivity.direct import paired_groups, swaps
+from prefect_uq.store.runs import DONE, PENDING, PLANNED
 from prefect_uq.store.store import Store
-from prefect_uq.store.table import DONE, PENDING, PLANNED
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.model import Study
+
+# With groups_per_step = "auto". A smaller share would stop closer to the target, for more checks.
+_GROWTH_PER_STEP = 1 / 8
 
 
 class Growth:
@@ -25,21 +28,23 @@ class Growth:
             self._append(np.empty((0, inputs.d)), np.empty((0, inputs.d)))
 
     def _room(self) -> int:
-        tables = (self.store.latin, self.store.saltelli)
-        return self.study.stop.max_runs - sum(int(np.count_nonzero(t.status)) for t in tables)
+        """Return how many more runs the budget pays for."""
+        return self.study.stop.max_runs - sum(table.released for table in self.store.paid_tables)
 
     def _step(self, so_far: int, first: int, groups_each: int = 1) -> int:
-        """Return how many units to add to `so_far`."""
+        """Return how many units to add to `so_far`. A unit is `groups_each` groups."""
         setting = self.study.design.groups_per_step
         if so_far == 0:
             return first
         if setting == "double":
             return so_far
-        return max(1, round(so_far / 8) if setting == "auto" else setting // groups_each)
+        return max(
+            1, round(so_far * _GROWTH_PER_STEP) if setting == "auto" else setting // groups_each
+        )
 
     def _next_rows(self) -> Ints:
         table, step = self.store.latin, self.plan.step
-        whole, cut = divmod(int(np.count_nonzero(table.status)), step)
+        whole, cut = divmod(table.released, step)
         units = self._step(whole, -(-self.study.design.first_size // step))
         # A group cut short by an earlier, lower budget is completed first.
         wanted = max(min(units, (self._room() + cut) // step) * step - cut, 0)
@@ -70,7 +75,7 @@ class Growth:
 
     def withdraw_excess(self) -> None:
         """Take back the unstarted runs that a lowered max_runs no longer pays for."""
-        for table in (self.store.saltelli, self.store.latin):
+        for table in reversed(self.store.paid_tables):
             if self._room() < 0 and table.exists:
                 rows = np.flatnonzero((table.status == PENDING) & (table.attempts == 0))
                 table.set_status(rows[self._room() :], PLANNED)
@@ -87,7 +92,10 @@ class DirectGrowth(Growth):
         return swaps(list(self.inputs.terms.values()), self.inputs.paired, self.inputs.d)
 
     def _pairs(self) -> Iterator[tuple[Ints, Ints, list[tuple[int, ...]]]]:
-        """Yield each pair's samples (matrices, rows), -1 where not stored, and which those are."""
+        """Yield for each pair of groups its samples, their statuses, and the matrices not stored.
+
+        The first two have shape (matrices, rows), and a sample that is not stored is -1.
+        """
         table, size = self.store.saltelli, self.plan.step
         stored: dict[tuple[int, str], int] = {}
         if table.exists:

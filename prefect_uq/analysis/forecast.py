@@ -1,8 +1,5 @@
-"""What a running campaign tells whoever is watching."""
+"""How far a campaign is from its targets, and how many more runs they may take."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,15 +7,6 @@ import xarray as xr
 
 from prefect_uq.analysis.stopping import criteria
 from prefect_uq.study.settings import Stop
-
-
-@dataclass(frozen=True)
-class Counts:
-    done: int
-    failed: int
-    pending: int
-    in_flight: int
-    seconds_left: float | None
 
 
 @dataclass(frozen=True)
@@ -62,30 +50,3 @@ def _runs_needed(runs: np.ndarray, errors: np.ndarray, target: float) -> int | N
     if slope > -0.2 or (growth := np.log(target / errors[-1]) / max(slope, -3)) > 10:
         return None
     return max(1, int(float(f"{runs[-1] * np.expm1(growth):.2g}")))
-
-
-class Watcher:
-    """Hears nothing. The command line listens by overriding."""
-
-    def waiting(self, what: str) -> None: ...
-
-    def running(self, counts: Counts) -> None: ...
-
-    def checked(self, counts: Counts, standing: Standing | None) -> None: ...
-
-
-# Kept behind a function: Prefect pickles tasks with their globals, and this cannot be pickled.
-_watcher: ContextVar[Watcher] = ContextVar("watcher")
-
-
-def watcher() -> Watcher:
-    return _watcher.get(Watcher())
-
-
-@contextmanager
-def watched_by(listener: Watcher) -> Iterator[None]:
-    token = _watcher.set(listener)
-    try:
-        yield
-    finally:
-        _watcher.reset(token)

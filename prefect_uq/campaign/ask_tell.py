@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from prefect_uq.analysis.snapshot import Snapshot
-from prefect_uq.analysis.stopping import IN_PROGRESS
+from prefect_uq.campaign.loop import FolderLike, Loop, StudyLike
 from prefect_uq.errors import InputError
-from prefect_uq.loop import FolderLike, Loop, StudyLike
-from prefect_uq.outside.imports import import_runs
-from prefect_uq.outside.told import new_outcomes
 from prefect_uq.result import Result
+from prefect_uq.store.folder import stored_format
 from prefect_uq.store.lock import running_holder
+from prefect_uq.store.metadata import FORMAT_VERSION, State
 from prefect_uq.store.store import open_to_read
 
 
@@ -46,22 +45,19 @@ class Campaign:
         loop = self._loop
         with loop.writing():
             loop.design()
-            while not loop.wanted() and loop.check() == IN_PROGRESS:
+            while not loop.wanted() and loop.check() == State.IN_PROGRESS:
                 loop.enrich()
-            samples = np.array(loop.wanted(), dtype=np.int64)
-            columns = loop.inputs.columns(loop.store.x(samples))
-            return pd.DataFrame(columns, index=pd.Index(samples, name="sample"))
+            samples = loop.wanted()
+            columns = loop.inputs.columns(loop.x(samples))
+            return pd.DataFrame(columns, index=pd.Index(samples, np.int64, name="sample"))
 
     def tell(self, results: pd.DataFrame) -> None:
         """Record outputs, indexed by sample. NaN marks a failed run; a cell may hold an array.
 
         Telling a result twice is harmless. If any row is refused, none is recorded.
         """
-        loop = self._loop
-        with loop.writing(), _all_or_nothing(results):
-            if outcomes := new_outcomes(results, loop.store, loop.inputs):
-                loop.record(outcomes)
-                loop.save()
+        with self._loop.writing(), _all_or_nothing(results):
+            self._loop.tell(results)
 
     def import_runs(self, runs: pd.DataFrame) -> int:
         """Add runs made outside the design: a column for each input and each output.
@@ -69,12 +65,8 @@ class Campaign:
         They train the surrogate, and new points keep away from them. Rows without a result, and
         points already stored, are passed over. Returns the number added.
         """
-        loop = self._loop
-        with loop.writing(), _all_or_nothing(runs):
-            added = import_runs(runs, loop.store, loop.inputs, loop.study.design.group_size)
-            loop.save()
-            loop.design()
-            return added
+        with self._loop.writing(), _all_or_nothing(runs):
+            return self._loop.import_runs(runs)
 
     def retry(self, samples: Sequence[int] | None = None) -> list[int]:
         """Queue the failed runs again, or the named ones, and return their sample numbers."""
@@ -88,6 +80,9 @@ class Campaign:
             loop.folder.exists() and not os.access(loop.folder, os.W_OK)
         ):
             return Result(Snapshot(loop.study, open_to_read(loop.folder), {}))
+        # Only looking at an older campaign must not put it out of its own release's reach.
+        if stored_format(loop.folder) not in (None, FORMAT_VERSION) and (snapshot := loop.peek()):
+            return Result(snapshot)
         with loop.writing():
             loop.design()
             loop.check()

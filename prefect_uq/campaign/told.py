@@ -7,26 +7,19 @@ import numpy as np
 import pandas as pd
 
 from prefect_uq.arrays import Floats
-from prefect_uq.errors import InputError, choices, listing
-from prefect_uq.outcome import Outcome, RunFailed, collect
+from prefect_uq.errors import InputError, listing
+from prefect_uq.files.numbers import SAVED_PRECISION
+from prefect_uq.store.outcome import Outcome, RunFailed, collect
+from prefect_uq.store.runs import DONE, FAILED, PLANNED
 from prefect_uq.store.store import Store
-from prefect_uq.store.table import DONE, FAILED, PLANNED
+from prefect_uq.study.frames import column
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.section import KeyProblem
 from prefect_uq.study.simulator import check_output_names
 
-# Spreadsheets and Dakota tables round what passes through them.
-_SAME = 1e-9
-
-
-def column(frame: pd.DataFrame, name: str, noun: str) -> pd.Series:
-    found = [k for k, label in enumerate(frame) if str(label) == name]
-    if len(found) > 1:
-        raise InputError(f"there are {len(found)} columns for the {noun} {name!r}. Keep one.")
-    if not found:
-        hint = choices(name, list(map(str, frame)), "columns")
-        raise InputError(f"there is no column for the {noun} {name!r}. {hint}")
-    return frame.iloc[:, found[0]]
+# Inputs are often rounded on their way to a solver. A told one may be off by this share of the
+# input's middle 80%, plus this share of its own size.
+_SPREAD_SLACK, _VALUE_SLACK = 0.1, 0.01
 
 
 def outcomes_of(
@@ -107,8 +100,8 @@ def _check_inputs(frame: pd.DataFrame, samples: list[int], store: Store, inputs:
     for (name, item), x in zip(inputs.sampled.items(), asked.T, strict=True):
         if name in frame and not item.categories:
             given = pd.to_numeric(column(frame, name, "input"), errors="coerce").to_numpy(float)
-            # Generous, because inputs are often rounded on their way to a solver.
-            slack = 0.1 * np.ptp(item.quantile(np.array([0.1, 0.9]))) + 0.01 * np.abs(x)
+            spread = np.ptp(item.quantile(np.array([0.1, 0.9])))
+            slack = _SPREAD_SLACK * spread + _VALUE_SLACK * np.abs(x)
             for row in np.flatnonzero(np.abs(given - x) > slack)[:1]:
                 raise InputError(
                     f"sample {samples[row]} was asked with {name} = {x[row]:.6g}, but comes with "
@@ -120,13 +113,9 @@ def _check_inputs(frame: pd.DataFrame, samples: list[int], store: Store, inputs:
 def _stored_values(store: Store, samples: list[int]) -> dict[int, dict[str, Floats]]:
     stored = {o.sample: o.values for o in store.unsaved if o.values and o.sample in samples}
     saved = np.array([sample for sample in samples if sample not in stored], dtype=int)
-    for table in store.tables:
-        here = saved[table.holds(saved)]
-        for name, layout in store.outputs.items():
-            for sample, value in zip(
-                here, table.values(name, layout, here - table.first), strict=True
-            ):
-                stored.setdefault(int(sample), {})[name] = value
+    for name in store.outputs:
+        for sample, value in zip(saved.tolist(), store.values(name, saved), strict=True):
+            stored.setdefault(sample, {})[name] = value
     return stored
 
 
@@ -134,6 +123,7 @@ def _agree(a: Mapping[str, Floats] | None, b: Mapping[str, Floats] | None) -> bo
     if a is None or b is None:
         return a is b
     return all(
-        a[k].size == b[k].size and np.allclose(a[k].ravel(), b[k].ravel(), rtol=_SAME, atol=0)
+        a[k].size == b[k].size
+        and np.allclose(a[k].ravel(), b[k].ravel(), rtol=SAVED_PRECISION, atol=0)
         for k in a
     )

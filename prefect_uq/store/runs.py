@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from prefect_uq.arrays import Bools, Floats, Ints
-from prefect_uq.outcome import Outcome
+from prefect_uq.store.outcome import Outcome
 from prefect_uq.store.tree import Tree
 
 PLANNED, PENDING, DONE, FAILED = range(4)
@@ -39,11 +39,15 @@ class Layout:
         return prod(self.shape)
 
 
-class Table:
-    """Row k is sample ``first + k``. `unsaved` holds outcomes not yet in the arrays."""
+class RunTable:
+    """Row k is sample ``first + k``. `unsaved` holds outcomes not yet in the arrays.
 
-    def __init__(self, tree: Tree, prefix: str, first: int) -> None:
-        self._tree, self._prefix, self.first = tree, prefix, first
+    The Latin design's groups lie at the store's root, and any other table's under its `source`.
+    """
+
+    def __init__(self, tree: Tree, source: str, first: int) -> None:
+        self._tree, self.source, self.first = tree, source, first
+        self._prefix = prefix = "" if source == "design" else f"{source}/"
         self.exists = tree.has(f"{prefix}runs")
         self.status = self._array("runs/status")[:] if self.exists else np.zeros(0, np.int8)
         self.attempts = self._array("runs/attempts")[:] if self.exists else np.zeros(0, np.int32)
@@ -57,6 +61,11 @@ class Table:
 
     def rows(self, status: int) -> Ints:
         return np.flatnonzero(self.status == status)
+
+    @property
+    def released(self) -> int:
+        """How many runs are pending or finished, rather than only planned."""
+        return int(np.count_nonzero(self.status != PLANNED))
 
     def holds(self, samples: Ints) -> Bools:
         return (samples >= self.first) & (samples < self.first + len(self))

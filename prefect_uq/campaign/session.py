@@ -8,19 +8,17 @@ from importlib.util import find_spec
 from pathlib import Path
 from pkgutil import resolve_name
 
-import numpy as np
-
 from prefect_uq import limits
-from prefect_uq.analysis.failures import failed_runs
+from prefect_uq.campaign.loop import FolderLike, Loop, StudyLike
+from prefect_uq.campaign.progress import Counts, watcher
 from prefect_uq.errors import InputError
-from prefect_uq.loop import FolderLike, Loop, StudyLike
-from prefect_uq.outcome import Outcome
-from prefect_uq.processes import usable_cores
-from prefect_uq.progress import Counts, watcher
 from prefect_uq.simulators.base import Job, Simulator
 from prefect_uq.simulators.choose import open_simulator
-from prefect_uq.store.store import check_folder, open_to_read
-from prefect_uq.store.table import DONE, FAILED, PENDING
+from prefect_uq.simulators.processes import usable_cores
+from prefect_uq.store.folder import holds_campaign
+from prefect_uq.store.outcome import Outcome
+from prefect_uq.store.runs import DONE, FAILED, PENDING
+from prefect_uq.store.store import open_to_read
 from prefect_uq.study.model import Study
 from prefect_uq.study.section import KeyProblem
 from prefect_uq.study.simulator import check_output_names
@@ -29,21 +27,34 @@ _current: ContextVar["Session | None"] = ContextVar("session", default=None)
 
 
 class Session:
+    """What the flow works with. `workers` is None when the runner may choose."""
+
     def __init__(self, loop: Loop, simulator: Simulator, workers: int | None) -> None:
         self.loop, self.simulator, self.workers = loop, simulator, workers
+        self.study, self.folder, self._inputs = loop.study, loop.folder, loop.inputs
+
+    def wanted(self) -> list[int]:
+        return self.loop.wanted()
+
+    def is_pending(self, sample: int) -> bool:
+        return self.loop.is_pending(sample)
+
+    def save(self, *, when_due: bool = False) -> None:
+        self.loop.save(when_due=when_due)
+
+    def salvage(self) -> None:
+        self.loop.salvage()
 
     def jobs(self, samples: list[int]) -> list[Job]:
-        store = self.loop.store
-        rows = self.loop.inputs.rows(store.x(np.array(samples, dtype=np.int64)))
-        return [Job(s, store.attempts(s) + 1, row) for s, row in zip(samples, rows, strict=True)]
+        rows = zip(samples, self._inputs.rows(self.loop.x(samples)), strict=True)
+        return [Job(sample, self.loop.attempts(sample) + 1, row) for sample, row in rows]
 
     def record(self, outcomes: list[Outcome]) -> list[Outcome]:
         """Store outcomes, leaving a failed run pending while it has retries left."""
-        loop = self.loop
-        # `retry` queues a run again after its last attempt, so counting in rounds renews them.
-        rounds = loop.study.simulator.retries + 1
+        # Attempts are numbered on after `retry`, so every `rounds`-th is the last of its series.
+        rounds = self.study.simulator.retries + 1
         marked = [replace(self._named(o), final=o.attempt % rounds == 0) for o in outcomes]
-        recorded = loop.record(marked)
+        recorded = self.loop.record(marked)
         for outcome in recorded:
             self.simulator.recorded(outcome)
             if outcome.log:
@@ -52,7 +63,7 @@ class Session:
 
     def _named(self, outcome: Outcome) -> Outcome:
         """A study that names no outputs takes their names from the results."""
-        if outcome.values and not self.loop.study.simulator.outputs and not self.loop.store.settled:
+        if outcome.values and not self.loop.knows_outputs:
             try:
                 check_output_names(outcome.values)
             except KeyProblem as error:
@@ -60,7 +71,7 @@ class Session:
         return outcome
 
     def _keep_log(self, outcome: Outcome) -> None:
-        path = self.loop.folder / "logs" / "function.log"
+        path = self.folder / "logs" / "function.log"
         with suppress(OSError):
             path.parent.mkdir(exist_ok=True)
             with path.open("a", encoding="utf-8") as file:
@@ -69,28 +80,31 @@ class Session:
     def counts(
         self, in_flight: int = 0, seconds_each: float | None = None, slots: int = 1
     ) -> Counts:
-        store = self.loop.store
-        pending = store.count(PENDING)
+        pending = self.loop.count(PENDING)
         left = seconds_each and seconds_each * -(-pending // slots)
-        return Counts(store.count(DONE), store.count(FAILED), pending, in_flight, left)
+        return Counts(self.loop.count(DONE), self.loop.count(FAILED), pending, in_flight, left)
 
-    def misnamed_output(self) -> str | None:
+    def failures_stop_it(self) -> bool:
+        return bool(self.loop.failure() or self._misnamed_output())
+
+    def refuse_misnamed_output(self) -> None:
+        if evidence := self._misnamed_output():
+            raise InputError(
+                f"{self.simulator.place}.outputs: {evidence} "
+                "Correct the study or the simulator, then run again."
+            )
+
+    def changed_simulator_error(self) -> InputError:
+        return _changed_simulator_error(self.simulator, self.folder)
+
+    def _misnamed_output(self) -> str | None:
         """Return the evidence that an output's name is a slip in the study, not a run's failure."""
-        store = self.loop.store
-        if store.count(DONE) or not (messages := list(failed_runs(store).values())):
+        if self.loop.count(DONE) or not (messages := self.loop.failure_messages()):
             return None
         reasons = [message.split("\n")[0] for message in messages]
         if not all(reason.startswith("missing output") for reason in reasons):
             return None
         return reasons[0] if self.loop.failure() or "Did you mean" in reasons[0] else None
-
-    def _begin(self) -> None:
-        loop, store = self.loop, self.loop.store
-        store.attrs["simulator_version"] = self.simulator.version
-        if store.count(FAILED) and not store.count(DONE):
-            # Nothing has worked yet, so running again means that something was repaired.
-            loop.retry()
-        loop.save()
 
 
 @contextmanager
@@ -114,10 +128,10 @@ def open_session(
     watcher().waiting("Loading the simulator")
     with open_simulator(loop.study, workers or usable_cores(), loop.folder / "runs") as simulator:
         if not accept_simulator_change and _made_by_another_version(loop.folder, simulator):
-            raise changed_simulator(simulator, loop.folder)
+            raise _changed_simulator_error(simulator, loop.folder)
         with loop.writing(running=True):
             session = Session(loop, simulator, workers)
-            session._begin()
+            loop.begin_with(simulator.version)
             token = _current.set(session)
             try:
                 yield session
@@ -126,16 +140,14 @@ def open_session(
 
 
 def _made_by_another_version(folder: Path, simulator: Simulator) -> bool:
-    if not check_folder(folder):
+    if not holds_campaign(folder):
         return False
     store = open_to_read(folder)
-    if store.attrs.get("simulator_version", simulator.version) == simulator.version:
-        return False
-    # Results that were told or imported have no version.
-    return any(any(table.notes("version", table.rows(DONE))) for table in store.tables)
+    changed = store.meta.simulator_version not in (None, simulator.version)
+    return changed and bool(store.simulator_versions())
 
 
-def changed_simulator(simulator: Simulator, folder: Path) -> InputError:
+def _changed_simulator_error(simulator: Simulator, folder: Path) -> InputError:
     return InputError(
         f"{simulator.place}: has changed since it made the runs in {folder}. Undo the change, or "
         "start a new campaign with --dir. If the change does not alter the results, go on with "

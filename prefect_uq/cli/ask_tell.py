@@ -1,13 +1,19 @@
-"""The commands for runs made elsewhere: ask, tell and import."""
+"""The commands for runs that the user makes: ask and tell."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
 from cyclopts import Parameter
 
-from prefect_uq.cli.options import Destination, Folder, StudyFile, refuse_overwriting, warn
+from prefect_uq.cli.options import (
+    Destination,
+    Folder,
+    StudyFile,
+    errors_about,
+    refuse_overwriting,
+    warn,
+)
 from prefect_uq.errors import InputError, count
 
 
@@ -15,9 +21,9 @@ def ask(study: StudyFile, /, *, output: Destination = None, directory: Folder = 
     """Write the runs now wanted as CSV: sample, then one column per input."""
     from prefect_uq.analysis.snapshot import Snapshot
     from prefect_uq.campaign import Campaign
+    from prefect_uq.campaign.loop import locate
+    from prefect_uq.campaign.run_files import read_results
     from prefect_uq.files.writing import write_csv
-    from prefect_uq.loop import locate
-    from prefect_uq.outside.tables import read_results
     from prefect_uq.report import words
 
     refuse_overwriting(study, output)
@@ -51,45 +57,17 @@ def tell(
     """Record results. An empty cell or NaN marks a failed run."""
     from prefect_uq.analysis.snapshot import Snapshot
     from prefect_uq.campaign import Campaign
-    from prefect_uq.loop import locate
-    from prefect_uq.outside.tables import read_results
+    from prefect_uq.campaign.loop import locate
+    from prefect_uq.campaign.run_files import read_results
     from prefect_uq.report import words
+    from prefect_uq.store.runs import DONE
     from prefect_uq.store.store import open_to_read
-    from prefect_uq.store.table import DONE
 
     parsed, folder = locate(study, directory)
     before = open_to_read(folder).count(DONE)
     campaign, frame = Campaign(parsed, folder), read_results(results, parsed, folder)
-    with _about(results):
+    with errors_about(results):
         campaign.tell(frame)
     new = campaign.result().summary()["runs"]["done"] - before
     print(f"Read {count(len(frame), 'row')}, with {count(new, 'new result')}.")
     print(words.outcome(Snapshot.read(folder)))
-
-
-def import_(
-    study: StudyFile,
-    runs: Annotated[Path, Parameter(help="A CSV file or Dakota table of inputs and outputs.")],
-    /,
-    *,
-    directory: Folder = None,
-) -> None:
-    """Add runs you already have. They train the surrogate, outside the Latin design."""
-    from prefect_uq.campaign import Campaign
-    from prefect_uq.loop import locate
-    from prefect_uq.outside.tables import read_runs
-
-    parsed, folder = locate(study, directory)
-    campaign, frame = Campaign(parsed, folder), read_runs(runs, parsed, folder)
-    with _about(runs):
-        added = campaign.import_runs(frame)
-    rest = f" The other {len(frame) - added:,} have no result, or are stored already."
-    print(f"Imported {count(added, 'run')}." + rest * (added < len(frame)))
-
-
-@contextmanager
-def _about(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None

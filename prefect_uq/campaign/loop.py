@@ -11,30 +11,41 @@ from os import PathLike
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from prefect_uq.analysis import stopping
 from prefect_uq.analysis.check import check_outputs
 from prefect_uq.analysis.datasets import sensitivity_dataset, with_check
+from prefect_uq.analysis.failures import failed_runs
+from prefect_uq.analysis.forecast import Standing, standing
 from prefect_uq.analysis.snapshot import Snapshot
-from prefect_uq.analysis.stopping import IN_PROGRESS
 from prefect_uq.analysis.unseen import awaits_a_value
+from prefect_uq.arrays import Floats
+from prefect_uq.campaign.growth import DirectGrowth, Growth
+from prefect_uq.campaign.imports import import_runs
+from prefect_uq.campaign.told import new_outcomes
 from prefect_uq.errors import InputError
-from prefect_uq.growth import DirectGrowth, Growth
-from prefect_uq.outcome import Outcome
 from prefect_uq.sensitivity.integrate import Sample
 from prefect_uq.store import commit
+from prefect_uq.store.folder import holds_campaign
 from prefect_uq.store.lock import locked
-from prefect_uq.store.store import Store, check_folder, open_to_read, revision
-from prefect_uq.store.table import DONE, FAILED, PENDING
+from prefect_uq.store.metadata import State
+from prefect_uq.store.outcome import Outcome
+from prefect_uq.store.runs import DONE, FAILED, PENDING
+from prefect_uq.store.store import Store, open_to_read
 from prefect_uq.study.changes import differences
-from prefect_uq.study.inputs import Inputs
-from prefect_uq.study.model import Study
-from prefect_uq.study.plan import plan_for
+from prefect_uq.study.model import Study, inputs_of, plan_of
 from prefect_uq.study.writing import as_stored
 from prefect_uq.surrogates.fitting import Surrogate
 
 StudyLike = Study | str | PathLike[str]
 FolderLike = str | PathLike[str] | None
+
+# While runs arrive, the arrays are brought up to date at most this often, and in at most this
+# share of the time. The journal keeps the results safe in between.
+_SAVE_EVERY_SECONDS, _SAVING_SHARE = 1.0, 0.02
+_MOST_DIFFERENCES = 20
 
 
 def locate(study: StudyLike, directory: FolderLike) -> tuple[Study, Path]:
@@ -47,17 +58,17 @@ def locate(study: StudyLike, directory: FolderLike) -> tuple[Study, Path]:
 
 
 class Loop:
-    """Every method but the constructor needs `with loop.writing():` around it."""
+    """Every method but the constructor and `peek` needs `with loop.writing():` around it."""
 
     def __init__(self, study: StudyLike, directory: FolderLike = None) -> None:
         self.study, self.folder = locate(study, directory)
-        self.inputs = Inputs(self.study)
+        self.inputs = inputs_of(self.study)
         self.surrogates: dict[str, Surrogate] = {}
         self._store: Store | None = None
         self._sample: Sample | None = None
         self._guard = threading.RLock()
         self._save_after = 0.0
-        if check_folder(self.folder):
+        if holds_campaign(self.folder):
             self._refuse_changes(Store(self.folder))
 
     @property
@@ -66,8 +77,32 @@ class Loop:
         return self._store
 
     @property
-    def state(self) -> str:
-        return self.store.attrs["state"]
+    def state(self) -> State:
+        return self.store.meta.state
+
+    @property
+    def history(self) -> xr.Dataset | None:
+        return self.store.results.history
+
+    def standing(self) -> Standing | None:
+        return standing(self.history, self.study.stop)
+
+    def count(self, status: int) -> int:
+        return self.store.count(status)
+
+    def attempts(self, sample: int) -> int:
+        return self.store.attempts(sample)
+
+    def is_pending(self, sample: int) -> bool:
+        return self.store.status_of(sample) == PENDING
+
+    def failure_messages(self) -> list[str]:
+        return list(failed_runs(self.store).values())
+
+    @property
+    def knows_outputs(self) -> bool:
+        """Whether the study or the first results have named the outputs."""
+        return bool(self.study.simulator.outputs) or self.store.settled
 
     @contextmanager
     def writing(self, *, running: bool = False) -> Iterator[None]:
@@ -82,46 +117,63 @@ class Loop:
         with locked(self.folder, running=running):
             try:
                 commit.recover(self.folder)
-                if self._store is None or self.store.revision != revision(self.folder):
+                if self._store is None or self.store.is_outdated():
                     self._open()
+                    self.save()
                 yield
             except BaseException:
                 # Memory may now be ahead of the disk.
                 self._store = None
                 raise
 
+    def peek(self) -> Snapshot | None:
+        """Return the results without taking the lock or writing, unless a check is due first."""
+        try:
+            self._open()
+            self._update_state()
+            return None if self._is_ready_for_check() else self.snapshot()
+        finally:
+            self._store = None
+
     def _open(self) -> None:
-        check_folder(self.folder)
+        """Read the store and bring it in line with the study, in memory alone."""
+        holds_campaign(self.folder)
         self._store = store = Store(self.folder)
         self.surrogates = {}
-        if store.attrs:
+        if store.meta.study:
             self._refuse_changes(store)
-        seed = store.attrs.get("seed", self.study.seed)
+        seed = store.meta.seed if store.meta.study else self.study.seed
         seed = secrets.randbits(32) if seed is None else seed
-        store.set_study(as_stored(self.study) | {"seed": seed})
-        plan = plan_for(self.study, self.inputs, seed)
-        store.attrs["step"] = plan.step
+        plan = plan_of(self.study, seed)
+        store.set_study(as_stored(self.study) | {"seed": seed}, plan.step)
         direct = self.study.sensitivity.method == "direct"
         self._growth = (DirectGrowth if direct else Growth)(self.study, self.inputs, plan, store)
         self._sample = Sample(self.inputs.d, self.inputs.points, seed)
         self._growth.withdraw_excess()
-        self.save()
 
     def _refuse_changes(self, store: Store) -> None:
         given = as_stored(self.study)
-        stored = store.study
-        if store.settled and not stored["simulator"]["outputs"]:
+        stored = store.meta.study
+        if store.settled and not store.meta.output_specs:
             stored = stored | {"simulator": {"outputs": {name: {} for name in store.outputs}}}
         lines = differences(stored, given, store.count(DONE) > 0)
-        step = plan_for(self.study, self.inputs, 0).step
-        if not lines and step != store.attrs["step"]:
-            lines = [f"design.size: was {store.attrs['step']}, is now {step}"]
+        step = plan_of(self.study).step
+        if not lines and step != store.meta.step:
+            lines = [f"design.size: was {store.meta.step}, is now {step}"]
         if lines:
             raise InputError(
                 f"{self.study.file or 'The study'}: differs from the campaign in {self.folder}:\n"
-                + "".join(f"  {line}\n" for line in lines[:20])
+                + "".join(f"  {line}\n" for line in lines[:_MOST_DIFFERENCES])
                 + "Undo the change, or start a new campaign in another folder with --dir."
             )
+
+    def begin_with(self, simulator_version: str) -> None:
+        """Start a sitting of `run`, whose runs this version of the simulator will make."""
+        self.store.meta.simulator_version = simulator_version
+        if self.count(FAILED) and not self.count(DONE):
+            # Nothing has worked yet, so running again means that something was repaired.
+            self.retry()
+        self.save()
 
     def design(self) -> None:
         """Release the first groups of a new campaign."""
@@ -132,6 +184,10 @@ class Loop:
         """Return the samples to run now, in design order."""
         return [] if self.failure() else self.store.samples(PENDING)
 
+    def x(self, samples: Sequence[int]) -> Floats:
+        """Return the input values of samples given in rising order."""
+        return self.store.x(np.array(samples, dtype=np.int64))
+
     def record(self, outcomes: Sequence[Outcome]) -> list[Outcome]:
         """Make outcomes durable, and return them as recorded. Safe to call from any thread."""
         with self._guard:
@@ -139,27 +195,41 @@ class Loop:
             self.store.record(recorded)
             return recorded
 
+    def tell(self, results: pd.DataFrame) -> None:
+        """Record the results of runs that the user made, or refuse them all."""
+        if outcomes := new_outcomes(results, self.store, self.inputs):
+            self.record(outcomes)
+            self.save()
+
+    def import_runs(self, runs: pd.DataFrame) -> int:
+        added = import_runs(runs, self.store, self.inputs, self.study.design.group_size)
+        self.save()
+        self.design()
+        return added
+
     def failure(self) -> str | None:
         with self._guard:
             return stopping.failure_stop(self.store, self.study.stop)
 
-    def check(self) -> str:
+    def check(self) -> State:
         """Cross-validate and estimate the indices, unless that is done. Return the state."""
         store = self.store
         self.save()
-        if self.state == IN_PROGRESS and not store.count(PENDING) and self._check_is_due():
+        if self._is_ready_for_check():
             assert self._sample is not None
             found = check_outputs(
                 self.study, self.inputs, store, self._sample, self._growth.matrices()
             )
-            history = with_check(store.dataset("convergence"), store.count(DONE), found)
+            history = with_check(self.history, store.count(DONE), found)
             second = self.study.sensitivity.second_order
-            store.put_results(
-                history.assign_attrs(of=self._fingerprint()),
+            store.results.put(
+                self._fingerprint(),
+                history,
                 {
                     k: sensitivity_dataset(found[k], v, self.inputs, second)
                     for k, v in store.outputs.items()
                 },
+                {},
             )
             self.surrogates = {name: f.surrogate for name, f in found.items() if f.surrogate}
             self.save()
@@ -194,41 +264,48 @@ class Loop:
         with self._guard:
             if (start := time.monotonic()) < self._save_after and when_due:
                 return
-            self.store.settle()
-            self.store.attrs |= {"failure": self.failure(), "state": self._decide()}
+            self._update_state()
             self.store.save()
-            self._save_after = time.monotonic() + max(1.0, 50 * (time.monotonic() - start))
+            end = time.monotonic()
+            self._save_after = end + max(_SAVE_EVERY_SECONDS, (end - start) / _SAVING_SHARE)
+
+    def _update_state(self) -> None:
+        self.store.settle()
+        self.store.meta.failure = self.failure()
+        self.store.meta.state = self._decide()
 
     def salvage(self) -> None:
         """After an interruption, move the journal into the arrays, trusting nothing in memory."""
         with self._guard:
             commit.recover(self.folder)
             self._open()
+            self.save()
 
-    def _decide(self) -> str:
+    def _decide(self) -> State:
         store, stop = self.store, self.study.stop
         if self.failure():
-            return stopping.STOPPED_BY_FAILURES
+            return State.FAILED
         if store.count(PENDING) or not len(store.latin) or self._check_is_due():
-            return IN_PROGRESS
+            return State.IN_PROGRESS
         if not (missed := stopping.unmet(store, stop)) and not awaits_a_value(store, self.inputs):
-            return stopping.CONVERGED
+            return State.CONVERGED
         if not self._growth.can_grow():
-            return stopping.BUDGET_EXHAUSTED
+            return State.BUDGET_EXHAUSTED
         may_stall = stop.on_stall and self.study.sensitivity.method != "direct"
         if may_stall and stopping.has_stalled(store, missed, self.inputs):
-            return stopping.STALLED
-        return IN_PROGRESS
+            return State.STALLED
+        return State.IN_PROGRESS
+
+    def _is_ready_for_check(self) -> bool:
+        running = self.state == State.IN_PROGRESS
+        return running and not self.count(PENDING) and self._check_is_due()
 
     def _check_is_due(self) -> bool:
-        history = self.store.dataset("convergence")
-        if history is None or history.attrs.get("of") != self._fingerprint():
-            return True
-        return self.store.dataset(f"sensitivity/{history['output'].values[0]}") is None
+        return self.store.results.fingerprint != self._fingerprint()
 
     def _fingerprint(self) -> str:
         """Sum up everything that a check's result depends on."""
-        study, stop = self.store.study, self.study.stop
+        study, stop = self.store.meta.study, self.study.stop
         settings = [study["surrogate"], study["sensitivity"], stop.index_error, not stop.cv_error]
         digest = sha256(json.dumps(settings, sort_keys=True).encode())
         for table in self.store.tables:

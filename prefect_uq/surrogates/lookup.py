@@ -8,10 +8,10 @@ from prefect_uq.arrays import Floats
 from prefect_uq.surrogates.base import Data, Model
 from prefect_uq.surrogates.space import UNIT
 
-TABLE = "table"
+LOOKUP = "table"
 
 
-class Table(Model):
+class Lookup(Model):
     def __init__(self, data: Data) -> None:
         self._levels = [np.unique(column) for column in data.points[:, :, UNIT].T]
         self._values = np.empty((*map(len, self._levels), data.y.shape[1]))

@@ -1,0 +1,29 @@
+"""The flow as `prefect-uq run` calls it: without Prefect's log or Prefect's exceptions."""
+
+import logging
+
+import httpx
+from prefect.exceptions import PrefectException, PrefectSignal, TerminationSignal
+from prefect.settings import get_current_settings
+
+from prefect_uq.campaign.session import Session
+from prefect_uq.errors import CampaignError
+from prefect_uq.flows.campaign import run_campaign
+
+
+def run_flow(session: Session) -> None:
+    # Prefect's log still goes to its server. It is shown here if the user has set its level.
+    if "level" not in get_current_settings().logging.model_fields_set:
+        for name in ("", "prefect", "prefect._internal", "distributed"):
+            for handler in logging.getLogger(name).handlers:
+                if isinstance(handler, logging.StreamHandler):
+                    handler.addFilter(lambda record: False)
+    try:
+        run_campaign(str(session.study.file), str(session.folder), workers=session.workers)
+    except TerminationSignal:
+        raise KeyboardInterrupt from None
+    except (PrefectException, PrefectSignal, httpx.HTTPError) as error:
+        raise CampaignError(
+            f"Prefect ended the flow: {error!r}. Stored runs are safe, and the same "
+            "command resumes."
+        ) from None

@@ -1,1 +1,0 @@
-"""Results and runs that were made outside the flow."""

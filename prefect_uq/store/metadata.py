@@ -1,0 +1,63 @@
+"""What the store's root says of the campaign as a whole."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from enum import StrEnum
+from importlib.metadata import version
+from typing import Any, Self
+
+from prefect_uq.store.runs import Layout
+
+FORMAT_VERSION = 2
+_PACKAGES = ("prefect-uq", "numpy", "scipy", "zarr", "xarray", "prefect")
+
+
+class State(StrEnum):
+    IN_PROGRESS = "in_progress"
+    CONVERGED = "converged"
+    BUDGET_EXHAUSTED = "budget_exhausted"
+    STALLED = "stalled"
+    FAILED = "failed"
+
+
+@dataclass
+class Metadata:
+    """Each field is the root attribute of that name."""
+
+    format_version: int = FORMAT_VERSION
+    # The study as resolved, in the form of `as_stored`. Empty until the campaign has begun.
+    study: dict[str, Any] = field(default_factory=dict)
+    revision: int = 0
+    seed: int = 0
+    # The design is released to the simulator in multiples of this many runs.
+    step: int = 0
+    outputs: dict[str, Layout] = field(default_factory=dict)
+    state: State = State.IN_PROGRESS
+    # Why failed runs have ended the campaign, if they have.
+    failure: str | None = None
+    simulator_version: str | None = None
+    package_versions: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of_new_campaign(cls) -> Self:
+        return cls(package_versions={name: version(name) for name in _PACKAGES})
+
+    @classmethod
+    def from_attrs(cls, attrs: dict[str, Any]) -> Self:
+        """Attributes that another program has added are left where they are."""
+        meta = cls(**{key: attrs[key] for key in cls.__dataclass_fields__ if key in attrs})
+        meta.state = State(meta.state)
+        meta.outputs = {
+            name: Layout(**item | {"dims": tuple(item["dims"]), "shape": tuple(item["shape"])})
+            for name, item in attrs.get("outputs", {}).items()
+        }
+        return meta
+
+    def to_attrs(self) -> dict[str, Any]:
+        outputs = {name: asdict(layout) for name, layout in self.outputs.items()}
+        return json.loads(json.dumps(vars(self) | {"outputs": outputs}))
+
+    @property
+    def output_specs(self) -> dict[str, dict[str, Any]]:
+        """What the study declares of each output."""
+        return self.study["simulator"]["outputs"] if self.study else {}

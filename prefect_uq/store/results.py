@@ -1,0 +1,70 @@
+"""The groups that checks write: convergence, sensitivity and surrogates."""
+
+from typing import Any
+
+import xarray as xr
+
+from prefect_uq.store.tree import Tree
+
+GROUPS = ("convergence", "sensitivity", "surrogates")
+
+
+class Results:
+    """What the checks have found. All of it can be worked out again from the runs."""
+
+    def __init__(self, tree: Tree) -> None:
+        self._tree = tree
+        self._read: dict[str, xr.Dataset | None] = {}
+
+    def _dataset(self, path: str) -> xr.Dataset | None:
+        if path not in self._read:
+            self._read[path] = self._tree.dataset(path) if self._tree.has(path) else None
+        return self._read[path]
+
+    @property
+    def history(self) -> xr.Dataset | None:
+        """A row for each check, or None before the first."""
+        found = self._dataset("convergence")
+        return found if found is not None and "runs" in found else None
+
+    @property
+    def fingerprint(self) -> str | None:
+        """What the last check was made of, or None if there is none or it has been cleared."""
+        history = self.history
+        if history is None or self.sensitivity(history["output"].values[0]) is None:
+            return None
+        return history.attrs.get("of")
+
+    def sensitivity(self, output: str) -> xr.Dataset | None:
+        return self._dataset(f"sensitivity/{output}")
+
+    def settings(self, output: str) -> dict[str, Any] | None:
+        """Return the settings that the last check tuned for an output's surrogate."""
+        path = f"surrogates/{output}"
+        return self._tree.attrs(path) if self._tree.has(path) else None
+
+    def clear_sensitivity(self) -> None:
+        self._tree.drop("sensitivity")
+        self._tree.set_attrs("sensitivity", {})
+        self._read = {}
+
+    def put(
+        self,
+        fingerprint: str,
+        history: xr.Dataset,
+        sensitivity: dict[str, xr.Dataset],
+        settings: dict[str, dict[str, Any]],
+    ) -> None:
+        """Replace the last check's results. `settings` is JSON data, by output."""
+        self._read = {}
+        for group, kept in (("sensitivity", sensitivity), ("surrogates", ())):
+            for output in self._tree.children(group).difference(kept):
+                self._tree.drop(f"{group}/{output}")
+        datasets = {f"sensitivity/{name}": dataset for name, dataset in sensitivity.items()}
+        for path, dataset in (
+            {"convergence": history.assign_attrs(of=fingerprint)} | datasets
+        ).items():
+            self._tree.put_dataset(path, dataset)
+            self._read[path] = dataset
+        for name, tuned in settings.items():
+            self._tree.set_attrs(f"surrogates/{name}", tuned)
