@@ -9,8 +9,10 @@ from scipy import stats
 
 @dataclass
 class Problem:
-    model: Callable  # takes one array per input, in order
+    model: Callable  # takes one array per input, in order, and then the seeds if it is `noisy`
     inputs: dict
+    noisy: bool = False
+    reference_rows: int = 2**17  # base points of the direct estimate in reference.py
 
     def values(self, unit):
         return np.column_stack(

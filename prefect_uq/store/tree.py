@@ -1,8 +1,9 @@
 """The Zarr hierarchy. Edits collect in memory and reach the disk as one commit."""
 
 import os
-import warnings
+import json
 from collections.abc import Iterator, MutableMapping, Sequence
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,8 @@ from prefect_uq.store import commit
 
 ZARR = "samples.zarr"
 _CHECKS_PER_CHUNK = 256
+# A chunk this small fits in one block of the disk, so compressing it would only cost time.
+_UNCOMPRESSED_VALUES = 512
 
 
 class _Files(MutableMapping[str, Buffer]):
@@ -108,11 +111,13 @@ class Tree:
         attrs: dict[str, Any] | None = None,
     ) -> Any:
         """Create an array of the type of `fill`, which is also what unwritten cells hold."""
+        chunks = tuple(max(size, 1) for size in (rows_per_chunk, *shape[1:])[: len(shape)])
         self._arrays[path] = zarr.create_array(
             self._store,
             name=path,
             shape=tuple(shape),
-            chunks=tuple(max(size, 1) for size in (rows_per_chunk, *shape[1:])[: len(shape)]),
+            chunks=chunks,
+            compressors="auto" if prod(chunks) > _UNCOMPRESSED_VALUES else None,
             dtype=str if isinstance(fill, str) else np.asarray(fill).dtype,
             fill_value=fill,
             dimension_names=tuple(dims),
@@ -124,15 +129,18 @@ class Tree:
         """Store a small array whole. Its dimensions, type and attributes are fixed by its path."""
         values = np.asarray(values)
         # Creating an array costs several times more than refilling one.
-        if self.has(path) and self.array(path).shape == values.shape:
-            self.array(path)[...] = values
+        grows = tuple(dims[:1]) == ("check",)
+        if self.has(path) and (array := self.array(path)).shape[grows:] == values.shape[grows:]:
+            if array.shape != values.shape:
+                array.resize(values.shape)
+            array[...] = values
             return
         self.drop(path)
         fills = {"f": np.nan, "i": 0, "b": False}
         fill = fills.get(values.dtype.kind, "")
         # The history's chunk size never changes, so a reader that still has the shorter
         # history's metadata can decode the longer one's chunks.
-        rows = 1 if not dims else _CHECKS_PER_CHUNK if dims[0] == "check" else len(values)
+        rows = 1 if not dims else _CHECKS_PER_CHUNK if grows else len(values)
         self.create(path, dims, values.shape, fill, rows, attrs)[...] = values
 
     def children(self, path: str) -> set[str]:
@@ -169,14 +177,29 @@ class Tree:
             variables[name] = (array.metadata.dimension_names or (), values, dict(array.attrs))
         return xr.Dataset(variables, attrs=attrs)
 
+    def _consolidate(self) -> None:
+        """Copy every node's metadata into the root's, where readers look for it first.
+
+        `zarr.consolidate_metadata` writes the same, but takes longer than all else in a commit.
+        """
+        nodes = {
+            key.removesuffix("/zarr.json"): json.loads(self._files[key].to_bytes())
+            for key in sorted(self._files, key=lambda key: (key.count("/"), key))
+            if key.endswith("zarr.json")
+        }
+        root, inline = nodes.pop("zarr.json"), {"kind": "inline", "must_understand": False}
+        for node in nodes.values():
+            if node["node_type"] == "group":
+                node["consolidated_metadata"] = inline | {"metadata": {}}
+        root["consolidated_metadata"] = inline | {"metadata": nodes}
+        self._files.edits["zarr.json"] = json.dumps(root, indent=2).encode()
+
     def commit(self, last: dict[str, bytes]) -> None:
         """Make the edits durable, followed by the `last` files of the campaign folder."""
         edits = self._files.edits
         self._files.forget_idle_edits()
         if any(key.endswith("zarr.json") for key in edits):
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", message="Consolidated metadata")
-                zarr.consolidate_metadata(self._store, zarr_format=3)
+            self._consolidate()
 
         # Plain xarray takes every shape from the root's consolidated metadata, and trusts
         # `status`. In this order it can open the store at any instant and finds no false result.

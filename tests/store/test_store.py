@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from helpers import contents, evaluate, finish, manual, stored
 
 from prefect_uq import Campaign, InputError
@@ -42,6 +43,14 @@ def test_layout_in_plain_xarray(tmp_path):
     assert np.isnan(tree["outputs/y"][24:]).all()
     assert tree["convergence/runs"].values.tolist() == [24]
     assert tree["sensitivity/y/total"].sel(input="b").item() == pytest.approx(0.8, abs=0.002)
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_consolidated_metadata_is_what_zarr_would_write(tmp_path):
+    finish(manual(), tmp_path, lambda a, b: np.c_[a, b])
+    ours = zarr.open_group(tmp_path / "samples.zarr", mode="r").metadata.to_dict()
+    theirs = zarr.consolidate_metadata(tmp_path / "samples.zarr").metadata.to_dict()
+    assert ours == theirs
 
 
 def test_newer_format_is_refused(tmp_path):
