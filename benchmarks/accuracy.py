@@ -6,13 +6,14 @@ from math import comb
 
 import numpy as np
 import openturns as ot
-from common import error_at, geometric_mean, header, row
+from common import error_at, geometric_mean
 from functions import TARGETS
 from SALib.analyze import sobol as salib_analysis
 from SALib.sample import sobol as salib_sample
 from scipy import stats
 from smt.sampling_methods import LHS
 from smt.surrogate_models import KRG
+from tables import header, row
 
 TIE = 0.002
 

@@ -6,11 +6,12 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from tempfile import TemporaryDirectory
 
+import common  # noqa: F401 (it turns telemetry off)
 import numpy as np
 import pandas as pd
-from common import header, row
 from functions import cube
 from scipy.stats import qmc
+from tables import header, row
 
 from prefect_uq import Campaign, Study
 

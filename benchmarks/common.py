@@ -34,13 +34,3 @@ def error_at(problem, truth, runs, seed, **design):
 
 def geometric_mean(values):
     return float(np.exp(np.mean(np.log(list(values)))))
-
-
-def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def header(*cells):
-    print()
-    row(*cells)
-    row(*["---"] * len(cells))

@@ -3,8 +3,9 @@
 import argparse
 
 import numpy as np
-from common import error_at, geometric_mean, header, row
+from common import error_at, geometric_mean
 from functions import PROBLEMS, TARGETS
+from tables import header, row
 
 DESIGNS = {
     "plain": {"optimization": "none"},

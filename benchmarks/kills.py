@@ -11,8 +11,9 @@ from collections import Counter
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import common  # noqa: F401 (it turns telemetry off)
 import xarray as xr
-from common import header, row
+from tables import header, row
 
 WORKERS = 2
 STUDY = f"""

@@ -8,9 +8,10 @@ from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
 
+import common  # noqa: F401 (it turns telemetry off)
 import xarray as xr
-from common import header, row
 from functions import cube
+from tables import header, row
 
 RUNS, REPEATS, WORKERS = 2000, 3, 2
 DRIVER = '#!/bin/sh\n{ read count; read x name; } < "$1"\necho "$x" > "$2"\n'

@@ -3,8 +3,9 @@
 import argparse
 
 import numpy as np
-from common import campaign, header, row
+from common import campaign
 from functions import PROBLEMS, TARGETS
+from tables import header, row
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -8,9 +8,10 @@ from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
 
+import common  # noqa: F401 (it turns telemetry off)
 import pandas as pd
-from common import header, row
 from functions import TARGETS
+from tables import header, row
 
 from prefect_uq import Campaign, Study
 from prefect_uq.campaign.loop import Loop
