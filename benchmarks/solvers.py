@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+from contextlib import chdir
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -69,7 +70,8 @@ def water_network(demand, roughness, tank_diameter, tank_level, bulk_decay, wall
         pipe.roughness = roughness
     tank = network.get_node("2")
     tank.diameter, tank.init_level = tank_diameter, tank_level
-    with TemporaryDirectory() as folder:
+    # EPANET keeps scratch files in the working folder.
+    with TemporaryDirectory() as folder, chdir(folder):
         nodes = wntr.sim.EpanetSimulator(network).run_sim(f"{folder}/net").node
     pressure = nodes["pressure"][network.junction_name_list].to_numpy().min()
     return pressure, 1000 * nodes["quality"]["32"].iloc[-1]

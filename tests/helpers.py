@@ -73,6 +73,15 @@ def holds(output, order, truth):
     return bool(np.all((low <= np.add(truth, 1e-5)) & (np.subtract(truth, 1e-5) <= high)))
 
 
+def within(interval, truth):
+    return interval["low"] <= truth <= interval["high"]
+
+
+def exactly(runs):
+    """The tables of a study that makes one check, after this many runs."""
+    return {"design": {"size": runs}, "stop": {"index_error": 0.02, "max_runs": runs}}
+
+
 def stored(folder):
     return xr.open_datatree(Path(folder) / "samples.zarr", engine="zarr").load()
 

@@ -1,33 +1,42 @@
 """Findings laid out as the store's sensitivity and convergence groups."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from prefect_uq.analysis.findings import QUANTILES, Findings
+from prefect_uq.analysis.findings import Diagnosis, Findings
+from prefect_uq.analysis.statistics import QUANTILES
 from prefect_uq.store.runs import Layout
 from prefect_uq.study.inputs import Inputs
 
 ENDS = {"value": "", "low": "_low", "high": "_high"}
+# A study may give a dimension one of these names, which are variables here.
+_TAKEN = {name + end for name in ("mean", "std", "quantiles", "noise") for end in ENDS.values()}
 
 
 def sensitivity_dataset(
     found: Findings, layout: Layout, inputs: Inputs, second: bool
 ) -> xr.Dataset:
-    terms, dims, shape = list(inputs.terms), layout.dims, layout.shape
+    terms, shape = list(inputs.terms), layout.shape
+    dims = tuple(dim + "_" if dim in _TAKEN else dim for dim in layout.dims)
     k = len(terms)
     variables: dict[str, Any] = {
         "input": ("input", terms),
         "is_group": ("input", np.arange(k) >= inputs.factors),
         "quantile": ("quantile", list(QUANTILES)),
-        "mean": (dims, found.mean.reshape(shape)),
-        "std": (dims, found.std.reshape(shape)),
-        "quantiles": (("quantile", *dims), found.quantiles.reshape(-1, *shape)),
     }
     if layout.coordinates:
         variables[dims[0]] = (dims, layout.coordinates)
-    for end, suffix in ENDS.items():
+    statistics = found.statistics
+    for place, (end, suffix) in enumerate(ENDS.items()):
+        variables["mean" + suffix] = (dims, statistics.mean[place].reshape(shape))
+        variables["std" + suffix] = (dims, statistics.std[place].reshape(shape))
+        quantiles = statistics.quantiles[place].reshape(-1, *shape)
+        variables["quantiles" + suffix] = (("quantile", *dims), quantiles)
+        if found.indices and found.indices.noise:
+            variables["noise" + suffix] = ((), getattr(found.indices.noise, end)[0])
         for order in ("first", "total"):
             values = np.full((k, 1 + layout.size), np.nan)
             if found.indices:
@@ -44,8 +53,14 @@ def sensitivity_dataset(
                 ]
             variables["other"] = ("other", terms)
             variables["second" + suffix] = (("input", "other"), pairs)
-    attrs = {"constant_elements": found.constant, "problem": found.problem}
-    return xr.Dataset(variables, attrs=attrs)
+    return xr.Dataset(variables, attrs=asdict(found.diagnosis))
+
+
+def diagnosis_of(found: xr.Dataset) -> Diagnosis:
+    """A check by an earlier release lacks some attributes, which then take their defaults."""
+    return Diagnosis(
+        **{k: v for k, v in found.attrs.items() if k in Diagnosis.__dataclass_fields__}
+    )
 
 
 def with_check(history: xr.Dataset | None, runs: int, findings: dict[str, Findings]) -> xr.Dataset:

@@ -4,15 +4,14 @@ import re
 from collections import Counter
 
 import numpy as np
-from scipy import stats
 
-from prefect_uq.arrays import Bools, Floats
+from prefect_uq.analysis.failure_regions import Region, failure_regions
 from prefect_uq.errors import count, listing
 from prefect_uq.store.runs import DONE, FAILED
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
 
-_FALSE_ALARMS = 0.02
+_MOST_REASONS = 3
 
 
 def failed_runs(store: Store) -> dict[int, str]:
@@ -30,7 +29,7 @@ def common_reasons(messages: dict[int, str]) -> str:
     """Show the commonest reasons for failure, each by its first run's message."""
     kinds = {s: re.sub(r"-?\d[\d.e+-]*", "", text.split("\n")[0]) for s, text in messages.items()}
     parts = []
-    for kind, times in Counter(kinds.values()).most_common(3):
+    for kind, times in Counter(kinds.values()).most_common(_MOST_REASONS):
         sample = next(sample for sample in kinds if kinds[sample] == kind)
         more = f" (and {times - 1:,} like it)" if times > 1 else ""
         parts.append(f"Sample {sample}{more}: " + messages[sample].replace("\n", "\n    "))
@@ -46,32 +45,21 @@ def failure_warnings(store: Store, inputs: Inputs) -> list[str]:
         f"{len(failed):,} of {count(finished, 'run')} failed, and the results leave them out: "
         f"sample {listing(failed, 6)}."
     ]
-    table = store.latin
-    rows = np.flatnonzero(table.status >= DONE)
-    bad = table.status[rows] == FAILED
-    if not 0 < bad.sum() < len(rows):
-        return warnings
-    unit, x = table.design("unit")[rows], table.x[rows]
-    for i, (name, item) in enumerate(inputs.sampled.items()):
-        if _chance(unit[:, i], bad) * inputs.d < _FALSE_ALARMS:
-            ends = np.quantile(x[bad, i], [0.05, 0.95], method="nearest")
-            inside = (x[:, i] >= ends[0]) & (x[:, i] <= ends[1])
-            where = f"lies between {ends[0]:.4g} and {ends[1]:.4g}"
-            if item.discrete and (item.categories or ends[0] == ends[1]):
-                where = "is " + " or ".join(map(str, item.as_given(np.unique(x[inside & bad, i]))))
-            warnings.append(
-                f"Failures cluster where {name} {where}: {bad[inside].sum()} of "
-                f"{count(inside.sum(), 'run')} there failed. The indices extrapolate into that "
-                "range, and their intervals do not cover what the simulator does in it."
-            )
-    return warnings
+    return warnings + [_describe(region, inputs) for region in failure_regions(store, inputs)]
 
 
-def _chance(unit: Floats, bad: Bools) -> float:
-    """How likely failures at random would be this far to one end, in one band, or at both ends."""
-    n, k = len(unit), int(bad.sum())
-    places = np.flatnonzero(bad[np.argsort(unit)])
-    span = places[-1] - places[0] + 1
-    band = (n - span + 1) * k / span * stats.hypergeom.pmf(k, n, k, span)
-    tests = (stats.mannwhitneyu(v[bad], v[~bad]).pvalue for v in (unit, np.abs(unit - 0.5)))
-    return float(min(band, *tests))
+def _describe(region: Region, inputs: Inputs) -> str:
+    conditions = []
+    for column in region.columns:
+        name, values = inputs.names[column], np.unique(region.failures[:, column])
+        item = inputs.sampled[name]
+        if item.categories or (item.discrete and len(values) == 1):
+            conditions.append(f"{name} is {' or '.join(map(str, item.as_given(values)))}")
+        else:
+            conditions.append(f"{name} lies between {values[0]:.4g} and {values[-1]:.4g}")
+    return (
+        f"Failures cluster where {', and '.join(conditions)}: {len(region.failures)} of "
+        f"{count(region.runs, 'run')} there failed, which is a probability of about "
+        f"{100 * region.probability:.2g}%. The results extrapolate into that region, and their "
+        "intervals are widened for an error of one standard deviation in it."
+    )

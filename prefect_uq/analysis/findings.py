@@ -1,80 +1,102 @@
 """What one check learns about one output."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from prefect_uq.arrays import Floats, Ints
+from prefect_uq.analysis import statistics
+from prefect_uq.analysis.statistics import Statistics
+from prefect_uq.arrays import TINY, Floats
 from prefect_uq.sensitivity.direct import direct_indices
-from prefect_uq.sensitivity.integrate import Sample, surrogate_indices
+from prefect_uq.sensitivity.integrate import Integration
+from prefect_uq.sensitivity.intervals import noise_share
+from prefect_uq.sensitivity.misfit import Misfit
 from prefect_uq.sensitivity.saltelli import Indices
-from prefect_uq.study.inputs import Inputs
-from prefect_uq.study.model import Study
-from prefect_uq.surrogates.fitting import Surrogate, fit_surrogate, varying
+from prefect_uq.surrogates.fitting import Surrogate
+from prefect_uq.surrogates.rounding import is_remainder, varying
 
-QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
-_MOST_VALUES = 4_000_000
+# A tail is long if it alone gives the intervals this reach, and this share of their whole reach.
+_LONG_TAIL_REACH, _LONG_TAIL_SHARE = 0.01, 0.3
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """Why an output's intervals are as they are. The fields are its stored group's attributes."""
+
+    constant_elements: int = 0
+    problem: str = ""
+    # Whether all that it holds is the rounding of a difference that is zero on paper.
+    only_rounding: bool = False
+    # Whether the statistics are the runs' own, because the runs contradict the surrogate's.
+    refuted: bool = False
+    long_tail: bool = False
+    # The part of index_error that allows for regions where runs fail.
+    failure_allowance: float = 0.0
+    repeated_points: int = 0
+    # Shares of the held-out mean square: by which repeats differ, and which refitting moves.
+    noise_in_error: float = 0.0
+    moved_by_refits: float = 1.0
+    idle_tested: bool = False
+    # Whether too few runs stand for fresh inputs, beside imported ones that cluster.
+    too_few_judges: bool = False
+    # The samples of the design's runs with the largest held-out residuals, worst first.
+    worst_runs: list[int] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class Findings:
-    """Statistics are per element. `constant` counts the elements that never varied."""
-
-    mean: Floats
-    std: Floats
-    quantiles: Floats
-    constant: int
+    statistics: Statistics
+    diagnosis: Diagnosis
     indices: Indices | None = None
     surrogate: Surrogate | None = None
-    problem: str = ""
 
-
-def fit(study: Study, inputs: Inputs, x: Floats, y: Floats, folds: Ints) -> Surrogate:
-    settings = study.surrogate
-    return fit_surrogate(inputs.space, x, y, folds, settings.method, settings.smoothing)
+    def noting(self, **diagnosis: Any) -> "Findings":
+        return replace(self, diagnosis=replace(self.diagnosis, **diagnosis))
 
 
 def from_runs(y: Floats, problem: str = "") -> Findings:
     """Describe the runs themselves."""
-    live = varying(y)
-    quantiles = np.quantile(y, QUANTILES, axis=0)
-    std = _spread(y - y.mean(axis=0)) * live
-    return Findings(y.mean(axis=0), std, quantiles, int((~live).sum()), problem=problem)
+    diagnosis = Diagnosis(int((~varying(y)).sum()), problem, is_remainder(y))
+    return Findings(statistics.of_runs(y), diagnosis)
 
 
-def _spread(deviations: Floats) -> Floats:
-    size = np.abs(deviations).max(axis=0) + 1e-300
-    return (deviations / size).std(axis=0) * size
-
-
-def on_surrogate(study: Study, inputs: Inputs, sample: Sample, surrogate: Surrogate) -> Findings:
-    indices, components = surrogate_indices(
-        surrogate, sample, list(inputs.terms.values()), inputs.paired, study.stop.index_error
+def on_surrogate(
+    surrogate: Surrogate, found: Integration, misfit: Misfit, y: Floats, seeded: bool
+) -> Findings:
+    indices, repeats = found.indices, misfit.repeats
+    described = statistics.of_surrogate(surrogate, found, misfit, y)
+    if (refuted := statistics.is_refuted(described, surrogate)).any():
+        of_runs = vars(statistics.of_runs(y[surrogate.weights > 0]))
+        described = Statistics(
+            **{k: np.where(refuted, of_runs[k], v) for k, v in vars(described).items()}
+        )
+        # Indices are shares of that same variance. One quiet element of an array cannot spoil them.
+        variance = surrogate.variance(surrogate.deviations)
+        spoilt = variance[refuted].sum() / variance.sum()
+        indices = indices.widened(lambda value: spoilt)
+    if repeats.differ or seeded:
+        indices = replace(indices, noise=noise_share(misfit, found.budget, found.refits))
+    tail = found.of_surrogate.tail_error
+    diagnosis = Diagnosis(
+        constant_elements=int((~surrogate.deviations.any(axis=0)).sum()),
+        refuted=bool(refuted.any()),
+        long_tail=tail > max(_LONG_TAIL_REACH, _LONG_TAIL_SHARE * found.indices.widest),
+        repeated_points=repeats.points,
+        noise_in_error=min(repeats.share, 1.0),
+        moved_by_refits=float(min(found.refits.change_variance[0] / (misfit.squares[0] + TINY), 1)),
+        idle_tested=not np.isnan(misfit.involvement).all(),
     )
-    # A surrogate that smooths, over noise or over detail it has not learnt, varies too little.
-    # Its residuals make up the difference.
-    runs, residuals = surrogate.deviations, surrogate.residuals
-    squares = surrogate.squared_error
-    missing = np.clip(runs.var(axis=0) - indices.variance, 0, squares)
-    draws = components[: max(512, _MOST_VALUES // runs.shape[1])] @ surrogate.loadings
-    picks = np.random.default_rng(0).integers(len(runs), size=len(draws))
-    ends = np.minimum(draws.min(0), runs.min(0)), np.maximum(draws.max(0), runs.max(0))
-    draws = np.clip(draws + residuals[picks] * np.sqrt(missing / (squares + 1e-300)), *ends)
-    return Findings(
-        surrogate.centre + surrogate.size * indices.mean,
-        surrogate.size * np.sqrt(np.maximum(indices.variance, 0) + missing),
-        surrogate.centre + surrogate.size * np.quantile(draws, QUANTILES, axis=0),
-        int((~runs.any(axis=0)).sum()),
-        indices,
-        surrogate,
-    )
+    return Findings(described, diagnosis, indices, surrogate)
 
 
-def on_simulator(f: Floats, terms: int) -> Findings:
-    """Analyse outputs f (matrices, rows, elements) at A, B, each AB and each BA."""
+def on_simulator(f: Floats, terms: int, seeded: bool) -> Findings:
+    """Analyse outputs f (matrices, rows, elements), in the order that `swaps` gives."""
     plain = from_runs(np.vstack([f[0], f[1]]))
-    if plain.constant == f.shape[2]:
+    if plain.diagnosis.constant_elements == f.shape[2]:
         return plain
-    f = (f - plain.mean) * (plain.std > 0) / plain.std.max()
+    mean, std = plain.statistics.mean[0], plain.statistics.std[0]
+    f = (f - mean) * (std > 0) / std.max()
+    f, again = (f[:-1], f[-1]) if seeded else (f, None)
     reverse = f[2 + terms :] if len(f) > 2 + terms else None
-    return replace(plain, indices=direct_indices(f[0], f[1], f[2 : 2 + terms], reverse))
+    return replace(plain, indices=direct_indices(f[0], f[1], f[2 : 2 + terms], reverse, again))

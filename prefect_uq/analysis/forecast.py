@@ -1,52 +1,79 @@
 """How far a campaign is from its targets, and how many more runs they may take."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
+from prefect_uq.analysis.datasets import diagnosis_of
 from prefect_uq.analysis.stopping import criteria
+from prefect_uq.arrays import Floats
 from prefect_uq.study.settings import Stop
+
+# Errors fall as a power of the runs, between these two in most campaigns of benchmarks/rough.py.
+# The rate seen so far says too little of the rate to come: a surrogate can find its form at once.
+FASTEST_FALL, _SLOWEST_FALL = 3.0, 0.45
+# One check's error may lie this factor off its trend.
+_SCATTER = 1.25
+# A forecast needs this many checks, and is left out if its upper end is this many times its lower.
+_FEWEST_CHECKS, _WIDEST_RANGE = 3, 8.0
 
 
 @dataclass(frozen=True)
 class Standing:
-    """The last check's worst error against its target, and the runs it may take to get there."""
+    """The last check's worst error against its target, and the runs in all that it may take."""
 
     runs: int
     criterion: str
     output: str
     error: float
     target: float
-    runs_needed: int | None
+    runs_in_all: tuple[int, int] | None
 
     def __str__(self) -> str:
         if not np.isfinite(self.error):
             return f"no {self.criterion} for {self.output} yet"
         text = f"{self.criterion} of {self.output} is {self.error:.3g}, target {self.target:g}"
-        return text + (f"; about {self.runs_needed:,} more runs" if self.runs_needed else "")
+        if self.runs_in_all:
+            text += "; likely to take {:,} to {:,} runs in all".format(*self.runs_in_all)
+        return text
 
 
-def standing(history: xr.Dataset | None, stop: Stop) -> Standing | None:
+def standing(
+    history: xr.Dataset | None, sensitivity: Mapping[str, xr.Dataset], stop: Stop
+) -> Standing | None:
     if history is None or "runs" not in history:
         return None
     runs, options = history["runs"].values, []
-    for criterion, target in criteria(stop).items():
-        for output in history["output"].values:
+    for output in history["output"].values:
+        diagnosis = diagnosis_of(sensitivity.get(output, xr.Dataset()))
+        for criterion, target in criteria(stop, output).items():
             errors = history[criterion].sel(output=output).values
-            needed = _runs_needed(runs, errors, target)
+            # These errors follow no power law.
+            has_floor = diagnosis.long_tail or diagnosis.failure_allowance
+            has_floor = has_floor or (criterion == "cv_error" and diagnosis.noise_in_error)
+            needed = None if has_floor else runs_in_all(runs, errors, target)
             options.append(Standing(int(runs[-1]), criterion, output, errors[-1], target, needed))
-    return max(options, key=lambda option: np.nan_to_num(option.error / option.target, nan=-1))
+    return max(options, key=lambda o: np.nan_to_num(o.error / o.target, nan=-1), default=None)
 
 
-def _runs_needed(runs: np.ndarray, errors: np.ndarray, target: float) -> int | None:
-    """Extend the recent power law, or 1/n at first. One that hardly falls says nothing."""
-    recent = (4 * runs >= runs[-1]) & (errors > 0)
-    if not errors[-1] > target:
+def runs_in_all(runs: Floats, errors: Floats, target: float) -> tuple[int, int] | None:
+    """Return a range that mostly holds the runs at which the target is met, or nothing."""
+    recent = errors[2 * runs >= runs[-1]]
+    if len(runs) < _FEWEST_CHECKS or not target < errors[-1] <= recent[0]:
         return None
-    slope = (
-        np.polyfit(np.log(runs[recent]), np.log(errors[recent]), 1)[0] if recent.sum() > 1 else -1
+    excess = np.log(errors[-1] / target)
+    least = max(excess - np.log(_SCATTER) * 2, 0) / FASTEST_FALL
+    most = (excess + np.log(_SCATTER)) / _SLOWEST_FALL
+    if most - least > np.log(_WIDEST_RANGE):
+        return None
+    return _rounded(runs[-1] * np.exp(least) + 1, np.floor, runs[-1]), _rounded(
+        runs[-1] * np.exp(most), np.ceil, 0
     )
-    if slope > -0.2 or (growth := np.log(target / errors[-1]) / max(slope, -3)) > 10:
-        return None
-    return max(1, int(float(f"{runs[-1] * np.expm1(growth):.2g}")))
+
+
+def _rounded(runs: float, direction: np.ufunc, least: int) -> int:
+    """Keep two digits."""
+    unit = 10 ** max(int(np.log10(runs)) - 1, 0)
+    return int(max(direction(runs / unit) * unit, least))

@@ -10,15 +10,18 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from prefect_uq.analysis.check import fit_output
 from prefect_uq.analysis.datasets import ENDS
 from prefect_uq.analysis.failures import failed_runs
-from prefect_uq.analysis.findings import fit
+from prefect_uq.analysis.forecast import Standing, standing
+from prefect_uq.analysis.stopping import Stall, runs_short, why_stalled
 from prefect_uq.analysis.summary import summarise
 from prefect_uq.analysis.training import read_training
 from prefect_uq.arrays import Floats
 from prefect_uq.errors import CampaignError, InputError, choices
 from prefect_uq.samplers.grouping import suggest_subspaces
 from prefect_uq.sensitivity.integrate import Sample, surrogate_indices
+from prefect_uq.sensitivity.misfit import measure_misfit
 from prefect_uq.sensitivity.saltelli import Estimate
 from prefect_uq.store.folder import campaign_name
 from prefect_uq.store.metadata import State
@@ -26,9 +29,12 @@ from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store, open_to_read
 from prefect_uq.study.model import Study, inputs_of, plan_of
 from prefect_uq.surrogates.base import FitError
-from prefect_uq.surrogates.fitting import Surrogate, varying
+from prefect_uq.surrogates.fitting import Surrogate
+from prefect_uq.surrogates.rounding import varying
 
 _READ_ATTEMPTS = 5
+# The tolerance and precision of second-order indices that only a figure or a suggestion needs.
+_FIGURE_PRECISION = (0.05, 0.01)
 
 
 class Snapshot:
@@ -36,16 +42,18 @@ class Snapshot:
         self.study, self.inputs, self.folder = study, inputs_of(study), store.folder
         self.meta = replace(store.meta)
         self.outputs = dict(store.outputs)
-        self.summary = summarise(store, self.inputs)
+        self.training = read_training(store, self.inputs)
+        self.summary = summarise(store, self.inputs, study.stop, self.training)
+        self.runs_short = runs_short(store, study.stop)
         self.history = store.results.history or xr.Dataset()
-        found = {name: store.results.sensitivity(name) for name in store.outputs}
-        self.sensitivity = {name: data for name, data in found.items() if data is not None}
+        self.sensitivity = store.results.by_output()
         self.failures = failed_runs(store)
         self.imported = len(store.imported.rows(DONE))
         self.status = store.latin.status.copy()
         self.x = store.latin.x
         self.unit, self.group = store.latin.design("unit"), store.latin.design("group")
-        self.training = read_training(store)
+        self.extra = len(store.extra.rows(DONE))
+        self._tuned = {name: store.results.settings(name) for name in store.outputs}
         self._surrogates = dict(surrogates)
         self._pairs: dict[str, Estimate] = {}
 
@@ -79,6 +87,16 @@ class Snapshot:
         limit = plan_of(self.study).limit
         return limit is not None and int(np.count_nonzero(self.status)) >= limit
 
+    @property
+    def standing(self) -> Standing | None:
+        return standing(self.history, self.sensitivity, self.study.stop)
+
+    @property
+    def stall(self) -> Stall:
+        """Why a stalled campaign has stalled."""
+        why = why_stalled(self.history, self.sensitivity, self.study.stop, self.inputs.d)
+        return why or Stall.LEVEL
+
     def output(self, name: str | None) -> str:
         """Check an output's name; None means the first."""
         if name is None and self.outputs:
@@ -103,7 +121,7 @@ class Snapshot:
         return pd.DataFrame(list(rows.values()), index=index, dtype=float)
 
     def surrogate(self, name: str) -> Surrogate:
-        """Return the last check's surrogate. It is not stored: the same runs give the same fit."""
+        """Return the last check's surrogate. Its stored settings give the same fit again."""
         if name not in self._surrogates:
             training, method = self.training, self.study.surrogate.method
             try:
@@ -112,8 +130,9 @@ class Snapshot:
                 if len(training.x) < 2 or not varying(training.y[name]).any():
                     raise FitError("it has not varied in the runs so far")
                 with threadpool_limits(1):
-                    found = fit(
-                        self.study, self.inputs, training.x, training.y[name], training.folds
+                    runs, tuned = training.of(name), self._tuned[name]
+                    found = fit_output(
+                        self.study, self.inputs, self.sample, runs, tuned, retune=False
                     )
             except FitError as error:
                 raise CampaignError(f"{name} has no surrogate: {error}.") from None
@@ -140,7 +159,11 @@ class Snapshot:
                 factors = list(self.inputs.terms.values())[:k]
                 surrogate = self.surrogate(name)
                 with threadpool_limits(1), np.errstate(all="ignore"):
-                    found, _ = surrogate_indices(surrogate, self.sample, factors, k, 0.05, 0.01)
+                    unmeasured, seeded = np.full(k, np.nan), bool(self.inputs.seeds)
+                    misfit = measure_misfit(surrogate, self.training.x, factors, unmeasured, seeded)
+                    found = surrogate_indices(
+                        surrogate, misfit, self.sample, factors, k, *_FIGURE_PRECISION
+                    ).indices
                 parts = [getattr(found.second, end)[..., 0] for end in ENDS]
             self._pairs[name] = Estimate(*parts)
         return self._pairs[name]

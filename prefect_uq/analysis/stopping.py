@@ -1,37 +1,81 @@
 """When a campaign has converged, stalled or failed."""
 
+from collections.abc import Mapping
+from enum import Enum, auto
+
 import numpy as np
 import xarray as xr
 
+from prefect_uq.analysis.datasets import diagnosis_of
+from prefect_uq.analysis.findings import Diagnosis
 from prefect_uq.analysis.unseen import awaits_a_value
-from prefect_uq.arrays import Floats
-from prefect_uq.store.runs import FAILED, PENDING, PLANNED
+from prefect_uq.arrays import TINY, Floats
+from prefect_uq.store.runs import DONE, FAILED, PENDING, PLANNED
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.settings import Stop
 from prefect_uq.surrogates.lookup import LOOKUP
 
-FIRST_RUNS = 8
-_RUNS_FOR_A_SHARE = 24
-_STALL_RUNS, _STALL_RUNS_PER_INPUT, _STALL_SLOPE = 160, 20, -0.1
+# This many failures in a row end a campaign, and a share of failures counts from this many runs.
+FIRST_RUNS, _RUNS_FOR_A_SHARE = 8, 24
+# An error is level if it falls more slowly than this power of the runs, and is not this far below
+# its earlier best. Monte Carlo's own power is -0.5.
+_LEVEL_SLOPE, _LEVEL_GAIN = -0.1, 0.8
+# A stall needs this many runs, also for each input, and a level error while they grew this much.
+_STALL_RUNS, _STALL_RUNS_PER_INPUT, _STALL_GROWTH = 256, 20, 4
 _STALL_RUNS_PER_VALUE = 4
+# A few repeats cost little, so noise is suspected far sooner than a stall is declared...
+_SUSPECT_RUNS, _SUSPECT_GROWTH, _SUSPECT_SLOPE = 80, 2, -0.25
+# ...if the error is above a solver's last digits, and refitting moves little of it. An error that
+# is only too few runs changes with every fold that is left out.
+_LEAST_NOISE, _MOVED_BY_REFITS = 1e-4, 0.2
+# With this many runs a noise has been measured well enough to stop on.
+_NOISE_RUNS = 160
 
 
-def criteria(stop: Stop) -> dict[str, float]:
-    given = {"cv_error": stop.cv_error, "index_error": stop.index_error}
+class Stall(Enum):
+    """Why more runs would not meet the criteria."""
+
+    TABULATED = auto()
+    NOISE = auto()
+    FAILING_REGION = auto()
+    LEVEL = auto()
+
+
+def criteria(stop: Stop, output: str) -> dict[str, float]:
+    """Return an output's targets: its own if it has an entry, even an empty one."""
+    own = stop.outputs.get(output, stop)
+    given = {"cv_error": own.cv_error, "index_error": own.index_error}
     return {name: target for name, target in given.items() if target is not None}
 
 
-def unmet(store: Store, stop: Stop) -> list[tuple[str, str]]:
+def unmet_in(
+    history: xr.Dataset, sensitivity: Mapping[str, xr.Dataset], stop: Stop
+) -> list[tuple[str, str]]:
     """Return each (output, criterion) that the last check did not meet."""
-    history, missed = store.results.history, []
-    assert history is not None
-    for name, layout in store.outputs.items():
-        found = store.results.sensitivity(name)
-        if found is None or found.attrs["constant_elements"] < layout.size:
-            last = history.sel(output=name).isel(check=-1)
-            missed += [(name, key) for key, most in criteria(stop).items() if not last[key] <= most]
+    missed = []
+    for name, found in sensitivity.items():
+        diagnosis, last = diagnosis_of(found), history.sel(output=name).isel(check=-1)
+        if diagnosis.constant_elements < found["mean"].size:
+            targets = criteria(stop, name).items()
+            missed += [
+                (name, k) for k, most in targets if diagnosis.too_few_judges or not last[k] <= most
+            ]
     return missed
+
+
+def unmet(store: Store, stop: Stop) -> list[tuple[str, str]]:
+    assert store.results.history is not None
+    return unmet_in(store.results.history, store.results.by_output(), stop)
+
+
+def runs_short(store: Store, stop: Stop) -> int:
+    """Return how many more runs `min_runs` asks for. Copies of other runs do not count."""
+    return max((stop.min_runs or 0) - store.count(DONE) + len(store.extra.rows(DONE)), 0)
+
+
+def has_converged(store: Store, stop: Stop, inputs: Inputs) -> bool:
+    return not (unmet(store, stop) or runs_short(store, stop) or awaits_a_value(store, inputs))
 
 
 def has_run_everything(history: xr.Dataset) -> bool:
@@ -39,34 +83,73 @@ def has_run_everything(history: xr.Dataset) -> bool:
     return "surrogate" in history and set(history["surrogate"].values[-1]) - {""} == {LOOKUP}
 
 
-def has_stalled(store: Store, missed: list[tuple[str, str]], inputs: Inputs) -> bool:
-    """Tell whether every missed error has stayed level while the runs at least trebled."""
+def has_stalled(store: Store, stop: Stop, inputs: Inputs) -> bool:
     history = store.results.history
     assert history is not None
-    if has_run_everything(history):
-        return True
+    why = why_stalled(history, store.results.by_output(), stop, inputs.d)
+    if why is None or why == Stall.TABULATED:
+        return why is not None
     # A rare value's first few runs cannot be predicted, and keep the error level meanwhile.
-    if awaits_a_value(store, inputs, _STALL_RUNS_PER_VALUE):
-        return False
-    runs = history["runs"].values
-    early = np.flatnonzero(3 * runs <= runs[-1])
-    if runs[-1] < max(_STALL_RUNS, _STALL_RUNS_PER_INPUT * inputs.d) or not len(early):
-        return False
-    window = history.isel(check=slice(early[-1], None))
+    return not runs_short(store, stop) and not awaits_a_value(store, inputs, _STALL_RUNS_PER_VALUE)
+
+
+def why_stalled(
+    history: xr.Dataset, sensitivity: Mapping[str, xr.Dataset], stop: Stop, d: int
+) -> Stall | None:
+    """Return the first missed criterion's reason, if every one of them has a reason."""
+    if has_run_everything(history):
+        return Stall.TABULATED
+    reasons = [
+        _obstacle(history.sel(output=name), sensitivity[name], key, criteria(stop, name)[key], d)
+        for name, key in unmet_in(history, sensitivity, stop)
+    ]
+    return reasons[0] if reasons and all(reasons) else None
+
+
+def _obstacle(
+    history: xr.Dataset, found: xr.Dataset, criterion: str, target: float, d: int
+) -> Stall | None:
+    diagnosis, runs = diagnosis_of(found), history["runs"].values
+    if criterion == "index_error":
+        allowance = diagnosis.failure_allowance
+        if allowance > target / 2 and history[criterion].values[-1] - allowance <= target:
+            return Stall.FAILING_REGION
+        # Both make intervals narrow slowly and unevenly, but they do narrow.
+        if diagnosis.noise_in_error or diagnosis.long_tail:
+            return None
+    elif "noise" in found and runs[-1] >= _NOISE_RUNS and found["noise_low"] > target**2:
+        return Stall.NOISE
+    if runs[-1] < max(_STALL_RUNS, _STALL_RUNS_PER_INPUT * d):
+        return None
     # An interval as wide as [0, 1] cannot show progress, so cv_error must be level too.
-    return all(
-        _is_level(window["runs"].values, window[error].sel(output=name).values)
-        for name, criterion in missed
-        for error in {criterion, "cv_error"}
+    errors = (history[key].values for key in {criterion, "cv_error"})
+    level = all(
+        _is_level(runs, error, _STALL_GROWTH, _LEVEL_SLOPE, _LEVEL_GAIN) for error in errors
+    )
+    awaits_repeats = not diagnosis.repeated_points and may_be_noise(history, diagnosis)
+    return Stall.LEVEL if level and not awaits_repeats else None
+
+
+def may_be_noise(history: xr.Dataset, diagnosis: Diagnosis) -> bool:
+    """Tell from one output's history whether its error has levelled off as noise would make it."""
+    runs, errors = history["runs"].values, history["cv_error"].values
+    return (
+        runs[-1] >= _SUSPECT_RUNS
+        and errors[-1] > _LEAST_NOISE
+        and (diagnosis.moved_by_refits < _MOVED_BY_REFITS or runs[-1] >= _STALL_RUNS)
+        and _is_level(runs, errors, _SUSPECT_GROWTH, _SUSPECT_SLOPE, 0)
     )
 
 
-def _is_level(runs: Floats, errors: Floats) -> bool:
-    known = np.isfinite(errors)
-    if not known.all():
+def _is_level(runs: Floats, errors: Floats, growth: float, slope: float, gain: float) -> bool:
+    """Judge the checks since the runs were fewer by the factor `growth`."""
+    if not len(early := np.flatnonzero(growth * runs <= runs[-1])):
+        return False
+    runs, errors = runs[early[-1] :], errors[early[-1] :]
+    if not (known := np.isfinite(errors)).all():
         return not known[-1] and not known[0]
-    slope = np.polyfit(np.log(runs), np.log(errors + 1e-300), 1)[0]
-    return bool(slope > _STALL_SLOPE and errors[-1] > 0.8 * errors[:-1].min())
+    fitted = np.polyfit(np.log(runs), np.log(errors + TINY), 1)[0]
+    return bool(fitted > slope and errors[-1] > gain * errors[:-1].min())
 
 
 def failure_stop(store: Store, stop: Stop) -> str | None:

@@ -6,55 +6,57 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from prefect_uq.analysis.cautions import campaign_warnings, runaway_outputs
 from prefect_uq.analysis.datasets import ENDS
-from prefect_uq.analysis.failures import failure_warnings
-from prefect_uq.analysis.unseen import unseen_warnings
-from prefect_uq.errors import count
+from prefect_uq.analysis.stopping import has_run_everything
+from prefect_uq.analysis.training import Training
 from prefect_uq.store.runs import DONE, FAILED, PENDING
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
+from prefect_uq.study.settings import Stop
+
+_STATISTICS = ("mean", "std", "quantiles", "intervals")
 
 
-def summarise(store: Store, inputs: Inputs) -> dict[str, Any]:
-    history, outputs, warnings = store.results.history, {}, []
-    if reason := store.meta.failure:
-        warnings.append(f"The campaign stopped because {reason}.")
-    warnings += failure_warnings(store, inputs)
-    for name, layout in store.outputs.items():
-        found = store.results.sensitivity(name)
-        if found is None or history is None:
-            outputs[name] = _unchecked(inputs)
-            continue
-        outputs[name] = _output(found, history.sel(output=name).isel(check=-1))
-        constant = found.attrs["constant_elements"]
-        if problem := found.attrs["problem"]:
-            warnings.append(f"{name}: {problem}.")
-        elif constant == layout.size:
-            warnings.append(f"{name} is constant in the runs so far, so its indices are undefined.")
-        elif constant:
-            warnings.append(
-                f"{name} is constant in {constant:,} of its {count(layout.size, 'element')}, "
-                "whose indices are undefined."
-            )
+def summarise(store: Store, inputs: Inputs, stop: Stop, training: Training) -> dict[str, Any]:
+    history, checked = store.results.history, store.results.by_output()
+    outputs = {name: _unchecked(inputs) for name in store.outputs}
     if history is not None:
-        warnings += unseen_warnings(store, inputs)
-    if len(versions := store.simulator_versions()) > 1:
-        warnings.append(f"The results mix runs from {len(versions)} versions of the simulator.")
+        outputs |= {k: _output(v, history.sel(output=k).isel(check=-1)) for k, v in checked.items()}
+    for name in runaway_outputs(store):
+        outputs[name] |= dict.fromkeys(_STATISTICS)
+    complete = history is not None and has_run_everything(history)
     statuses = {"done": DONE, "failed": FAILED, "pending": PENDING}
     return {
         "state": store.meta.state.value,
         "runs": {name: store.count(status) for name, status in statuses.items()},
         "outputs": outputs,
-        "warnings": warnings,
+        "unseen_probability": 0.0 if complete else unseen_probability(training.draws),
+        "warnings": campaign_warnings(store, inputs, stop, training),
     }
+
+
+def unseen_probability(draws: float) -> float:
+    """Return the probability of a region that all the runs would miss one time in twenty."""
+    return 1 - 0.05 ** (1 / draws) if draws else 1.0
 
 
 def _number(value: Any) -> float | None:
     return float(value) if np.isfinite(value) else None
 
 
+def _paired(low: dict[str, Any], high: dict[str, Any]) -> dict[str, Any]:
+    def ends(low: Any, high: Any) -> dict[str, Any]:
+        return {"low": low, "high": high}
+
+    levels = low["quantiles"] and {
+        k: ends(v, high["quantiles"][k]) for k, v in low["quantiles"].items()
+    }
+    return {key: ends(low[key], high[key]) for key in ("mean", "std")} | {"quantiles": levels}
+
+
 def _unchecked(inputs: Inputs) -> dict[str, Any]:
-    blank = dict.fromkeys(["surrogate", "cv_error", "index_error", "mean", "std", "quantiles"])
+    blank = dict.fromkeys(["surrogate", "cv_error", "index_error", *_STATISTICS, "noise"])
     return blank | {k: {t: dict.fromkeys(ENDS) for t in inputs.terms} for k in ("first", "total")}
 
 
@@ -65,17 +67,27 @@ def _output(found: xr.Dataset, check: xr.Dataset) -> dict[str, Any]:
     def interval(order: str, *at: int) -> dict[str, float | None]:
         return {end: _number(arrays[order + suffix][at]) for end, suffix in ENDS.items()}
 
-    levels = map(str, found["quantile"].values)
-    std = arrays["std"]
+    def statistics(suffix: str) -> dict[str, Any]:
+        """An array has the average of its means and the root mean square of its deviations."""
+        std, quantiles = arrays["std" + suffix], None
+        if not std.ndim:
+            levels = map(str, found["quantile"].values)
+            quantiles = dict(zip(levels, map(_number, arrays["quantiles" + suffix]), strict=True))
+        return {
+            "mean": _number(arrays["mean" + suffix].mean()),
+            "std": _number(np.hypot.reduce(std.ravel()) / np.sqrt(std.size)),
+            "quantiles": quantiles,
+        }
+
     output = {
         "surrogate": check["surrogate"].item() or None,
         "cv_error": _number(check["cv_error"]),
         "index_error": _number(check["index_error"]),
-        "mean": _number(arrays["mean"].mean()),
-        "std": _number(np.hypot.reduce(std.ravel()) / np.sqrt(std.size)),
-        "quantiles": None
-        if std.ndim
-        else dict(zip(levels, map(_number, arrays["quantiles"]), strict=True)),
+        **statistics(""),
+        "intervals": _paired(statistics("_low"), statistics("_high"))
+        if "mean_low" in found
+        else None,
+        "noise": interval("noise") if "noise" in found else None,
     }
     for order in ("first", "total"):
         output[order] = {term: interval(order, i) for i, term in enumerate(terms)}

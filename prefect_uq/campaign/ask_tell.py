@@ -48,7 +48,7 @@ class Campaign:
             while not loop.wanted() and loop.check() == State.IN_PROGRESS:
                 loop.enrich()
             samples = loop.wanted()
-            columns = loop.inputs.columns(loop.x(samples))
+            columns = loop.input_values(samples)
             return pd.DataFrame(columns, index=pd.Index(samples, np.int64, name="sample"))
 
     def tell(self, results: pd.DataFrame) -> None:

@@ -6,16 +6,25 @@ from itertools import count
 
 import numpy as np
 
+from prefect_uq.analysis.forecast import FASTEST_FALL, standing
+from prefect_uq.analysis.stopping import runs_short
+from prefect_uq.analysis.training import scattered_imports
 from prefect_uq.arrays import Floats, Ints
+from prefect_uq.campaign.extra_runs import ExtraRuns
+from prefect_uq.campaign.rows import append_runs
 from prefect_uq.samplers.plans import Plan
-from prefect_uq.sensitivity.direct import paired_groups, swaps
+from prefect_uq.sensitivity.direct import paired_groups
 from prefect_uq.store.runs import DONE, PENDING, PLANNED
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.model import Study
+from prefect_uq.study.plan import direct_swaps
 
 # With groups_per_step = "auto". A smaller share would stop closer to the target, for more checks.
 _GROWTH_PER_STEP = 1 / 8
+# From this many runs, a step grows up to this share while the end is far. With fewer, a surrogate
+# often finds its form all at once, and checks are cheap.
+_RUNS_FOR_LONG_STEPS, _LONGEST_STEP = 96, 1 / 2
 
 
 class Growth:
@@ -23,6 +32,7 @@ class Growth:
 
     def __init__(self, study: Study, inputs: Inputs, plan: Plan, store: Store) -> None:
         self.study, self.inputs, self.plan, self.store = study, inputs, plan, store
+        self._extra = ExtraRuns(study.stop, inputs, store)
         if not store.latin.exists:
             # Readers find every group of the layout from the first commit on.
             self._append(np.empty((0, inputs.d)), np.empty((0, inputs.d)))
@@ -39,15 +49,28 @@ class Growth:
         if setting == "double":
             return so_far
         return max(
-            1, round(so_far * _GROWTH_PER_STEP) if setting == "auto" else setting // groups_each
+            1, round(so_far * self._growth()) if setting == "auto" else setting // groups_each
         )
+
+    def _growth(self) -> float:
+        """Return the share to grow by: no more than the target needs if the error falls fast."""
+        results = self.store.results
+        now = standing(results.history, results.by_output(), self.study.stop)
+        if self.store.latin.released < _RUNS_FOR_LONG_STEPS or not now or not now.error > 0:
+            return _GROWTH_PER_STEP
+        needed = (now.error / now.target) ** (1 / FASTEST_FALL) - 1
+        return float(np.clip(needed, _GROWTH_PER_STEP, _LONGEST_STEP))
 
     def _next_rows(self) -> Ints:
         table, step = self.store.latin, self.plan.step
         whole, cut = divmod(table.released, step)
         units = self._step(whole, -(-self.study.design.first_size // step))
+        units = max(units, -(-runs_short(self.store, self.study.stop) // step))
+        # Repeats give way only if no step of the design would fit beside them.
+        room = self._room() - self._extra.reserved()
+        room = room if table.released else max(room, min(step, self._room()))
         # A group cut short by an earlier, lower budget is completed first.
-        wanted = max(min(units, (self._room() + cut) // step) * step - cut, 0)
+        wanted = max(min(units, (room + cut) // step) * step - cut, 0)
         end = self.plan.limit or len(table) + wanted
         return np.concatenate([table.rows(PLANNED), np.arange(len(table), end)])[:wanted]
 
@@ -56,13 +79,16 @@ class Growth:
 
     def grow(self) -> None:
         self._release(self._next_rows())
+        self._extra.release(self._room())
 
     def _release(self, rows: Ints) -> None:
         table, store = self.store.latin, self.store
         if len(rows) and rows.max() >= len(table):
             stored, avoid = table.design("unit"), None
             if store.imported.exists:
-                avoid = store.imported.design("unit")[store.imported.rows(DONE)]
+                # Making up for a cluster would bend the design into a pattern of its own, whose
+                # runs then predict each other too well.
+                avoid = scattered_imports(store, self.inputs)
             self._append(stored, self.plan.extend(stored, int(rows.max()) + 1, avoid))
         table.set_status(rows, PENDING)
 
@@ -70,7 +96,7 @@ class Growth:
         rank = self.plan.ranks(np.vstack([stored, new]))
         group = self.plan.groups(len(rank))[len(stored) :]
         design = {"unit": new, "x": self.inputs.x(new), "rank": rank[len(stored) :], "group": group}
-        self.store.latin.append(design, self.inputs.names, self.store.outputs)
+        append_runs(self.store, self.store.latin, self.inputs, design)
         self.store.latin.set_ranks(rank)
 
     def withdraw_excess(self) -> None:
@@ -87,9 +113,13 @@ class Growth:
 class DirectGrowth(Growth):
     """Releases pairs of groups, each with the mixed runs of Saltelli's design."""
 
+    def _growth(self) -> float:
+        """Its checks fit nothing, so there is no call for fewer."""
+        return _GROWTH_PER_STEP
+
     @cached_property
     def _swaps(self) -> list[tuple[int, ...]]:
-        return swaps(list(self.inputs.terms.values()), self.inputs.paired, self.inputs.d)
+        return direct_swaps(self.inputs)
 
     def _pairs(self) -> Iterator[tuple[Ints, Ints, list[tuple[int, ...]]]]:
         """Yield for each pair of groups its samples, their statuses, and the matrices not stored.
@@ -155,9 +185,7 @@ class DirectGrowth(Growth):
             for k, v in (("unit", latin.design("unit")), ("x", latin.x))
         }
         design |= {"a": a, "b": b, "from_b": np.repeat(list(map(_label, each)), self.plan.step)}
-        start = len(table)
-        table.append(design, self.inputs.names, self.store.outputs)
-        table.set_status(np.arange(start, len(table)), PENDING)
+        table.set_status(append_runs(self.store, table, self.inputs, design), PENDING)
 
     def matrices(self) -> Ints:
         """Return the samples of A, B, each AB and each BA, for the rows where all are done."""

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from prefect_uq import limits
-from prefect_uq.arrays import Floats
+from prefect_uq.arrays import Floats, Ints
+from prefect_uq.campaign.rows import append_runs
 from prefect_uq.campaign.told import outcomes_of
 from prefect_uq.errors import InputError
 from prefect_uq.files.numbers import SAVED_PRECISION
@@ -45,11 +46,17 @@ def import_runs(frame: pd.DataFrame, store: Store, inputs: Inputs, fold_size: in
     outcomes = outcomes_of(
         frame, (table.first + len(table) + np.arange(len(x))).tolist(), store, inputs
     )
-    seen = {_key(row) for t in store.tables if t.exists for row in t.x[t.rows(DONE)]}
+    seen = _stored_keys(store, with_results=bool(inputs.seeds))
     rows = []
     for row, outcome in enumerate(outcomes):
-        if outcome.values and _key(x[row]) not in seen:
-            seen.add(_key(x[row]))
+        if not outcome.values:
+            continue
+        # A stochastic simulator's runs at one point are distinct, and known by their results.
+        key = _key(
+            np.hstack([x[row], *map(np.ravel, outcome.values.values())]) if inputs.seeds else x[row]
+        )
+        if key not in seen:
+            seen.add(key)
             rows.append(row)
     if rows:
         start = len(table)
@@ -57,10 +64,29 @@ def import_runs(frame: pd.DataFrame, store: Store, inputs: Inputs, fold_size: in
         # Neighbouring rows go to different folds, or a sweep would give each fold one end of it.
         folds = first_fold + np.arange(len(rows)) % -(-len(rows) // fold_size)
         unit = inside_cube(inputs.unit(x[rows]))
-        table.append({"unit": unit, "x": x[rows], "group": folds}, inputs.names, store.outputs)
+        design = {"unit": unit, "x": x[rows], "group": folds}
+        append_runs(store, table, inputs, design, _given_seeds(frame, inputs)[rows])
         for k, row in enumerate(rows):
             table.note(replace(outcomes[row], sample=table.first + start + k))
     return len(rows)
+
+
+def _given_seeds(frame: pd.DataFrame, inputs: Inputs) -> Ints:
+    """Return the seed inputs' columns, with -1 where the table does not give a seed."""
+    seeds = np.full((len(frame), len(inputs.seeds)), -1)
+    for k, name in enumerate(inputs.seeds):
+        if name in frame:
+            given = pd.to_numeric(column(frame, name, "input"), errors="coerce").to_numpy(float)
+            whole = (given % 1 == 0) & (np.abs(given) < 2**53)
+            seeds[whole, k] = given[whole]
+    return seeds
+
+
+def _stored_keys(store: Store, with_results: bool) -> set[str]:
+    if not len(samples := np.array(store.samples(DONE), np.int64)):
+        return set()
+    results = [store.values(name, samples) for name in store.outputs] if with_results else []
+    return set(map(_key, np.hstack([store.x(samples), *results])))
 
 
 def _key(row: Floats) -> str:

@@ -9,19 +9,19 @@ from contextlib import contextmanager
 from hashlib import sha256
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from prefect_uq.analysis import stopping
-from prefect_uq.analysis.check import check_outputs
+from prefect_uq.analysis.cautions import runaway_outputs
+from prefect_uq.analysis.check import Check
 from prefect_uq.analysis.datasets import sensitivity_dataset, with_check
 from prefect_uq.analysis.failures import failed_runs
 from prefect_uq.analysis.forecast import Standing, standing
 from prefect_uq.analysis.snapshot import Snapshot
-from prefect_uq.analysis.unseen import awaits_a_value
-from prefect_uq.arrays import Floats
 from prefect_uq.campaign.growth import DirectGrowth, Growth
 from prefect_uq.campaign.imports import import_runs
 from prefect_uq.campaign.told import new_outcomes
@@ -85,7 +85,7 @@ class Loop:
         return self.store.results.history
 
     def standing(self) -> Standing | None:
-        return standing(self.history, self.study.stop)
+        return standing(self.history, self.store.results.by_output(), self.study.stop)
 
     def count(self, status: int) -> int:
         return self.store.count(status)
@@ -184,9 +184,10 @@ class Loop:
         """Return the samples to run now, in design order."""
         return [] if self.failure() else self.store.samples(PENDING)
 
-    def x(self, samples: Sequence[int]) -> Floats:
-        """Return the input values of samples given in rising order."""
-        return self.store.x(np.array(samples, dtype=np.int64))
+    def input_values(self, samples: Sequence[int]) -> dict[str, list[Any]]:
+        """Return what the simulator gets for samples given in rising order, by input."""
+        at = np.array(samples, dtype=np.int64)
+        return self.inputs.columns(self.store.x(at), self.store.seeds(at, len(self.inputs.seeds)))
 
     def record(self, outcomes: Sequence[Outcome]) -> list[Outcome]:
         """Make outcomes durable, and return them as recorded. Safe to call from any thread."""
@@ -217,21 +218,19 @@ class Loop:
         self.save()
         if self._is_ready_for_check():
             assert self._sample is not None
-            found = check_outputs(
-                self.study, self.inputs, store, self._sample, self._growth.matrices()
-            )
-            history = with_check(self.history, store.count(DONE), found)
+            matrices = self._growth.matrices()
+            found = Check(self.study, self.inputs, store, self._sample, matrices).findings()
+            self.surrogates = {name: f.surrogate for name, f in found.items() if f.surrogate}
             second = self.study.sensitivity.second_order
             store.results.put(
                 self._fingerprint(),
-                history,
+                with_check(self.history, store.count(DONE), found),
                 {
                     k: sensitivity_dataset(found[k], v, self.inputs, second)
                     for k, v in store.outputs.items()
                 },
-                {},
+                {name: s.tuning.to_json() for name, s in self.surrogates.items() if s.tuning},
             )
-            self.surrogates = {name: f.surrogate for name, f in found.items() if f.surrogate}
             self.save()
         return self.state
 
@@ -287,12 +286,12 @@ class Loop:
             return State.FAILED
         if store.count(PENDING) or not len(store.latin) or self._check_is_due():
             return State.IN_PROGRESS
-        if not (missed := stopping.unmet(store, stop)) and not awaits_a_value(store, self.inputs):
+        if stopping.has_converged(store, stop, self.inputs):
             return State.CONVERGED
         if not self._growth.can_grow():
             return State.BUDGET_EXHAUSTED
         may_stall = stop.on_stall and self.study.sensitivity.method != "direct"
-        if may_stall and stopping.has_stalled(store, missed, self.inputs):
+        if may_stall and stopping.has_stalled(store, stop, self.inputs):
             return State.STALLED
         return State.IN_PROGRESS
 
@@ -301,12 +300,16 @@ class Loop:
         return running and not self.count(PENDING) and self._check_is_due()
 
     def _check_is_due(self) -> bool:
-        return self.store.results.fingerprint != self._fingerprint()
+        return self.store.results.fingerprint != self._fingerprint() or bool(
+            runaway_outputs(self.store)
+        )
 
     def _fingerprint(self) -> str:
         """Sum up everything that a check's result depends on."""
         study, stop = self.store.meta.study, self.study.stop
         settings = [study["surrogate"], study["sensitivity"], stop.index_error, not stop.cv_error]
+        # Added only when set, so that a campaign of an earlier release is not checked anew.
+        settings += [study["stop"]["outputs"]] if stop.outputs else []
         digest = sha256(json.dumps(settings, sort_keys=True).encode())
         for table in self.store.tables:
             rows = table.rows(DONE)

@@ -38,7 +38,7 @@ def read_results(path: Path, study: Study, folder: Path) -> pd.DataFrame:
 
 def read_runs(path: Path, study: Study, folder: Path) -> pd.DataFrame:
     """Read the inputs and outputs, indexed by line number."""
-    sampled = {name: item for name, item in study.inputs.items() if not item.constant}
+    sampled = {name: item for name, item in study.inputs.items() if item.is_sampled}
     table = _read(path, list(sampled), study)
     columns: dict[str, Any] = {}
     for name, item in study.inputs.items():

@@ -11,10 +11,10 @@ from pkgutil import resolve_name
 from prefect_uq import limits
 from prefect_uq.campaign.loop import FolderLike, Loop, StudyLike
 from prefect_uq.campaign.progress import Counts, watcher
+from prefect_uq.cores import usable_cores
 from prefect_uq.errors import InputError
 from prefect_uq.simulators.base import Job, Simulator
 from prefect_uq.simulators.choose import open_simulator
-from prefect_uq.simulators.processes import usable_cores
 from prefect_uq.store.folder import holds_campaign
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.store.runs import DONE, FAILED, PENDING
@@ -31,7 +31,7 @@ class Session:
 
     def __init__(self, loop: Loop, simulator: Simulator, workers: int | None) -> None:
         self.loop, self.simulator, self.workers = loop, simulator, workers
-        self.study, self.folder, self._inputs = loop.study, loop.folder, loop.inputs
+        self.study, self.folder = loop.study, loop.folder
 
     def wanted(self) -> list[int]:
         return self.loop.wanted()
@@ -46,8 +46,15 @@ class Session:
         self.loop.salvage()
 
     def jobs(self, samples: list[int]) -> list[Job]:
-        rows = zip(samples, self._inputs.rows(self.loop.x(samples)), strict=True)
-        return [Job(sample, self.loop.attempts(sample) + 1, row) for sample, row in rows]
+        columns = self.loop.input_values(samples)
+        return [
+            Job(
+                sample,
+                self.loop.attempts(sample) + 1,
+                {name: values[k] for name, values in columns.items()},
+            )
+            for k, sample in enumerate(samples)
+        ]
 
     def record(self, outcomes: list[Outcome]) -> list[Outcome]:
         """Store outcomes, leaving a failed run pending while it has retries left."""

@@ -24,7 +24,7 @@ def ask(study: StudyFile, /, *, output: Destination = None, directory: Folder = 
     from prefect_uq.campaign.loop import locate
     from prefect_uq.campaign.run_files import read_results
     from prefect_uq.files.writing import write_csv
-    from prefect_uq.report import words
+    from prefect_uq.report import state_words
 
     refuse_overwriting(study, output)
     parsed, folder = locate(study, directory)
@@ -44,7 +44,8 @@ def ask(study: StudyFile, /, *, output: Destination = None, directory: Folder = 
     if len(points):
         warn(f"{count(len(points), 'run')} wanted. Record the results with `prefect-uq tell`.")
     else:
-        warn(f"No run is wanted. {words.outcome(Snapshot.read(folder))} `status` has the results.")
+        outcome = state_words.outcome(Snapshot.read(folder))
+        warn(f"No run is wanted. {outcome} `status` has the results.")
 
 
 def tell(
@@ -59,7 +60,7 @@ def tell(
     from prefect_uq.campaign import Campaign
     from prefect_uq.campaign.loop import locate
     from prefect_uq.campaign.run_files import read_results
-    from prefect_uq.report import words
+    from prefect_uq.report import state_words
     from prefect_uq.store.runs import DONE
     from prefect_uq.store.store import open_to_read
 
@@ -70,4 +71,4 @@ def tell(
         campaign.tell(frame)
     new = campaign.result().summary()["runs"]["done"] - before
     print(f"Read {count(len(frame), 'row')}, with {count(new, 'new result')}.")
-    print(words.outcome(Snapshot.read(folder)))
+    print(state_words.outcome(Snapshot.read(folder)))

@@ -24,6 +24,7 @@ def check(study: StudyFile, /, *, directory: Folder = None) -> int:
     rows: list[list[Any]] = [["input", "distribution", "1%", "25%", "median", "75%", "99%", ""]]
     for name, values in inputs.columns(x).items():
         spec = inputs.all[name].spec
+        values = [None] * len(levels) if name in inputs.seeds else values
         rows.append([name, spec["distribution"], *values, spec.get("units", "")])
     print_table(rows)
     if settings.function is None and not settings.command:

@@ -43,12 +43,15 @@ def design(
     directory: Folder = None,
 ) -> None:
     """Write a design as CSV without running anything, or compare the design methods."""
+    import numpy as np
+
     from prefect_uq import limits
     from prefect_uq.campaign.loop import locate
     from prefect_uq.files.writing import write_csv
     from prefect_uq.samplers import comparison
     from prefect_uq.study.model import inputs_of
     from prefect_uq.study.plan import design_options
+    from prefect_uq.study.seeds import run_seeds
 
     refuse_overwriting(study, output)
     parsed, folder = locate(study, directory)
@@ -77,7 +80,8 @@ def design(
             unit = comparison.draw(
                 method or settings.method, inputs.d, size, seed=seed, options=options, **shared
             )
-            write_csv(output, {"sample": range(size)} | inputs.columns(inputs.x(unit)))
+            seeds = run_seeds(seed, np.arange(size), len(inputs.seeds))
+            write_csv(output, {"sample": range(size)} | inputs.columns(inputs.x(unit), seeds))
         if compare:
             _print_comparison(comparison.compare(inputs.d, size, seed=seed))
     except ValueError as error:

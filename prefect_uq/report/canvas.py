@@ -12,7 +12,9 @@ from prefect_uq.analysis.snapshot import Snapshot
 from prefect_uq.arrays import Floats, Ints
 
 BLUE, LIGHT_BLUE, ORANGE, RED, GREY = "#1f5f99", "#9cc3e6", "#d9822b", "#c0392b", "#8a949e"
-WIDTH = 8.4
+WIDTH = 8.4  # inches, which fills the page's column
+# An axis is logarithmic if its ends are this factor apart, and half its values lie in this share.
+_LOG_RANGE, _LOG_MEDIAN = 50, 0.15
 _STYLE: Any = {
     "font.size": 9.5,
     "axes.spines.top": False,
@@ -63,7 +65,7 @@ def input_axis(axes: Any, snapshot: Snapshot, column: int, x: Floats) -> None:
     if item.categories:
         codes = np.arange(len(item.categories))[:: -(-len(item.categories) // 8)]
         axes.set_xticks(codes, [text(item.categories[k], 10) for k in codes], rotation=30)
-    elif x.min() > 0 and x.max() > 50 * x.min() and np.median(x) < 0.15 * x.max():
+    elif x.min() > 0 and x.max() > _LOG_RANGE * x.min() and np.median(x) < _LOG_MEDIAN * x.max():
         axes.set_xscale("log")
     else:
         axes.locator_params(axis="x", nbins=4, integer=item.discrete)

@@ -27,7 +27,7 @@ def export(store: Store, path: Path, kind: str) -> int:
     ]
     parts = list(zip(store.tables, rows, strict=True))
     samples = np.concatenate([table.first + at for table, at in parts])
-    columns = inputs.columns(store.x(samples))
+    columns = inputs.columns(store.x(samples), store.seeds(samples, len(inputs.seeds)))
     outputs = {name: store.values(name, samples) for name in store.outputs}
     notes = {
         "run_status": [

@@ -10,6 +10,7 @@ from prefect_uq.arrays import Floats
 from prefect_uq.report import words
 from prefect_uq.report.canvas import (
     BLUE,
+    GREY,
     LIGHT_BLUE,
     NothingToDraw,
     input_axis,
@@ -18,7 +19,10 @@ from prefect_uq.report.canvas import (
     with_units,
 )
 
-_MOST_BARS = 60
+# What a figure of the page's width can show and stay readable.
+_MOST_BARS, _MOST_CURVES, _MOST_PAIRED, _MOST_EFFECTS, _MOST_ELEMENTS = 60, 6, 12, 8, 300
+# A main effect is drawn at this many values, each averaged over this many draws of the others.
+_EFFECT_STEPS, _EFFECT_DRAWS = 33, 256
 
 
 def leaders(snapshot: Snapshot, output: str, most: int) -> list[str]:
@@ -50,8 +54,13 @@ def indices(snapshot: Snapshot, output: str) -> Figure:
             "error_kw": {"linewidth": 1, "capsize": 1.5},
         }
         axes.barh(np.arange(len(rows)) + shift, value, 0.38, color=colour, label=name, **whiskers)
-    axes.set_yticks(range(len(rows)), [text(words.label(snapshot, row[0])) for row in rows])
-    axes.set(ylim=(len(rows) - 0.4, -0.6), xlim=(0, None))
+    labels = [text(words.label(snapshot, row[0])) for row in rows]
+    if noise := words.noise(snapshot, output):
+        reach = [[noise["value"] - noise["low"]], [noise["high"] - noise["value"]]]
+        axes.barh(len(rows), noise["value"], 0.38, color=GREY, **whiskers | {"xerr": reach})
+        labels.append("(noise)")
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set(ylim=(len(labels) - 0.4, -0.6), xlim=(0, None))
     axes.set_xlabel(f"share of the variance of {text(output)}, with 95% interval")
     axes.tick_params(axis="y", length=0)
     axes.grid(axis="x")
@@ -62,9 +71,9 @@ def indices(snapshot: Snapshot, output: str) -> Figure:
 def elements(snapshot: Snapshot, output: str) -> Figure:
     if not snapshot.outputs[output].shape:
         raise NothingToDraw(f"{output} is not an array")
-    names = leaders(snapshot, output, 6)
+    names = leaders(snapshot, output, _MOST_CURVES)
     along, label = element_axis(snapshot, output)
-    step = slice(None, None, -(-len(along) // 300))
+    step = slice(None, None, -(-len(along) // _MOST_ELEMENTS))
     figure, both = panels(2, sharey=True)
     for axes, order, title in zip(both, ("total", "first"), ("total", "first order"), strict=True):
         for name in names:
@@ -84,7 +93,7 @@ def elements(snapshot: Snapshot, output: str) -> Figure:
 
 
 def interactions(snapshot: Snapshot, output: str) -> Figure:
-    names = leaders(snapshot, output, 12)
+    names = leaders(snapshot, output, _MOST_PAIRED)
     if len(names) < 2:
         raise NothingToDraw("there is no pair of independent inputs")
     pairs, factors = snapshot.pairs(output), list(snapshot.inputs.terms)
@@ -95,7 +104,7 @@ def interactions(snapshot: Snapshot, output: str) -> Figure:
     top = max(0.05, np.nan_to_num(value).max())
     image = axes.pcolormesh(value, cmap="Blues", vmin=0, vmax=top, edgecolors="white")
     for i, j in np.argwhere(np.isfinite(value)):
-        colour = "white" if value[i, j] > 0.6 * top else "black" if low[i, j] > 0 else "#8a949e"
+        colour = "white" if value[i, j] > 0.6 * top else "black" if low[i, j] > 0 else GREY
         weight = "bold" if low[i, j] > 0 else "normal"
         axes.text(
             j + 0.5,
@@ -120,11 +129,13 @@ def interactions(snapshot: Snapshot, output: str) -> Figure:
 
 def effects(snapshot: Snapshot, output: str) -> Figure:
     terms, layout = snapshot.inputs.terms, snapshot.outputs[output]
-    columns = [terms[name][0] for name in leaders(snapshot, output, 8) if len(terms[name]) == 1]
+    columns = [
+        terms[name][0] for name in leaders(snapshot, output, _MOST_EFFECTS) if len(terms[name]) == 1
+    ]
     if not columns:
         raise NothingToDraw("correlated inputs have no main effects of their own")
-    surrogate, others = snapshot.surrogate(output), snapshot.sample.stage(0)[0][:256]
-    unit = np.tile(np.linspace(0.01, 0.99, 33)[:, None], snapshot.inputs.d)
+    surrogate, others = snapshot.surrogate(output), snapshot.sample.stage(0)[0][:_EFFECT_DRAWS]
+    unit = np.tile(np.linspace(0.01, 0.99, _EFFECT_STEPS)[:, None], snapshot.inputs.d)
     x = snapshot.inputs.x(unit)
     grid = snapshot.inputs.space.from_values(x)
     figure, every = panels(len(columns), 2.2, sharey=True)

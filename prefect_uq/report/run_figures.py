@@ -7,7 +7,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
 
 from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.analysis.statistics import draw_outputs
 from prefect_uq.analysis.stopping import criteria
+from prefect_uq.arrays import Floats
 from prefect_uq.errors import CampaignError
 from prefect_uq.report import words
 from prefect_uq.report.canvas import (
@@ -26,16 +28,19 @@ from prefect_uq.report.canvas import (
 from prefect_uq.report.index_figures import element_axis
 from prefect_uq.store.runs import DONE, FAILED, PLANNED
 
+# The most points drawn, which keeps the page small at any number of runs.
+_MOST_ELEMENTS, _MOST_HELD_OUT, _MOST_DESIGN, _MOST_FAILURES = 500, 1500, 2000, 400
+
 
 def distribution(snapshot: Snapshot, output: str) -> Figure:
-    layout, runs = snapshot.outputs[output], snapshot.training.y[output]
+    layout, runs = snapshot.outputs[output], snapshot.training.typical(output)
     if output not in snapshot.sensitivity or len(runs) < 2 or not np.ptp(runs, axis=0).any():
         raise NothingToDraw(f"{output} has not varied")
     figure, (axes,) = panels(height=2.8)
     label = with_units(output, layout.units)
     if layout.shape:
         along, name = element_axis(snapshot, output)
-        step = slice(None, None, -(-len(along) // 500))
+        step = slice(None, None, -(-len(along) // _MOST_ELEMENTS))
         found = snapshot.sensitivity[output]["quantiles"].sel(
             quantile=[0.05, 0.25, 0.5, 0.75, 0.95]
         )
@@ -46,9 +51,7 @@ def distribution(snapshot: Snapshot, output: str) -> Figure:
         axes.set(xlabel=name, ylabel=label)
     else:
         try:
-            predicted = snapshot.surrogate(output).predict(
-                np.vstack([*snapshot.sample.stage(0), *snapshot.sample.stage(1)])
-            )
+            predicted = _draws(snapshot, output)
         except CampaignError:
             predicted = runs[:0]
         both = np.vstack([predicted, runs])
@@ -65,11 +68,20 @@ def distribution(snapshot: Snapshot, output: str) -> Figure:
     return figure
 
 
+def _draws(snapshot: Snapshot, output: str) -> Floats:
+    """Return the distribution that the quantiles come from, with the runs' noise and floors."""
+    surrogate = snapshot.surrogate(output)
+    points = np.vstack([*snapshot.sample.stage(0), *snapshot.sample.stage(1)])
+    draws = draw_outputs(surrogate, surrogate.model.predict(points) @ surrogate.loadings)
+    return np.clip(surrogate.centre + surrogate.size * draws, *surrogate.bounds)
+
+
 def held_out(snapshot: Snapshot, output: str) -> Figure:
     if output not in snapshot.sensitivity:
         raise NothingToDraw("there has been no check yet")
     surrogate, units = snapshot.surrogate(output), snapshot.outputs[output].units
-    picks = thinned(surrogate.residuals.size, 1500)
+    judged = np.flatnonzero(np.repeat(surrogate.weights > 0, len(surrogate.centre)))
+    picks = judged[thinned(len(judged), _MOST_HELD_OUT)]
     runs = (surrogate.centre + surrogate.size * surrogate.deviations).ravel()[picks]
     errors = -surrogate.size * surrogate.residuals.ravel()[picks]
     figure, (left, right) = panels(2)
@@ -91,7 +103,7 @@ def held_out(snapshot: Snapshot, output: str) -> Figure:
 def convergence(snapshot: Snapshot, output: str) -> Figure:
     if output not in snapshot.sensitivity:
         raise NothingToDraw("there has been no check yet")
-    history, targets = snapshot.history.sel(output=output), criteria(snapshot.study.stop)
+    history, targets = snapshot.history.sel(output=output), criteria(snapshot.study.stop, output)
     figure, (axes,) = panels(height=2.8)
     runs = history["runs"].values
     for key, colour in (("cv_error", BLUE), ("index_error", ORANGE)):
@@ -119,7 +131,7 @@ def convergence(snapshot: Snapshot, output: str) -> Figure:
 
 def design(snapshot: Snapshot, output: str | None) -> Figure:
     inputs, rows = snapshot.inputs, np.flatnonzero(snapshot.status != PLANNED)
-    rows = rows[thinned(len(rows), 2000)]
+    rows = rows[thinned(len(rows), _MOST_DESIGN)]
     order = [
         i
         for row in (words.ranked(snapshot, output) if output else [])
@@ -156,7 +168,7 @@ def failures(snapshot: Snapshot, output: str | None) -> Figure:
     figure, every = panels(len(columns), 1.6, sharey=True)
     for axes, column in zip(every, columns, strict=True):
         for level, (rows, colour) in enumerate(((good, GREY), (bad, RED))):
-            x = snapshot.x[rows[thinned(len(rows), 400)], column]
+            x = snapshot.x[rows[thinned(len(rows), _MOST_FAILURES)], column]
             jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(x))
             axes.scatter(
                 x, level + jitter, s=9, color=colour, linewidths=0, rasterized=len(x) > 100

@@ -4,13 +4,21 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from prefect_uq.analysis import stopping
-from prefect_uq.analysis.forecast import standing
 from prefect_uq.analysis.snapshot import Snapshot
 from prefect_uq.errors import count, listing
-from prefect_uq.store.metadata import State
+from prefect_uq.report.state_words import outcome, unseen
 
-NEGLIGIBLE = 0.01
+# Shares of the variance: one that may be ignored, one worth naming, and one that the inputs which
+# could be held fixed may reach together without a word of caution.
+NEGLIGIBLE, _NOTABLE, _TOGETHER = 0.01, 0.05, 0.02
+# An interval this wide ranks nothing.
+_UNINFORMATIVE = 0.6
+# Interactions are mentioned if they surely carry this share.
+_INTERACTING = 0.1
+_MOST_PAIRS = 10
+_LEVELS = {"0.05": "5% point", "0.5": "median", "0.95": "95% point"}
+# A number with more whole digits than the first gets an exponent.
+_PLAIN_DIGITS, _DOUBLE_DIGITS = 6, 15
 Interval = dict[str, float]
 
 
@@ -47,15 +55,32 @@ def _joined(names: list[str], most: int = 6) -> str:
     return f"{', '.join(names[:-1])} and {names[-1]}"
 
 
+def noise(snapshot: Snapshot, output: str) -> Interval | None:
+    """Return the noise's share, unless there is none: a seed may change nothing."""
+    share = snapshot.summary["outputs"][output]["noise"]
+    return share if share and share["value"] else None
+
+
 def finding(snapshot: Snapshot, output: str) -> str:
     """Say which inputs matter, claiming no more than the intervals allow."""
+    text = _inputs_that_matter(snapshot, output)
+    if share := noise(snapshot, output):
+        low, high = _outwards(share, 100)
+        text += (
+            f" Noise, which remains when every input is fixed, makes {share['value']:.0%} of the "
+            f"variance ({low:.0%} to {high:.0%})."
+        )
+    return text
+
+
+def _inputs_that_matter(snapshot: Snapshot, output: str) -> str:
     rows = [row for row in ranked(snapshot, output) if not is_group(snapshot, row[0])]
     if not rows:
         if output in snapshot.sensitivity and snapshot.summary["outputs"][output]["std"] == 0:
             return f"{output} did not vary."
         return f"There are no indices for {output} yet."
     name, top, _ = rows[0]
-    if top["low"] < NEGLIGIBLE or top["high"] - top["low"] > 0.6:
+    if top["low"] < NEGLIGIBLE or top["high"] - top["low"] > _UNINFORMATIVE:
         return f"The runs so far cannot tell which inputs matter for {output}."
     rivals = [row[0] for row in rows if row[1]["high"] >= top["low"]]
     low, high = _outwards(top, 100)
@@ -65,7 +90,7 @@ def finding(snapshot: Snapshot, output: str) -> str:
         text = f"{output} depends most on {_joined(rivals)}, whose intervals overlap. "
         text += f"The highest, {name}, is involved in {share}."
     others = [
-        f"{n} ({t['value']:.0%})" for n, t, _ in rows if n not in rivals and t["value"] >= 0.05
+        f"{n} ({t['value']:.0%})" for n, t, _ in rows if n not in rivals and t["value"] >= _NOTABLE
     ]
     if others:
         text += f" Next come{'s' * (len(others) == 1)} {_joined(others, 4)}."
@@ -75,110 +100,62 @@ def finding(snapshot: Snapshot, output: str) -> str:
             verdict = f"matter{'s' * (len(idle) == 1)} little overall"
         text += f" {_joined(list(idle))} {verdict}: under 1%{' each' * (len(idle) > 1)}"
         together = sum(idle.values())
-        text += f", but up to {min(together, 1):.0%} together." if together > 0.02 else "."
-    if sum(first["high"] for _, _, first in rows) < 0.9:
-        alone = sum(first["value"] for _, _, first in rows)
+        text += f", but up to {min(together, 1):.0%} together." if together > _TOGETHER else "."
+    parts = [first for _, _, first in rows] + list(filter(None, [noise(snapshot, output)]))
+    if sum(part["high"] for part in parts) < 1 - _INTERACTING:
+        alone = sum(part["value"] for part in parts)
         text += f" Interactions between inputs carry about {1 - alone:.0%}."
     return text
 
 
-def statistics(snapshot: Snapshot, output: str) -> str:
+def statistics(snapshot: Snapshot, output: str) -> list[tuple[str, str]]:
+    """Return the mean, standard deviation and main quantiles, each with its 95% interval."""
     found, layout = snapshot.summary["outputs"][output], snapshot.outputs[output]
     if found["mean"] is None:
-        return ""
-    units = f" {layout.units}" if layout.units else ""
-    digits = _digits(found["mean"], found["std"])
-    text = f"mean {found['mean']:.{digits}g}{units}, standard deviation {found['std']:.3g}"
-    if quantiles := found["quantiles"]:
-        text += f", 90% between {quantiles['0.05']:.{digits}g} and {quantiles['0.95']:.{digits}g}"
-    else:
-        text += f" over {count(layout.size, 'element')}, indices weighted by variance"
+        return []
+    intervals, units = found["intervals"] or {}, f" {layout.units}" if layout.units else ""
+
+    def row(value: float, ends: Interval | None) -> str:
+        if not ends or None in ends.values() or ends["low"] == ends["high"]:
+            return f"{value:.{_digits(value, found['std'] / 10)}g}{units}"
+        digits = _digits(value, ends["high"] - ends["low"])
+        return f"{value:.{digits}g} [{ends['low']:.{digits}g}, {ends['high']:.{digits}g}]{units}"
+
+    over = f" over {count(layout.size, 'element')}" if layout.shape else ""
+    rows = [
+        (f"mean{over}", row(found["mean"], intervals.get("mean"))),
+        ("standard deviation", row(found["std"], intervals.get("std"))),
+    ]
+    for level, name in _LEVELS.items() if found["quantiles"] else ():
+        ends = intervals["quantiles"][level] if intervals else None
+        rows.append((name, row(found["quantiles"][level], ends)))
+    return rows
+
+
+def basis(snapshot: Snapshot, output: str) -> str:
+    """Say what an output's results come from."""
+    found = snapshot.summary["outputs"][output]
+    if found["mean"] is None:
+        return "no results yet"
+    text = "from the runs themselves"
     if found["cv_error"] is not None:
-        text += f"; {found['surrogate'].replace('_', ' ')} with cv_error {found['cv_error']:.2g}"
-    return text
+        name = found["surrogate"].replace("_", " ")
+        text = f"{name} surrogate with cv_error {found['cv_error']:.2g}"
+    return text + "; indices weighted by variance" * bool(snapshot.outputs[output].shape)
 
 
-def _digits(mean: float, std: float) -> int:
-    """Return enough digits for the spread to show beside the mean."""
-    return min(3 + len(f"{abs(mean) / std:.0f}"), 15) if std else 6
-
-
-def runs(snapshot: Snapshot, done: str = "") -> str:
-    counts = snapshot.summary["runs"]
-    notes = {
-        "imported": snapshot.imported,
-        "failed": counts["failed"],
-        "pending": counts["pending"],
-    }
-    extra = ", ".join(f"{n:,} {kind}" for kind, n in notes.items() if n)
-    return count(counts["done"], "run") + done + (f" ({extra})" if extra else "")
-
-
-def outcome(snapshot: Snapshot) -> str:
-    """Say where the campaign stands and why."""
-    now = standing(snapshot.history, snapshot.study.stop)
-    because = f": {now}." if now else "."
-    met = now and now.error <= now.target
-    match snapshot.state:
-        case State.CONVERGED:
-            return f"Converged after {runs(snapshot)}" + (because if met else ".")
-        case State.BUDGET_EXHAUSTED if met:
-            return f"Out of budget after {runs(snapshot)}, with values of an input still untried."
-        case State.STALLED if stopping.has_run_everything(snapshot.history):
-            return (
-                f"Stopped after {runs(snapshot)}, which cover every combination of inputs{because}"
-            )
-        case State.BUDGET_EXHAUSTED:
-            return f"Not converged, and out of budget after {runs(snapshot)}{because}"
-        case State.STALLED:
-            return f"Not converged, and the error stopped falling after {runs(snapshot)}{because}"
-        case State.FAILED:
-            return f"Stopped by failures, with {runs(snapshot, ' done')}."
-    return f"In progress, with {runs(snapshot, ' done')}{because}"
-
-
-def next_step(snapshot: Snapshot) -> str:
-    study = snapshot.study
-    match snapshot.state:
-        case State.CONVERGED if snapshot.failures:
-            return "To try the failed runs again, use `prefect-uq retry`, then run again."
-        case State.CONVERGED:
-            verb = "lower" if study.stop.index_error else "set"
-            return (
-                f"For narrower intervals, {verb} stop.index_error and run again. No run is "
-                "repeated."
-            )
-        case State.BUDGET_EXHAUSTED if snapshot.design_is_spent:
-            return (
-                f"A {study.design.method} design cannot grow. Start a new campaign with a "
-                "larger one."
-            )
-        case State.BUDGET_EXHAUSTED:
-            return "To go on, raise stop.max_runs and run again. No run is repeated."
-        case State.STALLED if stopping.has_run_everything(snapshot.history):
-            return (
-                "The indices come from the runs themselves, and more runs would only repeat them. "
-                "Judge such a study by stop.index_error alone."
-            )
-        case State.STALLED:
-            return (
-                "The simulator may be noisy, or too rough for a surrogate. Reduce its noise, "
-                "accept a larger error, or set stop.on_stall = false to go on regardless."
-            )
-        case State.FAILED if snapshot.summary["runs"]["done"]:
-            return "Repair the cause and use `prefect-uq retry`, or raise stop.max_failed_share."
-        case State.FAILED:
-            return "Repair the cause, try it with `prefect-uq check`, and run again."
-    if study.simulator.function is None and not study.simulator.command:
-        return "To go on, use `prefect-uq ask` and `prefect-uq tell`."
-    return "`prefect-uq run` goes on from here."
+def _digits(value: float, width: float) -> int:
+    """Return enough digits to show a width beside a value, and all its whole digits."""
+    whole = len(f"{abs(value):.0f}")
+    needed = 1 + len(f"{abs(value) / width:.0f}") if width else _DOUBLE_DIGITS // 2
+    return min(max(needed, 3, whole if whole <= _PLAIN_DIGITS else 0), _DOUBLE_DIGITS)
 
 
 def interactions(snapshot: Snapshot, output: str) -> Iterator[tuple[str, Interval]]:
     """Yield the stored second-order indices that matter, largest first."""
     second: dict[str, Any] = snapshot.summary["outputs"][output].get("second", {})
     pairs = [(f"{a} × {b}", i) for a, row in second.items() for b, i in row.items() if i["value"]]
-    for name, index in sorted(pairs, key=lambda pair: -pair[1]["value"])[:10]:
+    for name, index in sorted(pairs, key=lambda pair: -pair[1]["value"])[:_MOST_PAIRS]:
         if index["value"] >= NEGLIGIBLE:
             yield name, index
 
@@ -189,7 +166,12 @@ def plain_text(snapshot: Snapshot) -> str:
         rows = [
             (label(snapshot, n), interval(t), interval(f)) for n, t, f in ranked(snapshot, output)
         ]
-        lines += [f"{output}: {statistics(snapshot, output) or 'no results yet'}", ""]
+        lines += [f"{output}: {basis(snapshot, output)}", ""]
+        if described := statistics(snapshot, output):
+            width = max(len(name) for name, _ in described)
+            lines += [*(f"  {name:<{width}}   {text}" for name, text in described), ""]
+        if rows and (share := noise(snapshot, output)):
+            rows.append(("(noise)", interval(share), ""))
         if rows:
             pairs = [(name, interval(index), "") for name, index in interactions(snapshot, output)]
             rows = [("input", "total [95% interval]", "first order"), *rows]
@@ -198,4 +180,4 @@ def plain_text(snapshot: Snapshot) -> str:
             lines += [f"  {a:<{width}}   {b:<20}   {c}".rstrip() for a, b, c in rows]
             lines += ["", finding(snapshot, output), ""]
     lines += [f"Warning: {warning}" for warning in snapshot.summary["warnings"]]
-    return "\n".join([*lines, outcome(snapshot)])
+    return "\n".join([*lines, *filter(None, [unseen(snapshot)]), outcome(snapshot)])

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from prefect_uq.arrays import Floats
-from prefect_uq.sensitivity.saltelli import Indices, estimate
+from prefect_uq.sensitivity.saltelli import Estimate, Indices, estimate
 
 _FEWEST_ROWS = 16
+_JACKKNIFE_BLOCKS = 64
 
 
 def paired_groups(pair: int) -> tuple[int, int]:
@@ -21,16 +22,26 @@ def paired_groups(pair: int) -> tuple[int, int]:
     return pair + half, pair + 2 * half
 
 
-def swaps(terms: Sequence[Sequence[int]], reversed_terms: int, d: int) -> list[tuple[int, ...]]:
-    """Return the columns that each matrix takes from B: A, B, each AB, the first terms' BA."""
+def swaps(
+    terms: Sequence[Sequence[int]], reversed_terms: int, d: int, seeded: bool = False
+) -> list[tuple[int, ...]]:
+    """Return the columns that each matrix takes from B: A, B, each AB, the first terms' BA.
+
+    Column d stands for a new seed. With seeds, every mixed matrix has it, and so is run even where
+    its inputs are those of A or B. A last matrix then takes nothing else.
+    """
     others = [tuple(i for i in range(d) if i not in term) for term in terms[:reversed_terms]]
-    return [(), tuple(range(d)), *map(tuple, terms), *others]
+    mixed = [*map(tuple, terms), *others]
+    return [(), tuple(range(d)), *([(*swap, d) for swap in (*mixed, ())] if seeded else mixed)]
 
 
-def direct_indices(a: Floats, b: Floats, ab: Floats, ba: Floats | None) -> Indices:
+def direct_indices(
+    a: Floats, b: Floats, ab: Floats, ba: Floats | None, again: Floats | None = None
+) -> Indices:
     """Estimate indices from simulator outputs; see `estimate` for the shapes."""
     n = len(a)
     # The terms are skewed, so a small sample that is too low also understates its own error.
     # And an effect confined to a share of about 1/n of the rows may not show at all.
     factor, extra = 1 + 2 / np.sqrt(n), 1 / n + (n < _FEWEST_ROWS)
-    return estimate(a, b, ab, ba, blocks=64).widened(lambda e: e.half_width * factor + extra)
+    found = estimate(a, b, ab, ba, blocks=_JACKKNIFE_BLOCKS, again=again)
+    return found.changed(lambda e: Estimate.around(e.value, e.half_width * factor + extra))

@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import IO, Any
 from uuid import uuid4
 
+from prefect_uq.cores import usable_cores
 from prefect_uq.errors import InputError
-from prefect_uq.simulators.processes import end_groups, usable_cores, was_stopped
+from prefect_uq.simulators.processes import end_groups, was_stopped
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.study.model import Study
 

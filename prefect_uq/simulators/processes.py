@@ -11,10 +11,6 @@ from typing import Any
 import psutil
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 class Tethered:
     """A process that dies, with its children, when this one does: even by ``kill -9``.
 

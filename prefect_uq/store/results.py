@@ -1,7 +1,8 @@
 """The groups that checks write: convergence, sensitivity and surrogates."""
 
-from typing import Any
+from collections.abc import Iterable
 
+import numpy as np
 import xarray as xr
 
 from prefect_uq.store.tree import Tree
@@ -38,10 +39,16 @@ class Results:
     def sensitivity(self, output: str) -> xr.Dataset | None:
         return self._dataset(f"sensitivity/{output}")
 
-    def settings(self, output: str) -> dict[str, Any] | None:
-        """Return the settings that the last check tuned for an output's surrogate."""
+    def by_output(self) -> dict[str, xr.Dataset]:
+        """Return the sensitivity of each output that has one, in the outputs' order."""
+        names: Iterable[str] = [] if self.history is None else self.history["output"].values
+        found = {name: self.sensitivity(name) for name in names}
+        return {name: dataset for name, dataset in found.items() if dataset is not None}
+
+    def settings(self, output: str) -> str | None:
+        """Return, as JSON, the settings that the last check tuned for an output's surrogate."""
         path = f"surrogates/{output}"
-        return self._tree.attrs(path) if self._tree.has(path) else None
+        return self._tree.array(f"{path}/settings")[0:1].item() if self._tree.has(path) else None
 
     def clear_sensitivity(self) -> None:
         self._tree.drop("sensitivity")
@@ -53,11 +60,11 @@ class Results:
         fingerprint: str,
         history: xr.Dataset,
         sensitivity: dict[str, xr.Dataset],
-        settings: dict[str, dict[str, Any]],
+        settings: dict[str, str],
     ) -> None:
-        """Replace the last check's results. `settings` is JSON data, by output."""
+        """Replace the last check's results. `settings` is JSON text, by output."""
         self._read = {}
-        for group, kept in (("sensitivity", sensitivity), ("surrogates", ())):
+        for group, kept in (("sensitivity", sensitivity), ("surrogates", settings)):
             for output in self._tree.children(group).difference(kept):
                 self._tree.drop(f"{group}/{output}")
         datasets = {f"sensitivity/{name}": dataset for name, dataset in sensitivity.items()}
@@ -67,4 +74,4 @@ class Results:
             self._tree.put_dataset(path, dataset)
             self._read[path] = dataset
         for name, tuned in settings.items():
-            self._tree.set_attrs(f"surrogates/{name}", tuned)
+            self._tree.put(f"surrogates/{name}/settings", ["text"], np.array([tuned], object))

@@ -77,6 +77,11 @@ class RunTable:
     def x(self) -> Floats:
         return self.design("x")
 
+    def seeds(self, count: int) -> Ints:
+        """Return the values (rows, count) of the study's seed inputs."""
+        columns = [self.design(f"seed_{k + 1}") for k in range(count)]
+        return np.array(columns, np.int64).T.reshape(len(self), count)
+
     def notes(self, name: str, rows: Ints) -> list[Any]:
         """Return the duration, message or version of some rows."""
         saved = self._array(f"runs/{name}").oindex[rows].tolist() if len(rows) else []
@@ -97,8 +102,11 @@ class RunTable:
             result[k] = values[name].ravel() if values else np.nan
         return result
 
-    def append(self, design: dict[str, Any], inputs: list[str], outputs: dict[str, Layout]) -> None:
+    def append(
+        self, design: dict[str, Any], seeds: Ints, inputs: list[str], outputs: dict[str, Layout]
+    ) -> None:
         """Add planned rows. `design` has their variables, over sample or (sample, input)."""
+        design = design | {f"seed_{k}": column for k, column in enumerate(seeds.T, start=1)}
         if not self.exists:
             self._create(design, inputs, outputs)
         start, end = len(self), len(self) + len(design["x"])

@@ -106,6 +106,11 @@ class Store:
         tables = [table for table in self.tables if table.exists]
         return np.vstack([table.x[samples[table.holds(samples)] - table.first] for table in tables])
 
+    def seeds(self, samples: Ints, count: int) -> Ints:
+        """Return the values of `count` seed inputs, for samples given in rising order."""
+        tables = [table for table in self.tables if table.exists]
+        return np.vstack([t.seeds(count)[samples[t.holds(samples)] - t.first] for t in tables])
+
     def values(self, output: str, samples: Ints) -> Floats:
         """Return an output at samples of any shape, with its elements along a new last axis."""
         layout = self.outputs[output]

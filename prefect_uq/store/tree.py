@@ -1,7 +1,7 @@
 """The Zarr hierarchy. Edits collect in memory and reach the disk as one commit."""
 
-import os
 import json
+import os
 from collections.abc import Iterator, MutableMapping, Sequence
 from math import prod
 from pathlib import Path

@@ -11,6 +11,7 @@ from scipy import stats
 from prefect_uq import limits
 from prefect_uq.arrays import Floats
 from prefect_uq.errors import guess, listing
+from prefect_uq.study.seeds import MODULUS
 
 _PARAMETERS = {
     "uniform": ["low", "high"],
@@ -21,6 +22,7 @@ _PARAMETERS = {
     "integer": ["low", "high"],
     "categorical": ["values"],
     "constant": ["value"],
+    "seed": [],
 }
 # A distribution must be finite, and vary, between this probability and one less it.
 _FAR_TAIL = 1e-9
@@ -39,6 +41,15 @@ class Input:
     @property
     def constant(self) -> bool:
         return self.spec["distribution"] == "constant"
+
+    @property
+    def is_seed(self) -> bool:
+        return self.spec["distribution"] == "seed"
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether it is a column of the design, and gets an index."""
+        return not (self.constant or self.is_seed)
 
     @property
     def categories(self) -> list[Any] | None:
@@ -126,6 +137,10 @@ def _named(name: str, given: dict[str, Any]) -> Any:
                 "lognormal takes log_mean and log_std (of ln X) or mean and std (of X), "
                 f"but got {' and '.join(given) or 'neither'}."
             )
+    if name == "seed":
+        if given:
+            raise ValueError(f"seed takes no parameters, but got {listing(given)}. Remove them.")
+        return stats.randint(1, MODULUS)
     _check_keys(name, given, wanted, ["weights"] * (name == "categorical"))
     if name == "categorical":
         return _categorical(given["values"], given.get("weights"))
@@ -187,7 +202,7 @@ def _scipy(name: str, given: dict[str, Any]) -> Any:
         hint = guess(name, _PARAMETERS) or guess(name, known)
         raise ValueError(
             f"there is no distribution {name!r}.{hint} "
-            f"Use {listing(_PARAMETERS)}, or a name from scipy.stats."
+            f"Use {listing(_PARAMETERS, most=len(_PARAMETERS))}, or a name from scipy.stats."
         )
     shapes, optional = _parameter_names(family)
     _check_keys(name, given, shapes, optional)

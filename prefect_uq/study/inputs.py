@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtr, ndtri
 
-from prefect_uq.arrays import Floats
+from prefect_uq.arrays import Floats, Ints
 from prefect_uq.errors import listing
 from prefect_uq.samplers.correlation import copula_matrix
 from prefect_uq.study.distributions import Input
@@ -27,7 +27,8 @@ class Inputs:
         self, inputs: dict[str, Input], correlation: Correlation | None, sensitivity: Sensitivity
     ) -> None:
         self.all = inputs
-        self.sampled = {name: item for name, item in self.all.items() if not item.constant}
+        self.sampled = {name: item for name, item in self.all.items() if item.is_sampled}
+        self.seeds = [name for name, item in self.all.items() if item.is_seed]
         self.names = list(self.sampled)
         self.d = len(self.names)
         matrix = np.eye(self.d)
@@ -92,9 +93,13 @@ class Inputs:
             unit = ndtr(ndtri(inside_cube(unit)) @ root.T)
         return self.space.from_unit(unit)
 
-    def columns(self, x: Floats) -> dict[str, list[Any]]:
-        """Return every input's values as the simulator receives them, constants included."""
-        given = dict(zip(self.names, x.T, strict=True))
+    def columns(self, x: Floats, seeds: Ints | None = None) -> dict[str, list[Any]]:
+        """Return every input's values as the simulator receives them, constants included.
+
+        Without `seeds`, as for a trial run, each seed is 1.
+        """
+        seeds = np.ones((len(x), len(self.seeds)), int) if seeds is None else seeds
+        given = dict(zip(self.names + self.seeds, [*x.T, *seeds.T], strict=True))
         return {
             name: [item.spec["value"]] * len(x) if item.constant else item.as_given(given[name])
             for name, item in self.all.items()

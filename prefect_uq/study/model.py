@@ -114,8 +114,10 @@ class Study(Section):
         check_names(self.inputs, "inputs")
         check_names([*self.inputs, *self.simulator.outputs], "simulator.outputs")
         check_names([*self.inputs, *self.sensitivity.groups], "sensitivity.groups")
-        if not (sampled := [name for name, item in self.inputs.items() if not item.constant]):
-            raise KeyProblem("inputs", "has no uncertain input. Add one that is not constant.")
+        if not (sampled := [name for name, item in self.inputs.items() if item.is_sampled]):
+            raise KeyProblem(
+                "inputs", "has no uncertain input. Add one that is not a constant or seed."
+            )
         lists = {f"sensitivity.groups.{k}": v for k, v in self.sensitivity.groups.items()}
         if self.correlation:
             lists["correlation.inputs"] = self.correlation.inputs
@@ -126,7 +128,12 @@ class Study(Section):
                 if name not in sampled:
                     hint = choices(name, sampled, "uncertain inputs")
                     raise KeyProblem(place, f"{name!r} is not an uncertain input. {hint}")
-        least = smallest_step(plan_of(self), self.sensitivity, inputs_of(self))
+        for name in self.stop.outputs if self.simulator.outputs else ():
+            if name not in self.simulator.outputs:
+                hint = choices(name, self.simulator.outputs, "outputs")
+                raise KeyProblem("stop.outputs", f"{name!r} is not an output. {hint}")
+        inputs = inputs_of(self)
+        least = smallest_step(plan_of(self), self.sensitivity, inputs)
         if self.stop.max_runs < least:
             raise KeyProblem(
                 "stop.max_runs",
@@ -134,7 +141,9 @@ class Study(Section):
                 "Raise it.",
             )
         if self.stop.cv_error is None and self.stop.index_error is None:
-            criterion = "index_error" if self.sensitivity.method == "direct" else "cv_error"
+            # The direct method has no surrogate, and noise keeps cv_error from falling.
+            by_indices = self.sensitivity.method == "direct" or inputs.seeds
+            criterion = "index_error" if by_indices else "cv_error"
             object.__setattr__(
                 self, "stop", self.stop.model_copy(update={criterion: _DEFAULT_TOLERANCE})
             )

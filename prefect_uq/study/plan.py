@@ -37,7 +37,11 @@ def smallest_step(plan: Plan, sensitivity: Sensitivity, inputs: Inputs) -> int:
     """Return the fewest runs from which a check can be made."""
     if sensitivity.method != "direct":
         return plan.step
-    return plan.step * len(set(swaps(list(inputs.terms.values()), inputs.paired, inputs.d)))
+    return plan.step * len(set(direct_swaps(inputs)))
+
+
+def direct_swaps(inputs: Inputs) -> list[tuple[int, ...]]:
+    return swaps(list(inputs.terms.values()), inputs.paired, inputs.d, bool(inputs.seeds))
 
 
 def default_options(design: Design, sensitivity: Sensitivity) -> dict[str, Any]:

@@ -51,12 +51,29 @@ class Design(Section):
         return self.size or self.group_size * self.initial_groups
 
 
-class Stop(Section):
+class Criteria(Section):
     cv_error: float | None = Field(default=None, gt=0)
     index_error: float | None = Field(default=None, gt=0)
+
+
+class Stop(Criteria):
+    min_runs: int | None = Field(default=None, ge=0, le=limits.RUNS)
     max_runs: int = Field(default=512, ge=1, le=limits.RUNS)
     max_failed_share: float = Field(default=0.5, ge=0, le=1)
     on_stall: bool = True
+    outputs: dict[str, Criteria] = Field(default_factory=dict, max_length=limits.OUTPUTS)
+
+    @field_serializer("outputs")
+    def _given_criteria(self, outputs: dict[str, Criteria]) -> dict[str, dict[str, float]]:
+        return {name: own.model_dump(exclude_none=True) for name, own in outputs.items()}
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.min_runs or 0) > self.max_runs:
+            raise KeyProblem(
+                "min_runs", f"is {self.min_runs}, but max_runs is {self.max_runs}. Raise max_runs."
+            )
+        return self
 
 
 class SurrogateSettings(Section):

@@ -15,7 +15,7 @@ seed = 1  # fixes the whole design
 
 [inputs]
 # Distributions: uniform, loguniform, normal, lognormal, triangular, integer, categorical,
-# constant, or any name from scipy.stats.
+# constant, seed, or any name from scipy.stats.
 {inputs}
 
 [simulator]

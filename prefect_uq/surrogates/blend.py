@@ -5,9 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from prefect_uq.arrays import Floats
-from prefect_uq.surrogates.base import Data, Fit, FitError, Model
+from prefect_uq.surrogates.base import Data, Fit, Model
+from prefect_uq.surrogates.bounds import Guarded
 
+# Taken off every weight, so that a candidate with about twice the best error gets none.
 _LEAST_WEIGHT = 0.08
+# Every member is paid for at each of the many predictions.
+_MOST_MEMBERS = 3
+# How much a model's squared error is raised for guessing at values far from the runs.
+_WILDNESS_PENALTY = 3.0
+_EXACT_SQUARES = 1e-30
 
 
 class Blend(Model):
@@ -24,24 +31,32 @@ class Blend(Model):
 
 def _weights(squares: Floats) -> Floats:
     """Turn each candidate's squared error into a weight that falls smoothly to zero."""
-    weights = np.maximum(((squares.min() + 1e-30) / (squares + 1e-30)) ** 2 - _LEAST_WEIGHT, 0)
+    weights = ((squares.min() + _EXACT_SQUARES) / (squares + _EXACT_SQUARES)) ** 2
+    weights = np.maximum(weights - _LEAST_WEIGHT, 0)
+    weights[np.argsort(squares, kind="stable")[_MOST_MEMBERS:]] = 0
     return weights / weights.sum()
 
 
-def blend(data: Data, fits: Sequence[Fit]) -> tuple[str, Blend, Floats]:
-    """Return the leading name, the average, and held-out predictions.
+def squared_errors(data: Data, run_weights: Floats, candidates: Sequence[Guarded]) -> Floats:
+    """Return what each run adds to each candidate's mean squared error: (candidates, n)."""
+    squares = np.stack([((c.fit.held_out - data.y) ** 2).sum(axis=1) for c in candidates])
+    penalties = 1 + _WILDNESS_PENALTY * np.array([c.wildness for c in candidates])
+    return squares * penalties[:, None] * run_weights / run_weights.sum()
+
+
+def blend(data: Data, run_weights: Floats, candidates: Sequence[Guarded]) -> tuple[Fit, Floats]:
+    """Return the average under its leader's name, and each candidate's weight in it.
 
     Each run is judged under weights chosen without it, which undoes the optimism of choosing.
     """
-    fits = [fit for fit in fits if np.isfinite(fit.held_out).all()]
-    if not fits:
-        raise FitError("no candidate gave finite predictions")
-    predictions = np.stack([fit.held_out for fit in fits])
-    squares = ((predictions - data.y) ** 2).sum(axis=2)
-    held_out = np.empty_like(data.y)
+    fits, squares = [c.fit for c in candidates], squared_errors(data, run_weights, candidates)
+    predictions, held_out = np.stack([fit.held_out for fit in fits]), data.y.copy()
     for split in data.splits():
-        held_out[split] = np.tensordot(
-            _weights(squares[:, ~split].sum(1)), predictions[:, split], 1
-        )
+        blind = _weights(squares[:, ~split].sum(axis=1))
+        held_out[split] = np.tensordot(blind, predictions[:, split], 1)
     weights = _weights(squares.sum(axis=1))
-    return fits[weights.argmax()].name, Blend([fit.model for fit in fits], weights), held_out
+    model, refits = (
+        Blend([f.model for f in fits], weights),
+        Blend([f.refits for f in fits], weights),
+    )
+    return Fit(fits[weights.argmax()].name, model, held_out, refits), weights

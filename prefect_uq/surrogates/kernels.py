@@ -1,10 +1,11 @@
 """Correlation functions for Kriging, with their gradients.
 
-Gaps are squared differences per input, with the input on the first axis.
+Coordinates have the input on their first axis: (d, n).
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import expit
@@ -14,19 +15,29 @@ from prefect_uq.arrays import Bools, Floats
 Shape = Callable[[Floats], tuple[Floats, Floats]]
 Pullback = Callable[[Floats], Floats]
 
+# Past this exponent a correlation is nil, and the subnormal numbers beyond are slow.
+_NEGLIGIBLE_EXPONENT = 200.0
+# The mean squared gap between two values of unit variance, which is given to unlike categories.
+_CATEGORY_GAP = 2.0
+
 
 def gaussian(s: Floats) -> tuple[Floats, Floats]:
     """Return the correlation at scaled squared distance s and minus its slope."""
-    value = np.exp(-np.minimum(s, 200.0))
+    value = np.minimum(s, _NEGLIGIBLE_EXPONENT)
+    np.exp(np.negative(value, out=value), out=value)
     return value, value
 
 
 def matern52(s: Floats) -> tuple[Floats, Floats]:
+    """Like `gaussian`, and scaled to fall as fast as it does near zero."""
     r = np.sqrt(6 * s)
-    decay = np.exp(-np.minimum(r, 200.0))
+    decay = gaussian(r)[0]
     r += 1
     r *= decay
-    return r + 2 * s * decay, r
+    decay *= s
+    decay *= 2
+    decay += r
+    return decay, r
 
 
 def gaps(a: Floats, b: Floats, categorical: Bools) -> Floats:
@@ -34,53 +45,112 @@ def gaps(a: Floats, b: Floats, categorical: Bools) -> Floats:
     result = a - b
     result *= result
     if categorical.any():
-        result[categorical] = (result[categorical] > 0) * 2.0
+        result[categorical] = (result[categorical] > 0) * _CATEGORY_GAP
     return result
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Pairs of runs: their `gaps`, and their signed `steps`, which are zero for categories."""
+
+    gaps: Floats
+    steps: Floats
 
 
 class Kernel(ABC):
     def __init__(self, shape: Shape) -> None:
         self.shape = shape
 
+    @property
+    def name(self) -> str:
+        return f"{type(self).__name__.lower()} {self.shape.__name__}"
+
     @abstractmethod
     def prior(self, d: int) -> tuple[Floats, Floats]:
         """Return the mean and spread of a weak normal prior on the parameters."""
 
     @abstractmethod
-    def with_gradient(self, theta: Floats, gap: Floats) -> tuple[Floats, Pullback]:
-        """Return correlations for gaps (d, pairs), and w ↦ d(w · correlations) / d theta."""
+    def with_gradient(self, theta: Floats, pairs: Pairs) -> tuple[Floats, Pullback]:
+        """Return the pairs' correlations, and w ↦ d(w · correlations) / d theta."""
 
     @abstractmethod
-    def mixed(
-        self, theta: Floats, a: Floats, b: Floats, subsets: Sequence[Sequence[int]]
-    ) -> Iterator[Floats]:
-        """Yield correlations for gaps `a`, with each subset's inputs taken from gaps `b`."""
+    def between(self, theta: Floats, x: Floats, runs: Floats, categorical: Bools) -> Floats:
+        """Return the correlations (n, runs) of points with runs."""
 
-    def __call__(self, theta: Floats, gap: Floats) -> Floats:
-        return next(self.mixed(theta, gap, gap[:0], [[]]))
+    def mixed(
+        self,
+        theta: Floats,
+        a: Floats,
+        b: Floats,
+        runs: Floats,
+        categorical: Bools,
+        subsets: Sequence[Sequence[int]],
+    ) -> Iterator[Floats]:
+        """Yield the correlations of `a`, with each subset's inputs taken from `b`."""
+        for subset in subsets:
+            x = a.copy()
+            x[list(subset)] = b[list(subset)]
+            yield self.between(theta, x, runs, categorical)
 
 
 class Radial(Kernel):
     """A function of one distance, with a length per input. theta is log(1 / length²)."""
 
     def prior(self, d: int) -> tuple[Floats, Floats]:
+        # Centred where two random runs have a correlation of about 0.7.
         return np.full(d, np.log(0.2 / d)), np.full(d, 5.0)
 
-    def with_gradient(self, theta: Floats, gap: Floats) -> tuple[Floats, Pullback]:
+    def with_gradient(self, theta: Floats, pairs: Pairs) -> tuple[Floats, Pullback]:
         rate = np.exp(theta)
-        value, fall = self.shape(rate @ gap)
-        return value, lambda w: -rate * (gap @ (w * fall))
+        value, fall = self.shape(rate @ pairs.gaps)
+        return value, lambda w: -rate * (pairs.gaps @ (w * fall))
 
-    def mixed(
-        self, theta: Floats, a: Floats, b: Floats, subsets: Sequence[Sequence[int]]
-    ) -> Iterator[Floats]:
-        rate = np.exp(theta)
-        base = np.tensordot(rate, a, 1)
-        for subset in subsets:
-            s = base
-            for i in subset:
-                s = s + rate[i] * (b[i] - a[i])
-            yield self.shape(np.maximum(s, 0.0))[0]
+    def _stretched(self, theta: Floats, x: Floats, categorical: Bools) -> Floats:
+        """Return coordinates in which the numeric inputs' distance is Euclidean."""
+        return x * (np.exp(theta[: len(x)] / 2) * ~categorical)[:, None]
+
+    def between(self, theta: Floats, x: Floats, runs: Floats, categorical: Bools) -> Floats:
+        p, q = (self._stretched(theta, v, categorical) for v in (x, runs))
+        # |p - q|² = |p|² + |q|² - 2 p·q, as one matrix product.
+        left = np.vstack([p, (p * p).sum(axis=0), np.ones(p.shape[1])])
+        right = np.vstack([-2 * q, np.ones(q.shape[1]), (q * q).sum(axis=0)])
+        s = np.abs(left.T @ right)
+        for i in np.flatnonzero(categorical):
+            s += np.exp(theta[i]) * _CATEGORY_GAP * (x[i, :, None] != runs[i])
+        return self.shape(s)[0]
+
+
+class Slanted(Radial):
+    """A radial kernel whose distance also grows along a few learnt directions.
+
+    A front that lies across the axes then needs one short length, instead of one for each input.
+    theta is log(1 / length²) per input, then each direction's components.
+    """
+
+    @staticmethod
+    def rank(d: int) -> int:
+        """Each direction costs d more parameters, so many inputs can afford only one."""
+        return 2 if 2 < d <= 8 else 1
+
+    def prior(self, d: int) -> tuple[Floats, Floats]:
+        mean, spread = super().prior(d)
+        components = self.rank(d) * d
+        return np.r_[mean, np.zeros(components)], np.r_[spread, np.full(components, 2 / d**0.5)]
+
+    def with_gradient(self, theta: Floats, pairs: Pairs) -> tuple[Floats, Pullback]:
+        d = len(pairs.gaps)
+        rate, along = np.exp(theta[:d]), theta[d:].reshape(-1, d) @ pairs.steps
+        value, fall = self.shape(rate @ pairs.gaps + (along * along).sum(axis=0))
+
+        def pullback(w: Floats) -> Floats:
+            w = w * fall
+            return -np.r_[rate * (pairs.gaps @ w), 2 * ((along * w) @ pairs.steps.T).ravel()]
+
+        return value, pullback
+
+    def _stretched(self, theta: Floats, x: Floats, categorical: Bools) -> Floats:
+        directions = theta[len(x) :].reshape(-1, len(x)) * ~categorical
+        return np.vstack([super()._stretched(theta, x, categorical), directions @ x])
 
 
 class Product(Kernel):
@@ -91,12 +161,13 @@ class Product(Kernel):
     """
 
     def prior(self, d: int) -> tuple[Floats, Floats]:
+        # Centred on lengths of about two standard deviations, and shares that add to about one.
         return np.repeat([np.log(0.3), np.log(1 / d)], d), np.repeat([2.0, 5.0], d)
 
-    def with_gradient(self, theta: Floats, gap: Floats) -> tuple[Floats, Pullback]:
-        d = len(gap)
+    def with_gradient(self, theta: Floats, pairs: Pairs) -> tuple[Floats, Pullback]:
+        d = len(pairs.gaps)
         rate, share = np.exp(theta[:d]), expit(theta[d:])
-        each, fall = self.shape(rate[:, None] * gap)
+        each, fall = self.shape(rate[:, None] * pairs.gaps)
         factors = each * share[:, None]
         factors += (1 - share)[:, None]
         value = factors.prod(axis=0)
@@ -106,28 +177,44 @@ class Product(Kernel):
             inverse = 1 / factors
             by_share = (1 - share) * (w.sum() - inverse @ w)
             inverse *= fall
-            inverse *= gap
+            inverse *= pairs.gaps
             return np.concatenate([-share * rate * (inverse @ w), by_share])
 
         return value, pullback
 
+    def _factors(self, theta: Floats, x: Floats, runs: Floats, categorical: Bools) -> Floats:
+        rate, share = np.exp(theta[: len(x), None, None]), expit(theta[len(x) :, None, None])
+        scaled = gaps(x[:, :, None], runs[:, None, :], categorical)
+        scaled *= rate
+        factors = self.shape(scaled)[0]
+        factors *= share
+        factors += 1 - share
+        return factors
+
+    def between(self, theta: Floats, x: Floats, runs: Floats, categorical: Bools) -> Floats:
+        return self._factors(theta, x, runs, categorical).prod(axis=0)
+
     def mixed(
-        self, theta: Floats, a: Floats, b: Floats, subsets: Sequence[Sequence[int]]
+        self,
+        theta: Floats,
+        a: Floats,
+        b: Floats,
+        runs: Floats,
+        categorical: Bools,
+        subsets: Sequence[Sequence[int]],
     ) -> Iterator[Floats]:
-        d = len(a)
-        rate, share = np.exp(theta[:d]), expit(theta[d:])
-
-        def factor(i: int, gap: Floats) -> Floats:
-            return 1 - share[i] + share[i] * self.shape(rate[i] * gap[i])[0]
-
-        base, ratios = np.ones(a.shape[1:]), []
-        for i in range(d):
-            here = factor(i, a)
-            base *= here
-            if len(b):
-                ratios.append(factor(i, b) / here)
+        at_a, ratios = (self._factors(theta, x, runs, categorical) for x in (a, b))
+        ratios /= at_a
+        base = at_a.prod(axis=0)
         for subset in subsets:
             value = base
             for i in subset:
                 value = value * ratios[i]
             yield value
+
+
+KERNELS = {
+    kernel.name: kernel
+    for kind in (Product, Radial, Slanted)
+    for kernel in (kind(gaussian), kind(matern52))
+}

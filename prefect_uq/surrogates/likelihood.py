@@ -1,20 +1,28 @@
 """Tuning Kriging's lengths, nugget and output warp by restricted maximum likelihood."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import minimize
 
-from prefect_uq.arrays import Floats
+from prefect_uq.arrays import TINY, Floats
 from prefect_uq.surrogates.base import Data
-from prefect_uq.surrogates.kernels import Kernel, gaps
+from prefect_uq.surrogates.kernels import KERNELS, Kernel, Pairs, gaps
 from prefect_uq.surrogates.warp import Warp
 
-_LOG_NUGGET = (np.log(1e-11), np.log(1e3))
+LARGEST_NUGGET, _FIRST_NUGGET = 1e3, 1e-4
+# The ranges searched. They only keep the arithmetic sound; the priors do the steering.
+_LOG_NUGGET = (np.log(1e-11), np.log(LARGEST_NUGGET))
 _LOG_GAP = (-20.0, 6.0)
 _POWER = (-1.2, 1.0)
 _THETA = (-20.0, 9.0)
+# Weak normal priors, as (mean, spread): hardly any nugget, and a warp near a mild logarithm.
+_LOG_NUGGET_PRIOR, _LOG_GAP_PRIOR, _POWER_PRIOR = (-14.0, 10.0), (0.0, 3.0), (0.0, 0.5)
+# The search ends where no parameter's slope passes this many nats, or the cost hardly falls.
+_SLOPE_TOLERANCE, _COST_TOLERANCE = 0.02, 1e-6
+_SINGULAR_COST = 1e10
 
 
 @dataclass(frozen=True)
@@ -27,10 +35,40 @@ class Settings:
     nugget: float
     warp: Warp | None
     cost: float = np.inf
+    inputs: tuple[int, ...] | None = None  # those that it reads, if not all
 
     @classmethod
-    def start(cls, kernel: Kernel, d: int, scale: int, warp: Warp | None) -> "Settings":
-        return cls(kernel, scale, kernel.prior(d)[0], 1e-4, warp)
+    def start(
+        cls,
+        kernel: Kernel,
+        d: int,
+        scale: int,
+        warp: Warp | None,
+        inputs: tuple[int, ...] | None = None,
+    ) -> "Settings":
+        theta = kernel.prior(len(inputs) if inputs else d)[0]
+        return cls(kernel, scale, theta, _FIRST_NUGGET, warp, inputs=inputs)
+
+    def columns(self, d: int) -> list[int]:
+        return list(self.inputs or range(d))
+
+    def covering(self, y: Floats) -> "Settings":
+        """Return these settings with a warp that is defined at every y."""
+        return replace(self, warp=self.warp and self.warp.covering(y))
+
+    def to_json(self) -> dict[str, Any]:
+        warp = self.warp and asdict(self.warp)
+        return vars(self) | {"kernel": self.kernel.name, "theta": self.theta.tolist(), "warp": warp}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Settings":
+        typed: dict[str, Any] = {
+            "kernel": KERNELS[stored["kernel"]],
+            "theta": np.array(stored["theta"]),
+            "warp": stored["warp"] and Warp(**stored["warp"]),
+            "inputs": stored["inputs"] and tuple(stored["inputs"]),
+        }
+        return cls(**stored | typed)
 
     def targets(self, y: Floats) -> Floats:
         return self.warp.forward(y) if self.warp else y
@@ -61,19 +99,21 @@ class Likelihood:
 
     def __init__(self, data: Data, start: Settings) -> None:
         self._data, self._start = data, start
-        x = data.points[:, :, start.scale].T
-        self._pairs = np.tril_indices(len(data), -1)
-        self._gap = gaps(x[:, self._pairs[0]], x[:, self._pairs[1]], data.space.categorical)
-        self._gap = np.ascontiguousarray(self._gap)
-        mean, spread = start.kernel.prior(data.space.d)
-        self.bounds = [_THETA] * len(mean) + [_LOG_NUGGET]
+        columns, n = start.columns(data.space.d), len(data)
+        x, categorical = data.points[:, columns, start.scale].T, data.space.categorical[columns]
+        later, earlier = np.tril_indices(n, -1)
+        # Where each pair lies in a matrix stored by columns, as LAPACK has it.
+        self._places = later + n * earlier
+        ends = np.ascontiguousarray(x[:, later]), np.ascontiguousarray(x[:, earlier])
+        self._pairs = Pairs(gaps(*ends, categorical), (ends[0] - ends[1]) * ~categorical[:, None])
+        priors = [*zip(*start.kernel.prior(len(columns)), strict=True), _LOG_NUGGET_PRIOR]
+        self.bounds = [_THETA] * len(start.theta) + [_LOG_NUGGET]
         self.vector = np.append(start.theta, np.log(start.nugget))
-        self._mean, self._spread = np.append(mean, -14.0), np.append(spread, 10.0)
         if start.warp:
+            priors += [_LOG_GAP_PRIOR, _POWER_PRIOR]
             self.bounds += [_LOG_GAP, _POWER]
             self.vector = np.append(self.vector, [np.log(start.warp.gap), start.warp.power])
-            self._mean = np.append(self._mean, [0.0, 0.0])
-            self._spread = np.append(self._spread, [3.0, 0.5])
+        self._mean, self._spread = np.transpose(priors)
 
     def settings(self, vector: Floats, cost: float = np.inf) -> Settings:
         k, warp = len(self._start.theta), self._start.warp
@@ -84,21 +124,25 @@ class Likelihood:
 
     def __call__(self, vector: Floats) -> tuple[float, Floats]:
         settings, y, n = self.settings(vector), self._data.y, len(self._data)
-        correlations, pullback = settings.kernel.with_gradient(settings.theta, self._gap)
-        matrix = np.zeros((n, n), order="F")
-        matrix[self._pairs] = correlations
+        correlations, pullback = settings.kernel.with_gradient(settings.theta, self._pairs)
+        flat = np.zeros(n * n)
+        flat[self._places] = correlations
+        matrix = flat.reshape(n, n).T
         np.fill_diagonal(matrix, 1 + settings.nugget)
         try:
             root, log_determinant = projected_inverse(matrix)
         except np.linalg.LinAlgError:
-            return 1e10, np.zeros_like(vector)
+            return _SINGULAR_COST, np.zeros_like(vector)
         whitened = root @ settings.targets(y)
-        variance = (whitened**2).sum(axis=0) / (n - 1) + 1e-300
+        variance = (whitened**2).sum(axis=0) / (n - 1) + TINY
         alpha = root.T @ whitened
-        pull = alpha * (self._data.weights / variance)
-        cost = 0.5 * ((n - 1) * self._data.weights @ np.log(variance) + log_determinant)
+        pull = alpha * (self._data.column_weights / variance)
+        cost = 0.5 * ((n - 1) * self._data.column_weights @ np.log(variance) + log_determinant)
         slope = root.T @ root - pull @ alpha.T
-        gradient: list = [pullback(slope[self._pairs]), [0.5 * settings.nugget * slope.trace()]]
+        gradient: list = [
+            pullback(slope.ravel()[self._places]),
+            [0.5 * settings.nugget * slope.trace()],
+        ]
         if warp := settings.warp:
             # The Jacobian puts warped and plain fits on one scale.
             share = (n - 1) / n
@@ -127,6 +171,11 @@ def tune(data: Data, start: Settings, steps: int) -> Settings:
         jac=True,
         method="L-BFGS-B",
         bounds=likelihood.bounds,
-        options={"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-6, "gtol": 0.02 / size},
+        options={
+            "maxiter": steps,
+            "maxfun": 2 * steps,
+            "ftol": _COST_TOLERANCE,
+            "gtol": _SLOPE_TOLERANCE / size,
+        },
     )
     return likelihood.settings(found.x, float(found.fun) * size)

@@ -1,5 +1,6 @@
 """A user's scikit-learn style regressor as a surrogate."""
 
+from collections.abc import Sequence
 from copy import deepcopy
 from typing import Any
 
@@ -11,28 +12,34 @@ from prefect_uq.surrogates.space import VALUE
 
 
 class _Regression(Model):
+    """A copy of the regressor for each output column of each set of runs."""
+
+    # Its cost is unknown, so it is taken to be that of Kriging through 500 runs.
     work = 1000.0
 
-    def __init__(self, data: Data, regressor: Any) -> None:
-        self._space = data.space
-        x = self._space.columns(data.points, VALUE)
-        self._copies = [deepcopy(regressor) for _ in data.y.T]
+    def __init__(self, sets: Sequence[Data], regressor: Any) -> None:
+        self._space, self._copies = sets[0].space, []
         try:
-            for copy, column in zip(self._copies, data.y.T, strict=True):
-                copy.fit(x, column)
+            for data in sets:
+                for column in data.y.T:
+                    self._copies.append(copy := deepcopy(regressor))
+                    copy.fit(self._space.columns(data.points, VALUE), column)
         except Exception as error:
             raise FitError(f"its fit method raised {error!r}") from error
 
     def predict(self, points: Floats) -> Floats:
         x = self._space.columns(points, VALUE)
         try:
-            return np.column_stack([np.reshape(copy.predict(x), len(x)) for copy in self._copies])
+            y = np.column_stack([np.reshape(copy.predict(x), len(x)) for copy in self._copies])
         except Exception as error:
             raise FitError(f"its predict method raised {error!r}") from error
+        if not np.isfinite(y).all():
+            raise FitError("it predicts values that are not finite")
+        return y
 
 
-def fit_regressor(data: Data, regressor: Any) -> list[Fit]:
-    held_out = np.empty_like(data.y)
-    for split in data.splits():
-        held_out[split] = _Regression(data.take(~split), regressor).predict(data.points[split])
-    return [Fit(type(regressor).__name__, _Regression(data, regressor), held_out)]
+def fit_regressor(data: Data, regressor: Any) -> Fit:
+    refits = _Regression([data.take(~split) for split in data.splits()], regressor)
+    each = refits.predict(data.points).reshape(len(data), data.split_count, -1)
+    held_out = each[np.arange(len(data)), data.folds % data.split_count]
+    return Fit(type(regressor).__name__, _Regression([data], regressor), held_out, refits)

@@ -13,6 +13,15 @@ from prefect_uq.arrays import Bools, Floats
 # its probability, its normal score where the input is unbounded, its value, and its logarithm.
 UNIT, SCORE, VALUE, LOG = range(4)
 _TINY = 1e-12
+_GRID_POINTS = 1024
+# Normal scores at which an input is sized up: its far ends, one deviation each way, and its median.
+_MARKS = np.array([-4.5, -1.0, 0.0, 1.0, 4.5])
+# The distance between the second and fourth of those, for a uniform and a normal of unit variance.
+_UNIFORM_WIDTH, _NORMAL_WIDTH = 2.365, 2.0
+# A logarithm is used only if its lower tail is within this many of those widths.
+_LONGEST_LOG_TAIL = 5
+# Two scales that differ by less than this, in standard deviations, are the same.
+_SAME_SCALE = 0.02
 
 
 def inside_cube(unit: Floats) -> Floats:
@@ -38,7 +47,7 @@ class Space:
         self.axes = list(axes)
         self.d = len(self.axes)
         self.categorical: Bools = np.array([axis.categorical for axis in axes])
-        marks = ndtr(np.array([-4.5, -1.0, 0.0, 1.0, 4.5]))
+        marks = ndtr(_MARKS)
         self._marks = [axis.quantile(marks) for axis in axes]
 
     def from_unit(self, unit: Floats) -> Floats:
@@ -58,18 +67,17 @@ class Space:
         least, low, median, high, most = self._marks[i]
         if low == high:
             low, high = least, max(most, np.nextafter(least, np.inf))
-        # 2.365 is the distance between these two quantiles of a uniform of unit variance.
-        spread = 2.365 if axis.bounded else 2.0
+        spread = _UNIFORM_WIDTH if axis.bounded else _NORMAL_WIDTH
         value = logarithm = (x - median) / (high - low) * spread
         # The logarithm of an input that comes close to zero would have a far longer tail.
-        if least > 0 and np.log(median / least) < 5 * np.log(high / low):
+        if least > 0 and np.log(median / least) < _LONGEST_LOG_TAIL * np.log(high / low):
             logarithm = np.log(np.maximum(x, least / 10) / median) / np.log(high / low) * spread
         return np.column_stack([flat, flat if axis.bounded else ndtri(unit), value, logarithm])
 
     @cached_property
     def grid(self) -> Floats:
         """Equally likely points along every axis, for one-dimensional integrals."""
-        unit = (np.arange(1024) + 0.5) / 1024
+        unit = (np.arange(_GRID_POINTS) + 0.5) / _GRID_POINTS
         return self.from_unit(np.tile(unit[:, None], self.d))
 
     @cached_property
@@ -78,14 +86,23 @@ class Space:
         kept: list[int] = []
         for scale in (SCORE, LOG, VALUE, UNIT):
             here = self.grid[:, :, scale]
-            if not any(np.allclose(here, self.grid[:, :, other], atol=0.02) for other in kept):
+            if not any(
+                np.allclose(here, self.grid[:, :, other], atol=_SAME_SCALE) for other in kept
+            ):
                 kept.append(scale)
         return kept
 
-    def columns(self, points: Floats, scale: int) -> Floats:
+    def width(self, i: int) -> int:
+        """Return how many of `columns` an input takes."""
+        return len(np.unique(self.grid[:, i, UNIT])) - 1 if self.categorical[i] else 1
+
+    def columns(self, points: Floats, scale: int, inputs: Sequence[int] | None = None) -> Floats:
         """Return plain regression columns: one per input, and one per category after the first."""
+        chosen = list(range(self.d) if inputs is None else inputs)
+        if not self.categorical[chosen].any():
+            return points[:, chosen, scale]
         parts = []
-        for i in range(self.d):
+        for i in chosen:
             column = points[:, i, scale, None]
             if self.categorical[i]:
                 column = (column == np.unique(self.grid[:, i, scale])[1:]) * 2.0

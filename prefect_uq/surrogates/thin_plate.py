@@ -1,14 +1,24 @@
 """The thin-plate spline: r² log r about each run, plus a linear trend."""
 
-import warnings
+from copy import copy
+from dataclasses import asdict, dataclass
+from typing import Any, Self
 
 import numpy as np
-from scipy import linalg
 from scipy.spatial.distance import cdist
 from scipy.special import xlogy
 
-from prefect_uq.arrays import Floats, Ints
-from prefect_uq.surrogates.base import Data, Fit, FitError, Model, blocks, fit_on_first, fold_rows
+from prefect_uq.arrays import Bools, Floats, Ints
+from prefect_uq.surrogates.base import (
+    Data,
+    Fit,
+    FitError,
+    Model,
+    Recipe,
+    blocks,
+    fit_on_some,
+    fold_rows,
+)
 from prefect_uq.surrogates.space import SCORE, UNIT, Space
 
 _MOST_RUNS = 4096
@@ -26,8 +36,7 @@ class ThinPlateSpline:
         system[:n] = self._basis(x)
         system[n:, :n] = system[:n, n:].T
         system[np.arange(n), np.arange(n)] += smoothing
-        with warnings.catch_warnings(action="ignore", category=linalg.LinAlgWarning):
-            self._inverse = linalg.inv(system, overwrite_a=True)
+        self._inverse = np.linalg.inv(system)
         self._weights = self._inverse[:, :n] @ y
 
     def _basis(self, x: Floats) -> Floats:
@@ -40,15 +49,25 @@ class ThinPlateSpline:
     def residuals(self, folds: Ints) -> Floats:
         """Return each run's residual with its fold left out; ``arange(n)`` leaves one out."""
         n, d = self._x.shape
-        if n - np.unique(folds, return_counts=True)[1].max() < d + 1:
+        if n - max(map(len, fold_rows(folds)), default=0) < d + 1:
             raise FitError(f"the spline needs {d + 1} runs outside each fold")
         # The inverse of the whole system serves every fold: no refitting.
-        residuals = np.empty_like(self._weights[:n])
+        residuals = np.zeros_like(self._weights[:n])
         for rows in fold_rows(folds):
             residuals[rows] = np.linalg.solve(
                 self._inverse[np.ix_(rows, rows)], self._weights[rows]
             )
         return residuals
+
+    def without_each(self, splits: list[Bools]) -> "ThinPlateSpline":
+        """Return the splines that lack each split, as one with their outputs side by side."""
+        weights = []
+        for rows in map(np.flatnonzero, splits):
+            residuals = np.linalg.solve(self._inverse[np.ix_(rows, rows)], self._weights[rows])
+            weights.append(self._weights - self._inverse[:, rows] @ residuals)
+        spline = copy(self)
+        spline._weights = np.hstack(weights)
+        return spline
 
 
 class _Spline(Model):
@@ -66,13 +85,33 @@ class _Spline(Model):
         return self.spline(self._columns(points))
 
 
-def fit_thin_plate(data: Data, smoothing: float = 0.0) -> list[Fit]:
-    """Fit on the unit cube and, if an input is unbounded, on normal scores."""
-    bounded = all(axis.bounded for axis in data.space.axes)
-    scales = [UNIT] if bounded else [UNIT, SCORE]
+def spline_scales(space: Space) -> list[int]:
+    """Splines are fitted on the unit cube and, if an input is unbounded, on normal scores."""
+    return [UNIT] if all(axis.bounded for axis in space.axes) else [UNIT, SCORE]
 
-    def fit(data: Data) -> list[Fit]:
-        models = [_Spline(data, scale, smoothing) for scale in scales]
-        return [Fit("thin_plate", m, data.y - m.spline.residuals(data.folds)) for m in models]
 
-    return fit_on_first(_MOST_RUNS, data, fit)
+@dataclass(frozen=True)
+class SplineRecipe(Recipe):
+    """The spline has nothing to tune."""
+
+    kind = "thin_plate"
+    can_be_exact = True
+
+    scale: int
+    smoothing: float
+
+    def build(self, data: Data) -> Fit:
+        return fit_on_some(np.arange(len(data)) < _MOST_RUNS, data, self._fit)
+
+    def _fit(self, data: Data) -> Fit:
+        model = _Spline(data, self.scale, self.smoothing)
+        held_out, refits = data.y - model.spline.residuals(data.folds), copy(model)
+        refits.spline = model.spline.without_each(data.splits())
+        return Fit(self.kind, model, held_out, refits)
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Self:
+        return cls(stored["scale"], stored["smoothing"])

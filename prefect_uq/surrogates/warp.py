@@ -7,6 +7,12 @@ from scipy.special import exprel
 
 from prefect_uq.arrays import Floats
 
+# A negative power has a pole. From this many times the largest run's distance from the origin, the
+# inverse goes on as an exponential instead.
+_POLE_GUARD = 10.0
+# Only keeps the inverse finite. bounds.py decides how far a prediction may really go.
+_LARGEST_LOG = 60.0
+
 
 @dataclass(frozen=True)
 class Warp:
@@ -47,16 +53,15 @@ class Warp:
 
     def inverse(self, t: Floats) -> Floats:
         t = t / self.gap
-        top = np.log1p((self.high - self.low) / self.gap) + np.log(2)
+        top = np.log1p((self.high - self.low) / self.gap) + np.log(_POLE_GUARD)
         edge = top * exprel(self.power * top)
-        # A negative power has a pole. Well past the largest run, go on as an exponential instead.
         inside = np.minimum(t, edge) if self.power < 0 else t
         if abs(self.power) < 1e-9:
             logs = inside
         else:
             logs = np.log1p(np.maximum(self.power * inside, -1 + 1e-15)) / self.power
         logs = logs + (t - inside) * np.exp(-self.power * top)
-        return self.sign * (self.low + self.gap * np.expm1(np.minimum(logs, 60.0)))
+        return self.sign * (self.low + self.gap * np.expm1(np.minimum(logs, _LARGEST_LOG)))
 
     def derivatives(self, y: Floats) -> tuple[Floats, Floats, Floats]:
         """Return d forward / d log gap, d forward / d power and d logs / d log gap."""

@@ -61,7 +61,7 @@ class Board:
         if now is None or history is None:
             return
         get_run_logger().info("%d runs: %s", now.runs, now)
-        expected = min(budget, now.runs + (now.runs_needed or budget))
+        expected = min(budget, now.runs_in_all[1] if now.runs_in_all else budget)
         text = f"{now.runs:,} runs: {now.criterion} {now.error:.3g}, target {now.target:g}"
         self._set_progress(min(99.0, 100 * now.runs / expected), text)
         table = history.to_dataframe(["check", "output"]).reset_index().iloc[::-1]

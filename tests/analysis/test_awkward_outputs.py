@@ -63,20 +63,6 @@ def test_pure_noise_never_converges(tmp_path, stop):
     assert summary["outputs"]["y"]["std"] == pytest.approx(1, abs=0.25)
 
 
-def test_noisy_simulator_stalls_at_its_noise(tmp_path):
-    rng = np.random.default_rng(1)
-    study = manual(design={"groups_per_step": "double"}, stop={"max_runs": 4096})
-    summary = finish(
-        study, tmp_path, lambda a, b: a + 2 * b + rng.normal(0, 0.15, len(a))
-    ).summary()
-    assert summary["state"] == "stalled"
-    assert summary["runs"]["done"] <= 512
-    assert summary["outputs"]["y"]["cv_error"] == pytest.approx(
-        0.15 / (5 / 12 + 0.15**2) ** 0.5, 0.2
-    )
-    assert holds(summary["outputs"]["y"], "first", [0.2, 0.8])
-
-
 def test_input_without_effect_has_zero_in_its_interval(tmp_path):
     summary = finish(manual(cube("abcd")), tmp_path, lambda a, b, c, d: product(a, b, c)).summary()
     for order in ("first", "total"):

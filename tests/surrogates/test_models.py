@@ -11,19 +11,23 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 from prefect_uq.study.model import inputs_of
 from prefect_uq.surrogates.base import Data, Model
 from prefect_uq.surrogates.chaos import Basis, Chaos, select_terms
-from prefect_uq.surrogates.fitting import fit_surrogate
-from prefect_uq.surrogates.kernels import Product, Radial, gaussian, matern52
+from prefect_uq.surrogates.fitting import Runs, fit_surrogate
+from prefect_uq.surrogates.kernels import Product, Radial, Slanted, gaussian, matern52
 from prefect_uq.surrogates.kriging import Kriging
 from prefect_uq.surrogates.likelihood import Likelihood, Settings
 from prefect_uq.surrogates.space import SCORE, UNIT
 from prefect_uq.surrogates.warp import Warp
 
 SPACE = inputs_of(manual(cube("abc"))).space
-KERNELS = [kind(shape) for kind in (Radial, Product) for shape in (gaussian, matern52)]
+KERNELS = [kind(shape) for kind in (Radial, Product, Slanted) for shape in (gaussian, matern52)]
 
 
 def points(n, seed):
     return SPACE.from_unit(np.random.default_rng(seed).random((n, 3)))
+
+
+def runs(x, y):
+    return Runs(x, y, np.arange(len(x)) // 8, np.ones(len(x)))
 
 
 @pytest.fixture
@@ -36,9 +40,8 @@ def data():
 
 
 def settings(kernel, data, power=-0.4):
-    return replace(
-        Settings.start(kernel, 3, UNIT, replace(Warp.spanning(data.y), power=power)), nugget=0.01
-    )
+    start = Settings.start(kernel, 3, UNIT, replace(Warp.spanning(data.y), power=power))
+    return replace(start, theta=start.theta + np.linspace(-0.3, 0.4, len(start.theta)), nugget=0.01)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
@@ -114,15 +117,15 @@ def test_choosing_among_surrogates_does_not_flatter_noise():
     space, errors = inputs_of(manual(cube("abcdef"))).space, []
     for rng in np.random.default_rng(0).spawn(8):
         x, y = rng.random((32, 6)), rng.normal(size=(32, 1))
-        errors.append(fit_surrogate(space, x, y, np.arange(32) // 8).cv_error)
+        errors.append(fit_surrogate(space, runs(x, y)).cv_error)
     assert np.mean(errors) > 0.97
 
 
 def test_runs_past_krigings_limit_are_held_out(monkeypatch):
-    monkeypatch.setattr("prefect_uq.surrogates.kriging._MOST_RUNS", 40)
+    monkeypatch.setattr("prefect_uq.surrogates.kriging_search._MOST_RUNS", 40)
     x = np.random.default_rng(0).random((64, 3))
     y = np.abs(x[:, :1] - 0.3) + x[:, 1:2]
-    surrogate = fit_surrogate(SPACE, x, y, np.arange(64) // 8, "kriging")
+    surrogate = fit_surrogate(SPACE, runs(x, y), "kriging")
     errors = y - surrogate.predict(SPACE.from_values(x))
     assert np.abs(errors[40:]).mean() > 5 * np.abs(errors[:40]).mean()
     assert surrogate.cv_error > errors.std() / y.std()

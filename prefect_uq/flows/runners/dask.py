@@ -12,9 +12,9 @@ from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
 from prefect_uq import limits
 from prefect_uq.campaign.progress import watcher
+from prefect_uq.cores import usable_cores
 from prefect_uq.errors import CampaignError
 from prefect_uq.simulators.base import Report, Simulator, dismiss
-from prefect_uq.simulators.processes import usable_cores
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.study.settings import Execution
 from prefect_uq.tasks.evaluate import Batch, evaluate

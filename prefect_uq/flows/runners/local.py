@@ -7,8 +7,8 @@ from prefect.futures import PrefectFuture
 from prefect.task_runners import ThreadPoolTaskRunner
 
 from prefect_uq import limits
+from prefect_uq.cores import usable_cores
 from prefect_uq.simulators.base import Report, Simulator, dismiss
-from prefect_uq.simulators.processes import usable_cores
 from prefect_uq.study.settings import Execution
 from prefect_uq.tasks.evaluate import Batch, evaluate
 

@@ -1,0 +1,204 @@
+"""An output's mean, standard deviation and quantiles, with 95% intervals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from prefect_uq.arrays import TINY, Bools, Floats
+from prefect_uq.sensitivity.integrate import REPLICATES, Integration
+from prefect_uq.sensitivity.intervals import Z, chance_error, noise_size_error
+from prefect_uq.sensitivity.misfit import Misfit
+from prefect_uq.sensitivity.refits import jackknife_error
+from prefect_uq.surrogates.base import blocks
+from prefect_uq.surrogates.bounds import outer_bounds
+from prefect_uq.surrogates.fitting import Surrogate
+from prefect_uq.surrogates.rounding import varying
+
+QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+_LEVELS = np.array(QUANTILES)[:, None]
+_MOST_VALUES, _FEWEST_DRAWS, _MOST_DRAWS = 4_000_000, 512, 2**16
+_OF_REPLICATES = stats.t.ppf(0.975, REPLICATES - 1) / np.sqrt(REPLICATES - 1)
+# No interval is narrower than this many standard deviations, as replicates can agree by chance.
+_LEAST_REACH = 0.001
+# A level with fewer runs than this beyond it rests on the surrogate's extrapolation, which may be
+# off by this multiple of the residuals of the last runs.
+_RUNS_BEYOND, _EXTRAPOLATION = 3, 2.5
+# Multiples of a quantile's two errors: from runs on the wrong side of it, and from the refits.
+_FROM_CROSSINGS, _FROM_REFITS = 1.7, 1.5
+# A surrogate is refuted by a mean this many standard errors from the runs'. One that errs by more
+# than a trace is also refuted by a standard deviation this many times theirs.
+_REFUTING_ERRORS, _REFUTING_RATIO, _TRACE = 5.0, 3.0, 0.02
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """The first axis has the value, then the interval's two ends. The last is the element."""
+
+    mean: Floats
+    std: Floats
+    quantiles: Floats  # (3, levels, m)
+
+    def widened(self, probability: float, bounds: tuple[Floats, Floats]) -> "Statistics":
+        """Allow for a region of this probability in which the output may be a deviation off."""
+        shift = np.array([0, -1, 1])[:, None] * probability * self.std[0]
+        quantiles = self.quantiles + shift[:, None] / _normal_density(_LEVELS) * np.sqrt(
+            _LEVELS * (1 - _LEVELS)
+        )
+        low, high = np.minimum(bounds[0], self.quantiles), np.maximum(bounds[1], self.quantiles)
+        std = np.maximum(self.std + 2 * shift, 0)
+        return Statistics(self.mean + shift, std, np.clip(quantiles, low, high))
+
+
+def _normal_density(levels: Floats) -> Floats:
+    return stats.norm.pdf(stats.norm.ppf(levels))
+
+
+def of_runs(y: Floats) -> Statistics:
+    """Describe runs y (n, m) as the random sample that they at least match."""
+    n, mean, live = len(y), y.mean(axis=0), varying(y)
+    size = np.abs(y - mean).max(axis=0) + TINY
+    scaled = (y - mean) / size * live
+    std, reach = scaled.std(axis=0), stats.t.ppf(0.975, n - 1) / np.sqrt(max(n - 1, 1))
+    # A sample underrates its own kurtosis, so it is taken to be no lower than a normal one's.
+    kurtosis = np.maximum((scaled**4).mean(axis=0) / (std**4 + TINY), 3)
+    factor = np.exp(reach * np.sqrt(kurtosis - 1) / 2)
+    std, ordered = std * size, np.sort(y, axis=0)
+    ranks = stats.binom.ppf([[0.025], [0.975]], n, QUANTILES).astype(int) + np.array([[0], [1]])
+    # Past the first or last run, go on by twice that run's distance from the nearer quartile.
+    ends = 3 * ordered[[0, -1]] - 2 * np.quantile(y, [0.25, 0.75], axis=0)
+    ends = np.clip(ends, *outer_bounds(y, y))
+    intervals = np.vstack([ends[:1], ordered, ends[1:]])[ranks]
+    return Statistics(
+        mean + np.array([[0], [-1], [1]]) * reach * std,
+        np.stack([std, std / factor, std * factor]),
+        np.concatenate([np.quantile(y, QUANTILES, axis=0)[None], intervals]),
+    )
+
+
+def of_surrogate(surrogate: Surrogate, found: Integration, misfit: Misfit, y: Floats) -> Statistics:
+    budget, refits, elements = found.budget, found.refits, slice(1, None)
+    loadings, variance = surrogate.loadings, budget.whole[elements]
+    means = found.components.mean(axis=1)
+    centred = found.components - means.mean(axis=0)
+    covariances = centred.transpose(0, 2, 1) @ centred / centred.shape[1]
+    variances = np.stack([(c @ loadings * loadings).sum(axis=0) for c in covariances])
+
+    def reach(weights: Floats, from_refits: Floats, replicates: Floats, least: Floats) -> Floats:
+        chance = chance_error(weights, from_refits[elements], budget, misfit, elements)
+        return np.hypot(chance, np.maximum(_OF_REPLICATES * replicates.std(axis=0), least))
+
+    unweighted = 1 / misfit.leverage[elements]
+    of_mean = reach(unweighted, refits.mean_error, means @ loadings, _LEAST_REACH * variance**0.5)
+    of_tail = max(found.of_surrogate.tail_error, misfit.wildness / 2)
+    least = max(2 * _LEAST_REACH, of_tail) * variance
+    of_variance = np.hypot(
+        reach(4 * budget.surrogate[elements], refits.variance_error, variances, least),
+        noise_size_error(budget, misfit)[elements],
+    )
+    missing, error = budget.missing[elements], budget.model_error[elements]
+    below, above = (
+        np.hypot(of_variance, np.maximum(missing, error / 2)),
+        np.hypot(of_variance, error - missing),
+    )
+    mean = found.of_surrogate.mean + np.array([[0], [-1], [1]]) * of_mean
+    quantiles = surrogate.centre + surrogate.size * _quantiles(surrogate, found)
+    outer = outer_bounds(y, y[surrogate.weights > 0])
+    quantiles[0] = np.clip(quantiles[0], *surrogate.bounds)
+    return Statistics(
+        np.clip(surrogate.centre + surrogate.size * mean, *outer),
+        surrogate.size * np.sqrt(np.maximum([variance, variance - below, variance + above], 0)),
+        np.clip(quantiles, *outer),
+    )
+
+
+def is_refuted(found: Statistics, surrogate: Surrogate) -> Bools:
+    """Tell for each element whether the runs themselves contradict its mean or deviation."""
+    mean = surrogate.centre + surrogate.size * surrogate.mean(surrogate.deviations)
+    std = surrogate.size * np.sqrt(surrogate.variance(surrogate.deviations))
+    error = np.maximum(std, found.std[0]) / np.sqrt(surrogate.distinct)
+    wrong_mean = np.abs(found.mean[0] - mean) > _REFUTING_ERRORS * error
+    wrong_std = (found.std[0] > _REFUTING_RATIO * std) & (surrogate.cv_error > _TRACE)
+    return (wrong_mean | wrong_std) & (std > 0)
+
+
+def draw_outputs(surrogate: Surrogate, predicted: Floats, elements: slice = slice(None)) -> Floats:
+    """Turn the surrogate's deviations at random inputs (n, m) into draws of the simulator's.
+
+    Each takes the result of a run that was predicted alike when held out, moved by as much as the
+    two predictions differ. An exact surrogate is left as it is. A rough one gets the floors, modes
+    and noise that the runs show.
+    """
+    if not surrogate.squared_error.any():
+        return predicted
+    held_out, results = _by_prediction(surrogate, elements)
+    n, rng = len(results), np.random.default_rng(0)
+    window = max(1, round(np.sqrt(n) / 3))
+    lower, upper = (np.clip(np.arange(n) + step * window, 0, n - 1) for step in (-2, 2))
+    # Against a floor the results stand still while the predictions go on.
+    ordered = np.sort(results, axis=0)
+    slopes = (ordered[upper] - ordered[lower]) / (held_out[upper] - held_out[lower] + TINY)
+    places = np.column_stack(
+        [np.searchsorted(*pair) for pair in zip(held_out.T, predicted.T, strict=True)]
+    )
+    near = np.clip(places, window, n - window) + rng.integers(-window, window, (len(places), 1))
+    result, prediction, slope = (
+        np.take_along_axis(values, near, axis=0)
+        for values in (results, held_out, np.minimum(slopes, 1))
+    )
+    return result + slope * (predicted - prediction)
+
+
+def _by_prediction(surrogate: Surrogate, elements: slice) -> tuple[Floats, Floats]:
+    """Return the held-out predictions in rising order, and those runs' results."""
+    rows = surrogate.weights > 0
+    results = surrogate.deviations[rows, elements]
+    held_out = results - surrogate.residuals[rows, elements]
+    order = np.argsort(held_out, axis=0, kind="stable")
+    return np.take_along_axis(held_out, order, axis=0), np.take_along_axis(results, order, axis=0)
+
+
+def _quantiles(surrogate: Surrogate, found: Integration) -> Floats:
+    count = int(np.clip(_MOST_VALUES // len(surrogate.centre), _FEWEST_DRAWS, _MOST_DRAWS))
+    components = found.components[:, : count // REPLICATES]
+    parts = []
+    for elements in blocks(len(surrogate.centre), count // 8):
+        loadings = surrogate.loadings[:, elements]
+        predicted = components.reshape(-1, len(loadings)) @ loadings
+        draws = draw_outputs(surrogate, predicted, elements)
+        value = np.quantile(draws, QUANTILES, axis=0)
+        replicates = np.quantile(draws.reshape(REPLICATES, -1, draws.shape[1]), QUANTILES, axis=1)
+        refitted = np.quantile(found.refits.predictions[:, :count] @ loadings, QUANTILES, axis=1)
+        steady = np.hypot(
+            np.maximum(_OF_REPLICATES * replicates.std(axis=1), _LEAST_REACH * draws.std(axis=0)),
+            _FROM_REFITS * jackknife_error(refitted.transpose(1, 0, 2)),
+        )
+        below, above = _crossing_reach(surrogate, elements, predicted, draws, value)
+        parts.append([value, value - np.hypot(steady, below), value + np.hypot(steady, above)])
+    return np.concatenate(parts, axis=-1)
+
+
+def _crossing_reach(
+    surrogate: Surrogate, elements: slice, predicted: Floats, draws: Floats, value: Floats
+) -> tuple[Floats, Floats]:
+    """Return how far each quantile may lie below and above `value`, given how few the runs are.
+
+    Only the runs whose residual carries them across a quantile make its level unsure.
+    """
+    held_out, results = _by_prediction(surrogate, elements)
+    n, ordered = surrogate.distinct, np.sort(draws, axis=0)
+    crossings = np.stack([((draws <= v) != (predicted <= v)).mean(axis=0) for v in value])
+    shift = _FROM_CROSSINGS * np.sqrt(np.minimum(crossings, _LEVELS * (1 - _LEVELS)) / n)
+    ends = []
+    for sign in (-1, 1):
+        ranks = np.clip((_LEVELS + sign * shift) * len(draws), 0, len(draws) - 1).astype(int)
+        ends.append(np.abs(np.take_along_axis(ordered, ranks, axis=0) - value))
+    # The residuals of the runs within a tenth of each level, or of the nearest few.
+    squares = (results - held_out) ** 2 * surrogate.squared_error[elements].astype(bool)
+    nearest = np.argsort(np.abs(np.linspace(0, 1, len(squares)) - _LEVELS), axis=1)
+    local = np.sqrt(squares[nearest[:, : max(6, len(squares) // 8)]].mean(axis=1))
+    in_tail = n * np.minimum(_LEVELS, 1 - _LEVELS) < _RUNS_BEYOND
+    below, above = (
+        np.where(in_tail, _EXTRAPOLATION * local, np.minimum(end, Z * local)) for end in ends
+    )
+    return below, above
