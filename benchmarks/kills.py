@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from collections import Counter
+from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -15,7 +16,10 @@ import common  # noqa: F401 (it turns telemetry off)
 import xarray as xr
 from tables import header, row
 
-WORKERS = 2
+sys.path.append(str(Path(__file__).parent.parent / "tests"))
+
+# More than a group holds, so runs are released ahead of the checks.
+WORKERS = 6
 STUDY = f"""
 seed = 1
 inputs.a = {{ distribution = "uniform", low = 0, high = 1 }}
@@ -30,6 +34,7 @@ SIMULATORS = {
     "function": 'simulator.function = "model.py:f"',
     "command": 'simulator.command = ["./model.sh", "{{ a }}", "{{ (a - 0.3) | abs * b }}"]',
 }
+SIMULATORS["slurm"] = SIMULATORS["command"] + '\nexecution.runner = "slurm"'
 FUNCTION = """
 import time
 def f(a, b):
@@ -58,6 +63,8 @@ def campaign(folder, kind, kills, chance):
             if sent.total() < kills and any(b"Generating" in line for line in run.stdout):
                 time.sleep(chance.uniform(0, 1.2))
                 number = chance.choice([signal.SIGKILL] * 4 + [signal.SIGINT, signal.SIGTERM])
+                # The other two cancel jobs, which would hide a job that is submitted twice.
+                number = signal.SIGKILL if kind == "slurm" else number
                 run.send_signal(number)
             output = run.communicate()[0]
         if run.returncode == 3:
@@ -75,9 +82,15 @@ def tree(folder):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=100)
-    each, chance = parser.parse_args().kills // 2, random.Random(0)
-    with TemporaryDirectory() as name:
+    parser.add_argument("--kills", type=int, default=300)
+    parser.add_argument("--simulators", nargs="+", default=list(SIMULATORS))
+    args = parser.parse_args()
+    each, chance = args.kills // len(args.simulators), random.Random(0)
+    with TemporaryDirectory() as name, ExitStack() as stack:
+        if "slurm" in args.simulators:
+            from slurm_cluster import slurm_cluster
+
+            os.environ |= stack.enter_context(slurm_cluster()).variables
         os.environ["PREFECT_HOME"] = name
         os.environ.pop("PREFECT_API_URL", None)
         from prefect.settings import get_current_settings
@@ -93,7 +106,9 @@ if __name__ == "__main__":
         )
         with prefect_api(Path(name)):
             os.environ["PREFECT_API_URL"] = get_current_settings().api.url
-            for kind in SIMULATORS:
+            password = get_current_settings().api.auth_string.get_secret_value()
+            os.environ["PREFECT_API_AUTH_STRING"] = password
+            for kind in args.simulators:
                 campaign(whole := Path(name, kind), kind, 0, chance)
                 sent, repeated, same = Counter(), 0, []
                 while sent.total() < each:

@@ -1,41 +1,88 @@
 """A problem's true indices and statistics, from Saltelli's design on the problem itself.
 
 This shares no code with the product. Each value comes with its standard error, from the spread of
-independently scrambled Sobol' sequences.
+independently scrambled Sobol' sequences. A real solver affords few rows, so a least-squares
+polynomial is its control variate: the error that the same rows make on the polynomial is taken off.
 """
+
+from dataclasses import replace
+from itertools import combinations_with_replacement
+from math import comb
 
 import numpy as np
 from scipy.stats import qmc
 
 REPLICATES = 8
 LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+FEW_ROWS, CONTROL_ROWS, MOST_TERMS = 2**12, 2**15, 500
 
 
 def reference(problem):
     """Return {quantity: (value, standard error)}, with names such as "first x1" and "q 0.05"."""
-    each = [_replicate(problem, seed) for seed in range(REPLICATES)]
-    values = _estimates(
-        problem, *(np.concatenate(part, axis=-2) for part in zip(*each, strict=True))
-    )
-    parts = [_estimates(problem, *replicate) for replicate in each]
-    return {
-        name: (float(value), float(np.std([p[name] for p in parts], ddof=1) / REPLICATES**0.5))
-        for name, value in values.items()
-    }
+    each = _replicates(problem)
+    values, parts = _pooled_and_apart(problem, each)
+    errors = dict.fromkeys(values, 0.0)
+    if problem.reference_rows <= FEW_ROWS and not problem.noisy:
+        control = replace(problem, model=_polynomial(problem, each))
+        many = _replicates(replace(control, reference_rows=CONTROL_ROWS), first_seed=REPLICATES)
+        exact, exact_parts = _pooled_and_apart(control, many)
+        errors = _standard_errors(exact_parts)
+        same_values, same_parts = _pooled_and_apart(control, _replicates(control))
+        for found, same in zip([values, *parts], [same_values, *same_parts], strict=True):
+            found |= {name: found[name] - same[name] + exact[name] for name in found}
+    own = _standard_errors(parts)
+    return {name: (float(values[name]), float(np.hypot(own[name], errors[name]))) for name in own}
+
+
+def _standard_errors(parts):
+    return {name: np.std([p[name] for p in parts], ddof=1) / REPLICATES**0.5 for name in parts[0]}
+
+
+def _pooled_and_apart(problem, each):
+    pooled = (np.concatenate(part, axis=-2) for part in zip(*each, strict=True))
+    return _estimates(problem, *pooled), [_estimates(problem, *replicate) for replicate in each]
+
+
+def _replicates(problem, first_seed=0):
+    return [_replicate(problem, first_seed + k) for k in range(REPLICATES)]
+
+
+def _matrices(problem, seed):
+    """Return A and each AB, stacked, and B."""
+    d, rows = len(problem.inputs), problem.reference_rows // REPLICATES
+    unit = qmc.Sobol(2 * d, rng=seed).random(rows)
+    a, b = problem.values(unit[:, 0::2]), problem.values(unit[:, 1::2])
+    return np.where(np.eye(d + 1, d, -1, bool)[:, None], b, a), b
+
+
+def _polynomial(problem, each):
+    d = len(problem.inputs)
+    x = np.concatenate([_matrices(problem, seed)[0].reshape(-1, d) for seed in range(REPLICATES)])
+    y = np.concatenate([once.ravel() for once, _, _ in each])
+    centre, spread = x.mean(axis=0), x.std(axis=0)
+    # Each term multiplies some of the inputs and of a constant 1.
+    degree = max(k for k in range(1, 5) if comb(d + k, k) <= MOST_TERMS)
+    terms = np.array(list(combinations_with_replacement(range(d + 1), degree)))
+
+    def columns(x):
+        scaled = np.c_[(x - centre) / spread, np.ones(len(x))]
+        return np.prod([scaled[:, factors] for factors in terms.T], axis=0)
+
+    weights = np.linalg.lstsq(columns(x), y)[0]
+    return lambda *inputs: columns(np.column_stack(inputs)) @ weights
 
 
 def _replicate(problem, seed):
     """Return the outputs (matrices, rows, elements) at A and each AB, with two seeds, and at B."""
-    d, rows = len(problem.inputs), problem.reference_rows // REPLICATES
-    unit = qmc.Sobol(2 * d, rng=seed).random(rows)
-    a, b = problem.values(unit[:, 0::2]), problem.values(unit[:, 1::2])
+    mixed, b = _matrices(problem, seed)
+    rows = len(b)
     seeds = np.random.default_rng(seed).integers(2**31, size=(3, rows, 1))
 
     def run(x, k):
         return problem(np.hstack([x, seeds[k]]) if problem.noisy else x).reshape(rows, -1)
 
     def a_and_mixed(k):
-        return np.stack([run(np.where(swap, b, a), k) for swap in np.eye(d + 1, d, -1, bool)])
+        return np.stack([run(x, k) for x in mixed])
 
     once = a_and_mixed(0)
     return once, a_and_mixed(1) if problem.noisy else once, run(b, 2)

@@ -176,13 +176,13 @@ SOLVERS = {
     "cantera_ignition": Problem(
         run_by_run(ignition_delay),
         {f"reaction_{k + 1}": stats.loguniform(0.5, 2) for k in range(29)},
-        reference_rows=2**11,
+        reference_rows=2**9,
     ),
     "epanet_pressure": Problem(
-        run_by_run(lambda *x: _network_runs(*x)[0]), _NETWORK_INPUTS, reference_rows=2**10
+        run_by_run(lambda *x: _network_runs(*x)[0]), _NETWORK_INPUTS, reference_rows=2**11
     ),
     "epanet_chlorine": Problem(
-        run_by_run(lambda *x: _network_runs(*x)[1]), _NETWORK_INPUTS, reference_rows=2**10
+        run_by_run(lambda *x: _network_runs(*x)[1]), _NETWORK_INPUTS, reference_rows=2**11
     ),
     "eon_epidemic": Problem(
         run_by_run(outbreak_size),
@@ -197,7 +197,7 @@ SOLVERS = {
         | uniform(length=(1.9, 2.1), width=(0.045, 0.055), height=(0.09, 0.11))
         | {"modulus": stats.norm(210e9, 10e9)}
         | uniform(poisson=(0.27, 0.33)),
-        reference_rows=2**9,
+        reference_rows=2**8,
     ),
     "pybamm_discharge": Problem(
         run_by_run(discharge_capacity),
@@ -205,6 +205,6 @@ SOLVERS = {
         | {"anode_diffusivity": stats.loguniform(3e-15, 6e-14)}
         | {"cathode_diffusivity": stats.loguniform(1e-15, 1e-14)}
         | uniform(anode_fraction=(0.68, 0.78), cathode_fraction=(0.6, 0.7)),
-        reference_rows=2**10,
+        reference_rows=2**12,
     ),
 }

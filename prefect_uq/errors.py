@@ -1,4 +1,4 @@
-"""The two errors a user is meant to read."""
+"""The errors that a user is meant to read, and helpers for their messages."""
 
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
@@ -10,6 +10,17 @@ class InputError(ValueError):
 
 class CampaignError(RuntimeError):
     """The campaign cannot go on. Every finished run is still in the store."""
+
+
+class Cancelled(CampaignError):
+    """Somebody has cancelled the flow run on the Prefect server."""
+
+    def __str__(self) -> str:
+        return "The flow run was cancelled. Stored runs are safe, and running again resumes."
+
+
+class HungUp(KeyboardInterrupt):
+    """The terminal has closed. Unlike Ctrl-C, that is no wish to end the jobs on a cluster."""
 
 
 def guess(word: object, known: Iterable[str]) -> str:

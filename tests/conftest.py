@@ -81,3 +81,22 @@ def cli(capsys, monkeypatch, tmp_path):
         return call(list(map(str, arguments))), *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture(scope="session")
+def slurm_session():
+    from slurm_cluster import slurm_cluster
+
+    if os.geteuid():
+        pytest.skip("starting SLURM needs root")
+    with slurm_cluster() as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def slurm(slurm_session, monkeypatch):
+    """Point this process, and the commands it starts, at a real SLURM."""
+    for name, value in slurm_session.variables.items():
+        monkeypatch.setenv(name, value)
+    yield slurm_session
+    slurm_session.call("scancel", "--me")

@@ -31,6 +31,7 @@ _FEWEST_JUDGES = 24
 # The share of the error that idle tests leave to their inputs: this multiple of what they found,
 # since they are few, and no less than this.
 _PER_IDLE_EFFECT, _LEAST_INVOLVEMENT = 2.0, 0.03
+_SHARED_BLAME = 0.5
 
 
 def fit_output(
@@ -71,6 +72,13 @@ class Check:
             self._training.samples[: self._training.of_design], parents[known]
         )
         self._test_x = store.x(tests[known])
+        self._test_moves = np.zeros((0, inputs.d), bool)
+        if known.any():
+            # A discrete input can be drawn again and keep its value, but not its probability.
+            drawn = store.extra.design("unit")[tests[known] - store.extra.first]
+            self._test_moves = (
+                drawn != store.latin.design("unit")[parents[known] - store.latin.first]
+            )
         self._test_y = {name: store.values(name, tests[known]) for name in store.outputs}
 
     def findings(self) -> dict[str, Findings]:
@@ -152,10 +160,14 @@ class Check:
         surprise = moved - (after - before) / surrogate.size
         effects = np.minimum((moved**2).sum(axis=1), (surprise**2).sum(axis=1))
         squares = (surrogate.residuals[rows] ** 2).sum(axis=1)
-        for k, term in enumerate(terms):
-            tests = (x != self._test_x)[:, term].all(axis=1)
-            share = _PER_IDLE_EFFECT * effects[tests].sum() / (squares[tests].sum() + TINY)
-            # Inputs that were moved together share the blame, so only a small effect clears them.
-            if tests.sum() >= _WORST_RUNS / 2:
-                involvement[k] = np.clip(share, _LEAST_INVOLVEMENT, 1)
+        patterns, batch_of = np.unique(self._test_moves, axis=0, return_inverse=True)
+        for number, pattern in enumerate(patterns):
+            if (batch := batch_of.ravel() == number).sum() < _WORST_RUNS / 2:
+                continue
+            share = _PER_IDLE_EFFECT * effects[batch].sum() / (squares[batch].sum() + TINY)
+            # Inputs that were moved together share the blame, which then says nothing of any one.
+            if share < _SHARED_BLAME or pattern.sum() == 1:
+                tested = [pattern[term].all() for term in terms]
+                least = np.fmin(involvement[tested], share)
+                involvement[tested] = np.clip(least, _LEAST_INVOLVEMENT, 1)
         return involvement

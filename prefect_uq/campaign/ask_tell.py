@@ -45,9 +45,9 @@ class Campaign:
         loop = self._loop
         with loop.writing():
             loop.design()
-            while not loop.wanted() and loop.check() == State.IN_PROGRESS:
+            while not loop.awaited() and loop.check() == State.IN_PROGRESS:
                 loop.enrich()
-            samples = loop.wanted()
+            samples = sorted(loop.wanted())
             columns = loop.input_values(samples)
             return pd.DataFrame(columns, index=pd.Index(samples, np.int64, name="sample"))
 

@@ -14,7 +14,7 @@ from prefect_uq.analysis.findings import Diagnosis
 from prefect_uq.analysis.training import IDLE_TEST, NOISE_TEST, REPEAT
 from prefect_uq.arrays import Floats, Ints
 from prefect_uq.campaign.rows import append_runs
-from prefect_uq.store.runs import FAILED, PENDING, PLANNED
+from prefect_uq.store.runs import PENDING, PLANNED
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.settings import Stop
@@ -59,22 +59,22 @@ class ExtraRuns:
         share = self.repeats_per_run / (1 + self.repeats_per_run)
         return max(int(share * self._stop.max_runs) - self._store.extra.released, 0)
 
-    def release(self, room: int) -> None:
+    def release(self, room: int, failed_rows: Ints) -> None:
         """Release what the last check calls for, to run beside the design's new groups."""
         table = self._store.extra
         # A lowered budget may have taken some back.
         withdrawn = table.rows(PLANNED)[: max(room, 0)]
         table.set_status(withdrawn, PENDING)
         room -= len(withdrawn)
-        purpose, parents, redrawn = self._wanted()
+        purpose, parents, redrawn = self._wanted(failed_rows)
         if len(parents := parents[: max(room, 0)]):
             self._append(purpose, parents, redrawn)
 
-    def _wanted(self) -> tuple[str, Ints, list[int]]:
+    def _wanted(self, failed_rows: Ints) -> tuple[str, Ints, list[int]]:
         """Return a purpose with the samples to copy, and the inputs to draw again in them."""
         latin, history = self._store.latin, self._store.results.history
         if self.repeats_per_run:
-            rows = np.flatnonzero(~np.isin(latin.status, (PLANNED, FAILED)))
+            rows = np.setdiff1d(np.flatnonzero(latin.status != PLANNED), failed_rows)
             parents = latin.first + rows[: int(self.repeats_per_run * len(rows))]
             return REPEAT, np.setdiff1d(parents, self._parents(REPEAT)), []
         if history is None:
@@ -117,18 +117,21 @@ class ExtraRuns:
         idle = (total < np.maximum(_IDLE_INDEX, _IDLE_SHARE * high)) & (high > _WIDE_REACH)
         factors = list(self._inputs.terms.values())[: self._inputs.factors]
         # A correlated block cannot be redrawn one column at a time.
-        return [
-            term[0]
-            for term, is_idle in zip(factors, idle, strict=False)
-            if is_idle and len(term) == 1
-        ]
+        order = [k for k in np.argsort(total[: len(factors)], kind="stable") if idle[k]]
+        columns = [factors[k][0] for k in order if len(factors[k]) == 1]
+        earlier = tests // len(diagnosis_of(found).worst_runs)
+        # An earlier test that cleared nothing has moved an input that matters. Try the idler half.
+        return columns[: -(-len(columns) // 2**earlier)]
 
     def _append(self, purpose: str, parents: Ints, redrawn: list[int]) -> None:
         latin, table = self._store.latin, self._store.extra
         unit, x = latin.design("unit")[parents - latin.first], latin.x[parents - latin.first]
         unit[:, redrawn] = _opposite(unit[:, redrawn])
         x[:, redrawn] = self._inputs.x(unit)[:, redrawn]
+        # A test's answer is wanted by the next check. Repeats keep in step with the design.
+        due = latin.released if purpose == REPEAT else self._store.meta.horizon or latin.released
         design = {"unit": unit, "x": x, "parent": parents, "purpose": np.full(len(x), purpose)}
+        design["place"] = np.full(len(x), due - 1)
         table.set_status(append_runs(self._store, table, self._inputs, design), PENDING)
 
 

@@ -1,36 +1,38 @@
 """Which runs a campaign releases next, and the design rows they need."""
 
-from collections.abc import Iterator
-from functools import cached_property
-from itertools import count
-
 import numpy as np
 
-from prefect_uq.analysis.forecast import FASTEST_FALL, standing
+from prefect_uq.analysis.forecast import FASTEST_FALL, Standing, standing
 from prefect_uq.analysis.stopping import runs_short
 from prefect_uq.analysis.training import scattered_imports
 from prefect_uq.arrays import Floats, Ints
 from prefect_uq.campaign.extra_runs import ExtraRuns
+from prefect_uq.campaign.pacing import Pace
 from prefect_uq.campaign.rows import append_runs
 from prefect_uq.samplers.plans import Plan
-from prefect_uq.sensitivity.direct import paired_groups
-from prefect_uq.store.runs import DONE, PENDING, PLANNED
+from prefect_uq.store.runs import FAILED, PENDING, PLANNED
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.model import Study
-from prefect_uq.study.plan import direct_swaps
 
 # With groups_per_step = "auto". A smaller share would stop closer to the target, for more checks.
-_GROWTH_PER_STEP = 1 / 8
+GROWTH_PER_STEP = 1 / 8
 # From this many runs, a step grows up to this share while the end is far. With fewer, a surrogate
 # often finds its form all at once, and checks are cheap.
 _RUNS_FOR_LONG_STEPS, _LONGEST_STEP = 96, 1 / 2
 
 
 class Growth:
-    """Releases the design's groups in order."""
+    """Releases the design's groups in order. `ahead_for` is the workers to run ahead for, if any.
 
-    def __init__(self, study: Study, inputs: Inputs, plan: Plan, store: Store) -> None:
+    `judged` is the store as the last check saw it. Runs past the horizon may have finished or not,
+    so nothing that is decided here may read their results.
+    """
+
+    def __init__(
+        self, study: Study, inputs: Inputs, plan: Plan, store: Store, ahead_for: int | None
+    ) -> None:
+        self._ahead_for = ahead_for
         self.study, self.inputs, self.plan, self.store = study, inputs, plan, store
         self._extra = ExtraRuns(study.stop, inputs, store)
         if not store.latin.exists:
@@ -41,45 +43,89 @@ class Growth:
         """Return how many more runs the budget pays for."""
         return self.study.stop.max_runs - sum(table.released for table in self.store.paid_tables)
 
-    def _step(self, so_far: int, first: int, groups_each: int = 1) -> int:
+    @property
+    def _runs_per_unit(self) -> float:
+        return self.plan.step * (1 + self._extra.repeats_per_run)
+
+    def places(self, samples: Ints) -> Ints:
+        """Return the design's row with which each run is made and judged."""
+        latin, extra = self.store.latin, self.store.extra
+        places = np.where(latin.holds(samples), samples - latin.first, -1)
+        if (here := extra.holds(samples)).any():
+            places[here] = extra.design("place")[samples[here] - extra.first]
+        return places
+
+    def ahead(self) -> Ints:
+        """Return the released samples that lie past the next check's horizon."""
+        if (horizon := self.store.meta.horizon) is None:
+            return np.zeros(0, np.int64)
+        tables = self.store.paid_tables
+        samples = np.concatenate([t.first + np.flatnonzero(t.status != PLANNED) for t in tables])
+        return samples[self.places(samples) >= horizon]
+
+    def _standing(self) -> Standing | None:
+        results = self.store.results
+        return standing(results.history, results.by_output(), self.study.stop)
+
+    def _step(self, so_far: int, groups_each: int) -> int:
         """Return how many units to add to `so_far`. A unit is `groups_each` groups."""
         setting = self.study.design.groups_per_step
-        if so_far == 0:
-            return first
         if setting == "double":
             return so_far
-        return max(
-            1, round(so_far * self._growth()) if setting == "auto" else setting // groups_each
-        )
+        if setting == "auto":
+            return max(1, round(so_far * self._growth(so_far * self.plan.step)))
+        return max(1, setting // groups_each)
 
-    def _growth(self) -> float:
+    def _growth(self, runs: int) -> float:
         """Return the share to grow by: no more than the target needs if the error falls fast."""
-        results = self.store.results
-        now = standing(results.history, results.by_output(), self.study.stop)
-        if self.store.latin.released < _RUNS_FOR_LONG_STEPS or not now or not now.error > 0:
-            return _GROWTH_PER_STEP
+        now = self._standing()
+        if runs < _RUNS_FOR_LONG_STEPS or not now or not now.error > 0:
+            return GROWTH_PER_STEP
         needed = (now.error / now.target) ** (1 / FASTEST_FALL) - 1
-        return float(np.clip(needed, _GROWTH_PER_STEP, _LONGEST_STEP))
+        return float(np.clip(needed, GROWTH_PER_STEP, _LONGEST_STEP))
 
-    def _next_rows(self) -> Ints:
+    def _targets(
+        self, released: int, first: int, *, groups_each: int = 1, least: int = 0
+    ) -> tuple[int, int]:
+        """Return the units for the next check to judge, and those to have released by then."""
+        horizon = self.store.meta.horizon
+        checked = released if horizon is None else min(horizon // self.plan.step, released)
+        step = max(self._step(checked, groups_each) if checked else first, least)
+        if self._ahead_for is None:
+            return (max(checked + step, released),) * 2
+        pace = Pace(self._ahead_for, self._runs_per_unit)
+        if not checked:
+            return (pace.first(step),) * 2
+        next_check = pace.next_check(checked, step)
+        return next_check, pace.frontier(checked, next_check, self._standing())
+
+    def _set_horizon(self, next_check: int, released: int) -> None:
+        """Once the whole budget is released, a check before its end could save nothing."""
+        runs_ahead = next_check < released and self.can_grow()
+        self.store.meta.horizon = next_check * self.plan.step if runs_ahead else None
+
+    def _next_rows(self, units: int) -> Ints:
         table, step = self.store.latin, self.plan.step
-        whole, cut = divmod(table.released, step)
-        units = self._step(whole, -(-self.study.design.first_size // step))
-        units = max(units, -(-runs_short(self.store, self.study.stop) // step))
         # Repeats give way only if no step of the design would fit beside them.
         room = self._room() - self._extra.reserved()
         room = room if table.released else max(room, min(step, self._room()))
         # A group cut short by an earlier, lower budget is completed first.
+        cut = table.released % step
         wanted = max(min(units, (room + cut) // step) * step - cut, 0)
         end = self.plan.limit or len(table) + wanted
         return np.concatenate([table.rows(PLANNED), np.arange(len(table), end)])[:wanted]
 
     def can_grow(self) -> bool:
-        return len(self._next_rows()) > 0
+        return len(self._next_rows(1)) > 0
 
-    def grow(self) -> None:
-        self._release(self._next_rows())
-        self._extra.release(self._room())
+    def grow(self, judged: Store) -> None:
+        table, step = self.store.latin, self.plan.step
+        first = -(-self.study.design.first_size // step)
+        least = -(-runs_short(judged, self.study.stop) // step)
+        next_check, frontier = self._targets(table.released // step, first, least=least)
+        self._release(self._next_rows(frontier - table.released // step))
+        self._set_horizon(next_check, table.released // step)
+        self._extra.release(self._room(), judged.latin.rows(FAILED))
 
     def _release(self, rows: Ints) -> None:
         table, store = self.store.latin, self.store
@@ -106,96 +152,5 @@ class Growth:
                 rows = np.flatnonzero((table.status == PENDING) & (table.attempts == 0))
                 table.set_status(rows[self._room() :], PLANNED)
 
-    def matrices(self) -> Ints | None:
+    def matrices(self, judged: Store) -> Ints | None:
         return None
-
-
-class DirectGrowth(Growth):
-    """Releases pairs of groups, each with the mixed runs of Saltelli's design."""
-
-    def _growth(self) -> float:
-        """Its checks fit nothing, so there is no call for fewer."""
-        return _GROWTH_PER_STEP
-
-    @cached_property
-    def _swaps(self) -> list[tuple[int, ...]]:
-        return direct_swaps(self.inputs)
-
-    def _pairs(self) -> Iterator[tuple[Ints, Ints, list[tuple[int, ...]]]]:
-        """Yield for each pair of groups its samples, their statuses, and the matrices not stored.
-
-        The first two have shape (matrices, rows), and a sample that is not stored is -1.
-        """
-        table, size = self.store.saltelli, self.plan.step
-        stored: dict[tuple[int, str], int] = {}
-        if table.exists:
-            keys = zip(
-                table.design("a")[::size].tolist(), table.design("from_b")[::size], strict=True
-            )
-            stored = {key: table.first + k * size for k, key in enumerate(keys)}
-        for pair in count():
-            a, b = (group * size for group in paired_groups(pair))
-            own = {self._swaps[0]: a, self._swaps[1]: b}
-            starts = np.array([own.get(s, stored.get((a, _label(s)), -1)) for s in self._swaps])
-            samples = np.where(starts[:, None] < 0, -1, starts[:, None] + np.arange(size))
-            absent = [swap for swap, start in zip(self._swaps, starts, strict=True) if start < 0]
-            yield samples, self._status(samples), list(dict.fromkeys(absent))
-
-    def _status(self, samples: Ints) -> Ints:
-        status = np.full(samples.shape, PLANNED)
-        for table in (self.store.latin, self.store.saltelli):
-            here = table.holds(samples)
-            status[here] = table.status[samples[here] - table.first]
-        return status
-
-    def _next_pairs(self) -> list[tuple[Ints, list[tuple[int, ...]]]]:
-        chosen: list[tuple[Ints, list[tuple[int, ...]]]] = []
-        room, wanted = self._room(), 0
-        for k, (samples, status, absent) in enumerate(self._pairs()):
-            planned = np.unique(samples[(status == PLANNED) & (samples >= 0)])
-            cost = len(planned) + len(absent) * self.plan.step
-            if cost:
-                wanted = wanted or self._step(
-                    k, max(1, self.study.design.first_size // self.plan.step // 2), 2
-                )
-                if len(chosen) == wanted or (room := room - cost) < 0:
-                    break
-                chosen.append((samples, absent))
-        return chosen
-
-    def can_grow(self) -> bool:
-        return bool(self._next_pairs())
-
-    def grow(self) -> None:
-        if not (pairs := self._next_pairs()):
-            return
-        latin, table = self.store.latin, self.store.saltelli
-        known = np.unique([samples for samples, _ in pairs])
-        planned = known[(self._status(known) == PLANNED) & (known >= 0)]
-        self._release(planned[planned < table.first])
-        table.set_status(planned[planned >= table.first] - table.first, PENDING)
-        mixed = [(samples[0], samples[1], swap) for samples, absent in pairs for swap in absent]
-        if not mixed:
-            return
-        a, b = (np.concatenate([item[k] for item in mixed]) for k in (0, 1))
-        each = [swap for _, _, swap in mixed]
-        from_b = np.repeat([np.isin(range(self.inputs.d), s) for s in each], self.plan.step, axis=0)
-        design = {
-            k: np.where(from_b, v[b], v[a])
-            for k, v in (("unit", latin.design("unit")), ("x", latin.x))
-        }
-        design |= {"a": a, "b": b, "from_b": np.repeat(list(map(_label, each)), self.plan.step)}
-        table.set_status(append_runs(self.store, table, self.inputs, design), PENDING)
-
-    def matrices(self) -> Ints:
-        """Return the samples of A, B, each AB and each BA, for the rows where all are done."""
-        parts = [np.empty((len(self._swaps), 0), int)]
-        for samples, status, _ in self._pairs():
-            if (status == PLANNED).any():
-                break
-            parts.append(samples[:, (status == DONE).all(axis=0)])
-        return np.hstack(parts)
-
-
-def _label(columns: tuple[int, ...]) -> str:
-    return " ".join(map(str, columns))

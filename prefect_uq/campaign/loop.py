@@ -22,9 +22,11 @@ from prefect_uq.analysis.datasets import sensitivity_dataset, with_check
 from prefect_uq.analysis.failures import failed_runs
 from prefect_uq.analysis.forecast import Standing, standing
 from prefect_uq.analysis.snapshot import Snapshot
-from prefect_uq.campaign.growth import DirectGrowth, Growth
+from prefect_uq.campaign.direct_growth import DirectGrowth
+from prefect_uq.campaign.growth import Growth
 from prefect_uq.campaign.imports import import_runs
 from prefect_uq.campaign.told import new_outcomes
+from prefect_uq.cores import usable_cores
 from prefect_uq.errors import InputError
 from prefect_uq.sensitivity.integrate import Sample
 from prefect_uq.store import commit
@@ -60,8 +62,12 @@ def locate(study: StudyLike, directory: FolderLike) -> tuple[Study, Path]:
 class Loop:
     """Every method but the constructor and `peek` needs `with loop.writing():` around it."""
 
-    def __init__(self, study: StudyLike, directory: FolderLike = None) -> None:
+    def __init__(
+        self, study: StudyLike, directory: FolderLike = None, workers: int | None = None
+    ) -> None:
         self.study, self.folder = locate(study, directory)
+        # None leaves the number to the runner.
+        self.workers = workers or self.study.execution.workers
         self.inputs = inputs_of(self.study)
         self.surrogates: dict[str, Surrogate] = {}
         self._store: Store | None = None
@@ -83,6 +89,12 @@ class Loop:
     @property
     def history(self) -> xr.Dataset | None:
         return self.store.results.history
+
+    @property
+    def runs_ahead(self) -> bool:
+        if (chosen := self.study.execution.run_ahead) is not None:
+            return chosen
+        return (self.workers or 0) > self.study.design.group_size
 
     def standing(self) -> Standing | None:
         return standing(self.history, self.store.results.by_output(), self.study.stop)
@@ -147,7 +159,9 @@ class Loop:
         plan = plan_of(self.study, seed)
         store.set_study(as_stored(self.study) | {"seed": seed}, plan.step)
         direct = self.study.sensitivity.method == "direct"
-        self._growth = (DirectGrowth if direct else Growth)(self.study, self.inputs, plan, store)
+        ahead_for = (self.workers or usable_cores()) if self.runs_ahead else None
+        kind = DirectGrowth if direct else Growth
+        self._growth = kind(self.study, self.inputs, plan, store, ahead_for)
         self._sample = Sample(self.inputs.d, self.inputs.points, seed)
         self._growth.withdraw_excess()
 
@@ -178,16 +192,39 @@ class Loop:
     def design(self) -> None:
         """Release the first groups of a new campaign."""
         if not len(self.store.latin):
-            self.enrich()
+            self._growth.grow(self.store)
+            self.save()
 
     def wanted(self) -> list[int]:
-        """Return the samples to run now, in design order."""
-        return [] if self.failure() else self.store.samples(PENDING)
+        """Return the samples to run now, those that the next check waits for first."""
+        if self.failure():
+            return []
+        samples = np.array(self.store.samples(PENDING), np.int64)
+        if self.store.meta.horizon is not None:
+            samples = samples[np.argsort(self._growth.places(samples), kind="stable")]
+        return samples.tolist()
+
+    def awaited(self) -> list[int]:
+        """Return the wanted samples that the next check waits for."""
+        return [] if self.failure() else self._unfinished()
+
+    def _unfinished(self) -> list[int]:
+        pending = self.store.samples(PENDING)
+        # Until enough results agree on the outputs' shapes, every run has a say.
+        if self.store.meta.horizon is None or not self.store.settled:
+            return pending
+        return np.setdiff1d(pending, self._growth.ahead()).tolist()
+
+    def _judged(self) -> Store:
+        """Return the store as the next check sees it, whichever runs ahead have finished."""
+        return self.store.without(self._growth.ahead())
 
     def input_values(self, samples: Sequence[int]) -> dict[str, list[Any]]:
         """Return what the simulator gets for samples given in rising order, by input."""
         at = np.array(samples, dtype=np.int64)
-        return self.inputs.columns(self.store.x(at), self.store.seeds(at, len(self.inputs.seeds)))
+        with self._guard:
+            x, seeds = self.store.x(at), self.store.seeds(at, len(self.inputs.seeds))
+        return self.inputs.columns(x, seeds)
 
     def record(self, outcomes: Sequence[Outcome]) -> list[Outcome]:
         """Make outcomes durable, and return them as recorded. Safe to call from any thread."""
@@ -213,31 +250,41 @@ class Loop:
             return stopping.failure_stop(self.store, self.study.stop)
 
     def check(self) -> State:
-        """Cross-validate and estimate the indices, unless that is done. Return the state."""
-        store = self.store
-        self.save()
-        if self._is_ready_for_check():
-            assert self._sample is not None
-            matrices = self._growth.matrices()
-            found = Check(self.study, self.inputs, store, self._sample, matrices).findings()
-            self.surrogates = {name: f.surrogate for name, f in found.items() if f.surrogate}
-            second = self.study.sensitivity.second_order
-            store.results.put(
-                self._fingerprint(),
-                with_check(self.history, store.count(DONE), found),
-                {
-                    k: sensitivity_dataset(found[k], v, self.inputs, second)
-                    for k, v in store.outputs.items()
-                },
-                {name: s.tuning.to_json() for name, s in self.surrogates.items() if s.tuning},
-            )
+        """Cross-validate and estimate the indices, unless that is done. Return the state.
+
+        Other threads may record meanwhile, but not save.
+        """
+        with self._guard:
             self.save()
-        return self.state
+            if not self._is_ready_for_check():
+                return self.state
+            judged = self._judged()
+        assert self._sample is not None
+        matrices = self._growth.matrices(judged)
+        found = Check(self.study, self.inputs, judged, self._sample, matrices).findings()
+        self.surrogates = {name: f.surrogate for name, f in found.items() if f.surrogate}
+        second = self.study.sensitivity.second_order
+        sensitivity = {
+            name: sensitivity_dataset(found[name], layout, self.inputs, second)
+            for name, layout in judged.outputs.items()
+        }
+        tuned = {name: s.tuning.to_json() for name, s in self.surrogates.items() if s.tuning}
+        history = with_check(self.history, judged.count(DONE), found)
+        with self._guard:
+            self.store.results.put(self._fingerprint(judged), history, sensitivity, tuned)
+            self.save()
+            return self.state
 
     def enrich(self) -> None:
-        """Release the next groups, doubling the stored design if it has none left."""
-        self._growth.grow()
-        self.save()
+        """After a check, release the next groups. If it found the end, wait for the runs ahead."""
+        with self._guard:
+            if self.state != State.IN_PROGRESS or self._unfinished() or self._check_is_due():
+                return
+            if self._verdict(judged := self._judged()) == State.IN_PROGRESS:
+                self._growth.grow(judged)
+            else:
+                self.store.meta.horizon = None
+            self.save()
 
     def retry(self, samples: Sequence[int] | None = None) -> list[int]:
         """Queue the failed runs again, or the named ones."""
@@ -254,7 +301,8 @@ class Loop:
         return samples
 
     def snapshot(self) -> Snapshot:
-        current = {} if self._check_is_due() else self.surrogates
+        is_stale = self._check_is_due() or len(self._growth.ahead())
+        current = {} if is_stale else self.surrogates
         store = self.store if self.store.settled else open_to_read(self.folder)
         return Snapshot(self.study, store, current)
 
@@ -281,11 +329,15 @@ class Loop:
             self.save()
 
     def _decide(self) -> State:
-        store, stop = self.store, self.study.stop
         if self.failure():
             return State.FAILED
-        if store.count(PENDING) or not len(store.latin) or self._check_is_due():
-            return State.IN_PROGRESS
+        store = self.store
+        has_work = store.count(PENDING) or len(self._growth.ahead()) or not len(store.latin)
+        return State.IN_PROGRESS if has_work or self._check_is_due() else self._verdict(store)
+
+    def _verdict(self, store: Store) -> State:
+        """Say what the last check means for the runs that it judged."""
+        stop = self.study.stop
         if stopping.has_converged(store, stop, self.inputs):
             return State.CONVERGED
         if not self._growth.can_grow():
@@ -297,21 +349,21 @@ class Loop:
 
     def _is_ready_for_check(self) -> bool:
         running = self.state == State.IN_PROGRESS
-        return running and not self.count(PENDING) and self._check_is_due()
+        return running and not self._unfinished() and self._check_is_due()
 
     def _check_is_due(self) -> bool:
-        return self.store.results.fingerprint != self._fingerprint() or bool(
+        return self.store.results.fingerprint != self._fingerprint(self._judged()) or bool(
             runaway_outputs(self.store)
         )
 
-    def _fingerprint(self) -> str:
+    def _fingerprint(self, judged: Store) -> str:
         """Sum up everything that a check's result depends on."""
         study, stop = self.store.meta.study, self.study.stop
         settings = [study["surrogate"], study["sensitivity"], stop.index_error, not stop.cv_error]
         # Added only when set, so that a campaign of an earlier release is not checked anew.
         settings += [study["stop"]["outputs"]] if stop.outputs else []
         digest = sha256(json.dumps(settings, sort_keys=True).encode())
-        for table in self.store.tables:
+        for table in judged.tables:
             rows = table.rows(DONE)
             digest.update(np.stack([rows, table.attempts[rows]]).astype("<i8").tobytes())
         return digest.hexdigest()[:16]

@@ -1,11 +1,21 @@
 """What a running campaign tells whoever is watching."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from prefect_uq.analysis.forecast import Standing
+
+
+@dataclass(frozen=True)
+class Backlog:
+    """A cluster's jobs, where the runner knows them, and whatever is holding the runs up."""
+
+    queued: int | None = None
+    running: int | None = None
+    waiting_for: str = ""
 
 
 @dataclass(frozen=True)
@@ -15,12 +25,16 @@ class Counts:
     pending: int
     in_flight: int
     seconds_left: float | None
+    backlog: Backlog = field(default_factory=Backlog)
 
 
 class Watcher:
-    """Is told of each step, and by default ignores it. The command line's subclasses show it."""
+    """Is told of each step, and logs only notes. The command line's subclasses show it all."""
 
     def waiting(self, what: str) -> None: ...
+
+    def note(self, text: str) -> None:
+        logging.getLogger("prefect_uq").warning(text)
 
     def running(self, counts: Counts) -> None: ...
 

@@ -1,5 +1,6 @@
 """One sitting of `run`: the locked campaign together with its simulator."""
 
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -7,12 +8,14 @@ from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from pkgutil import resolve_name
+from uuid import UUID
 
 from prefect_uq import limits
 from prefect_uq.campaign.loop import FolderLike, Loop, StudyLike
-from prefect_uq.campaign.progress import Counts, watcher
+from prefect_uq.campaign.progress import Backlog, Counts, watcher
 from prefect_uq.cores import usable_cores
 from prefect_uq.errors import InputError
+from prefect_uq.result import Result
 from prefect_uq.simulators.base import Job, Simulator
 from prefect_uq.simulators.choose import open_simulator
 from prefect_uq.store.folder import holds_campaign
@@ -29,12 +32,18 @@ _current: ContextVar["Session | None"] = ContextVar("session", default=None)
 class Session:
     """What the flow works with. `workers` is None when the runner may choose."""
 
-    def __init__(self, loop: Loop, simulator: Simulator, workers: int | None) -> None:
-        self.loop, self.simulator, self.workers = loop, simulator, workers
+    def __init__(self, loop: Loop, simulator: Simulator) -> None:
+        self.loop, self.simulator, self.workers = loop, simulator, loop.workers
         self.study, self.folder = loop.study, loop.folder
+        # The flow run's id, once it has been cancelled on the server.
+        self.cancelled_run: UUID | None = None
+        self.result: Result | None = None
 
     def wanted(self) -> list[int]:
         return self.loop.wanted()
+
+    def awaited(self) -> list[int]:
+        return self.loop.awaited()
 
     def is_pending(self, sample: int) -> bool:
         return self.loop.is_pending(sample)
@@ -85,11 +94,16 @@ class Session:
                 file.write(f"--- sample {outcome.sample}, attempt {outcome.attempt}\n{outcome.log}")
 
     def counts(
-        self, in_flight: int = 0, seconds_each: float | None = None, slots: int = 1
+        self,
+        in_flight: int = 0,
+        seconds_each: float | None = None,
+        slots: int = 1,
+        backlog: Backlog | None = None,
     ) -> Counts:
         pending = self.loop.count(PENDING)
         left = seconds_each and seconds_each * -(-pending // slots)
-        return Counts(self.loop.count(DONE), self.loop.count(FAILED), pending, in_flight, left)
+        done, failed = self.loop.count(DONE), self.loop.count(FAILED)
+        return Counts(done, failed, pending, in_flight, left, backlog or Backlog())
 
     def failures_stop_it(self) -> bool:
         return bool(self.loop.failure() or self._misnamed_output())
@@ -129,15 +143,15 @@ def open_session(
         raise InputError(
             f"workers must be a whole number from 1 to {limits.WORKERS}, not {workers!r}."
         )
-    loop = Loop(study, directory)
-    _check_dask(loop.study)
-    workers = workers or loop.study.execution.workers
+    loop = Loop(study, directory, workers)
+    check_runner(loop.study)
+    workers = loop.workers
     watcher().waiting("Loading the simulator")
     with open_simulator(loop.study, workers or usable_cores(), loop.folder / "runs") as simulator:
         if not accept_simulator_change and _made_by_another_version(loop.folder, simulator):
             raise _changed_simulator_error(simulator, loop.folder)
         with loop.writing(running=True):
-            session = Session(loop, simulator, workers)
+            session = Session(loop, simulator)
             loop.begin_with(simulator.version)
             token = _current.set(session)
             try:
@@ -162,10 +176,14 @@ def _changed_simulator_error(simulator: Simulator, folder: Path) -> InputError:
     )
 
 
-def _check_dask(study: Study) -> None:
+def check_runner(study: Study) -> None:
     place, execution = f"{study.file or 'The study'}: execution", study.execution
-    if execution.runner == "dask" and find_spec("prefect_dask") is None:
+    if execution.runner == "dask" and find_spec("distributed") is None:
         raise InputError(f'{place}.runner: needs the dask extra. In a clone: pip install ".[dask]"')
+    if execution.runner == "slurm" and not shutil.which("sbatch"):
+        raise InputError(
+            f"{place}.runner: sbatch is not on the PATH. Run this on the cluster's login node."
+        )
     try:
         if execution.cluster_class:
             resolve_name(execution.cluster_class)

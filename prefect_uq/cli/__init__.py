@@ -11,7 +11,7 @@ from cyclopts import App, CycloptsError, Parameter
 
 from prefect_uq.cli import ask_tell, check, design, import_runs, init, results, run
 from prefect_uq.cli.options import BAD_INPUT, FAILED, INTERRUPTED, warn
-from prefect_uq.errors import CampaignError, InputError
+from prefect_uq.errors import CampaignError, Cancelled, HungUp, InputError
 
 # Set before Prefect is imported, and only where the user has not chosen.
 _DEFAULTS = {
@@ -45,7 +45,7 @@ for _order, _command in enumerate(_COMMANDS):
 
 
 def _interrupt(number: int, frame: object) -> NoReturn:
-    raise KeyboardInterrupt
+    raise HungUp if number == signal.SIGHUP else KeyboardInterrupt
 
 
 def main() -> NoReturn:
@@ -73,7 +73,7 @@ def call(arguments: list[str]) -> int:
         return BAD_INPUT
     except CampaignError as error:
         warn(str(error))
-        return FAILED
+        return INTERRUPTED if isinstance(error, Cancelled) else FAILED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED

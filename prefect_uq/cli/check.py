@@ -1,8 +1,7 @@
 """The check command."""
 
+import os
 import shutil
-from pathlib import Path
-from tempfile import mkdtemp
 from typing import Any
 
 from prefect_uq.cli.options import FAILED, Folder, StudyFile, print_table, warn
@@ -14,8 +13,10 @@ def check(study: StudyFile, /, *, directory: Folder = None) -> int:
     import numpy as np
 
     from prefect_uq.campaign.loop import Loop
-    from prefect_uq.simulators.base import Job
-    from prefect_uq.simulators.choose import open_simulator
+    from prefect_uq.campaign.progress import watched_by
+    from prefect_uq.cli.display import display
+    from prefect_uq.flows.trial import trial_folder, try_run
+    from prefect_uq.simulators.base import place_of
 
     loop = Loop(study, directory)
     settings = loop.study.simulator
@@ -31,23 +32,22 @@ def check(study: StudyFile, /, *, directory: Folder = None) -> int:
         print("\nThe study is valid. It names no simulator to try: use `ask` and `tell`.")
         return 0
     print("\nTrying one run at the medians...", flush=True)
-    runs = Path(mkdtemp(prefix="prefect-uq-check-"))
-    keep = False
+    runs = trial_folder(loop.folder)
     try:
-        with open_simulator(loop.study, 1, runs) as simulator:
-            outcome = simulator.run(Job(0, 1, inputs.rows(x)[2]))
-        keep = not outcome.values and bool(settings.command)
+        with display(quiet_start=True) as watcher, watched_by(watcher):
+            outcome = try_run(loop.study, inputs.rows(x)[2], runs)
     finally:
-        if not keep:
+        if not (kept := next(runs.glob("0*"), None)):
             shutil.rmtree(runs, ignore_errors=True)
+    where = f"\nIts folder is kept in {os.path.relpath(kept)}." if kept else ""
     if not outcome.values:
-        message = outcome.message + f"\nIts folder is kept in {runs}." * keep
+        message = outcome.message + where
         if message.startswith("missing output"):
-            raise InputError(f"{simulator.place}.outputs: {message}")
+            raise InputError(f"{place_of(loop.study)}.outputs: {message}")
         warn(f"The run failed: {message}")
         return FAILED
     for name, value in outcome.values.items():
         span = f"array of shape {value.shape}, from {value.min():.6g} to {value.max():.6g}"
         print(f"  {name} = {span if value.ndim else format(value, '.10g')}")
-    print(f"It took {outcome.duration:.2g} s. The study is ready to run.")
+    print(f"It took {outcome.duration:.2g} s. The study is ready to run.{where}")
     return 0

@@ -17,6 +17,8 @@ from prefect_uq.cli.options import warn
 
 # A log gets a line at least this often, to show that a long step is still going.
 _QUIET_SECONDS = 900
+# It hears of a cluster's wait, or of its jobs, after this long, and then at doubling intervals.
+_FIRST_NEWS_SECONDS = 5
 
 
 def _duration(seconds: float) -> str:
@@ -28,17 +30,23 @@ def _duration(seconds: float) -> str:
 
 def _tally(counts: Counts) -> str:
     text = f"{counts.done:,} done, {counts.failed:,} failed"
-    if counts.pending:
+    backlog = counts.backlog
+    if backlog.queued is not None:
+        text += f", {backlog.running:,} running, {backlog.queued:,} queued"
+    elif counts.in_flight:
         text += f", {counts.in_flight:,} in flight"
-    if counts.seconds_left:
+    if backlog.waiting_for:
+        text += f"; waiting for {backlog.waiting_for}"
+    elif counts.seconds_left:
         text += f"; about {_duration(counts.seconds_left)} left in this step"
     return text
 
 
 class _Log(Watcher):
-    def __init__(self) -> None:
+    def __init__(self, quiet_start: bool) -> None:
         self._last = time.monotonic()
-        self._begun = False
+        self._begun = quiet_start
+        self._news_after, self._waited_for = float(_FIRST_NEWS_SECONDS), ""
 
     def _say(self, text: str) -> None:
         self._last = time.monotonic()
@@ -48,6 +56,9 @@ class _Log(Watcher):
         if not self._begun:
             self._say(what)
 
+    def note(self, text: str) -> None:
+        self._say(text)
+
     def running(self, counts: Counts) -> None:
         if not self._begun:
             self._begun = True
@@ -55,7 +66,13 @@ class _Log(Watcher):
                 f"Running the simulator: {counts.done:,} done, {counts.pending:,} to go "
                 "in this step"
             )
-        elif time.monotonic() > self._last + _QUIET_SECONDS:
+            return
+        backlog, quiet = counts.backlog, time.monotonic() - self._last
+        if backlog.waiting_for not in ("", self._waited_for):
+            self._news_after, self._waited_for = _FIRST_NEWS_SECONDS, backlog.waiting_for
+        has_news = backlog.waiting_for or backlog.queued is not None
+        if quiet > (self._news_after if has_news else _QUIET_SECONDS):
+            self._news_after = min(2 * self._news_after, _QUIET_SECONDS)
             self._say(_tally(counts))
 
     def checked(self, counts: Counts, standing: Standing | None) -> None:
@@ -78,6 +95,9 @@ class _Terminal(Watcher):
     def waiting(self, what: str) -> None:
         self._show(what)
 
+    def note(self, text: str) -> None:
+        self._live.console.print(Text(text))
+
     def running(self, counts: Counts) -> None:
         self._step = max(self._step, counts.pending)
         self._show(_tally(counts), ProgressBar(self._step, self._step - counts.pending, width=12))
@@ -87,10 +107,10 @@ class _Terminal(Watcher):
 
 
 @contextmanager
-def display() -> Iterator[Watcher]:
+def display(*, quiet_start: bool = False) -> Iterator[Watcher]:
     console = Console(stderr=True)
     if not console.is_terminal or console.is_dumb_terminal:
-        yield _Log()
+        yield _Log(quiet_start)
         return
     with Live(console=console, transient=True, refresh_per_second=6, redirect_stdout=False) as live:
         yield _Terminal(live)

@@ -3,13 +3,17 @@
 import os
 import sys
 from contextlib import redirect_stdout
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
 from prefect_uq.cli.options import FAILED, NOT_CONVERGED, Folder, Json, StudyFile, warn
 from prefect_uq.cli.results import show
 from prefect_uq.errors import count, listing
+
+if TYPE_CHECKING:
+    from prefect_uq.flows.server_launch import TemporaryServer
 
 
 def run(
@@ -24,6 +28,20 @@ def run(
     ] = False,
 ) -> int:
     """Start the campaign, or resume it."""
+    from prefect_uq.flows.server_launch import early_server
+
+    with early_server() as server:
+        return _run(study, directory, workers, as_json, accept_simulator_change, server)
+
+
+def _run(
+    study: Path,
+    directory: Path | None,
+    workers: int | None,
+    as_json: bool,
+    accept_simulator_change: bool,
+    server: "TemporaryServer | None",
+) -> int:
     from prefect_uq.analysis.failures import common_reasons
     from prefect_uq.campaign.progress import watched_by
     from prefect_uq.campaign.session import open_session
@@ -40,6 +58,8 @@ def run(
         if ended := session.loop.state != State.IN_PROGRESS:
             watcher.waiting("The campaign has ended already; writing its report")
         else:
+            if server and not server.has_exited:
+                server.serve(session.folder / "logs")
             watcher.waiting("Loading Prefect")
             from prefect_uq.flows.command_line import run_flow
 

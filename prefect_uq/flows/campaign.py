@@ -3,8 +3,11 @@
 from pathlib import Path
 
 from prefect_uq.campaign.session import open_session
+from prefect_uq.flows.cancellation import watching_for_cancellation
+from prefect_uq.flows.deployment import refuse_passing_folder
 from prefect_uq.flows.dispatch import open_dispatcher
 from prefect_uq.flows.launch import campaign_flow
+from prefect_uq.flows.outages import without_last_calls_in_an_outage
 from prefect_uq.result import Result
 from prefect_uq.store.metadata import State
 from prefect_uq.study.model import Study
@@ -28,14 +31,17 @@ def run_campaign(
         workers: How many runs to make at once, in place of the study's setting.
         accept_simulator_change: Go on although the simulator has changed since the stored runs.
     """
+    refuse_passing_folder(study, directory)
     with (
+        without_last_calls_in_an_outage(),
         open_session(study, directory, workers, accept_simulator_change) as session,
         Board(session.folder) as board,
+        watching_for_cancellation(session),
     ):
         design(session)
         with open_dispatcher(session) as dispatcher:
             dispatcher.evaluate_wanted()
-            while check(session, board) == State.IN_PROGRESS:
+            while check(session, board) == State.IN_PROGRESS or dispatcher.is_busy():
                 enrich(session)
                 dispatcher.evaluate_wanted()
         return analyse(session, board)

@@ -18,6 +18,8 @@ def run_flow(session: Session) -> None:
             for handler in logging.getLogger(name).handlers:
                 if isinstance(handler, logging.StreamHandler):
                     handler.addFilter(lambda record: False)
+    # Otherwise each log that cannot be sent prints an error of its own.
+    logging.raiseExceptions = False
     try:
         run_campaign(str(session.study.file), str(session.folder), workers=session.workers)
     except TerminationSignal:

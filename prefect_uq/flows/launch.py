@@ -8,7 +8,10 @@ from prefect import Flow
 from prefect.runtime import flow_run
 from prefect.utilities.callables import get_call_parameters
 
+from prefect_uq.campaign.progress import watcher
 from prefect_uq.campaign.session import open_session
+from prefect_uq.errors import Cancelled
+from prefect_uq.flows.cancellation import mark_cancelled
 from prefect_uq.flows.server import prefect_api
 from prefect_uq.store.folder import campaign_name
 from prefect_uq.study.model import Study
@@ -28,8 +31,20 @@ class CampaignFlow(Flow[P, R]):
             # A parent flow has a server already, and its futures are for Prefect to resolve.
             return super().__call__(*args, **kwargs)
         given = get_call_parameters(self.fn, args, own)
-        with open_session(**given) as session, prefect_api(session.folder / "logs"):
-            return super().__call__(*args, **kwargs)
+        with (
+            open_session(**given) as session,
+            prefect_api(session.folder / "logs", meanwhile=session.loop.design),
+        ):
+            try:
+                return super().__call__(*args, **kwargs)
+            except Exception:
+                if session.cancelled_run:
+                    mark_cancelled(session.cancelled_run)
+                    raise Cancelled from None
+                if session.result is None:
+                    raise
+                watcher().note("The Prefect server has not heard of the campaign's end.")
+                return session.result
 
     def with_options(self, **options: Any) -> Any:
         copy = super().with_options(**options)

@@ -1,63 +1,91 @@
-"""A Prefect server for the length of a run, when the user has none.
+"""The Prefect server for the length of a run: the user's own, or else a temporary one.
 
-Prefect's own temporary server times out on a slow first start, writes to the terminal, and
-survives ``kill -9``. This one, in server_process.py, is the same application without that.
+Prefect's own temporary server times out on a slow first start, writes to the terminal, takes
+requests from anyone, and survives ``kill -9``. Ours is the same application without that.
 """
 
 import os
-import signal
-import socket
-import subprocess
-import sys
 import time
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
 
 import httpx
 from prefect.client.orchestration import get_client
-from prefect.events.worker import EventsWorker
-from prefect.logging.handlers import APILogWorker
-from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+from prefect.settings import (
+    PREFECT_API_AUTH_STRING,
+    PREFECT_API_URL,
+    get_current_settings,
+    temporary_settings,
+)
 
 from prefect_uq.campaign.progress import watcher
 from prefect_uq.errors import CampaignError
-from prefect_uq.simulators.processes import Tethered
+from prefect_uq.flows.outages import drain_logs_and_events, impatient_client
+from prefect_uq.flows.server_launch import TemporaryServer, temporary_server
 
 # Generous, since a first start builds Prefect's database, perhaps on a busy login node.
-_START_SECONDS = 600
-# At the end: for logs and events to be sent, for the server to file them, and for it to exit.
-_DRAIN_SECONDS, _FILING_SECONDS, _EXIT_SECONDS = 10, 0.3, 5
+_START_SECONDS, _START_POLL_SECONDS = 600, 0.1
+# The server files task runs from a queue, this long after they end.
+_FILING_SECONDS = 0.3
+_LOOPBACK = ("127.0.0.1", "localhost", "::1")
 
 
 @contextmanager
-def prefect_api(logs: Path) -> Iterator[None]:
+def prefect_api(logs: Path, meanwhile: Callable[[], Any] = lambda: None) -> Iterator[None]:
+    """`meanwhile` is work that need not wait for a temporary server's start."""
     settings = get_current_settings()
     ephemeral = settings.server.ephemeral
-    if settings.api.url:
-        watcher().waiting(f"Connecting to Prefect at {settings.api.url}")
-        _check_reachable(settings.api.url)
-        yield
+    if url := settings.api.url:
+        watcher().waiting(f"Connecting to Prefect at {url}")
+        with _without_proxy(url), impatient_client():
+            _check_reachable(url)
+            yield
         return
     if not ephemeral.enabled and "enabled" in ephemeral.model_fields_set:
         raise CampaignError(
             "Your Prefect settings name no server and forbid a temporary one. "
             "Set PREFECT_API_URL, or PREFECT_SERVER_EPHEMERAL_ENABLED=true."
         )
-    watcher().waiting("Starting a temporary Prefect server (the first time takes longest)")
     patience = _START_SECONDS
     if "startup_timeout_seconds" in ephemeral.model_fields_set:
         patience = ephemeral.startup_timeout_seconds
-    with _temporary_server(logs, patience) as url, temporary_settings({PREFECT_API_URL: url}):
-        try:
-            yield
-        finally:
-            # Left to the end of the process, these would be sent to a server that is gone.
-            # In a notebook's event loop the calls would not wait, so they get a thread.
-            with ThreadPoolExecutor(1) as thread:
-                for worker in (APILogWorker, EventsWorker):
-                    thread.submit(worker.drain_all, timeout=_DRAIN_SECONDS)
+    with temporary_server(settings.to_environment_variables(exclude_unset=True)) as server:
+        server.serve(logs)
+        meanwhile()
+        watcher().waiting("Starting a temporary Prefect server (the first time takes longest)")
+        _wait_until_up(server, patience)
+        own: Any = {PREFECT_API_URL: server.url, PREFECT_API_AUTH_STRING: server.password}
+        with _without_proxy(server.url), temporary_settings(own):
+            try:
+                yield
+            finally:
+                # Left to the end of the process, these would be sent to a server that is gone.
+                drain_logs_and_events()
+        time.sleep(_FILING_SECONDS)
+
+
+@contextmanager
+def _without_proxy(url: str) -> Iterator[None]:
+    """Prefect's client would send even loopback traffic to the environment's proxy."""
+    host = urlsplit(url).hostname
+    proxied = any(name.lower() in ("http_proxy", "https_proxy", "all_proxy") for name in os.environ)
+    before = {name: os.environ.get(name) for name in ("no_proxy", "NO_PROXY")}
+    if host not in _LOOPBACK or not proxied or "*" in before.values():
+        yield
+        return
+    hosts = ",".join([*filter(None, [before["no_proxy"] or before["NO_PROXY"]]), host])
+    os.environ.update(dict.fromkeys(before, hosts))
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                del os.environ[name]
+            else:
+                os.environ[name] = value
 
 
 def _check_reachable(url: str) -> None:
@@ -69,44 +97,14 @@ def _check_reachable(url: str) -> None:
             )
 
 
-@contextmanager
-def _temporary_server(logs: Path, patience: float) -> Iterator[str]:
-    logs.mkdir(exist_ok=True)
-    log = logs / "prefect-server.log"
-    environment = (
-        {"DO_NOT_TRACK": "1", "PREFECT_SERVER_ANALYTICS_ENABLED": "false"}
-        | dict(os.environ)
-        | get_current_settings().to_environment_variables(exclude_unset=True)
-        | {
-            "PREFECT_UI_ENABLED": "0",
-            "PREFECT__SERVER_EPHEMERAL": "1",
-            "PREFECT__SERVER_FINAL": "1",
-        }
-    )
-    # The socket is opened here and handed over, so no other program can take the port between.
-    with socket.create_server(("127.0.0.1", 0)) as listener, log.open("wb") as output:
-        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        url = f"http://127.0.0.1:{listener.getsockname()[1]}/api"
-        server = Tethered(
-            [sys.executable, "-Pm", "prefect_uq.flows.server_process", str(listener.fileno())],
-            pass_fds=[listener.fileno()],
-            stdout=output,
-            stderr=output,
-            env=environment,
-        )
-    try:
-        try:
-            httpx.get(f"{url}/health", timeout=patience, trust_env=False)
-        except httpx.TransportError as error:
-            last = log.read_text(errors="replace").strip().rsplit("\n", 1)[-1] or repr(error)
-            raise CampaignError(
-                f"The temporary Prefect server did not start: {last}\nSee {log}."
-            ) from None
-        yield url
-        # The server files task runs from a queue, a moment after they end.
-        time.sleep(_FILING_SECONDS)
-    finally:
-        server.process.send_signal(signal.SIGUSR1)
-        with suppress(subprocess.TimeoutExpired):
-            server.process.wait(_EXIT_SECONDS)
-        server.kill()
+def _wait_until_up(server: TemporaryServer, patience: float) -> None:
+    deadline = time.monotonic() + patience
+    with httpx.Client(trust_env=False) as client:
+        while not server.has_exited and (left := deadline - time.monotonic()) > 0:
+            with suppress(httpx.TransportError):
+                client.get(f"{server.url}/health", timeout=left)
+                return
+            time.sleep(_START_POLL_SECONDS)
+    assert server.log is not None
+    last = server.log.read_text(errors="replace").strip().rsplit("\n", 1)[-1] or "no answer"
+    raise CampaignError(f"The temporary Prefect server did not start: {last}\nSee {server.log}.")

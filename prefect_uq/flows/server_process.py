@@ -1,64 +1,55 @@
-"""The temporary Prefect server's process."""
+"""The temporary Prefect server's process. Its arguments are a listening socket and a pipe."""
 
-import asyncio
+import json
 import os
-import signal
 import socket
-import sqlite3
 import sys
-from contextlib import closing, suppress
-from pathlib import Path
-from tempfile import TemporaryDirectory
+import traceback
+from importlib import import_module
 
-import uvicorn
-from prefect.server.api.server import create_app
-from prefect.server.database import provide_database_interface
-from prefect.server.database.configurations import AioSqliteConfiguration
-from prefect.server.database.dependencies import temporary_database_config
-from prefect.settings import get_current_settings
-
-_SQLITE = "sqlite+aiosqlite:///"
+# What Prefect's internals raise once they have moved or changed.
+_MOVED = (ImportError, AttributeError, TypeError)
 
 
-async def _migrate() -> None:
-    database = provide_database_interface()
-    await database.create_db()
-    await (await database.engine()).dispose()
+def _is_needed() -> bool:
+    """A profile may name a server, which the campaign could not know when it started this."""
+    from prefect.settings import get_current_settings
+
+    return not get_current_settings().api.url
 
 
-def create_database() -> None:
-    """Build a missing SQLite database aside: one killed half built would never open again."""
-    secret = get_current_settings().server.database.connection_url
-    url = secret.get_secret_value() if secret else ""
-    path = Path(url.removeprefix(_SQLITE))
-    if not url.startswith(_SQLITE) or not path.is_absolute() or "?" in url or path.exists():
+def _start_publicly(listener: socket.socket) -> None:
+    """Become `prefect server start`, which is slower and opens the port by itself."""
+    host, port = listener.getsockname()
+    listener.close()
+    for name in ("PREFECT__SERVER_EPHEMERAL", "PREFECT__SERVER_FINAL"):
+        os.environ.pop(name, None)
+    # Otherwise it would offer to write this address into the user's profile.
+    os.environ["PREFECT_API_URL"] = f"http://{host}:{port}/api"
+    options = ["--host", host, "--port", str(port), "--no-ui"]
+    os.execv(sys.executable, [sys.executable, "-Pm", "prefect", "server", "start", *options])
+
+
+def main(listener: socket.socket, orders: int) -> None:
+    if not _is_needed():
         return
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with TemporaryDirectory(dir=path.parent, prefix="new-database-") as folder:
-        draft, whole = Path(folder, "draft.db"), Path(folder, "whole.db")
-        with temporary_database_config(AioSqliteConfiguration(f"{_SQLITE}{draft}")):
-            asyncio.run(_migrate())
-        with closing(sqlite3.connect(draft)) as source, closing(sqlite3.connect(whole)) as copy:
-            source.backup(copy)
-        # Another campaign may have got there first, or the file system may have no links.
-        with suppress(OSError):
-            os.link(whole, path)
-
-
-class _Server(uvicorn.Server):
-    """Ends on SIGUSR1 alone.
-
-    A scheduler sends SIGTERM to every process of a job, and the flow still has its last state
-    to report.
-    """
-
-    def handle_exit(self, sig: int, frame: object) -> None:
-        if sig == signal.SIGUSR1:
-            self.should_exit = True
+    trouble = ""
+    try:
+        application = import_module("prefect_uq.flows.server_app")
+    except Exception:
+        trouble = traceback.format_exc()
+    with open(orders) as pipe, open(json.loads(pipe.readline()), "ab") as log:
+        for stream in (sys.stdout, sys.stderr):
+            os.dup2(log.fileno(), stream.fileno())
+    if not trouble:
+        try:
+            application.serve(listener)
+            return
+        except _MOVED:
+            trouble = traceback.format_exc()
+    print(f"{trouble}Falling back to `prefect server start`.", file=sys.stderr, flush=True)
+    _start_publicly(listener)
 
 
 if __name__ == "__main__":
-    create_database()
-    server = _Server(uvicorn.Config(create_app, factory=True, log_level="error", lifespan="on"))
-    signal.signal(signal.SIGUSR1, server.handle_exit)
-    asyncio.run(server.serve([socket.socket(fileno=int(sys.argv[1]))]))
+    main(socket.socket(fileno=int(sys.argv[1])), int(sys.argv[2]))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from prefect_uq.arrays import Floats
+from prefect_uq.arrays import Floats, Ints
 from prefect_uq.sensitivity.saltelli import Estimate, Indices, estimate
 
 _FEWEST_ROWS = 16
@@ -20,6 +20,12 @@ def paired_groups(pair: int) -> tuple[int, int]:
         return 0, 1
     half = 1 << (pair.bit_length() - 1)
     return pair + half, pair + 2 * half
+
+
+def pair_of_groups(groups: Ints) -> Ints:
+    """Return the pair that each group belongs to."""
+    half = 2 ** (np.frexp(np.maximum(groups, 2))[1] - 2)
+    return np.where(groups < 2, 0, half + groups % half)
 
 
 def swaps(

@@ -116,7 +116,7 @@ def with_surrogate_error(found: Indices, refits: Refits, misfit: Misfit, budget:
         for part in (second.value, second.low, second.high):
             np.fill_diagonal(part[..., 0], np.nan)
     first = adjust(found.first, refits.first, hidden)
-    total = adjust(found.total, refits.total, unplaced)
+    total = _allowing_invention(adjust(found.total, refits.total, unplaced), budget)
     return replace(found, first=first, total=total, second=second)
 
 
@@ -136,10 +136,9 @@ def _adjusted(
     most = np.minimum(likely * (1 + _SHARE_SLACK) + unplaced, 1)
     least = likely * (1 - _SHARE_SLACK) * (1 - unplaced)
     above, below = if_error_had(most) - value, value - if_error_had(least)
-    # The surrogate may also have invented part of what it shows, and all of a small index.
+    # The surrogate may also have invented part of what it shows.
     wrong = error / whole
     below = np.maximum(below, _SHARE_SLACK * likely * (1 - value) * wrong)
-    below = np.maximum(below, np.minimum(value, 2 * wrong - value))
     weights = 4 * np.maximum(value * (1 - 2 * value) + value**2 * variance / whole, 0) / whole
     explained = variance / whole
     sampling = np.sqrt(
@@ -154,6 +153,13 @@ def _adjusted(
         for sign, reach in ((-1, np.maximum(below, 0)), (1, np.maximum(above, 0)))
     )
     return Estimate.between(value, low, high)
+
+
+def _allowing_invention(total: Estimate, budget: Budget) -> Estimate:
+    """A total index no larger than the model error may be nothing but that error."""
+    wrong = budget.model_error / budget.whole
+    least = np.maximum(2 * (total.value - wrong), 0)
+    return replace(total, low=np.minimum(total.low, least))
 
 
 def allowance_for_region(index: Floats, probability: float) -> Floats:

@@ -1,5 +1,6 @@
 """What function and command simulators have in common."""
 
+import json
 import os
 import threading
 import time
@@ -11,13 +12,14 @@ from pathlib import Path
 from typing import IO, Any
 from uuid import uuid4
 
+from prefect_uq.arrays import Floats
 from prefect_uq.cores import usable_cores
 from prefect_uq.errors import InputError
 from prefect_uq.simulators.processes import end_groups, was_stopped
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.study.model import Study
 
-_THREAD_VARIABLES = (
+THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
     "MKL_NUM_THREADS",
@@ -40,6 +42,20 @@ class Job:
     inputs: dict[str, Any]
 
 
+@dataclass(frozen=True)
+class Launch:
+    """How to start a run in its prepared folder. `path` goes before the PATH's own folders."""
+
+    arguments: list[str]
+    stdin: str | None = None
+    variables: dict[str, str] = field(default_factory=dict)
+    path: list[str] = field(default_factory=list)
+
+    def environment(self, base: dict[str, str]) -> dict[str, str]:
+        path = {"PATH": os.pathsep.join([*self.path, base.get("PATH", "")])} if self.path else {}
+        return base | self.variables | path
+
+
 # Takes outcomes as their runs end, and says whether to start more.
 Report = Callable[[list[Outcome]], bool]
 
@@ -56,7 +72,8 @@ class Crew:
     groups: set[int] = field(default_factory=set)
     workers: set[Any] = field(default_factory=set)
     idle: list[Any] = field(default_factory=list)
-    environment: dict[str, str] | None = None
+    # By the number of runs that share the machine.
+    environments: dict[int, dict[str, str]] = field(default_factory=dict)
 
     def check(self, wait: float = 0.0) -> None:
         """Raise if the campaign is stopping, or starts to within `wait` seconds."""
@@ -87,12 +104,14 @@ def dismiss(token: str) -> None:
 class Simulator(ABC):
     version: str
 
-    def __init__(self, study: Study, workers: int) -> None:
+    def __init__(self, study: Study, workers: int, runs: Path) -> None:
+        self.runs = runs
         self.token = uuid4().hex
         self.place = place_of(study)
         self.study_folder = study.folder
         self.timeout = study.simulator.timeout
         self.shapes = {name: spec.known_shape for name, spec in study.simulator.outputs.items()}
+        # How many runs share this machine's cores.
         self.workers = workers
         self.vectorized = study.simulator.vectorized
         self.sources = [beside(study, "sources", name) for name in study.simulator.sources]
@@ -103,10 +122,26 @@ class Simulator(ABC):
 
     def environment(self) -> dict[str, str]:
         """Share the cores between the runs, unless the user has said how."""
-        if self.crew.environment is None:
+        known = self.crew.environments
+        if self.workers not in known:
             threads = os.environ.get("OMP_NUM_THREADS", str(max(1, usable_cores() // self.workers)))
-            self.crew.environment = dict.fromkeys(_THREAD_VARIABLES, threads) | dict(os.environ)
-        return self.crew.environment
+            known[self.workers] = dict.fromkeys(THREAD_VARIABLES, threads) | dict(os.environ)
+        return known[self.workers]
+
+    def folder(self, sample: int, attempt: int) -> Path:
+        return self.runs / (f"{sample:06}" if attempt == 1 else f"{sample:06}.{attempt}")
+
+    def identity(self, job: Job) -> str:
+        """Sum up what a run's result depends on, so that an earlier one can be taken over."""
+        return digest([self.version, json.dumps(job.inputs, sort_keys=True)])
+
+    @abstractmethod
+    def stage(self, job: Job, folder: Path) -> Launch:
+        """Fill an empty folder with all that a process needs to make this run by itself."""
+
+    @abstractmethod
+    def read(self, folder: Path) -> dict[str, Floats]:
+        """Return what that process has left in the folder, or raise `RunFailed`."""
 
     @abstractmethod
     def run(self, job: Job) -> Outcome:

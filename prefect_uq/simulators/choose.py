@@ -18,7 +18,7 @@ def open_simulator(study: Study, workers: int, runs: Path) -> Iterator[Simulator
     if study.simulator.command:
         simulator = CommandSimulator(study, workers, runs)
     elif study.simulator.function is not None:
-        simulator = FunctionSimulator(study, workers)
+        simulator = FunctionSimulator(study, workers, runs)
     else:
         raise InputError(
             f"{study.file or 'The study'}: simulator: has no function or command to run. Add one, "

@@ -2,12 +2,13 @@
 
 The command runs under a small shell script that holds a lock on the file `.run` and appends its
 exit status there. Whoever finds the folder later can tell a run that finished from one still
-going and from one that was cut off.
+going and from one that was cut off. A SLURM job's script keeps the same record.
 """
 
 import fcntl
 import json
 import os
+import re
 import socket
 import subprocess
 import time
@@ -19,15 +20,18 @@ from typing import Any
 
 import psutil
 
+from prefect_uq.simulators.processes import was_stopped
 from prefect_uq.store.lock import started_by
 
-_CLAIM = ".run"
+CLAIM = ".run"
 # $1 is the file for standard input, $2 a time limit that holds even if nobody is watching.
+# A scheduler that ends the job also ends the sleep, which is no timeout.
 _SCRIPT = """exec 9<&0 <"$1"; echo "pid $$" >&9
-if [ "$2" ]; then (sleep "$2"; echo "timeout 1" >&9; kill -s KILL 0) & fi
+if [ "$2" ]; then (sleep "$2" && echo "timeout 1" >&9 && kill -s KILL 0) & fi
 shift 2; (exec "$@"); echo "exit $?" >&9; kill -s KILL 0"""
 # The script's limit comes this much later than the campaign's, which can end a run more gently.
 _TIMEOUT_SLACK = 5
+_FACT = re.compile(r"^([a-z]+) (\d+)\n", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,25 @@ class Claim:
     pid: int | None = None
     exit: int | None = None
     timeout: int = 0
+    # The rest is for a SLURM job: its name, the node's clock in nanoseconds at the script's start
+    # and end, whether SLURM has signalled it, and a failed set-up line's number.
+    job: str = ""
+    began: int = 0
+    finished: int = 0
+    signalled: int = 0
+    setup: int = 0
+    # Why the run has failed, if the record alone does not tell.
+    reason: str = ""
+
+    @property
+    def duration(self) -> float:
+        seconds = (self.finished - self.began) / 1e9 if self.job else self.ended - self.started
+        return max(seconds, 0.0)
+
+    @property
+    def ran_to_its_end(self) -> bool:
+        cut_off = self.exit is None or was_stopped(self.exit) or self.signalled
+        return bool(self.timeout or not cut_off)
 
     @property
     def is_local(self) -> bool:
@@ -54,7 +77,7 @@ def start(
     **options: Any,
 ) -> subprocess.Popen:
     """Start a command in its own session. The script never interprets the arguments."""
-    descriptor = os.open(folder / _CLAIM, os.O_RDWR | os.O_CREAT | os.O_EXCL | os.O_APPEND, 0o666)
+    descriptor = os.open(folder / CLAIM, os.O_RDWR | os.O_CREAT | os.O_EXCL | os.O_APPEND, 0o666)
     try:
         with suppress(OSError):
             fcntl.flock(descriptor, fcntl.LOCK_EX)
@@ -71,10 +94,12 @@ def start(
 
 def read(folder: Path) -> Claim:
     try:
-        with (folder / _CLAIM).open() as file:
-            head, *lines, _ = file.read().split("\n")
+        with (folder / CLAIM).open() as file:
+            head, _, rest = file.read().partition("\n")
             ended = os.fstat(file.fileno()).st_mtime
-        facts: dict = {key: int(value) for key, value in map(str.split, lines)}
+        # A requeued job begins again, and only its last beginning counts.
+        lines = _FACT.findall(rest[max(rest.rfind("began "), 0) :])
+        facts: dict = {key: int(value) for key, value in lines}
         return Claim(**json.loads(head), ended=ended, **facts)
     except (OSError, ValueError, TypeError):
         return Claim()
@@ -82,7 +107,7 @@ def read(folder: Path) -> Claim:
 
 def is_running(folder: Path) -> bool:
     try:
-        with (folder / _CLAIM).open() as file:
+        with (folder / CLAIM).open() as file:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
     except BlockingIOError:
         return read(folder).exit is None

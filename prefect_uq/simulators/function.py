@@ -1,7 +1,9 @@
 """Python functions, run in reused worker processes."""
 
 import os
+import pickle
 import re
+import shutil
 import sys
 import tempfile
 import time
@@ -10,10 +12,12 @@ from multiprocessing import Pipe
 from pathlib import Path
 from typing import Any
 
+from prefect_uq.arrays import Floats
 from prefect_uq.errors import InputError
-from prefect_uq.simulators.base import Job, Report, Simulator, digest, tail, with_log
+from prefect_uq.simulators.base import Job, Launch, Report, Simulator, digest, tail, with_log
 from prefect_uq.simulators.callables import definition, pickled
 from prefect_uq.simulators.processes import Tethered, describe_exit
+from prefect_uq.simulators.single_call import CALL, read_reply
 from prefect_uq.store.outcome import Outcome, RunFailed
 from prefect_uq.study.model import Study
 
@@ -74,8 +78,8 @@ class _Worker:
 
 
 class FunctionSimulator(Simulator):
-    def __init__(self, study: Study, workers: int) -> None:
-        super().__init__(study, workers)
+    def __init__(self, study: Study, workers: int, runs: Path) -> None:
+        super().__init__(study, workers, runs)
         function = study.simulator.function
         self._setup: dict[str, Any] = {
             "names": list(study.inputs),
@@ -93,7 +97,10 @@ class FunctionSimulator(Simulator):
             worker, files = self._start()
         except RunFailed as error:
             raise InputError(f"{self.place}.function: {error}") from None
-        self.crew.idle.append(worker)
+        if study.execution.runner == "local":
+            self.crew.idle.append(worker)
+        else:
+            self._discard(worker)
         self.version = digest([source, *map(Path, files), *self.sources])
 
     def _read(self, reference: str) -> object:
@@ -145,6 +152,17 @@ class FunctionSimulator(Simulator):
     def _discard(self, worker: _Worker) -> None:
         worker.kill()
         self.crew.workers.discard(worker)
+
+    def stage(self, job: Job, folder: Path) -> Launch:
+        (folder / CALL).write_bytes(pickle.dumps((self._setup, job.inputs)))
+        return Launch([sys.executable, "-Pum", "prefect_uq.simulators.single_call"])
+
+    def read(self, folder: Path) -> dict[str, Floats]:
+        return read_reply(folder)
+
+    def recorded(self, outcome: Outcome) -> None:
+        if outcome.values:
+            shutil.rmtree(self.folder(outcome.sample, outcome.attempt), ignore_errors=True)
 
     def run(self, job: Job) -> Outcome:
         return self._call([job])[0]

@@ -14,10 +14,10 @@ from prefect_uq.files.numbers import parse_number
 from prefect_uq.files.tables import read_table
 from prefect_uq.files.text import read_text
 from prefect_uq.simulators import dakota
+from prefect_uq.simulators.in_folder import STDOUT
 from prefect_uq.store.outcome import RunFailed, Shapes, collect, missing_output
 from prefect_uq.study.simulator import Output
 
-STDOUT, STDERR = "stdout.log", "stderr.log"
 # Solvers print about seven digits, so a grid may end this share of its length short.
 _COORDINATE_SLACK = 1e-6
 # JSON as Fortran and C write it: a D exponent, a bare decimal point, or a lower-case nan.

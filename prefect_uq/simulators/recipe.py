@@ -12,7 +12,7 @@ import numpy as np
 from prefect_uq.errors import InputError
 from prefect_uq.files.text import read_text
 from prefect_uq.simulators import dakota, templates
-from prefect_uq.simulators.base import Job, beside, digest, place_of
+from prefect_uq.simulators.base import Job, Launch, beside, digest, place_of
 from prefect_uq.store.outcome import RunFailed
 from prefect_uq.study.model import Study, inputs_of
 
@@ -39,8 +39,11 @@ class Recipe:
         place = place_of(study)
         self._settings = settings = study.simulator
         self._home, self._place = study.folder, place
+        execution = study.execution
         # A cluster's nodes may have programs that this machine lacks.
-        self._elsewhere = bool(study.execution.address or study.execution.cluster_class)
+        self._elsewhere = bool(
+            execution.address or execution.cluster_class or execution.runner == "slurm"
+        )
         self._copies = [beside(study, "copy", name) for name in settings.copy_files]
         self._links = [beside(study, "link", name) for name in settings.link]
         self._decks = {
@@ -154,8 +157,8 @@ class Recipe:
         places = {"study_dir": str(self._home), "run_dir": str(folder)}
         return {"inputs": job.inputs, "sample": job.sample, **places, **job.inputs}
 
-    def prepare(self, job: Job, folder: Path) -> list[str]:
-        """Fill a run's folder, and return the command's arguments."""
+    def prepare(self, job: Job, folder: Path) -> Launch:
+        """Fill a run's folder."""
         (folder / "inputs.json").write_text(json.dumps(job.inputs, indent=1) + "\n")
         for path in self._copies:
             copy: Any = shutil.copytree if path.is_dir() else shutil.copy
@@ -175,20 +178,20 @@ class Recipe:
             (folder / target).parent.mkdir(parents=True, exist_ok=True)
             (folder / target).write_text(text, encoding="utf-8")
             (folder / target).chmod(self._decks[target][1])
-        if self._settings.protocol == "dakota":
-            values = {name: job.inputs[name] for name in self._order}
-            shapes = {name: spec.known_shape for name, spec in self._settings.outputs.items()}
-            text = dakota.parameters(values, self._continuous, shapes, job.sample + 1)
-            (folder / dakota.PARAMETERS).write_text(text, encoding="utf-8")
-            arguments += [dakota.PARAMETERS, dakota.RESULTS]
-        return [self._program(program), *arguments]
+        launch = Launch([self._program(program), *arguments], self._settings.stdin)
+        return (
+            self._for_dakota(job, folder, launch) if self._settings.protocol == "dakota" else launch
+        )
 
-    def environment(self, base: dict[str, str]) -> dict[str, str]:
-        if self._settings.protocol != "dakota":
-            return base
+    def _for_dakota(self, job: Job, folder: Path, launch: Launch) -> Launch:
+        values = {name: job.inputs[name] for name in self._order}
+        shapes = {name: spec.known_shape for name, spec in self._settings.outputs.items()}
+        text = dakota.parameters(values, self._continuous, shapes, job.sample + 1)
+        (folder / dakota.PARAMETERS).write_text(text, encoding="utf-8")
         # Dakota lets a driver call its neighbours by name, and tells it the files' names.
-        return base | {
-            "PATH": os.pathsep.join([".", str(self._home), base.get("PATH", "")]),
-            "DAKOTA_PARAMETERS_FILE": dakota.PARAMETERS,
-            "DAKOTA_RESULTS_FILE": dakota.RESULTS,
-        }
+        return Launch(
+            [*launch.arguments, dakota.PARAMETERS, dakota.RESULTS],
+            launch.stdin,
+            {"DAKOTA_PARAMETERS_FILE": dakota.PARAMETERS, "DAKOTA_RESULTS_FILE": dakota.RESULTS},
+            [".", str(self._home)],
+        )

@@ -126,28 +126,38 @@ def _describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"
 
 
-def main(connection: Connection) -> None:
-    faulthandler.enable()
-    os.set_inheritable(connection.fileno(), False)
-    setup = connection.recv()
+def prepared(setup: dict[str, Any]) -> Callable | str:
+    """Return the function, or why it cannot be called."""
     try:
         function = load(setup)
         check_arguments(function, setup["names"])
     except LoadError as error:
-        return connection.send(str(error))
+        return str(error)
     except BaseException as error:
-        return connection.send(f"loading it raised {_describe(error)}. Correct the code.")
+        return f"loading it raised {_describe(error)}. Correct the code."
+    return function
+
+
+def answer(function: Callable, rows: list[dict], setup: dict[str, Any]) -> list[Any] | str:
+    """Return what `call` does, or why the call failed as a whole."""
+    try:
+        return call(function, rows, setup["vectorized"], setup["shapes"])
+    except RunFailed as error:
+        return str(error)
+    except BaseException as error:
+        return f"the function raised {_describe(error)}"
+
+
+def main(connection: Connection) -> None:
+    faulthandler.enable()
+    os.set_inheritable(connection.fileno(), False)
+    setup = connection.recv()
+    if isinstance(function := prepared(setup), str):
+        return connection.send(function)
     connection.send(own_files(setup))
     while connection.poll(setup["idle_seconds"]):
         rows, start = connection.recv(), time.perf_counter()
-        reply: Any
-        try:
-            reply = call(function, rows, setup["vectorized"], setup["shapes"])
-        except RunFailed as error:
-            reply = str(error)
-        except BaseException as error:
-            reply = f"the function raised {_describe(error)}"
-        connection.send((reply, time.perf_counter() - start))
+        connection.send((answer(function, rows, setup), time.perf_counter() - start))
     return None
 
 

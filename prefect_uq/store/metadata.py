@@ -31,6 +31,8 @@ class Metadata:
     seed: int = 0
     # The design is released to the simulator in multiples of this many runs.
     step: int = 0
+    # The next check judges the design's rows before this one. None if no runs lie further ahead.
+    horizon: int | None = None
     outputs: dict[str, Layout] = field(default_factory=dict)
     state: State = State.IN_PROGRESS
     # Why failed runs have ended the campaign, if they have.

@@ -1,6 +1,7 @@
 """A campaign's stored state."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -61,6 +62,16 @@ class Store:
     def paid_tables(self) -> list[RunTable]:
         """The tables whose runs the campaign makes itself, and counts against its budget."""
         return [table for table in self.tables if table is not self.imported]
+
+    def without(self, samples: Ints) -> "Store":
+        """Return a view to read, in which these runs and any that finish later are pending."""
+        view = copy(self)
+        view.tables = [copy(table) for table in self.tables]
+        view.latin, view.saltelli, view.imported, view.extra = view.tables
+        for table in view.tables:
+            table.status = table.status.copy()
+            table.status[samples[table.holds(samples)] - table.first] = PENDING
+        return view
 
     def is_outdated(self) -> bool:
         """Tell whether anything has been recorded or committed since this object last looked."""

@@ -1,5 +1,7 @@
 """The study's optional tables."""
 
+import datetime
+import re
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -13,6 +15,7 @@ from prefect_uq.study.section import KeyProblem, Section
 _SURROGATES = ("auto", "thin_plate", "kriging", "polynomial_chaos")
 # Below this, rounding can break the Cholesky factorisation of a correlation matrix.
 _LEAST_EIGENVALUE = 1e-10
+_OWN_SBATCH_OPTIONS = {"array", "chdir", "help", "test-only", "usage", "version", "wait", "wrap"}
 
 
 class Design(Section):
@@ -136,14 +139,40 @@ class Correlation(Section):
 
 class Execution(Section):
     workers: int | None = Field(default=None, ge=1, le=limits.WORKERS)
-    runner: Literal["local", "dask"] = "local"
+    runner: Literal["local", "dask", "slurm"] = "local"
+    run_ahead: bool | None = None
+    slurm: dict[str, Any] = Field(default_factory=dict)
+    setup: list[str] = Field(default_factory=list)
     address: str | None = None
     cluster_class: str | None = None
     cluster_kwargs: dict[str, Any] = Field(default_factory=dict)
     adapt_kwargs: dict[str, Any] = Field(default_factory=dict)
 
+    @field_validator("slurm")
+    @classmethod
+    def _are_long_options(cls, given: dict[str, Any]) -> dict[str, Any]:
+        options = {key.lstrip("-").replace("_", "-"): value for key, value in given.items()}
+        for key, value in options.items():
+            if not re.fullmatch(r"[a-z][a-z0-9-]+", key):
+                raise KeyProblem(key, "is not a long option of sbatch, such as partition or time.")
+            if key in _OWN_SBATCH_OPTIONS:
+                raise KeyProblem(key, "cannot be used with one job for each run. Remove it.")
+            if isinstance(value, datetime.time):
+                options[key] = value.isoformat()
+            elif not isinstance(value, str | int | float):
+                raise KeyProblem(key, f"must be text, a number or true, but is {value!r:.60}.")
+        return options
+
+    @field_validator("setup", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: Any) -> Any:
+        return [value] if isinstance(value, str) else value
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        for key in ("slurm", "setup") if self.runner != "slurm" else ():
+            if getattr(self, key):
+                raise KeyProblem(key, 'needs runner = "slurm". Add it.')
         cluster = [
             k for k in ("cluster_class", "cluster_kwargs", "adapt_kwargs") if getattr(self, k)
         ]

@@ -12,7 +12,7 @@ from prefect_uq.study.simulator import Output, SimulatorSettings
 
 def as_stored(study: Study) -> dict[str, Any]:
     """Return the study as JSON data. A cluster's arguments, which may hold secrets, stay out."""
-    hidden = {"execution": {"cluster_kwargs", "adapt_kwargs"}}
+    hidden = {"execution": {"cluster_kwargs", "adapt_kwargs", "setup"}}
     stored = study.model_dump(mode="json", by_alias=True, exclude=hidden)
     stored["design"] = (
         stored["design"] | default_options(study.design, study.sensitivity) | study.design.options

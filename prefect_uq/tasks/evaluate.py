@@ -1,28 +1,32 @@
-"""The task that runs the simulator, here or on a Dask worker."""
+"""The task that makes runs, through whichever runner."""
 
+from collections.abc import Callable
 from contextlib import suppress
 
 from prefect import get_run_logger, task
 from prefect.cache_policies import NO_CACHE
+from prefect.states import Failed, State
 
-from prefect_uq.simulators.base import Job, Report, Simulator, Stopped
+from prefect_uq.simulators.base import Job, Report, Stopped
 from prefect_uq.store.outcome import Outcome
 
 
 class Batch:
     """Runs for one task. A plain class, because Prefect would walk through a list or dataclass.
 
-    With `report`, outcomes go to it one by one. Without, they come back with the task's result.
+    `report` records outcomes, and returns them as recorded with whether to go on.
     """
 
     def __init__(
         self,
-        simulator: Simulator,
         jobs: list[Job],
-        report: Report | None = None,
+        make_runs: Callable[[list[Job], Report], None],
+        report: Callable[[list[Outcome]], tuple[list[Outcome], bool]],
     ) -> None:
-        self.simulator, self.jobs, self.report = simulator, jobs, report
+        self.jobs, self._make_runs, self._report = jobs, make_runs, report
         self.outcomes: list[Outcome] = []
+        # Whether the runner returned. If not, the task's error is the campaign's.
+        self.has_run = False
 
     def __str__(self) -> str:
         first, last = self.jobs[0], self.jobs[-1]
@@ -30,22 +34,24 @@ class Batch:
             return f"runs {first.sample} to {last.sample}"
         return f"run {first.sample}" + (f", attempt {first.attempt}" if first.attempt > 1 else "")
 
-    def run(self) -> "Batch":
-        self.outcomes = []
+    def run(self) -> None:
         with suppress(Stopped):
-            self.simulator.run_batch(self.jobs, self._collect)
-        return self
+            self._make_runs(self.jobs, self._collect)
+        self.has_run = True
 
     def _collect(self, outcomes: list[Outcome]) -> bool:
-        self.outcomes += outcomes
-        return self.report(outcomes) if self.report else True
+        recorded, go_on = self._report(outcomes)
+        self.outcomes += recorded
+        return go_on
 
 
 @task(task_run_name="{batch}", cache_policy=NO_CACHE, persist_result=False, retries=0)
-def evaluate(batch: Batch) -> Batch:
-    """Run the simulator for one slow run or several quick ones."""
-    batch = batch.run()
-    for outcome in batch.outcomes:
-        if not outcome.values:
-            get_run_logger().warning("Run %d failed: %s", outcome.sample, outcome.message)
-    return batch
+def evaluate(batch: Batch) -> State | None:
+    """Run the simulator for one slow run or several quick ones. It fails if they all do."""
+    batch.run()
+    failures = [outcome for outcome in batch.outcomes if not outcome.values]
+    for outcome in failures:
+        get_run_logger().warning("Run %d failed: %s", outcome.sample, outcome.message)
+    if failures and len(failures) == len(batch.outcomes):
+        return Failed(message=failures[0].message.split("\n")[0])
+    return None

@@ -1,8 +1,6 @@
 """What a campaign shows in the Prefect UI, and the events it emits."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from hashlib import sha256
 from pathlib import Path
 from typing import Any, Self
@@ -19,14 +17,16 @@ from prefect.events import emit_event
 
 from prefect_uq.analysis.forecast import Standing
 from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.errors import Cancelled
 from prefect_uq.store.folder import campaign_name
+from prefect_uq.tasks.outbox import Outbox
 
 # The Prefect UI shows a table on one page.
 _MOST_ROWS = 1000
 
 
 class Board:
-    """The campaign's artifacts and events."""
+    """The campaign's artifacts and events. A thread sends the artifacts, so no check waits."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -34,28 +34,33 @@ class Board:
             re.sub(r"[^a-z0-9]+", "-", campaign_name(folder).lower()).strip("-") or "campaign"
         )
         self._progress: Any = None
+        self._outbox = Outbox()
 
     def __enter__(self) -> Self:
         self._set_progress(0, "Waiting for the first check")
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        if isinstance(error, Exception):
+        if isinstance(error, Exception) and not isinstance(error, Cancelled):
             self._announce("failed", {"warnings": [str(error)]})
+        self._outbox.close()
 
     def _set_progress(self, percent: float, text: str) -> None:
-        with _harmless():
+        def send() -> None:
             if self._progress is None:
                 self._progress = create_progress_artifact(percent, f"{self._key}-progress", text)
             else:
                 update_progress_artifact(self._progress, percent, text)
 
+        self._outbox.put("progress", send)
+
     def _table(self, name: str, frame: pd.DataFrame, description: str) -> None:
         # Tables take neither NumPy scalars nor NaN.
         rounded = frame.head(_MOST_ROWS).round(5)
         rows: Any = rounded.astype(object).where(rounded.notna(), None).to_dict("records")
-        with _harmless():
-            create_table_artifact(rows, f"{self._key}-{name}", description)
+        self._outbox.put(
+            name, lambda: create_table_artifact(rows, f"{self._key}-{name}", description)
+        )
 
     def checked(self, history: xr.Dataset | None, now: Standing | None, budget: int) -> None:
         if now is None or history is None:
@@ -87,12 +92,3 @@ class Board:
         }
         event = f"prefect-uq.campaign.{state.replace('_', '-')}"
         emit_event(event, resource, payload=payload | {"directory": str(self._folder)})
-
-
-@contextmanager
-def _harmless() -> Iterator[None]:
-    """Log a failure to publish and go on: artifacts only show what the store holds."""
-    try:
-        yield
-    except Exception as error:
-        get_run_logger().warning("Could not update an artifact: %r", error)

@@ -8,7 +8,7 @@ from prefect_uq.campaign.session import Session
 from prefect_uq.report.page import write_report
 from prefect_uq.result import Result
 from prefect_uq.store.metadata import State
-from prefect_uq.store.runs import DONE, PENDING
+from prefect_uq.store.runs import DONE
 from prefect_uq.tasks.publish import Board
 
 step = task(cache_policy=NO_CACHE, persist_result=False, retries=0)
@@ -27,7 +27,7 @@ def check(session: Session, board: Board) -> State:
     loop = session.loop
     watcher().waiting(f"Checking convergence at {loop.count(DONE):,} runs")
     state = loop.check()
-    if not loop.count(PENDING):
+    if state != State.FAILED:
         now = loop.standing()
         watcher().checked(session.counts(), now)
         board.checked(loop.history, now, session.study.stop.max_runs)
@@ -48,4 +48,5 @@ def analyse(session: Session, board: Board) -> Result:
     snapshot = session.loop.snapshot()
     write_report(snapshot)
     board.finished(snapshot)
-    return Result(snapshot)
+    session.result = Result(snapshot)
+    return session.result

@@ -9,7 +9,7 @@ from helpers import COMMAND, TWO_INPUTS, cube, lines, marked, stored, survivors,
 from servers import background, free_port, task_names
 
 from prefect_uq import Study, run_campaign
-from prefect_uq.flows.runners import dask
+from prefect_uq.cores import usable_cores
 
 SMALL = {"design": {"group_size": 4, "initial_groups": 2}, "seed": 0}
 MODEL = """
@@ -31,7 +31,9 @@ def test_scheduler_with_worker_processes_one_of_which_is_killed(tmp_path):
     path = write(
         tmp_path, study_toml=f'{TWO_INPUTS}{settings}[simulator]\nfunction = "m.py:f"', m_py=MODEL
     )
-    shared = {"log": tmp_path / "dask.log", "env": marked(tmp_path)}
+    # The workers' own settings name a Prefect server that is not there.
+    nowhere = f"http://127.0.0.1:{free_port()}/api"
+    shared = {"log": tmp_path / "dask.log", "env": marked(tmp_path, PREFECT_API_URL=nowhere)}
     quiet = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     with ExitStack() as stack:
         stack.enter_context(
@@ -70,18 +72,28 @@ def test_scheduler_with_worker_processes_one_of_which_is_killed(tmp_path):
     assert len(lines(tmp_path / "calls")) <= 17
 
 
-@pytest.mark.parametrize("reachable", [True, False], ids=["tasks on workers", "tasks relayed"])
-def test_cluster_started_for_the_campaign(tmp_path, server, monkeypatch, reachable):
+@pytest.mark.parametrize("own_class", [False, True])
+def test_cluster_started_for_the_campaign(tmp_path, server, own_class):
     execution = {"runner": "dask", "workers": 2}
-    if not reachable:
-        # As when workers on other machines cannot reach a server on this one's loopback.
-        monkeypatch.setattr(dask, "_server_is_reachable", lambda client: False)
+    if own_class:
         execution |= {
             "cluster_class": "distributed.LocalCluster",
             "cluster_kwargs": {"n_workers": 1},
         }
     parent = os.getpid()
     study = Study(cube(), lambda a, b: a + (os.getpid() != parent), execution=execution, **SMALL)
-    summary = run_campaign(study, tmp_path / f"dask-{reachable}").summary()
+    summary = run_campaign(study, tmp_path / f"dask-{own_class}").summary()
     assert summary["outputs"]["y"]["mean"] == pytest.approx(1.5, abs=1e-3)
-    assert "run 0" in task_names(server, f"dask-{reachable}")
+    assert "run 0" in task_names(server, f"dask-{own_class}")
+
+
+def test_threads_divide_a_machines_cores_by_its_own_workers(tmp_path, server, monkeypatch):
+    """`workers` counts the whole cluster, and only one of them is on this machine."""
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    execution = {"runner": "dask", "workers": 4, "cluster_kwargs": {"n_workers": 1}}
+
+    def threads(a, b):
+        return int(os.environ["OMP_NUM_THREADS"])
+
+    result = run_campaign(Study(cube(), threads, execution=execution, **SMALL), tmp_path)
+    assert result.summary()["outputs"]["y"]["mean"] == usable_cores()

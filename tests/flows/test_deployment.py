@@ -1,4 +1,5 @@
 import os
+import subprocess
 
 import httpx
 import pytest
@@ -35,7 +36,9 @@ def test_served_flow_can_be_cancelled_and_resumed(tmp_path, server):
         return state in ("COMPLETED", "CANCELLED", "CRASHED", "FAILED") and state
 
     with background("serve.py", cwd=tmp_path, env=environment, log=tmp_path / "log"):
-        (deployment,) = wait_for(lambda: query(server, "deployments"))
+        (deployment,) = wait_for(
+            lambda: query(server, "deployments", deployments={"name": {"any_": ["uq"]}})
+        )
         assert "workers" in deployment["parameter_openapi_schema"]["properties"]
         run = start()
         wait_for(lambda: len(lines(tmp_path / "calls")) == 6 or ended(run))
@@ -48,3 +51,40 @@ def test_served_flow_can_be_cancelled_and_resumed(tmp_path, server):
         run = start()
         assert wait_for(lambda: ended(run)) == "COMPLETED"
     assert len(lines(tmp_path / "calls")) == 33
+
+
+@pytest.mark.slow
+def test_a_work_pools_temporary_clone_is_refused_and_a_lasting_folder_works(tmp_path, server):
+    source = tmp_path / "source"
+    source.mkdir()
+    study = f'{TWO_INPUTS}[simulator]\nfunction = "m.py:f"'
+    write(source, study_toml=study, m_py="def f(a, b): return a + b")
+    identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    for words in (["init", "-q"], ["add", "."], [*identity, "commit", "-qm", "Add the study"]):
+        subprocess.run(["git", *words], cwd=source, check=True)
+    post(f"{server}/work_pools/", {"name": "cloning", "type": "process"})
+    pull = {"prefect.deployments.steps.git_clone": {"repository": f"file://{source}"}}
+    deployment = {
+        "name": "from-git",
+        "flow_id": post(f"{server}/flows/", {"name": "prefect-uq"})["id"],
+        "entrypoint": "prefect_uq.flows.campaign.run_campaign",
+        "work_pool_name": "cloning",
+        "pull_steps": [pull],
+    }
+    address = f"{server}/deployments/{post(f'{server}/deployments/', deployment)['id']}"
+
+    def ended(**parameters):
+        given = {
+            "parameters": {"study": "study.toml", **parameters},
+            "state": {"type": "SCHEDULED"},
+        }
+        run = f"{server}/flow_runs/{post(f'{address}/create_flow_run', given)['id']}"
+        wait_for(lambda: httpx.get(run).json()["state_type"] in ("COMPLETED", "FAILED", "CRASHED"))
+        return httpx.get(run).json()["state"]
+
+    environment = marked(tmp_path, PREFECT_WORKER_QUERY_SECONDS="1")
+    arguments = ["-m", "prefect", "worker", "start", "--pool", "cloning"]
+    with background(*arguments, cwd=tmp_path, env=environment, log=tmp_path / "log"):
+        assert "Give the deployment the parameter `directory`" in ended()["message"]
+        assert ended(directory=str(tmp_path / "kept.uq"))["type"] == "COMPLETED"
+    assert (stored(tmp_path / "kept.uq")["runs/status"] == 2).sum() == 32

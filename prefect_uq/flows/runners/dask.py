@@ -1,124 +1,126 @@
 """Runs on a Dask cluster. Dask is an extra, so it is imported only when a study asks for it."""
 
-import logging
+import threading
+from collections import Counter
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
-from pkgutil import resolve_name
 from typing import TYPE_CHECKING
 
-from prefect.futures import PrefectFuture
-from prefect.settings import get_current_settings
-from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
-
 from prefect_uq import limits
-from prefect_uq.campaign.progress import watcher
+from prefect_uq.campaign.progress import Backlog, watcher
 from prefect_uq.cores import usable_cores
 from prefect_uq.errors import CampaignError
-from prefect_uq.simulators.base import Report, Simulator, dismiss
+from prefect_uq.flows.runners.dask_cluster import Keeper, start_cluster
+from prefect_uq.simulators.base import Job, Report, Simulator, Stopped, dismiss
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.study.settings import Execution
-from prefect_uq.tasks.evaluate import Batch, evaluate
 
 if TYPE_CHECKING:
     from distributed import Client
-    from prefect_dask import DaskTaskRunner
 
 # How long the workers get to end their runs when the campaign stops.
 _DISMISSAL_SECONDS = 15
+_STOP_CHECK_SECONDS = 0.2
+# An adaptive cluster grows by the tasks that it sees waiting, so it is shown this many.
+_ADAPTIVE_SLOTS = 256
 
 
-class _RelayedBatch(Batch):
-    """A batch whose Prefect task stays in this process while its runs go to the cluster."""
+def _run_on_worker(
+    simulator: Simulator, jobs: list[Job], threads_by_host: dict[str, int]
+) -> list[Outcome]:
+    from distributed import get_worker
+    from distributed.core import Status
 
-    def __init__(self, batch: Batch, client: "Client") -> None:
-        super().__init__(batch.simulator, batch.jobs)
-        self._client = client
+    worker, outcomes = get_worker(), list[Outcome]()
+    simulator.workers = threads_by_host.get(worker.ip) or worker.state.nthreads
 
-    def run(self) -> Batch:
-        return self._client.submit(Batch(self.simulator, self.jobs).run, pure=False).result()
+    def keep(ended: list[Outcome]) -> bool:
+        outcomes.extend(ended)
+        return True
+
+    with suppress(Stopped):
+        simulator.run_batch(jobs, keep)
+    # A job that expires signals its worker and its run together, and that is no failure.
+    is_closing = worker.status not in (Status.running, Status.paused)
+    return [outcome for outcome in outcomes if outcome.values or not is_closing]
 
 
 class DaskRunner:
-    """Outcomes come back with the task, so only this process ever writes the store."""
+    """Workers need no Prefect server. Outcomes come back here, where alone the store is written."""
 
-    def __init__(self, tasks: TaskRunner, client: "Client", workers: int | None) -> None:
-        self._tasks, self._client, self._workers = tasks, client, workers
+    takes_batches = True
+
+    def __init__(
+        self, client: "Client", keeper: Keeper, simulator: Simulator, workers: int | None
+    ) -> None:
+        self._client, self._keeper, self._simulator = client, keeper, simulator
+        self._workers = workers
 
     def slots(self) -> int:
         if self._workers:
             return self._workers
-        # One more than the cluster can take lets an adaptive one see the demand and grow.
-        return min(sum(self._client.nthreads().values()) + 1, limits.WORKERS)
+        threads = sum(worker["nthreads"] for worker in self._keeper.workers)
+        least = _ADAPTIVE_SLOTS if self._keeper.adapts else 1
+        return min(max(threads, least), limits.WORKERS)
 
-    def submit(self, batch: Batch, report: Report) -> PrefectFuture[Batch]:
-        if isinstance(self._tasks, ThreadPoolTaskRunner):
-            batch = _RelayedBatch(batch, self._client)
-        return self._tasks.submit(evaluate, {"batch": batch})
-
-    def collect(self, future: PrefectFuture[Batch], batch: Batch, report: Report) -> None:
+    def run(self, jobs: list[Job], report: Report) -> None:
         from distributed import KilledWorker
 
+        threads = Counter[str]()
+        for worker in self._keeper.workers:
+            threads[worker["host"]] += worker["nthreads"]
+        future = self._client.submit(_run_on_worker, self._simulator, jobs, threads, pure=False)
+        ended = threading.Event()
+        future.add_done_callback(lambda future: ended.set())
+        while not ended.wait(_STOP_CHECK_SECONDS):
+            self._simulator.crew.check()
+            self._keeper.raise_if_hopeless()
         try:
-            report(future.result().outcomes)
+            if outcomes := future.result():
+                report(outcomes)
+                self._keeper.saw_a_result()
         except KilledWorker:
             # Dask has tried several workers. A lone run is to blame; a batch is run again singly.
-            if len(batch.jobs) == 1:
-                job, version = batch.jobs[0], batch.simulator.version
-                reason = "every Dask worker that tried this run died"
-                report([Outcome(job.sample, job.attempt, None, reason, version=version)])
+            if len(jobs) == 1:
+                reason = "every Dask worker that tried this run died, or its job ran out of time"
+                version = self._simulator.version
+                report([Outcome(jobs[0].sample, jobs[0].attempt, None, reason, version=version)])
+        except CancelledError as error:
+            self._simulator.crew.check()
+            raise CampaignError(
+                f"The Dask scheduler was lost ({error}). Stored runs are safe, and the same "
+                "command resumes."
+            ) from None
+
+    def backlog(self) -> Backlog:
+        return Backlog(waiting_for=self._keeper.waiting_for())
 
 
 @contextmanager
 def open_dask(
     execution: Execution, simulator: Simulator, workers: int | None
 ) -> Iterator[DaskRunner]:
+    from distributed import Client
+
+    size = workers or usable_cores()
+    watcher().waiting("Connecting to the Dask cluster")
     with ExitStack() as stack:
-        threads: TaskRunner = stack.enter_context(ThreadPoolTaskRunner(limits.WORKERS))
-        watcher().waiting("Connecting to the Dask cluster")
-        tasks = stack.enter_context(_dask_task_runner(execution, workers or usable_cores()))
         try:
-            client = tasks.client
+            cluster = None
+            if not execution.address:
+                cluster = stack.enter_context(start_cluster(execution, size))
+            client = stack.enter_context(Client(cluster or execution.address, set_as_default=False))
         except Exception as error:
             raise CampaignError(
                 f"The Dask cluster of [execution] is not available: {error}"
             ) from None
+        keeper = stack.enter_context(Keeper(client, cluster, execution, size))
         stack.callback(_dismiss_on_workers, client, simulator.token)
         stack.callback(dismiss, simulator.token)
-        yield DaskRunner(tasks if _server_is_reachable(client) else threads, client, workers)
+        yield DaskRunner(client, keeper, simulator, workers)
 
 
 def _dismiss_on_workers(client: "Client", token: str) -> None:
     with suppress(Exception):
         client.run(dismiss, token, on_error="ignore", callback_timeout=_DISMISSAL_SECONDS)
-
-
-def _server_is_reachable(client: "Client") -> bool:
-    """A Prefect server on loopback is of no use to workers on other machines."""
-
-    def is_loopback(address: str) -> bool:
-        return any(mark in address for mark in ("//127.", "//localhost", "//[::1]", "inproc://"))
-
-    url = get_current_settings().api.url
-    return url is not None and (not is_loopback(url) or is_loopback(client.scheduler.address))
-
-
-def _dask_task_runner(execution: Execution, workers: int) -> "DaskTaskRunner":
-    from distributed import LocalCluster
-    from prefect_dask import DaskTaskRunner
-
-    if execution.address:
-        return DaskTaskRunner(address=execution.address)
-    given, adapt = execution.cluster_kwargs, execution.adapt_kwargs
-    kind = resolve_name(execution.cluster_class) if execution.cluster_class else LocalCluster
-    if isinstance(kind, type) and issubclass(kind, LocalCluster):
-        # Threads will do, since each run is a process of its own. Dask's worker processes would
-        # import the user's script again.
-        quiet = {
-            "dashboard_address": None,
-            "silence_logs": logging.CRITICAL,
-            "host": "tcp://127.0.0.1",
-        }
-        given = quiet | {"n_workers": workers, "threads_per_worker": 1, "processes": False} | given
-    elif not adapt and "n_workers" not in given:
-        adapt = {"minimum": 1, "maximum": workers}
-    return DaskTaskRunner(cluster_class=kind, cluster_kwargs=given, adapt_kwargs=adapt)

@@ -2,20 +2,21 @@
 
 from typing import Protocol
 
-from prefect.futures import PrefectFuture
-
-from prefect_uq.simulators.base import Report
-from prefect_uq.tasks.evaluate import Batch
+from prefect_uq.campaign.progress import Backlog
+from prefect_uq.simulators.base import Job, Report
 
 
 class Runner(Protocol):
-    """A runner gives each outcome to `report` once: as the run ends, or else in `collect`."""
+    """Makes runs somewhere. Their Prefect tasks stay in the campaign's process, a thread each."""
+
+    # Whether several quick runs may be given to one call of `run`.
+    takes_batches: bool
 
     def slots(self) -> int:
-        """Return how many batches should be in flight now."""
+        """Return how many calls of `run` should be under way now."""
 
-    def submit(self, batch: Batch, report: Report) -> PrefectFuture[Batch]:
-        """Start a batch as a Prefect task, without waiting for it."""
+    def run(self, jobs: list[Job], report: Report) -> None:
+        """Make the runs and report each outcome once. A run without one is handed out again."""
 
-    def collect(self, future: PrefectFuture[Batch], batch: Batch, report: Report) -> None:
-        """Deal with a task that has ended. A run without an outcome is submitted again."""
+    def backlog(self) -> Backlog:
+        """Say what the runs in flight are waiting for."""

@@ -1,0 +1,70 @@
+"""One SLURM job for each run."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from prefect_uq.campaign.progress import Backlog, watcher
+from prefect_uq.errors import Cancelled, HungUp, count
+from prefect_uq.simulators.base import Job, Report, Simulator, dismiss
+from prefect_uq.simulators.in_folder import run_in_folder
+from prefect_uq.slurm.commands import SlurmError
+from prefect_uq.slurm.jobs import Jobs
+from prefect_uq.study.settings import Execution
+
+# Without `workers`, a whole step is submitted at once, up to this many jobs.
+_DEFAULT_JOBS = 256
+
+
+class SlurmRunner:
+    takes_batches = False
+
+    def __init__(self, jobs: Jobs, simulator: Simulator, workers: int | None) -> None:
+        self._jobs, self._simulator, self._workers = jobs, simulator, workers
+
+    def slots(self) -> int:
+        return self._workers or _DEFAULT_JOBS
+
+    def run(self, jobs: list[Job], report: Report) -> None:
+        (job,) = jobs
+        report([run_in_folder(self._simulator, job, self._jobs.execute)])
+
+    def backlog(self) -> Backlog:
+        poller = self._jobs.poller
+        alive = [job for job in poller.jobs.values() if not job.has_ended]
+        reasons = Counter(job.reason for job in alive if job.is_queued)
+        queued, waiting_for = reasons.total(), self._jobs.submitter.waiting_for
+        if poller.trouble:
+            waiting_for = f"SLURM's controller to answer ({poller.trouble.splitlines()[-1]})"
+        elif not waiting_for and queued and queued == len(alive):
+            waiting_for = f"SLURM to start a job (reason: {reasons.most_common(1)[0][0]})"
+        return Backlog(queued, len(alive) - queued, waiting_for)
+
+
+@contextmanager
+def open_slurm(
+    execution: Execution, simulator: Simulator, workers: int | None
+) -> Iterator[SlurmRunner]:
+    """Only a deliberate stop cancels the jobs. After any other, the next sitting collects them."""
+    jobs = Jobs(execution, simulator)
+    try:
+        yield SlurmRunner(jobs, simulator, workers)
+    except BaseException as error:
+        dismiss(simulator.token)
+        jobs.submitter.wait_until_idle()
+        is_stop = isinstance(error, Cancelled) or not isinstance(error, Exception | HungUp)
+        if is_stop:
+            _cancel(jobs)
+        elif not isinstance(error, HungUp):
+            with suppress(SlurmError):
+                if left := jobs.cancel(only_hopeless=True):
+                    watcher().note(f"{count(left, 'job')} will go on, for the next run to collect.")
+        raise
+
+
+def _cancel(jobs: Jobs) -> None:
+    watcher().waiting("Cancelling the campaign's jobs")
+    try:
+        jobs.cancel()
+    except SlurmError as error:
+        watcher().note(f"The jobs could not be cancelled, so the next run collects them: {error}")

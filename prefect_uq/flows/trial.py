@@ -1,0 +1,57 @@
+"""One trial run through the study's runner, without Prefect or a campaign."""
+
+import shutil
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import ExitStack
+from pathlib import Path
+from tempfile import mkdtemp
+from typing import Any
+
+from prefect_uq.campaign.progress import Counts, watcher
+from prefect_uq.campaign.session import check_runner
+from prefect_uq.flows.runners import open_runner
+from prefect_uq.simulators.base import Job, dismiss
+from prefect_uq.simulators.choose import open_simulator
+from prefect_uq.store.outcome import Outcome
+from prefect_uq.study.model import Study
+
+# Marks a folder as one that an earlier trial made, and so as safe to empty.
+_MARK = ".prefect-uq-check"
+_PROGRESS_EVERY_SECONDS = 0.2
+
+
+def trial_folder(campaign: Path) -> Path:
+    """Return an empty folder beside the campaign's, since a cluster's nodes must see it too."""
+    folder = campaign.with_suffix(".check")
+    try:
+        if (folder / _MARK).exists():
+            shutil.rmtree(folder)
+        folder.mkdir()
+        (folder / _MARK).touch()
+    except FileExistsError:
+        return Path(mkdtemp(prefix=f"{folder.name}-", dir=folder.parent))
+    except OSError:
+        return Path(mkdtemp(prefix="prefect-uq-check-"))
+    return folder
+
+
+def try_run(study: Study, inputs: dict[str, Any], runs: Path) -> Outcome:
+    check_runner(study)
+    outcomes: list[Outcome] = []
+
+    def keep(ended: list[Outcome]) -> bool:
+        outcomes.extend(ended)
+        return False
+
+    with ExitStack() as stack:
+        simulator = stack.enter_context(open_simulator(study, 1, runs))
+        thread = stack.enter_context(ThreadPoolExecutor(1))
+        stack.callback(dismiss, simulator.token)
+        runner = stack.enter_context(open_runner(study.execution, simulator, 1))
+        while not outcomes:
+            attempt = thread.submit(runner.run, [Job(0, 1, inputs)], keep)
+            while not wait([attempt], _PROGRESS_EVERY_SECONDS).done:
+                if (backlog := runner.backlog()).waiting_for:
+                    watcher().running(Counts(0, 0, 1, 1, None, backlog))
+            attempt.result()
+    return outcomes[0]

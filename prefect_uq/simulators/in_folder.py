@@ -1,0 +1,58 @@
+"""Turning what a process has left in a run's folder into an outcome, wherever it ran."""
+
+import errno
+import os
+import shutil
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from prefect_uq.simulators.base import Job, Simulator, tail, with_log
+from prefect_uq.simulators.claim import Claim
+from prefect_uq.simulators.processes import describe_exit
+from prefect_uq.store.outcome import Outcome, RunFailed
+
+STDOUT, STDERR, SLURM_LOG = "stdout.log", "stderr.log", "slurm.log"
+# With less than this free, a run has most likely failed for lack of space.
+_FULL_DISK_BYTES = 2**20
+_LINES_PER_STREAM = 8
+
+# Makes a run in its folder, or takes over one of the same identity, and returns its record.
+Execute = Callable[[Job, Path, str], Claim]
+
+
+def run_in_folder(simulator: Simulator, job: Job, execute: Execute) -> Outcome:
+    folder = simulator.folder(job.sample, job.attempt)
+    values, message, duration = None, "", 0.0
+    try:
+        ended = execute(job, folder, simulator.identity(job))
+        duration = ended.duration
+        if reason := _failure(ended, simulator.timeout):
+            raise RunFailed(reason)
+        values = simulator.read(folder)
+    except RunFailed as error:
+        if shutil.disk_usage(simulator.runs).free < _FULL_DISK_BYTES:
+            # Not the simulator's fault, so the run stays pending.
+            shutil.rmtree(folder, ignore_errors=True)
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(folder)) from None
+        message = with_log(str(error), _log(folder))
+    return Outcome(job.sample, job.attempt, values, message, duration, simulator.version)
+
+
+def _failure(ended: Claim, timeout: float | None) -> str:
+    if ended.reason:
+        return ended.reason
+    if ended.timeout:
+        return f"timed out after {timeout or 0:g} s"
+    if ended.exit is None:
+        return "the command was killed"
+    return f"the command {describe_exit(ended.exit)}" if ended.exit else ""
+
+
+def _log(folder: Path) -> str:
+    """Return the last lines of standard output, of standard error, and of any job's log."""
+    lines = []
+    for name in (STDOUT, STDERR, SLURM_LOG):
+        with suppress(OSError), (folder / name).open("rb") as file:
+            lines += tail(file).strip().splitlines()[-_LINES_PER_STREAM:]
+    return "\n".join(lines)

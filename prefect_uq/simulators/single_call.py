@@ -1,0 +1,39 @@
+"""One call of the user's function as a program of its own, which a cluster's job can run."""
+
+import faulthandler
+import json
+import os
+import pickle
+from pathlib import Path
+
+import numpy as np
+
+from prefect_uq.arrays import Floats
+from prefect_uq.simulators.worker import answer, prepared
+from prefect_uq.store.outcome import RunFailed
+
+CALL, _REPLY = "call.pickle", "reply.json"
+
+
+def read_reply(folder: Path) -> dict[str, Floats]:
+    try:
+        reply = json.loads((folder / _REPLY).read_text())
+    except (OSError, ValueError):
+        raise RunFailed("the function's process ended without a result") from None
+    if isinstance(reply, str):
+        raise RunFailed(reply)
+    return {name: np.array(values, float) for name, values in reply.items()}
+
+
+def main(folder: Path) -> None:
+    faulthandler.enable()
+    setup, inputs = pickle.loads((folder / CALL).read_bytes())
+    os.chdir(setup["folder"])
+    function = prepared(setup)
+    reply = function if isinstance(function, str) else answer(function, [inputs], setup)
+    reply = reply if isinstance(reply, str) else reply[0]
+    (folder / _REPLY).write_text(json.dumps(reply, default=lambda array: array.tolist()))
+
+
+if __name__ == "__main__":
+    main(Path.cwd())

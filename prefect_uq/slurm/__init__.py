@@ -1,0 +1,1 @@
+"""One SLURM job for each run, followed through SLURM's own commands."""

@@ -1,0 +1,65 @@
+"""Why a job has ended, from the queue and from the record that the job wrote itself.
+
+Neither is enough alone. The controller forgets a job minutes after its end, and a job that is
+killed outright records nothing.
+"""
+
+import re
+from contextlib import suppress
+from enum import Enum, auto
+from pathlib import Path
+
+from prefect_uq.simulators.base import tail
+from prefect_uq.simulators.claim import Claim
+from prefect_uq.simulators.in_folder import SLURM_LOG, STDERR
+from prefect_uq.slurm.commands import Listed
+
+
+class Ending(Enum):
+    FINISHED = auto()  # the command or a set-up line has ended by itself, well or not
+    OUT_OF_TIME = auto()
+    OUT_OF_MEMORY = auto()
+    PREEMPTED = auto()
+    NODE_FAILED = auto()
+    CANCELLED = auto()
+    UNKNOWN = auto()
+
+
+_BY_STATE = {
+    "TIMEOUT": Ending.OUT_OF_TIME,
+    "DEADLINE": Ending.OUT_OF_TIME,
+    "OUT_OF_MEMORY": Ending.OUT_OF_MEMORY,
+    "PREEMPTED": Ending.PREEMPTED,
+    "NODE_FAIL": Ending.NODE_FAILED,
+    "BOOT_FAIL": Ending.NODE_FAILED,
+    "CANCELLED": Ending.CANCELLED,
+}
+# What slurmstepd and srun write to a job's log, the most telling first.
+_BY_LOG = {
+    r"oom[-_]kill|srun: .*Out Of Memory|[Ee]xceeded .*memory limit": Ending.OUT_OF_MEMORY,
+    r"DUE TO TIME LIMIT": Ending.OUT_OF_TIME,
+    r"DUE TO (PREEMPTION|JOB REQUEUE)": Ending.PREEMPTED,
+    r"DUE TO NODE FAILURE": Ending.NODE_FAILED,
+    r"\*\*\* JOB \d+ .*CANCELLED": Ending.CANCELLED,
+}
+
+
+def ending(folder: Path, record: Claim, listed: Listed | None) -> Ending:
+    by_state = _BY_STATE.get(listed.state) if listed else None
+    if record.exit == 0 and not record.signalled:
+        return Ending.FINISHED
+    by_log = _logged(folder)
+    # Some sites enforce memory by cancelling the job.
+    cause = by_log if by_log == Ending.OUT_OF_MEMORY else by_state or by_log
+    if cause:
+        return cause
+    has_result = record.setup or (record.exit is not None and not record.signalled)
+    return Ending.FINISHED if has_result else Ending.UNKNOWN
+
+
+def _logged(folder: Path) -> Ending | None:
+    text = ""
+    for name in (SLURM_LOG, STDERR):
+        with suppress(OSError), (folder / name).open("rb") as file:
+            text += tail(file)
+    return next((cause for words, cause in _BY_LOG.items() if re.search(words, text)), None)

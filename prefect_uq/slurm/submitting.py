@@ -1,0 +1,103 @@
+"""Submitting a run's job exactly once, whatever is killed or unreachable meanwhile."""
+
+import fcntl
+import json
+import os
+import threading
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from prefect_uq.errors import CampaignError
+from prefect_uq.simulators.base import Crew
+from prefect_uq.simulators.claim import CLAIM
+from prefect_uq.simulators.in_folder import SLURM_LOG
+from prefect_uq.slurm import commands
+from prefect_uq.slurm.commands import SlurmError
+from prefect_uq.slurm.polling import Poller
+from prefect_uq.slurm.script import OWNER
+from prefect_uq.store.commit import sync_folder, write_all
+
+_SCRIPT = "job.sh"
+_RETRY_SECONDS = 2.0
+# Once the same options have been accepted, these can only mean a limit or a maintenance.
+_PASSING = ("job submit limit", "partition not available")
+
+
+class Submitter:
+    """Submits one job at a time. `waiting_for` says what holds that up, if anything does."""
+
+    def __init__(self, options: Mapping[str, Any], poller: Poller, crew: Crew, place: str) -> None:
+        self._options, self._poller, self._crew, self._place = options, poller, crew, place
+        self._turn = threading.Lock()
+        self._refusal: CampaignError | None = None
+        self._has_accepted = False
+        self.waiting_for = ""
+
+    def submit(self, folder: Path, name: str, identity: str, script: str) -> None:
+        """The name is on disk before sbatch starts, so whoever comes next can look for the job."""
+        (folder / _SCRIPT).write_text(script, encoding="utf-8")
+        options = {
+            "chdir": folder,
+            "output": str(folder / SLURM_LOG).replace("%", "%%"),
+            # A requeued job would start again among the first try's files.
+            "no-requeue": not self._options.get("requeue"),
+            **self._options,
+            "job-name": name,
+        }
+        with self._turn:
+            self._crew.check()
+            if self._refusal:
+                raise self._refusal
+            record = os.open(folder / CLAIM, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
+            try:
+                with suppress(OSError):
+                    fcntl.flock(record, fcntl.LOCK_EX)
+                head = {"identity": identity, "host": "slurm", "started": time.time(), "job": name}
+                write_all(record, json.dumps(head).encode() + b"\n")
+                for parent in (folder, folder.parent):
+                    sync_folder(parent)
+                self._until_accepted(folder / _SCRIPT, options, record)
+            finally:
+                os.close(record)
+                self.waiting_for = ""
+
+    def wait_until_idle(self) -> None:
+        """Once the crew is stopping, wait for the last sbatch, so that its job can be cancelled."""
+        with self._turn:
+            return
+
+    def _until_accepted(self, script: Path, options: Mapping[str, Any], lock: int) -> None:
+        while True:
+            try:
+                commands.submit(script, options, lock, self._crew.check)
+                self._has_accepted = True
+                return
+            except SlurmError as error:
+                self.waiting_for = self._explained(error)
+                unsure = error.is_unreachable
+            self._crew.check(_RETRY_SECONDS)
+            jobs = self._poller.next()
+            # A request that timed out may still be served, as late as the first poll after it.
+            if unsure and (options["job-name"] in jobs | self._poller.next() or _began(script)):
+                return
+
+    def _explained(self, error: SlurmError) -> str:
+        """Say what is being waited for, or raise if waiting cannot help."""
+        last = str(error).splitlines()[-1]
+        if error.is_unreachable:
+            return f"SLURM's controller to answer ({last})"
+        is_busy = any(not job.has_ended for job in self._poller.jobs.values())
+        passing = (self._has_accepted or is_busy) and any(words in str(error) for words in _PASSING)
+        if error.is_full or passing:
+            return f"room in SLURM's queue ({str(error).splitlines()[0]})"
+        self._refusal = CampaignError(
+            f"{self._place}: SLURM refused the job:\n{error}\nCorrect the options, then run again."
+        )
+        raise self._refusal from None
+
+
+def _began(script: Path) -> bool:
+    return (script.parent / OWNER).is_symlink()
