@@ -6,6 +6,7 @@ its steps are then replayed on a simulated clock with many draws of the run time
 
 import argparse
 import heapq
+from itertools import pairwise
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -55,6 +56,16 @@ def steps_of(name, seed, run_ahead, stop, **tables):
     return steps
 
 
+def in_eighths(runs):
+    """Return the steps by which the last release, which never took longer ones, reaches `runs`."""
+    groups, steps = [0, 4], []
+    while 8 * groups[-1] < runs:
+        groups.append(groups[-1] + max(1, round(groups[-1] / 8)))
+    for start, end in pairwise(groups):
+        steps.append((list(range(8 * start, 8 * end)),) * 2)
+    return steps
+
+
 def replay(steps, rng):
     """Return the wall time and the busy share. A free worker takes the first wanted run."""
     free, ends, now, work = [0.0] * WORKERS, {}, 0.0, 0.0
@@ -88,7 +99,15 @@ def simulated(seeds):
         stop = {"index_error": 0.001, "max_runs": budget, "on_stall": False}
         both = [measured([steps_of("sobol_g", 0, ahead, stop, **FAR)]) for ahead in (True, False)]
         row(f"{budget:,}", *(f"{busy:.0%}" for _, _, busy in both))
-    header("Function", "index_error", "Runs without", "Runs", "Runs allowed", "Wall time")
+    header(
+        "Function",
+        "index_error",
+        "Runs without",
+        "Runs",
+        "Runs allowed",
+        "Wall time",
+        "To steps of an eighth",
+    )
     for name, tolerance in TO_TOLERANCE.items():
         stop = {"index_error": tolerance, "max_runs": 2048}
         ahead, plain = (
@@ -96,7 +115,12 @@ def simulated(seeds):
             for on in (True, False)
         )
         runs = (f"{n:.0f}" for n in (plain[0], ahead[0], 1.3 * plain[0] + WORKERS))
-        row(name, tolerance, *runs, f"{ahead[1] / plain[1]:.2f}×")
+        row(
+            name,
+            tolerance,
+            *runs,
+            *(f"{ahead[1] / base[1]:.2f}×" for base in (plain, measured([in_eighths(plain[0])]))),
+        )
 
 
 def real(median_seconds):

@@ -176,7 +176,7 @@ SOLVERS = {
     "cantera_ignition": Problem(
         run_by_run(ignition_delay),
         {f"reaction_{k + 1}": stats.loguniform(0.5, 2) for k in range(29)},
-        reference_rows=2**9,
+        reference_rows=2**11,
     ),
     "epanet_pressure": Problem(
         run_by_run(lambda *x: _network_runs(*x)[0]), _NETWORK_INPUTS, reference_rows=2**11

@@ -5,12 +5,23 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from prefect_uq.campaign import Campaign
+    from prefect_uq.campaign.revision import revise
+    from prefect_uq.campaign.table_analysis import analyse
     from prefect_uq.errors import CampaignError, InputError
     from prefect_uq.flows.campaign import run_campaign
     from prefect_uq.result import Result
     from prefect_uq.study.model import Study
 
-__all__ = ["Campaign", "CampaignError", "InputError", "Result", "Study", "run_campaign"]
+__all__ = [
+    "Campaign",
+    "CampaignError",
+    "InputError",
+    "Result",
+    "Study",
+    "analyse",
+    "revise",
+    "run_campaign",
+]
 
 # Loaded on first use: importing Prefect takes seconds, and worker processes need none of these.
 _HOMES = {
@@ -19,6 +30,8 @@ _HOMES = {
     "InputError": "errors",
     "Result": "result",
     "Study": "study.model",
+    "analyse": "campaign.table_analysis",
+    "revise": "campaign.revision",
     "run_campaign": "flows.campaign",
 }
 

@@ -1,5 +1,6 @@
 """A campaign's results at one moment."""
 
+import warnings
 from collections.abc import Mapping
 from copy import deepcopy
 from typing import TYPE_CHECKING, Any
@@ -9,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from prefect_uq.analysis.snapshot import Snapshot
-from prefect_uq.errors import InputError
+from prefect_uq.errors import InputError, count, listing
 from prefect_uq.study.frames import input_values
 
 if TYPE_CHECKING:
@@ -26,11 +27,13 @@ class Result:
         """Return the state, run counts, indices and warnings as plain data."""
         return deepcopy(self._snapshot.summary)
 
-    def predict(self, points: Any) -> pd.DataFrame:
+    def predict(self, points: Any, *, intervals: bool = False) -> pd.DataFrame:
         """Evaluate the surrogates, giving a column for each output, as `Campaign.tell` takes.
 
         `points` is a DataFrame or dict with the inputs' values by name, or an array (n, d) of
-        the uncertain inputs in the study's order.
+        the uncertain inputs in the study's order. With `intervals`, the columns NAME_low and
+        NAME_high bound a new run's result with 95% probability. Points outside what the runs cover
+        raise a warning.
         """
         snapshot = self._snapshot
         names = snapshot.inputs.names
@@ -48,8 +51,20 @@ class Result:
             points = pd.DataFrame(array, columns=names)
         x, columns = input_values(points, snapshot.inputs), {}
         for name, layout in snapshot.outputs.items():
-            values = snapshot.predict(name, x).reshape(len(x), *layout.shape)
-            columns[name] = list(values) if layout.shape else values
+            parts = snapshot.predict(name, x, intervals)
+            for suffix, values in zip(("", "_low", "_high"), parts, strict=False):
+                if suffix and name + suffix in snapshot.outputs:
+                    raise InputError(
+                        f"{name + suffix} is an output, and would be a bound of {name}."
+                    )
+                values = values.reshape(len(x), *layout.shape)
+                columns[name + suffix] = list(values) if layout.shape else values
+        if len(outside := points.index[snapshot.uncovered(x)]):
+            warnings.warn(
+                f"{len(outside):,} of {count(len(x), 'point')} lie outside what the runs cover, "
+                f"where a prediction may be far off: row {listing(outside)}.",
+                stacklevel=2,
+            )
         return pd.DataFrame(columns, index=points.index)
 
     def to_pandas(self) -> pd.DataFrame:

@@ -4,10 +4,11 @@ import numpy as np
 import xarray as xr
 
 from prefect_uq.analysis.datasets import diagnosis_of
+from prefect_uq.analysis.dependence import otherwise_dependent_pairs
 from prefect_uq.analysis.failures import failure_warnings
 from prefect_uq.analysis.training import Training
 from prefect_uq.analysis.unseen import unseen_warnings
-from prefect_uq.errors import choices, count
+from prefect_uq.errors import choices, count, listing
 from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
@@ -34,12 +35,38 @@ def campaign_warnings(store: Store, inputs: Inputs, stop: Stop, training: Traini
                 "distributions. They all train the surrogate, but its error is judged on the "
                 f"equivalent of {count(round(training.draws), 'independent run')}."
             )
+    warnings += _given_run_warnings(store, inputs, training)
     for name in stop.outputs if store.settled else ():
         if name not in store.outputs:
             hint = choices(name, store.outputs, "outputs")
             warnings.append(f"stop.outputs names {name!r}, which is not an output. {hint}")
     if len(versions := store.simulator_versions()) > 1:
         warnings.append(f"The results mix runs from {len(versions)} versions of the simulator.")
+    return warnings
+
+
+def _given_run_warnings(store: Store, inputs: Inputs, training: Training) -> list[str]:
+    """Say what is amiss with the runs that this design did not make."""
+    warnings = []
+    for name, y in training.y.items():
+        if lacking := int(np.isnan(y).any(axis=1).sum()):
+            warnings.append(f"{lacking:,} of {count(len(y), 'run')} do not give {name}.")
+    if not len(rows := store.imported.rows(DONE)):
+        return warnings
+    x = store.imported.x[rows]
+    if outside := int((~inputs.can_give(x)).sum()):
+        warnings.append(
+            f"{outside:,} of the imported runs lie outside the inputs' distributions. They train "
+            "the surrogate where that helps, and never judge it."
+        )
+    if any(item.estimated_from for item in inputs.sampled.values()):
+        pairs = otherwise_dependent_pairs(x, inputs.correlation)
+        if names := [f"{inputs.names[i]} and {inputs.names[j]}" for i, j in pairs]:
+            warnings.append(
+                f"In the table, {listing(names, 4)} depend on each other in a way that a rank "
+                "correlation cannot describe. The results use that correlation even so, and may "
+                "be wrong by more than their intervals."
+            )
     return warnings
 
 

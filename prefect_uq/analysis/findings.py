@@ -33,12 +33,14 @@ class Diagnosis:
     long_tail: bool = False
     # The part of index_error that allows for regions where runs fail.
     failure_allowance: float = 0.0
+    # The part that allows for distributions estimated from a table.
+    estimate_allowance: float = 0.0
     repeated_points: int = 0
     # Shares of the held-out mean square: by which repeats differ, and which refitting moves.
     noise_in_error: float = 0.0
     moved_by_refits: float = 1.0
     idle_tested: bool = False
-    # Whether too few runs stand for fresh inputs, beside imported ones that cluster.
+    # Whether too few runs stand for fresh inputs, beside imported or carried ones that do not.
     too_few_judges: bool = False
     # The samples of the design's runs with the largest held-out residuals, worst first.
     worst_runs: list[int] = field(default_factory=list)

@@ -51,7 +51,9 @@ def standing(
         for criterion, target in criteria(stop, output).items():
             errors = history[criterion].sel(output=output).values
             # These errors follow no power law.
-            has_floor = diagnosis.long_tail or diagnosis.failure_allowance
+            has_floor = (
+                diagnosis.long_tail or diagnosis.failure_allowance or diagnosis.estimate_allowance
+            )
             has_floor = has_floor or (criterion == "cv_error" and diagnosis.noise_in_error)
             needed = None if has_floor else runs_in_all(runs, errors, target)
             options.append(Standing(int(runs[-1]), criterion, output, errors[-1], target, needed))

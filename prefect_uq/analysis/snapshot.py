@@ -10,14 +10,15 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from prefect_uq.analysis.check import fit_output
 from prefect_uq.analysis.datasets import ENDS
 from prefect_uq.analysis.failures import failed_runs
+from prefect_uq.analysis.fits import fit_output
 from prefect_uq.analysis.forecast import Standing, standing
+from prefect_uq.analysis.prediction import prediction_interval, uncovered
 from prefect_uq.analysis.stopping import Stall, runs_short, why_stalled
 from prefect_uq.analysis.summary import summarise
-from prefect_uq.analysis.training import read_training
-from prefect_uq.arrays import Floats
+from prefect_uq.analysis.training import Training, read_training
+from prefect_uq.arrays import Bools, Floats
 from prefect_uq.errors import CampaignError, InputError, choices
 from prefect_uq.samplers.grouping import suggest_subspaces
 from prefect_uq.sensitivity.integrate import Sample, surrogate_indices
@@ -38,8 +39,12 @@ _FIGURE_PRECISION = (0.05, 0.01)
 
 
 class Snapshot:
-    def __init__(self, study: Study, store: Store, surrogates: dict[str, Surrogate]) -> None:
-        self.study, self.inputs, self.folder = study, inputs_of(study), store.folder
+    def __init__(self, study: Study, store: Store) -> None:
+        self.study, self.inputs, self.folder = (
+            study,
+            inputs_of(study, store.meta.held),
+            store.folder,
+        )
         self.meta = replace(store.meta)
         self.outputs = dict(store.outputs)
         self.training = read_training(store, self.inputs)
@@ -49,12 +54,13 @@ class Snapshot:
         self.sensitivity = store.results.by_output()
         self.failures = failed_runs(store)
         self.imported = len(store.imported.rows(DONE))
+        self.carried = len(store.carried.rows(DONE))
         self.status = store.latin.status.copy()
         self.x = store.latin.x
         self.unit, self.group = store.latin.design("unit"), store.latin.design("group")
         self.extra = len(store.extra.rows(DONE))
         self._tuned = {name: store.results.settings(name) for name in store.outputs}
-        self._surrogates = dict(surrogates)
+        self._fits: dict[str, tuple[Surrogate, Training]] = {}
         self._pairs: dict[str, Estimate] = {}
 
     @classmethod
@@ -63,7 +69,7 @@ class Snapshot:
         for _ in range(_READ_ATTEMPTS):
             store = open_to_read(folder)
             try:
-                snapshot = cls(Study(**store.meta.study), store, {})
+                snapshot = cls(Study(**store.meta.study), store)
             except (KeyError, ValueError, IndexError, OSError):
                 if not store.was_committed_since():
                     raise
@@ -121,29 +127,45 @@ class Snapshot:
         return pd.DataFrame(list(rows.values()), index=index, dtype=float)
 
     def surrogate(self, name: str) -> Surrogate:
+        return self._fit(name)[0]
+
+    def _fit(self, name: str) -> tuple[Surrogate, Training]:
         """Return the last check's surrogate. Its stored settings give the same fit again."""
-        if name not in self._surrogates:
-            training, method = self.training, self.study.surrogate.method
+        if name not in self._fits:
+            training, settings = self.training.giving(name), self.study.surrogate
             try:
-                if isinstance(method, str) and method.startswith("<python>:"):
+                if isinstance(settings.method, str) and settings.method.startswith("<python>:"):
                     raise FitError("the regressor that made it is only known in Python")
                 if len(training.x) < 2 or not varying(training.y[name]).any():
                     raise FitError("it has not varied in the runs so far")
                 with threadpool_limits(1):
-                    runs, tuned = training.of(name), self._tuned[name]
-                    found = fit_output(
-                        self.study, self.inputs, self.sample, runs, tuned, retune=False
+                    self._fits[name] = fit_output(
+                        settings,
+                        self.inputs,
+                        self.sample,
+                        training,
+                        self._tuned[name],
+                        retune=False,
                     )
             except FitError as error:
                 raise CampaignError(f"{name} has no surrogate: {error}.") from None
-            self._surrogates[name] = found
-        return self._surrogates[name]
+        return self._fits[name]
 
-    def predict(self, name: str, x: Floats) -> Floats:
-        y = self.training.y[name]
+    def predict(self, name: str, x: Floats, intervals: bool = False) -> list[Floats]:
+        """Return the prediction (n, elements), followed on request by its interval's two ends."""
+        y = self.training.giving(name).y[name]
         if not len(x) or (len(y) > 1 and not varying(y).any()):
-            return np.repeat(y[:1], len(x), axis=0)
-        return self.surrogate(name).predict(self.inputs.space.from_values(x))
+            return [np.repeat(y[:1], len(x), axis=0)] * (3 if intervals else 1)
+        surrogate, points = self.surrogate(name), self.inputs.space.from_values(x)
+        ends = prediction_interval(surrogate, points) if intervals else ()
+        return [surrogate.predict(points), *ends]
+
+    def uncovered(self, x: Floats) -> Bools:
+        """Tell which points lie outside what the runs behind the fitted surrogates cover."""
+        runs = min((fit[1].x for fit in self._fits.values()), key=len, default=self.training.x)
+        if len(runs) < 2 or not len(x):
+            return np.zeros(len(x), bool)
+        return uncovered(self.inputs.space, runs, x)
 
     @cached_property
     def sample(self) -> Sample:
@@ -157,10 +179,10 @@ class Snapshot:
                 parts: Any = [stored["second" + suffix].values[:k, :k] for suffix in ENDS.values()]
             else:
                 factors = list(self.inputs.terms.values())[:k]
-                surrogate = self.surrogate(name)
+                surrogate, training = self._fit(name)
                 with threadpool_limits(1), np.errstate(all="ignore"):
                     unmeasured, seeded = np.full(k, np.nan), bool(self.inputs.seeds)
-                    misfit = measure_misfit(surrogate, self.training.x, factors, unmeasured, seeded)
+                    misfit = measure_misfit(surrogate, training.x, factors, unmeasured, seeded)
                     found = surrogate_indices(
                         surrogate, misfit, self.sample, factors, k, *_FIGURE_PRECISION
                     ).indices

@@ -8,6 +8,7 @@ import xarray as xr
 
 from prefect_uq.analysis.datasets import diagnosis_of
 from prefect_uq.analysis.findings import Diagnosis
+from prefect_uq.analysis.training import FEWEST_JUDGES
 from prefect_uq.analysis.unseen import awaits_a_value
 from prefect_uq.arrays import TINY, Floats
 from prefect_uq.store.runs import DONE, FAILED, PENDING, PLANNED
@@ -39,6 +40,7 @@ class Stall(Enum):
     TABULATED = auto()
     NOISE = auto()
     FAILING_REGION = auto()
+    ESTIMATED_INPUTS = auto()
     LEVEL = auto()
 
 
@@ -70,8 +72,9 @@ def unmet(store: Store, stop: Stop) -> list[tuple[str, str]]:
 
 
 def runs_short(store: Store, stop: Stop) -> int:
-    """Return how many more runs `min_runs` asks for. Copies of other runs do not count."""
-    return max((stop.min_runs or 0) - store.count(DONE) + len(store.extra.rows(DONE)), 0)
+    """Return how many more runs `min_runs` asks for. Copies and carried runs do not count."""
+    others = len(store.extra.rows(DONE)) + len(store.carried.rows(DONE))
+    return max((stop.min_runs or 0) - store.count(DONE) + others, 0)
 
 
 def has_converged(store: Store, stop: Stop, inputs: Inputs) -> bool:
@@ -111,9 +114,12 @@ def _obstacle(
 ) -> Stall | None:
     diagnosis, runs = diagnosis_of(found), history["runs"].values
     if criterion == "index_error":
-        allowance = diagnosis.failure_allowance
-        if allowance > target / 2 and history[criterion].values[-1] - allowance <= target:
-            return Stall.FAILING_REGION
+        for allowance, reason in (
+            (diagnosis.failure_allowance, Stall.FAILING_REGION),
+            (diagnosis.estimate_allowance, Stall.ESTIMATED_INPUTS),
+        ):
+            if allowance > target / 2 and history[criterion].values[-1] - allowance <= target:
+                return reason
         # Both make intervals narrow slowly and unevenly, but they do narrow.
         if diagnosis.noise_in_error or diagnosis.long_tail:
             return None
@@ -166,11 +172,15 @@ def failure_stop(store: Store, stop: Stop) -> str | None:
     failed = int(np.count_nonzero(finished == FAILED))
     if failed == 0:
         return None
-    tolerant = stop.max_failed_share == 1
-    if failed == len(finished) and (complete or (failed >= FIRST_RUNS and not tolerant)):
+    if stop.max_failed_share == 1:
+        return None
+    # Enough runs from elsewhere give results by themselves, and count as successes.
+    given = store.count(DONE) - sum(len(table.rows(DONE)) for table in store.paid_tables)
+    given = given if given >= FEWEST_JUDGES else 0
+    if failed == len(finished) and not given and (complete or failed >= FIRST_RUNS):
         return f"the first {failed} runs all failed" if failed > 1 else "the only run failed"
     enough = complete or len(finished) >= _RUNS_FOR_A_SHARE
-    if enough and failed > stop.max_failed_share * len(finished):
+    if enough and failed > stop.max_failed_share * (len(finished) + given):
         return (
             f"{failed:,} of the first {len(finished):,} runs failed, "
             f"more than stop.max_failed_share = {stop.max_failed_share:g}"

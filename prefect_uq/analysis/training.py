@@ -1,73 +1,179 @@
-"""The finished runs that a surrogate learns from."""
+"""The finished runs that a surrogate learns from, and how much each counts as a judge of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from prefect_uq.analysis.clusters import fold_imported, uncrowded
-from prefect_uq.arrays import Floats, Ints
+from prefect_uq.analysis.reweighting import weights_after_revision
+from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
+from prefect_uq.surrogates.base import NO_FOLD
 from prefect_uq.surrogates.fitting import Runs
+from prefect_uq.surrogates.space import inside_cube
 
 # The purposes of the extra runs; see campaign/extra_runs.py.
 REPEAT, NOISE_TEST, IDLE_TEST = "repeat", "noise_test", "idle_test"
+_DESIGN, _REPEATS, _IMPORTED, _CARRIED = range(4)
 # Past these a check would cost much and learn little. The earliest runs are used.
 _MOST_RUNS, _MOST_VALUES, _FEWEST_RUNS = 8192, 20_000_000, 256
 # Imported runs are clustered if they count for less than this share of their number.
 _SCATTERED_SHARE = 0.8
+# Where other runs do most of the training, cv_error is trusted from this many independent judges.
+# Beside clusters it takes more, since they teach a surrogate some places far better than others.
+FEWEST_JUDGES, _FEWEST_BESIDE_CLUSTERS = 16, 24
+
+
+class Part(NamedTuple):
+    """Some runs of one table, with their folds and weights as `Runs` has them."""
+
+    samples: Ints
+    folds: Ints
+    weights: Floats
 
 
 @dataclass(frozen=True)
 class Training:
-    """The design's runs, then their repeats, then imported runs. See `Runs` for the weights."""
+    """The design's runs, their repeats, imported runs, and those carried over from a revision.
+
+    `x` has a column for each sampled input, and then for each held one.
+    """
 
     samples: Ints
     x: Floats
     folds: Ints
     weights: Floats
-    y: dict[str, Floats]  # each output, flattened to (runs, elements)
-    of_design: int
-    # How many independent draws of the inputs the runs are worth.
-    draws: float
+    own_weights: Floats  # as they would be without any carried runs
+    y: dict[str, Floats]  # each output as (runs, elements); NaN where a run does not give it
+    in_design: Bools
+    is_repeat: Bools
+    is_outside: Bools  # of the inputs' distribution
     has_clusters: bool
+    # Whether the runs are anything but a design of the size that the study asked for.
+    is_mixed: bool
+
+    @property
+    def draws(self) -> float:
+        """How many independent draws of the inputs the runs are worth."""
+        return float(self.weights[~self.is_repeat].sum())
+
+    @property
+    def has_too_few_judges(self) -> bool:
+        least = _FEWEST_BESIDE_CLUSTERS if self.has_clusters else FEWEST_JUDGES * self.is_mixed
+        return round(self.draws) < least
+
+    def take(self, rows: Bools) -> "Training":
+        arrays: Any = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, y={name: y[rows] for name, y in self.y.items()}, **arrays)
+
+    def giving(self, output: str) -> "Training":
+        """Return the runs that have this output, which after a revision not all may."""
+        known = ~np.isnan(self.y[output]).any(axis=1)
+        alone = replace(self, y={output: self.y[output]})
+        if known.all():
+            return alone
+        if (self.weights[~known] > self.own_weights[~known]).any():
+            # The weights assume carried runs that are not there, so the others judge by themselves.
+            folds = np.where(self.weights > self.own_weights, NO_FOLD, self.folds)
+            alone = replace(alone, weights=self.own_weights, folds=folds)
+        return replace(alone.take(np.array(known)), is_mixed=True)
 
     def of(self, output: str) -> Runs:
         return Runs(self.x, self.y[output], self.folds, self.weights)
 
     def typical(self, output: str) -> Floats:
         """Return an output at the runs that follow the inputs' distribution, or else at all."""
-        return self.y[output][self.weights > 0] if self.weights.any() else self.y[output]
+        own = self.giving(output)
+        return own.y[output][own.weights > 0] if own.weights.any() else own.y[output]
 
 
 def read_training(store: Store, inputs: Inputs) -> Training:
     """Saltelli's mixed runs and idle tests stay out, since they would predict their parents."""
     elements = sum(layout.size for layout in store.outputs.values())
     room = min(_MOST_RUNS, max(_FEWEST_RUNS, _MOST_VALUES // max(elements, 1)))
-    rows = store.latin.rows(DONE)[:room]
-    repeats, parents, counted = _repeats(store, store.latin.first + rows)
-    imported, imported_folds, imported_weights = _imported(store, inputs, room - len(rows))
-    # Imported folds come first, so that they keep their numbers while the design grows.
-    groups = store.latin.design("group") + imported_folds.max(initial=-1) + 1
-    parts = [store.latin.first + rows, repeats, imported]
-    samples = np.concatenate(parts)
+    design, repeats, imported = _own_parts(store, inputs, room)
+    carried = _carried(store, inputs, room - len(design.samples) - len(imported.samples))
+    # The design's folds come last, so that the others keep their numbers while it grows.
+    carried = _after(carried, imported)
+    parts = [
+        _after(design, imported, carried),
+        _after(repeats, imported, carried),
+        imported,
+        carried,
+    ]
+    samples, folds, weights = (np.concatenate(column) for column in zip(*parts, strict=True))
+    source = np.repeat(np.arange(len(parts)), [len(part.samples) for part in parts])
+    x = np.vstack([store.x(part.samples) for part in parts])
+    x = np.hstack([x, held_values(store, inputs, samples)])
+    is_repeat, is_outside = source == _REPEATS, ~inputs.can_give(x)
+    own_weights = weights * (source != _CARRIED)
+    if store.meta.earlier_inputs:
+        fresh = own_weights[~is_repeat].sum()
+        shares = weights_after_revision(inputs, store.meta.earlier_inputs, fresh, x[:, : inputs.d])
+        shares *= ~is_outside
+        weights, folds = weights * shares, np.where(shares > 0, folds, NO_FOLD)
+    inside = (source == _IMPORTED) & ~is_outside
     return Training(
         samples=samples,
-        x=np.vstack([store.x(part) for part in parts]),
-        folds=np.concatenate([groups[rows], groups[parents - store.latin.first], imported_folds]),
-        weights=np.concatenate([np.ones(len(rows)), counted, imported_weights]),
+        x=x,
+        folds=folds,
+        weights=weights,
+        own_weights=own_weights,
         y={name: store.values(name, samples) for name in store.outputs},
-        of_design=len(rows),
-        draws=len(rows) + float(imported_weights.sum()),
-        has_clusters=bool(imported_weights.sum() < _SCATTERED_SHARE * len(imported)),
+        in_design=source == _DESIGN,
+        is_repeat=is_repeat,
+        is_outside=is_outside,
+        has_clusters=bool(imported.weights.sum() < _SCATTERED_SHARE * inside.sum()),
+        is_mixed=bool((source >= _IMPORTED).any()),
     )
 
 
-def scattered_imports(store: Store, inputs: Inputs) -> Floats:
-    """Return, as probabilities, the imported runs that lie alone, or by chance in a pair."""
-    samples, _, weights = _imported(store, inputs, _MOST_RUNS)
-    return store.imported.design("unit")[samples[weights >= 1 / 2] - store.imported.first]
+def _own_parts(store: Store, inputs: Inputs, room: int) -> tuple[Part, Part, Part]:
+    """Return the design's runs, their repeats and the imported runs. Each numbers its own folds."""
+    latin = store.latin
+    rows, groups = latin.rows(DONE)[:room], latin.design("group")
+    samples, parents, purposes = finished_extra(store, REPEAT, NOISE_TEST)
+    kept = np.isin(parents, latin.first + rows)
+    # A noise test was picked for its large error, so it does not count towards the mean error.
+    counted = (purposes[kept] == REPEAT).astype(float)
+    return (
+        Part(latin.first + rows, groups[rows], np.ones(len(rows))),
+        Part(samples[kept], groups[parents[kept] - latin.first], counted),
+        imported_part(store, inputs, room - len(rows)),
+    )
+
+
+def _after(part: Part, *others: Part) -> Part:
+    """Number a part's folds after those of others."""
+    first = max(other.folds.max(initial=-1) for other in others) + 1
+    return part._replace(folds=np.where(part.folds == NO_FOLD, NO_FOLD, part.folds + first))
+
+
+def held_values(store: Store, inputs: Inputs, samples: Ints) -> Floats:
+    """Return the values (n, held) of inputs that are now constants, but varied in carried runs."""
+    values, table = np.tile(inputs.held_at, (len(samples), 1)), store.carried
+    if (here := table.holds(samples)).any():
+        for k in range(len(inputs.held)):
+            values[here, k] = table.design(f"held_{k + 1}")[samples[here] - table.first]
+    return values
+
+
+def stored_inputs(store: Store, inputs: Inputs, samples: Ints) -> dict[str, list[Any]]:
+    """Return every input's values as the simulator received them, for samples in rising order."""
+    columns = inputs.columns(store.x(samples), store.seeds(samples, len(inputs.seeds)))
+    held = zip(inputs.held.items(), held_values(store, inputs, samples).T, strict=True)
+    return columns | {name: item.as_given(values) for (name, item), values in held}
+
+
+def scattered_runs(store: Store, inputs: Inputs) -> Floats:
+    """Return, as probabilities, the imported and carried runs that lie alone or in a pair."""
+    imported, carried = imported_part(store, inputs), _carried(store, inputs, _MOST_RUNS)
+    samples = np.concatenate([part.samples[part.weights >= 1 / 2] for part in (imported, carried)])
+    x = np.hstack([store.x(samples), held_values(store, inputs, samples)])
+    return inputs.unit(x[inputs.can_give(x), : inputs.d])
 
 
 def finished_extra(store: Store, *purposes: str) -> tuple[Ints, Ints, np.ndarray]:
@@ -80,23 +186,36 @@ def finished_extra(store: Store, *purposes: str) -> tuple[Ints, Ints, np.ndarray
     return table.first + rows, table.design("parent")[rows], purpose[rows]
 
 
-def _repeats(store: Store, design: Ints) -> tuple[Ints, Ints, Floats]:
-    """A noise test was picked for its large error, so it does not count towards the mean error."""
-    samples, parents, purposes = finished_extra(store, REPEAT, NOISE_TEST)
-    kept = np.isin(parents, design)
-    return samples[kept], parents[kept], (purposes[kept] == REPEAT).astype(float)
+def _carried(store: Store, inputs: Inputs, room: int) -> Part:
+    table = store.carried
+    if not len(rows := table.rows(DONE)):
+        return Part(rows, rows, np.zeros(0))
+    rows = rows[inputs.can_learn_from(table.x[rows])][: max(room, 0)]
+    return Part(table.first + rows, table.design("group")[rows], table.design("evidence")[rows])
 
 
-def _imported(store: Store, inputs: Inputs, room: int) -> tuple[Ints, Ints, Floats]:
+def imported_part(store: Store, inputs: Inputs, room: int = _MOST_RUNS) -> Part:
     table = store.imported
-    if not len(rows := table.rows(DONE)[:room]):
-        return rows, rows, np.zeros(0)
+    if not len(rows := table.rows(DONE)):
+        return Part(rows, rows, np.zeros(0))
+    rows = rows[inputs.can_learn_from(table.x[rows])]
+    # A sorted table's first rows would cover one end of an input.
+    if len(rows) > room:
+        rows = np.sort(np.random.default_rng(0).choice(rows, max(room, 0), replace=False))
+    folds, weights = fold_given(inputs, table.x[rows], table.design("group")[rows])
+    unit, inside = table.design("unit")[rows], inputs.can_give(table.x[rows])
+    crowd, kept = inside & (weights == 0), np.ones(len(rows), bool)
+    kept[crowd] = uncrowded(unit[crowd])
+    return Part(table.first + rows[kept], folds[kept], weights[kept])
+
+
+def fold_given(inputs: Inputs, x: Floats, dealt: Ints) -> tuple[Ints, Floats]:
+    """Return the fold and weight of runs that no design of ours has chosen; see `fold_imported`."""
     discrete = [item.discrete for item in inputs.sampled.values()]
     # Correlated inputs lie close together by right, so one speaks for each block.
     factors = list(inputs.terms.values())[: inputs.factors]
     columns = [term[0] for term in factors if not discrete[term[0]]]
-    unit = table.design("unit")[rows]
-    folds, weights = fold_imported(unit[:, columns], table.design("group")[rows])
-    kept = weights > 0
-    kept[~kept] = uncrowded(unit[~kept])
-    return table.first + rows[kept], folds[kept], weights[kept]
+    folds, weights, inside = np.full(len(x), NO_FOLD), np.zeros(len(x)), inputs.can_give(x)
+    unit = inside_cube(inputs.unit(x[inside]))[:, columns]
+    folds[inside], weights[inside] = fold_imported(unit, dealt[inside])
+    return folds, weights

@@ -3,11 +3,13 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.campaign.imports import runs_of_campaign
 from prefect_uq.campaign.loop import FolderLike, Loop, StudyLike
 from prefect_uq.errors import InputError
 from prefect_uq.result import Result
@@ -59,12 +61,16 @@ class Campaign:
         with self._loop.writing(), _all_or_nothing(results):
             self._loop.tell(results)
 
-    def import_runs(self, runs: pd.DataFrame) -> int:
+    def import_runs(self, runs: pd.DataFrame | str | os.PathLike[str]) -> int:
         """Add runs made outside the design: a column for each input and each output.
+
+        `runs` may also be another campaign's folder.
 
         They train the surrogate, and new points keep away from them. Rows without a result, and
         points already stored, are passed over. Returns the number added.
         """
+        if isinstance(runs, str | os.PathLike):
+            runs = runs_of_campaign(Path(runs), self._loop.study)
         with self._loop.writing(), _all_or_nothing(runs):
             return self._loop.import_runs(runs)
 
@@ -79,7 +85,7 @@ class Campaign:
         if running_holder(loop.folder) or (
             loop.folder.exists() and not os.access(loop.folder, os.W_OK)
         ):
-            return Result(Snapshot(loop.study, open_to_read(loop.folder), {}))
+            return Result(Snapshot(loop.study, open_to_read(loop.folder)))
         # Only looking at an older campaign must not put it out of its own release's reach.
         if stored_format(loop.folder) not in (None, FORMAT_VERSION) and (snapshot := loop.peek()):
             return Result(snapshot)

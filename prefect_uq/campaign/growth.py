@@ -4,7 +4,7 @@ import numpy as np
 
 from prefect_uq.analysis.forecast import FASTEST_FALL, Standing, standing
 from prefect_uq.analysis.stopping import runs_short
-from prefect_uq.analysis.training import scattered_imports
+from prefect_uq.analysis.training import FEWEST_JUDGES, read_training, scattered_runs
 from prefect_uq.arrays import Floats, Ints
 from prefect_uq.campaign.extra_runs import ExtraRuns
 from prefect_uq.campaign.pacing import Pace
@@ -14,6 +14,7 @@ from prefect_uq.store.runs import FAILED, PENDING, PLANNED
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.model import Study
+from prefect_uq.surrogates.space import inside_cube
 
 # With groups_per_step = "auto". A smaller share would stop closer to the target, for more checks.
 GROWTH_PER_STEP = 1 / 8
@@ -121,6 +122,10 @@ class Growth:
     def grow(self, judged: Store) -> None:
         table, step = self.store.latin, self.plan.step
         first = -(-self.study.design.first_size // step)
+        if not table.released and judged.carried.exists:
+            # The carried runs do most of the training, so the first groups need only judge.
+            lacking = FEWEST_JUDGES - round(read_training(judged, self.inputs).draws)
+            first = int(np.clip(-(-lacking // step), 1, first))
         least = -(-runs_short(judged, self.study.stop) // step)
         next_check, frontier = self._targets(table.released // step, first, least=least)
         self._release(self._next_rows(frontier - table.released // step))
@@ -131,10 +136,10 @@ class Growth:
         table, store = self.store.latin, self.store
         if len(rows) and rows.max() >= len(table):
             stored, avoid = table.design("unit"), None
-            if store.imported.exists:
+            if store.imported.exists or store.carried.exists:
                 # Making up for a cluster would bend the design into a pattern of its own, whose
                 # runs then predict each other too well.
-                avoid = scattered_imports(store, self.inputs)
+                avoid = inside_cube(scattered_runs(store, self.inputs))
             self._append(stored, self.plan.extend(stored, int(rows.max()) + 1, avoid))
         table.set_status(rows, PENDING)
 

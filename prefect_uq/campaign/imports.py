@@ -1,20 +1,22 @@
 """Runs that the user already had, kept beside the design."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from prefect_uq import limits
+from prefect_uq.analysis.training import stored_inputs
 from prefect_uq.arrays import Floats, Ints
 from prefect_uq.campaign.rows import append_runs
 from prefect_uq.campaign.told import outcomes_of
 from prefect_uq.errors import InputError
-from prefect_uq.files.numbers import SAVED_PRECISION
 from prefect_uq.store.runs import DONE
-from prefect_uq.store.store import Store
+from prefect_uq.store.store import Store, open_to_read
 from prefect_uq.study.frames import column, input_values, same_value
 from prefect_uq.study.inputs import Inputs
+from prefect_uq.study.model import Study, inputs_of
 from prefect_uq.surrogates.space import inside_cube
 
 
@@ -32,24 +34,14 @@ def import_runs(frame: pd.DataFrame, store: Store, inputs: Inputs, fold_size: in
                         f"row {row}: {name} is {value!r}, but the study holds it at "
                         f"{item.spec['value']!r}. Remove that row."
                     )
-    for (name, item), values in zip(inputs.sampled.items(), x.T, strict=True):
-        low, high = item.law.support()
-        slack = SAVED_PRECISION * np.abs(values)
-        wrong = (
-            (values < low - slack) | (values > high + slack) | (item.discrete & (values % 1 != 0))
-        )
-        if wrong.any():
-            raise InputError(
-                f"row {frame.index[wrong.argmax()]}: {name} is {values[wrong][0]:.10g}, which its "
-                f"distribution ({low:g} to {high:g}) cannot give. Remove such rows."
-            )
+    _refuse_impossible(frame, x, inputs)
     outcomes = outcomes_of(
         frame, (table.first + len(table) + np.arange(len(x))).tolist(), store, inputs
     )
     seen = _stored_keys(store, with_results=bool(inputs.seeds))
-    rows = []
+    rows, marks = [], store.meta.study["simulator"]["failure_value"]
     for row, outcome in enumerate(outcomes):
-        if not outcome.values:
+        if not outcome.values or not outcome.unless_marked(marks).values:
             continue
         # A stochastic simulator's runs at one point are distinct, and known by their results.
         key = _key(
@@ -69,6 +61,37 @@ def import_runs(frame: pd.DataFrame, store: Store, inputs: Inputs, fold_size: in
         for k, row in enumerate(rows):
             table.note(replace(outcomes[row], sample=table.first + start + k))
     return len(rows)
+
+
+def _refuse_impossible(frame: pd.DataFrame, x: Floats, inputs: Inputs) -> None:
+    """Rows outside the distributions are kept, but if none is inside, the units may be wrong."""
+    outside = ~inputs.in_range(x)
+    wrong = (x % 1 != 0) & [item.discrete for item in inputs.sampled.values()]
+    fix = "Remove such rows."
+    if len(x) and not wrong.any() and outside.any(axis=1).all():
+        wrong, fix = outside, "No row lies inside the distributions, so check the table's units."
+    if wrong.any():
+        column = int(wrong.sum(axis=0).argmax())
+        row, name = int(wrong[:, column].argmax()), inputs.names[column]
+        low, high = inputs.sampled[name].law.support()
+        raise InputError(
+            f"row {frame.index[row]}: {name} is {x[row, column]:.10g}, which its distribution "
+            f"({low:g} to {high:g}) cannot give. {fix}"
+        )
+
+
+def runs_of_campaign(folder: Path, study: Study) -> pd.DataFrame:
+    """Return another campaign's finished runs, indexed by its sample numbers."""
+    store = open_to_read(folder)
+    theirs = inputs_of(Study(**store.meta.study), store.meta.held)
+    for name in (*theirs.sampled, *theirs.held):
+        if name not in study.inputs:
+            raise InputError(f"{folder}: its runs vary {name}, which is no input of this study.")
+    samples = np.array(store.samples(DONE), np.int64)
+    columns = stored_inputs(store, theirs, samples)
+    for name, layout in store.outputs.items():
+        columns[name] = list(store.values(name, samples).reshape(-1, *layout.shape))
+    return pd.DataFrame(columns, index=samples)
 
 
 def _given_seeds(frame: pd.DataFrame, inputs: Inputs) -> Ints:

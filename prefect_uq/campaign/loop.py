@@ -38,8 +38,8 @@ from prefect_uq.store.runs import DONE, FAILED, PENDING
 from prefect_uq.store.store import Store, open_to_read
 from prefect_uq.study.changes import differences
 from prefect_uq.study.model import Study, inputs_of, plan_of
+from prefect_uq.study.seeds import design_seed
 from prefect_uq.study.writing import as_stored
-from prefect_uq.surrogates.fitting import Surrogate
 
 StudyLike = Study | str | PathLike[str]
 FolderLike = str | PathLike[str] | None
@@ -59,6 +59,17 @@ def locate(study: StudyLike, directory: FolderLike) -> tuple[Study, Path]:
     return study, study.folder / f"{study.file.stem if study.file else 'study'}.uq"
 
 
+def changes(store: Store, study: Study) -> list[str]:
+    """Describe each edit of the study that would make the stored runs mean something else."""
+    stored = store.meta.study
+    if store.settled and not store.meta.output_specs:
+        stored = stored | {"simulator": {"outputs": {name: {} for name in store.outputs}}}
+    lines = differences(stored, as_stored(study), store.count(DONE) > 0)
+    if not lines and (step := plan_of(study).step) != store.meta.step:
+        return [f"design.size: was {store.meta.step}, is now {step}"]
+    return lines
+
+
 class Loop:
     """Every method but the constructor and `peek` needs `with loop.writing():` around it."""
 
@@ -69,7 +80,6 @@ class Loop:
         # None leaves the number to the runner.
         self.workers = workers or self.study.execution.workers
         self.inputs = inputs_of(self.study)
-        self.surrogates: dict[str, Surrogate] = {}
         self._store: Store | None = None
         self._sample: Sample | None = None
         self._guard = threading.RLock()
@@ -151,12 +161,12 @@ class Loop:
         """Read the store and bring it in line with the study, in memory alone."""
         holds_campaign(self.folder)
         self._store = store = Store(self.folder)
-        self.surrogates = {}
         if store.meta.study:
             self._refuse_changes(store)
         seed = store.meta.seed if store.meta.study else self.study.seed
         seed = secrets.randbits(32) if seed is None else seed
-        plan = plan_of(self.study, seed)
+        self.inputs = inputs_of(self.study, store.meta.held)
+        plan = plan_of(self.study, design_seed(seed, store.meta.series))
         store.set_study(as_stored(self.study) | {"seed": seed}, plan.step)
         direct = self.study.sensitivity.method == "direct"
         ahead_for = (self.workers or usable_cores()) if self.runs_ahead else None
@@ -166,19 +176,12 @@ class Loop:
         self._growth.withdraw_excess()
 
     def _refuse_changes(self, store: Store) -> None:
-        given = as_stored(self.study)
-        stored = store.meta.study
-        if store.settled and not store.meta.output_specs:
-            stored = stored | {"simulator": {"outputs": {name: {} for name in store.outputs}}}
-        lines = differences(stored, given, store.count(DONE) > 0)
-        step = plan_of(self.study).step
-        if not lines and step != store.meta.step:
-            lines = [f"design.size: was {store.meta.step}, is now {step}"]
-        if lines:
+        if lines := changes(store, self.study):
             raise InputError(
                 f"{self.study.file or 'The study'}: differs from the campaign in {self.folder}:\n"
                 + "".join(f"  {line}\n" for line in lines[:_MOST_DIFFERENCES])
-                + "Undo the change, or start a new campaign in another folder with --dir."
+                + "To keep the runs for the edited study, use `prefect-uq revise`. Or undo the "
+                "change, or start a new campaign in another folder with --dir."
             )
 
     def begin_with(self, simulator_version: str) -> None:
@@ -191,9 +194,17 @@ class Loop:
 
     def design(self) -> None:
         """Release the first groups of a new campaign."""
-        if not len(self.store.latin):
+        if self._owes_first_groups():
             self._growth.grow(self.store)
             self.save()
+
+    def _owes_first_groups(self) -> bool:
+        """Carried runs are checked first, and so are imported ones if one group was asked for."""
+        store = self.store
+        may_do_without = self.study.design.first_size <= store.meta.step and store.imported.exists
+        if store.latin.released or store.carried.exists or may_do_without:
+            return False
+        return self._growth.can_grow()
 
     def wanted(self) -> list[int]:
         """Return the samples to run now, those that the next check waits for first."""
@@ -229,7 +240,8 @@ class Loop:
     def record(self, outcomes: Sequence[Outcome]) -> list[Outcome]:
         """Make outcomes durable, and return them as recorded. Safe to call from any thread."""
         with self._guard:
-            recorded = [self.store.conform(outcome) for outcome in outcomes]
+            marks = self.study.simulator.failure_value
+            recorded = [self.store.conform(outcome).unless_marked(marks) for outcome in outcomes]
             self.store.record(recorded)
             return recorded
 
@@ -241,8 +253,10 @@ class Loop:
 
     def import_runs(self, runs: pd.DataFrame) -> int:
         added = import_runs(runs, self.store, self.inputs, self.study.design.group_size)
-        self.save()
-        self.design()
+        # Before any run of the design, the imported ones give results by themselves.
+        if self.check() == State.IN_PROGRESS and not self.store.latin.released:
+            self.design()
+            self.enrich()
         return added
 
     def failure(self) -> str | None:
@@ -262,13 +276,14 @@ class Loop:
         assert self._sample is not None
         matrices = self._growth.matrices(judged)
         found = Check(self.study, self.inputs, judged, self._sample, matrices).findings()
-        self.surrogates = {name: f.surrogate for name, f in found.items() if f.surrogate}
         second = self.study.sensitivity.second_order
         sensitivity = {
             name: sensitivity_dataset(found[name], layout, self.inputs, second)
             for name, layout in judged.outputs.items()
         }
-        tuned = {name: s.tuning.to_json() for name, s in self.surrogates.items() if s.tuning}
+        tuned = {
+            name: s.tuning.to_json() for name, f in found.items() if (s := f.surrogate) and s.tuning
+        }
         history = with_check(self.history, judged.count(DONE), found)
         with self._guard:
             self.store.results.put(self._fingerprint(judged), history, sensitivity, tuned)
@@ -291,7 +306,7 @@ class Loop:
         store = self.store
         samples = store.samples(FAILED) if samples is None else list(dict.fromkeys(samples))
         for sample in samples:
-            if not store.status_of(sample) or store.table_of(sample) is store.imported:
+            if not store.status_of(sample) or store.table_of(sample) not in store.paid_tables:
                 raise InputError(
                     f"Sample {sample} is not one of this campaign's runs, so nothing was queued. "
                     "`prefect-uq export` lists them."
@@ -301,10 +316,8 @@ class Loop:
         return samples
 
     def snapshot(self) -> Snapshot:
-        is_stale = self._check_is_due() or len(self._growth.ahead())
-        current = {} if is_stale else self.surrogates
         store = self.store if self.store.settled else open_to_read(self.folder)
-        return Snapshot(self.study, store, current)
+        return Snapshot(self.study, store)
 
     def save(self, *, when_due: bool = False) -> None:
         """Bring the Zarr arrays up to date. `when_due` keeps this to a small share of the time."""
@@ -320,6 +333,8 @@ class Loop:
         self.store.settle()
         self.store.meta.failure = self.failure()
         self.store.meta.state = self._decide()
+        if self.state == State.FAILED and not self.store.meta.failure:
+            self.store.meta.failure = "every run failed"
 
     def salvage(self) -> None:
         """After an interruption, move the journal into the arrays, trusting nothing in memory."""
@@ -332,12 +347,15 @@ class Loop:
         if self.failure():
             return State.FAILED
         store = self.store
-        has_work = store.count(PENDING) or len(self._growth.ahead()) or not len(store.latin)
+        has_work = store.count(PENDING) or len(self._growth.ahead()) or self._owes_first_groups()
         return State.IN_PROGRESS if has_work or self._check_is_due() else self._verdict(store)
 
     def _verdict(self, store: Store) -> State:
         """Say what the last check means for the runs that it judged."""
         stop = self.study.stop
+        if not store.count(DONE):
+            spent = State.FAILED if store.count(FAILED) else State.BUDGET_EXHAUSTED
+            return State.IN_PROGRESS if self._growth.can_grow() else spent
         if stopping.has_converged(store, stop, self.inputs):
             return State.CONVERGED
         if not self._growth.can_grow():
@@ -352,7 +370,10 @@ class Loop:
         return running and not self._unfinished() and self._check_is_due()
 
     def _check_is_due(self) -> bool:
-        return self.store.results.fingerprint != self._fingerprint(self._judged()) or bool(
+        judged = self._judged()
+        if not judged.count(DONE):
+            return False
+        return self.store.results.fingerprint != self._fingerprint(judged) or bool(
             runaway_outputs(self.store)
         )
 
@@ -362,6 +383,7 @@ class Loop:
         settings = [study["surrogate"], study["sensitivity"], stop.index_error, not stop.cv_error]
         # Added only when set, so that a campaign of an earlier release is not checked anew.
         settings += [study["stop"]["outputs"]] if stop.outputs else []
+        settings += [n for item in self.inputs.sampled.values() if (n := item.estimated_from)]
         digest = sha256(json.dumps(settings, sort_keys=True).encode())
         for table in judged.tables:
             rows = table.rows(DONE)

@@ -11,13 +11,13 @@ from prefect_uq.analysis.forecast import Standing
 
 # The first runs fill the workers up to this many, since that is enough for many studies.
 _FIRST_WAVE = 64
-# The slowest run before a horizon ends about this many typical run times after it could start.
-_RUNS_AHEAD_PER_WORKER = 3.5
+# The slowest run before a horizon may end this many typical run times after it could start.
+_RUNS_AHEAD_PER_WORKER = 4.5
 # Checks lie at least this share of the workers apart.
 _STEP_PER_WORKER = 0.25
-# Errors typically fall as this power of the runs. The release stops at this multiple of the runs
-# that the target would then need, plus one for each worker.
-_TYPICAL_FALL, _MARGIN = 1.2, 1.1
+# Errors typically fall as this power of the runs. The release stops at the runs that the target
+# would then need, or at this multiple of those checked if that is more, plus one for each worker.
+_TYPICAL_FALL, _LEAST_GROWTH = 1.2, 1.3
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,6 @@ class Pace:
     def frontier(self, checked: int, next_check: int, now: Standing | None) -> int:
         """Return how many units should have been released by now."""
         excess = now.error / now.target if now and now.error > now.target else 1.0
-        needed = _MARGIN * checked * excess ** (1 / _TYPICAL_FALL) + self._units_at_once
+        needed = checked * max(excess ** (1 / _TYPICAL_FALL), _LEAST_GROWTH) + self._units_at_once
         busy = next_check + _RUNS_AHEAD_PER_WORKER * self._units_at_once
         return max(next_check, int(min(needed, busy)))

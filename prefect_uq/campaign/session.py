@@ -171,7 +171,8 @@ def _made_by_another_version(folder: Path, simulator: Simulator) -> bool:
 def _changed_simulator_error(simulator: Simulator, folder: Path) -> InputError:
     return InputError(
         f"{simulator.place}: has changed since it made the runs in {folder}. Undo the change, or "
-        "start a new campaign with --dir. If the change does not alter the results, go on with "
+        "start a new campaign with --dir. If only its output readers have changed, use "
+        "`prefect-uq revise`. If the change does not alter the results, go on with "
         "--accept-simulator-change (in Python, accept_simulator_change=True)."
     )
 

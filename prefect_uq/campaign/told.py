@@ -64,6 +64,7 @@ def new_outcomes(frame: pd.DataFrame, store: Store, inputs: Inputs) -> list[Outc
     _check_inputs(frame, samples, store, inputs)
     unique: dict[int, Outcome] = {}
     for outcome in outcomes_of(frame, samples, store, inputs):
+        outcome = outcome.unless_marked(store.meta.study["simulator"]["failure_value"])
         if not _agree(unique.setdefault(outcome.sample, outcome).values, outcome.values):
             raise InputError(
                 f"sample {outcome.sample} is given twice with different results. Keep one."
@@ -77,8 +78,14 @@ def new_outcomes(frame: pd.DataFrame, store: Store, inputs: Inputs) -> list[Outc
     return [
         outcome
         for sample, outcome in unique.items()
-        if sample not in stored and (outcome.values or store.status_of(sample) != FAILED)
+        if (sample not in stored or _has_gaps(stored[sample]))
+        and (outcome.values or store.status_of(sample) != FAILED)
     ]
+
+
+def _has_gaps(values: Mapping[str, Floats]) -> bool:
+    """An output that a revision has added can be told for a run that finished before."""
+    return any(np.isnan(value).any() for value in values.values())
 
 
 def _sample(label: Any, store: Store) -> int:
@@ -126,4 +133,5 @@ def _agree(a: Mapping[str, Floats] | None, b: Mapping[str, Floats] | None) -> bo
         a[k].size == b[k].size
         and np.allclose(a[k].ravel(), b[k].ravel(), rtol=SAVED_PRECISION, atol=0)
         for k in a
+        if not np.isnan(a[k]).any()
     )

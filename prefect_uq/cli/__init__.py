@@ -9,7 +9,18 @@ from typing import NoReturn
 
 from cyclopts import App, CycloptsError, Parameter
 
-from prefect_uq.cli import ask_tell, check, design, import_runs, init, results, run
+from prefect_uq.cli import (
+    analyse,
+    ask_tell,
+    check,
+    design,
+    import_runs,
+    init,
+    predict,
+    results,
+    revise,
+    run,
+)
 from prefect_uq.cli.options import BAD_INPUT, FAILED, INTERRUPTED, warn
 from prefect_uq.errors import CampaignError, Cancelled, HungUp, InputError
 
@@ -34,6 +45,9 @@ _COMMANDS: tuple[Callable, ...] = (
     results.status,
     results.report,
     results.export,
+    predict.predict,
+    revise.revise,
+    analyse.analyse,
     run.retry,
     ask_tell.ask,
     ask_tell.tell,
@@ -42,6 +56,7 @@ _COMMANDS: tuple[Callable, ...] = (
 )
 for _order, _command in enumerate(_COMMANDS):
     app.command(_command, sort_key=_order)
+app.command(analyse.analyse, name="analyze", show=False)
 
 
 def _interrupt(number: int, frame: object) -> NoReturn:

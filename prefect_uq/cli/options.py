@@ -32,6 +32,13 @@ def warn(text: str) -> None:
         print(text, file=sys.stderr, flush=True)
 
 
+def campaign_folder(study: Path, directory: Path | None) -> Path:
+    """The campaign carries its own study, so one that is being edited need not be valid."""
+    if not study.is_file() and directory is None:
+        raise InputError(f"{study}: there is no such study file.")
+    return directory or study.with_suffix(".uq")
+
+
 def refuse_overwriting(study: Path, destination: Path | None) -> None:
     if destination and destination.resolve() == study.resolve():
         raise InputError(f"{destination}: is the study itself. Name another file to write.")

@@ -9,18 +9,11 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from cyclopts import Parameter
 
-from prefect_uq.cli.options import Folder, Json, StudyFile, refuse_overwriting
+from prefect_uq.cli.options import Folder, Json, StudyFile, campaign_folder, refuse_overwriting
 from prefect_uq.errors import InputError, count
 
 if TYPE_CHECKING:
     from prefect_uq.analysis.snapshot import Snapshot
-
-
-def _folder(study: Path, directory: Path | None) -> Path:
-    """The campaign carries its own study, so one that is being edited need not be valid."""
-    if not study.is_file() and directory is None:
-        raise InputError(f"{study}: there is no such study file.")
-    return directory or study.with_suffix(".uq")
 
 
 def show(snapshot: "Snapshot", as_json: bool, closing: str | None = None) -> None:
@@ -45,7 +38,7 @@ def status(study: StudyFile, /, *, directory: Folder = None, as_json: Json = Fal
     from prefect_uq.analysis.snapshot import Snapshot
     from prefect_uq.store.lock import running_holder
 
-    folder = _folder(study, directory)
+    folder = campaign_folder(study, directory)
     holder = running_holder(folder)
     show(Snapshot.read(folder), as_json, holder and f"It is being run by {holder}.")
 
@@ -55,7 +48,7 @@ def report(study: StudyFile, /, *, directory: Folder = None) -> None:
     from prefect_uq.analysis.snapshot import Snapshot
     from prefect_uq.report.page import write_report
 
-    print(f"Wrote {write_report(Snapshot.read(_folder(study, directory)))}")
+    print(f"Wrote {write_report(Snapshot.read(campaign_folder(study, directory)))}")
 
 
 def export(
@@ -69,16 +62,30 @@ def export(
         Literal["csv", "netcdf", "dakota"] | None,
         Parameter(name="--format", help="The format, if the file's suffix does not tell."),
     ] = None,
+    every: Annotated[
+        bool,
+        Parameter(name="--all", help="Write every revision's runs, as CSV.", show_default=False),
+    ] = False,
+    revision: Annotated[
+        int | None, Parameter(help="Write the runs as this earlier revision had them.")
+    ] = None,
     directory: Folder = None,
 ) -> None:
     """Write the runs' inputs and outputs as CSV, NetCDF or a Dakota table."""
     from prefect_uq.report import export as formats
-    from prefect_uq.store.store import open_to_read
+    from prefect_uq.store.store import Store, open_to_read
 
     refuse_overwriting(study, output)
     if not (chosen := kind or formats.SUFFIXES.get(output.suffix.lower())):
         raise InputError(
             f"{output}: its suffix names no format. Use .csv, .nc or .dat, or --format."
         )
-    written = formats.export(open_to_read(_folder(study, directory)), output, chosen)
+    store = open_to_read(campaign_folder(study, directory))
+    if revision not in (None, *range(store.meta.revision + 1)):
+        raise InputError(f"--revision must be from 0 to {store.meta.revision}, but is {revision}.")
+    if every and (chosen != "csv" or revision is not None):
+        raise InputError("--all writes CSV. For another format, export each --revision by itself.")
+    if revision not in (None, store.meta.revision):
+        store = Store(store.folder, revision)
+    written = formats.export_all(store, output) if every else formats.export(store, output, chosen)
     print(f"Wrote {count(written, 'run')} to {output}")

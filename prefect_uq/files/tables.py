@@ -58,13 +58,13 @@ class TextTable:
         return bool(self._matches(column))
 
     def texts(self, column: str | int) -> list[str]:
-        place = column - 1 if isinstance(column, int) else self._place(column)
+        place = column - 1 if isinstance(column, int) else self.place(column)
         for line, cells in self.rows:
             if place >= len(cells):
                 raise InputError(f"{self.path}, line {line}: ends before column {column!r}.")
         return [cells[place] for _, cells in self.rows]
 
-    def _place(self, column: str) -> int:
+    def place(self, column: str) -> int:
         places = self._matches(column)
         if not places:
             hint = choices(column, self.header, "columns")
@@ -72,6 +72,11 @@ class TextTable:
         if len(places) > 1:
             raise InputError(f"{self.path}: has {len(places)} columns named {column!r}. Keep one.")
         return places[0]
+
+    def is_text(self, column: str | int) -> bool:
+        """Tell a column of words from one of numbers, in which a stray word is a slip."""
+        cells = [cell for cell in self.texts(column) if cell][:_SEPARATOR_SEARCH]
+        return 2 * sum(_is_value(cell) for cell in cells) < len(cells)
 
     def numbers(self, column: str | int) -> Floats:
         """Return a column's numbers, with NaN for an empty cell or N/A."""

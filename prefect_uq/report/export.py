@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from prefect_uq.analysis.training import stored_inputs
 from prefect_uq.errors import InputError
 from prefect_uq.files.writing import element_names, replacing, write_csv
 from prefect_uq.simulators.dakota import variable_order
@@ -18,16 +19,42 @@ from prefect_uq.study.model import Study, inputs_of
 SUFFIXES = {".csv": "csv", ".nc": "netcdf", ".nc4": "netcdf", ".dat": "dakota"}
 
 
-def export(store: Store, path: Path, kind: str) -> int:
-    """Write the finished runs, and return how many. A Dakota table cannot hold failed ones."""
-    inputs = inputs_of(Study(**store.meta.study))
+def export_all(store: Store, path: Path) -> int:
+    """Write each run of every revision once, with the newest value that each column has had."""
+    runs: dict[int, dict[str, Any]] = {}
+    for revision in [*(Store(store.folder, k) for k in range(store.meta.revision)), store]:
+        inputs = inputs_of(Study(**revision.meta.study), revision.meta.held)
+        samples, columns, outputs, notes = _finished(revision, inputs, with_failed=True)
+        columns |= _by_element(revision, outputs) | notes
+        for sample, row in zip(samples.tolist(), zip(*columns.values(), strict=True), strict=True):
+            if sample not in runs or revision.status_of(sample) is not None:
+                known = {k: v for k, v in zip(columns, row, strict=True) if v == v}
+                runs.setdefault(sample, {"revision": revision.meta.revision}).update(known)
+    names = list(dict.fromkeys(name for run in runs.values() for name in run))
+    names.sort(key=lambda name: name in ("run_status", "run_source", "revision"))
+    table = {name: [run.get(name, np.nan) for run in runs.values()] for name in names}
+    write_csv(path, {"sample": list(runs)} | table)
+    return len(runs)
+
+
+def _by_element(store: Store, outputs: dict[str, Any]) -> dict[str, list[Any]]:
+    return {
+        column: numbers
+        for name, values in outputs.items()
+        for column, numbers in zip(
+            element_names(name, store.outputs[name].shape), values.T.tolist(), strict=True
+        )
+    }
+
+
+def _finished(store: Store, inputs: Inputs, with_failed: bool) -> tuple[Any, Any, Any, Any]:
+    """Return the samples, inputs, outputs and notes. A carried run goes by its original number."""
     rows = [
-        np.flatnonzero((t.status == DONE) if kind == "dakota" else (t.status >= DONE))
-        for t in store.tables
+        np.flatnonzero(t.status >= DONE if with_failed else t.status == DONE) for t in store.tables
     ]
     parts = list(zip(store.tables, rows, strict=True))
     samples = np.concatenate([table.first + at for table, at in parts])
-    columns = inputs.columns(store.x(samples), store.seeds(samples, len(inputs.seeds)))
+    columns = stored_inputs(store, inputs, samples)
     outputs = {name: store.values(name, samples) for name in store.outputs}
     notes = {
         "run_status": [
@@ -36,15 +63,21 @@ def export(store: Store, path: Path, kind: str) -> int:
         "run_source": [table.source for table, at in parts for _ in at],
     }
     notes = {name: values for name, values in notes.items() if name not in columns | outputs}
+    if (carried := store.carried.holds(samples)).any():
+        samples[carried] = store.carried.design("origin")[samples[carried] - store.carried.first]
+    return samples, columns, outputs, notes
+
+
+def export(store: Store, path: Path, kind: str) -> int:
+    """Write the finished runs, and return how many. A Dakota table cannot hold failed ones."""
+    inputs = inputs_of(Study(**store.meta.study), store.meta.held)
+    samples, columns, outputs, notes = _finished(store, inputs, with_failed=kind != "dakota")
     if kind == "netcdf":
         _write_netcdf(path, store, inputs, samples, columns | notes, outputs)
         return len(samples)
     if kind == "dakota":
         columns = {name: columns[name] for name in variable_order(inputs.all)}
-    for name, values in outputs.items():
-        columns |= zip(
-            element_names(name, store.outputs[name].shape), values.T.tolist(), strict=True
-        )
+    columns |= _by_element(store, outputs)
     if kind == "dakota":
         _write_dakota(
             path,

@@ -23,6 +23,11 @@ _STALLS = {
         "The rest meets the target. Repair the simulator there and use `prefect-uq retry`, or "
         "start a study whose inputs keep out of that region.",
     ),
+    Stall.ESTIMATED_INPUTS: (
+        "Not converged after {}, since the inputs' distributions are only estimates",
+        "The rest meets the target. If you know an input's distribution, remove its "
+        "estimated_from in the study. Use `prefect-uq revise` if you also correct it.",
+    ),
     Stall.LEVEL: (
         "Not converged, and the error stopped falling after {}",
         "The output may be too rough for a surrogate, or the target finer than a check resolves. "
@@ -35,6 +40,7 @@ def runs(snapshot: Snapshot, done: str = "") -> str:
     counts = snapshot.summary["runs"]
     notes = {
         "imported": snapshot.imported,
+        "carried over": snapshot.carried,
         "to probe the error": snapshot.extra,
         "failed": counts["failed"],
         "pending": counts["pending"],
@@ -54,9 +60,11 @@ def outcome(snapshot: Snapshot) -> str:
     match snapshot.state:
         case State.CONVERGED:
             return f"Converged after {runs(snapshot)}" + (because if met else ".")
+        case State.BUDGET_EXHAUSTED if not snapshot.summary["runs"]["done"]:
+            return "There are no runs, and stop.max_runs allows none."
         case State.BUDGET_EXHAUSTED if met and snapshot.runs_short:
             return f"Out of budget after {runs(snapshot)}, short of stop.min_runs."
-        case State.BUDGET_EXHAUSTED if met and snapshot.training.has_clusters:
+        case State.BUDGET_EXHAUSTED if met and snapshot.training.has_too_few_judges:
             return f"Out of budget after {runs(snapshot)}, too few of them independent to judge by."
         case State.BUDGET_EXHAUSTED if met:
             return f"Out of budget after {runs(snapshot)}, with values of an input still untried."
@@ -91,6 +99,8 @@ def next_step(snapshot: Snapshot) -> str:
                 f"For narrower intervals, {verb} stop.index_error and run again. No run is "
                 "repeated."
             )
+        case State.BUDGET_EXHAUSTED if not study.stop.max_runs:
+            return "To go on, import more runs, or raise stop.max_runs and make new ones."
         case State.BUDGET_EXHAUSTED if snapshot.design_is_spent:
             return (
                 f"A {study.design.method} design cannot grow. Start a new campaign with a "

@@ -129,7 +129,7 @@ class Simulator(ABC):
         return known[self.workers]
 
     def folder(self, sample: int, attempt: int) -> Path:
-        return self.runs / (f"{sample:06}" if attempt == 1 else f"{sample:06}.{attempt}")
+        return run_folder(self.runs, sample, attempt)
 
     def identity(self, job: Job) -> str:
         """Sum up what a run's result depends on, so that an earlier one can be taken over."""
@@ -161,6 +161,10 @@ class Simulator(ABC):
     def has_changed(self) -> bool:
         """Tell whether the next run would be made by another version."""
         return False
+
+
+def run_folder(runs: Path, sample: int, attempt: int) -> Path:
+    return runs / (f"{sample:06}" if attempt == 1 else f"{sample:06}.{attempt}")
 
 
 def place_of(study: Study) -> str:

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from prefect_uq.simulators import dakota, templates
 from prefect_uq.simulators.base import Job, Launch, beside, digest, place_of
 from prefect_uq.store.outcome import RunFailed
 from prefect_uq.study.model import Study, inputs_of
+from prefect_uq.study.simulator import Output
 
 # Other files named by a command may be logs or databases, which change without the simulator.
 _SCRIPTS = {
@@ -137,15 +139,17 @@ class Recipe:
             else word
         )
 
-    def version(self) -> str:
+    def version(self, outputs: Mapping[str, Output] | None = None) -> str:
+        """With `outputs`, return the version that this command would have with those readers."""
         settings = self._settings
+        outputs = settings.outputs if outputs is None else outputs
         readers = {
             name: spec.model_dump(exclude_defaults=True, exclude={"units"})
-            for name, spec in sorted(settings.outputs.items())
+            for name, spec in sorted(outputs.items())
         }
         decks = {target: text for target, (text, _) in sorted(self._decks.items())}
         # A Dakota driver's results are told apart by their order alone.
-        order = list(settings.outputs) if settings.protocol == "dakota" else None
+        order = list(outputs) if settings.protocol == "dakota" else None
         return digest([self._command, order, settings.stdin, readers, decks, *self._sources])
 
     def stamps(self) -> list[object]:

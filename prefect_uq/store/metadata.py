@@ -28,6 +28,14 @@ class Metadata:
     # The study as resolved, in the form of `as_stored`. Empty until the campaign has begun.
     study: dict[str, Any] = field(default_factory=dict)
     revision: int = 0
+    # The revision that began the current design. Later ones that only change outputs keep it.
+    series: int = 0
+    # The former distributions of constants that vary in the carried runs, by name.
+    held: dict[str, Any] = field(default_factory=dict)
+    # What the carried runs were drawn from; see analysis/reweighting.py.
+    earlier_inputs: list[dict[str, Any]] = field(default_factory=list)
+    # Outputs that a revision has added and no run has given yet, so that their shape is a guess.
+    open_shapes: list[str] = field(default_factory=list)
     seed: int = 0
     # The design is released to the simulator in multiples of this many runs.
     step: int = 0

@@ -27,6 +27,13 @@ class Outcome:
     final: bool = True
     log: str = ""  # what a function printed; not stored
 
+    def unless_marked(self, failure_values: list[float]) -> "Outcome":
+        """Fail a run in which an output has one of the values that stand for a failure."""
+        for name, values in (self.values or {}).items() if failure_values else ():
+            if (marks := np.isin(values, failure_values)).any():
+                return self.failed(f"output {name!r} has the failure value {values[marks][0]:g}.")
+        return self
+
     def failed(self, message: str) -> "Outcome":
         return replace(self, values=None, message=message)
 

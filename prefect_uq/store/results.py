@@ -50,6 +50,13 @@ class Results:
         path = f"surrogates/{output}"
         return self._tree.array(f"{path}/settings")[0:1].item() if self._tree.has(path) else None
 
+    def clear(self, keeping_settings_of: Iterable[str] = ()) -> None:
+        for output in self._tree.children("surrogates").difference(keeping_settings_of):
+            self._tree.drop(f"surrogates/{output}")
+        self._tree.drop("convergence")
+        self._tree.set_attrs("convergence", {})
+        self.clear_sensitivity()
+
     def clear_sensitivity(self) -> None:
         self._tree.drop("sensitivity")
         self._tree.set_attrs("sensitivity", {})

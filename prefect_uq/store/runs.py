@@ -145,12 +145,18 @@ class RunTable:
         tree.drop(group)
         tree.create(f"{group}/sample", ["sample"], [n], -1, _ROWS)[:] = self.first + np.arange(n)
         for name, layout in outputs.items():
-            rows = min(_ROWS, _CHUNK_VALUES // layout.size)
-            attrs = {"units": layout.units} if layout.units else {}
-            dims = ["sample", *layout.dims]
-            tree.create(f"{group}/{name}", dims, (n, *layout.shape), np.nan, rows, attrs)
-            if layout.coordinates and not tree.has(f"{group}/{layout.dims[0]}"):
-                tree.put(f"{group}/{layout.dims[0]}", layout.dims, layout.coordinates)
+            self.define_output(name, layout)
+
+    def define_output(self, name: str, layout: Layout) -> None:
+        """Add an output with no values, in place of any of that name."""
+        tree, group = self._tree, f"{self._prefix}outputs"
+        rows = min(_ROWS, _CHUNK_VALUES // layout.size)
+        attrs = {"units": layout.units} if layout.units else {}
+        shape, dims = (len(self), *layout.shape), ["sample", *layout.dims]
+        tree.drop(f"{group}/{name}")
+        tree.create(f"{group}/{name}", dims, shape, np.nan, rows, attrs)
+        if layout.coordinates and not tree.has(f"{group}/{layout.dims[0]}"):
+            tree.put(f"{group}/{layout.dims[0]}", layout.dims, layout.coordinates)
 
     def set_ranks(self, rank: Ints) -> None:
         self._array("design/rank")[:] = rank

@@ -19,20 +19,24 @@ from prefect_uq.store.outcome import Outcome, RunFailed, collect
 from prefect_uq.store.runs import DONE, PENDING, Layout, RunTable
 from prefect_uq.store.tree import Tree
 
-# A sample's number tells its revision, its table and its row, so no two runs ever share one.
-_SOURCES = ("design", "saltelli", "imported", "extra")
+# A sample's number tells its series, its table and its row, so no two runs ever share one.
+_SOURCES = ("design", "saltelli", "imported", "extra", "carried")
 _SAMPLES_PER_TABLE = 10_000_000
-_SAMPLES_PER_REVISION = 100_000_000
+_SAMPLES_PER_SERIES = 100_000_000
+_OWN_GROUPS = ("design", "runs", "outputs", *_SOURCES[1:], *results.GROUPS)
 
 
 class Store:
-    """Anyone may read. Only the lock's holder may record or save."""
+    """Anyone may read. Only the lock's holder may record or save.
 
-    def __init__(self, folder: Path) -> None:
+    With a `revision`, this is the campaign as that earlier revision left it, and only to be read.
+    """
+
+    def __init__(self, folder: Path, revision: int | None = None) -> None:
         self.folder = folder
         # The journal is read first: a result is then in it, or already in the arrays.
-        self._journal = journal.read(folder)
-        self._tree = Tree(folder)
+        self._journal = journal.read(folder) if revision is None else b""
+        self._tree = Tree(folder, "" if revision is None else f"revisions/{revision}")
         self._saved_attrs: dict[str, Any] = {}
         if self._tree.has(""):
             migrate(self._tree)
@@ -42,17 +46,20 @@ class Store:
             self.meta = Metadata.of_new_campaign()
             for group in (*results.GROUPS, "revisions"):
                 self._tree.set_attrs(group, {})
-        self._first = self.meta.revision * _SAMPLES_PER_REVISION
+        self._open_tables()
+        for outcome in journal.replay(self._journal):
+            self.table_of(outcome.sample).note(outcome)
+
+    def _open_tables(self) -> None:
+        self._first = self.meta.series * _SAMPLES_PER_SERIES
         self.tables = [
             RunTable(self._tree, source, self._first + k * _SAMPLES_PER_TABLE)
             for k, source in enumerate(_SOURCES)
         ]
-        self.latin, self.saltelli, self.imported, self.extra = self.tables
+        self.latin, self.saltelli, self.imported, self.extra, self.carried = self.tables
         self.results = results.Results(self._tree)
         # Whether the outputs' names and shapes are fixed, as once the arrays hold a result.
         self.settled = self.count(DONE) > 0
-        for outcome in journal.replay(self._journal):
-            self.table_of(outcome.sample).note(outcome)
 
     @property
     def outputs(self) -> dict[str, Layout]:
@@ -61,13 +68,13 @@ class Store:
     @property
     def paid_tables(self) -> list[RunTable]:
         """The tables whose runs the campaign makes itself, and counts against its budget."""
-        return [table for table in self.tables if table is not self.imported]
+        return [self.latin, self.saltelli, self.extra]
 
     def without(self, samples: Ints) -> "Store":
         """Return a view to read, in which these runs and any that finish later are pending."""
         view = copy(self)
         view.tables = [copy(table) for table in self.tables]
-        view.latin, view.saltelli, view.imported, view.extra = view.tables
+        view.latin, view.saltelli, view.imported, view.extra, view.carried = view.tables
         for table in view.tables:
             table.status = table.status.copy()
             table.status[samples[table.holds(samples)] - table.first] = PENDING
@@ -88,6 +95,62 @@ class Store:
         self.meta.study, self.meta.seed, self.meta.step = study, study["seed"], step
         if self.meta.output_specs != specs_before and not self.settled:
             self._define({name: shape or () for name, shape in self.shapes.items()})
+
+    def revise(self, continuing: int | None) -> None:
+        """Put the campaign under `revisions/`, and go on from an earlier revision or from nothing.
+
+        This only edits memory, so the next `save` commits the whole revision or none of it.
+        """
+        self.settle(last_call=True)
+        for table in self.tables:
+            table.save(self.outputs)
+        tree, number = self._tree, self.meta.revision
+        tree.set_attrs(f"revisions/{number}", self.meta.to_attrs())
+        for group in _OWN_GROUPS:
+            tree.copy(group, f"revisions/{number}/{group}")
+            if continuing is None:
+                tree.drop(group)
+            else:
+                tree.copy(f"revisions/{continuing}/{group}", group)
+        if continuing is None:
+            self.meta = replace(Metadata.of_new_campaign(), series=number + 1)
+            for group in results.GROUPS:
+                tree.set_attrs(group, {})
+        else:
+            self.meta = Metadata.from_attrs(tree.attrs(f"revisions/{continuing}"))
+        self.meta.revision = number + 1
+        self._open_tables()
+
+    def redefine(self, shapes: dict[str, tuple[int, ...]]) -> None:
+        """Drop the carried runs and every output's values, for a revision to fill in again."""
+        self._tree.drop("carried")
+        self.meta.outputs = name_dimensions(shapes, self.meta.output_specs)
+        self._open_tables()
+        for table in self.tables:
+            if table.exists:
+                table.define_outputs(self.outputs)
+
+    def refill(self, outcomes: Sequence[Outcome]) -> None:
+        """Write a revision's results. A NaN in them is a gap, and no failure."""
+        for outcome in outcomes:
+            self.table_of(outcome.sample).note(outcome)
+        for table in self.tables:
+            table.save(self.outputs)
+        self.settled = self.count(DONE) > 0
+
+    def _close_shapes(self) -> None:
+        """Give newly added outputs the shapes of the first result that has them."""
+        if not (first := next((o.values for o in self.unsaved if o.values), None)):
+            return
+        opened, self.meta.open_shapes = self.meta.open_shapes, []
+        shapes = {k: first[k].shape if k in opened else v.shape for k, v in self.outputs.items()}
+        layouts = name_dimensions(shapes, self.meta.output_specs)
+        for name in opened:
+            self.meta.outputs[name] = layouts[name]
+            for table in (table for table in self.tables if table.exists):
+                table.define_output(name, layouts[name])
+        for outcome in self.unsaved:
+            self.table_of(outcome.sample).note(self.conform(outcome))
 
     def _define(self, shapes: dict[str, tuple[int, ...]]) -> None:
         outputs = name_dimensions(shapes, self.meta.output_specs)
@@ -145,7 +208,8 @@ class Store:
     def shapes(self) -> dict[str, tuple[int, ...] | None]:
         """The shapes that results must have: as settled, or until then as the study declares."""
         if self.settled:
-            return {name: layout.shape for name, layout in self.outputs.items()}
+            known = {name: layout.shape for name, layout in self.outputs.items()}
+            return known | dict.fromkeys(self.meta.open_shapes)
         return {name: declared_shape(spec) for name, spec in self.meta.output_specs.items()}
 
     def conform(self, outcome: Outcome) -> Outcome:
@@ -172,6 +236,8 @@ class Store:
     def settle(self, last_call: bool = False) -> None:
         """Fix the outputs' shapes, once the first results agree or no more are coming."""
         if self.settled:
+            if self.meta.open_shapes:
+                self._close_shapes()
             return
         # Imported runs come whole, and have no journal to wait in.
         last_call = last_call or not self.count(PENDING) or self.imported.exists

@@ -24,14 +24,14 @@ _UNCOMPRESSED_VALUES = 512
 class _Files(MutableMapping[str, Buffer]):
     """The store's files as a mapping, with uncommitted edits laid over them."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, root: str) -> None:
+        self.folder, self.root = folder, root
         self.pending = commit.staged(folder)
         self.edits: dict[str, bytes | None] = {}
         self.listing: set[str] | None = None
 
     def __getitem__(self, key: str) -> Buffer:
-        name = f"{ZARR}/{key}"
+        name = f"{self.root}/{key}"
         data = (
             self.edits[key] if key in self.edits else commit.read(self.folder, name, self.pending)
         )
@@ -55,7 +55,7 @@ class _Files(MutableMapping[str, Buffer]):
 
     def _keys(self) -> set[str]:
         if self.listing is None:
-            root = self.folder / ZARR
+            root = self.folder / self.root
             self.listing = {
                 os.path.relpath(f"{parent}/{name}", root)
                 for parent, _, names in os.walk(root)
@@ -72,8 +72,10 @@ class _Files(MutableMapping[str, Buffer]):
 
 
 class Tree:
-    def __init__(self, folder: Path) -> None:
-        self._files = _Files(folder)
+    """With a `group`, the tree is that part of the hierarchy alone, and must not be committed."""
+
+    def __init__(self, folder: Path, group: str = "") -> None:
+        self._files = _Files(folder, f"{ZARR}/{group}".rstrip("/"))
         self._store = MemoryStore(self._files)
         self._arrays: dict[str, zarr.Array] = {}
 
@@ -152,6 +154,12 @@ class Tree:
         for key in [key for key in self._files if key.startswith(f"{path}/")]:
             del self._files[key]
         self._arrays = {k: v for k, v in self._arrays.items() if not f"{k}/".startswith(f"{path}/")}
+
+    def copy(self, source: str, target: str) -> None:
+        """Replace a group by a copy of another, file by file."""
+        self.drop(target)
+        for key in [key for key in self._files if key.startswith(f"{source}/")]:
+            self._files[target + key.removeprefix(source)] = self._files[key]
 
     def put_dataset(self, path: str, dataset: xr.Dataset) -> None:
         if self.has(path) and not self._is_laid_out_like(path, dataset):

@@ -5,6 +5,7 @@ from typing import Any
 
 # These only steer how the design grows from here.
 _FREE_DESIGN_KEYS = {"initial_groups", "groups_per_step", "optimization", "size"}
+_FREE_INPUT_KEYS = {"units", "estimated_from"}
 
 
 def differences(stored: dict[str, Any], given: dict[str, Any], has_results: bool) -> list[str]:
@@ -14,7 +15,8 @@ def differences(stored: dict[str, Any], given: dict[str, Any], has_results: bool
         del old["seed"], new["seed"]
     if not (stored["simulator"]["outputs"] and given["simulator"]["outputs"]):
         old, new = (
-            {k: v for k, v in s.items() if not k.startswith("simulator")} for s in (old, new)
+            {k: v for k, v in s.items() if not k.startswith("simulator.outputs")}
+            for s in (old, new)
         )
     lines = [
         f"{key}: was {_show(old.get(key))}, is now {_show(new.get(key))}"
@@ -30,14 +32,28 @@ def differences(stored: dict[str, Any], given: dict[str, Any], has_results: bool
     return lines
 
 
+def keeps_design(stored: dict[str, Any], given: dict[str, Any]) -> bool:
+    """Tell whether a design can go on. A constant that only one of the studies names is no bar."""
+    both = set(stored["inputs"]) & set(given["inputs"])
+
+    def shared(study: dict[str, Any]) -> dict[str, Any]:
+        inputs = study["inputs"].items()
+        return study | {"inputs": {k: v for k, v in inputs if k in both or "value" not in v}}
+
+    return not differences(shared(stored), shared(given), has_results=False)
+
+
 def _fixed(study: dict[str, Any], has_results: bool) -> dict[str, Any]:
     fixed = {"seed": study["seed"], "correlation": study["correlation"]}
     for name, spec in study["inputs"].items():
-        fixed[f"inputs.{name}"] = {key: value for key, value in spec.items() if key != "units"}
+        fixed[f"inputs.{name}"] = {
+            key: value for key, value in spec.items() if key not in _FREE_INPUT_KEYS
+        }
     for key, value in study["design"].items():
         if key not in _FREE_DESIGN_KEYS:
             fixed[f"design.{key}"] = value
     if has_results:
+        fixed["simulator.failure_value"] = study["simulator"].get("failure_value") or None
         for name, spec in study["simulator"]["outputs"].items():
             layout = {
                 key: spec[key] for key in ("dimension", "shape", "coordinates") if spec.get(key)

@@ -21,9 +21,11 @@ _PARAMETERS = {
     "triangular": ["low", "mode", "high"],
     "integer": ["low", "high"],
     "categorical": ["values"],
+    "empirical": ["points", "probabilities"],
     "constant": ["value"],
     "seed": [],
 }
+_SHARED_KEYS = ("distribution", "units", "truncate", "estimated_from")
 # A distribution must be finite, and vary, between this probability and one less it.
 _FAR_TAIL = 1e-9
 # The exponential of a larger number overflows.
@@ -56,6 +58,11 @@ class Input:
         return self.spec.get("values")
 
     @property
+    def estimated_from(self) -> int | None:
+        """The number of rows that the distribution was estimated from, if it is not known."""
+        return self.spec.get("estimated_from")
+
+    @property
     def discrete(self) -> bool:
         return isinstance(getattr(self.law, "dist", self.law), stats.rv_discrete)
 
@@ -74,6 +81,18 @@ class Input:
         """Invert `quantile`. A discrete value maps to the middle of its step."""
         return self.law.cdf(x) - (self.law.pmf(x) / 2 if self.discrete else 0)
 
+    def log_density(self, x: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            return self.law.logpmf(x) if self.discrete else self.law.logpdf(x)
+
+    def code_of(self, value: Any) -> float:
+        """Invert `as_given`. The result is NaN for a value that this input cannot express."""
+        if self.categories:
+            same = [k for k, v in enumerate(self.categories) if v == value and str(v) == str(value)]
+            same = same or [k for k, v in enumerate(self.categories) if v == value]
+            return same[0] if same else math.nan
+        return float(value) if _is_number(value) and not (self.discrete and value % 1) else math.nan
+
     def as_given(self, x: Floats) -> list[Any]:
         """Return the Python values that the simulator receives."""
         if self.categories:
@@ -83,6 +102,7 @@ class Input:
 
 class _Truncated:
     def __init__(self, law: Any, low: float, high: float) -> None:
+        self._law = law
         self._ends = max(low, law.support()[0]), min(high, law.support()[1])
         # Far in the upper tail the cumulative probability rounds to one; its complement does not.
         self._to, self._back = (law.sf, law.isf) if law.cdf(low) > 0.5 else (law.cdf, law.ppf)
@@ -99,6 +119,10 @@ class _Truncated:
     def cdf(self, x: Floats) -> Floats:
         return np.clip((self._to(x) - self._start) / self._width, 0, 1)
 
+    def logpdf(self, x: Floats) -> Floats:
+        inside = (self._ends[0] <= x) & (x <= self._ends[1])
+        return np.where(inside, self._law.logpdf(x) - np.log(abs(self._width)), -np.inf)
+
 
 def parse_input(given: Any) -> Input:
     """Build an input from a study file's table or a SciPy distribution."""
@@ -110,7 +134,9 @@ def parse_input(given: Any) -> Input:
         raise ValueError(f'needs a key such as distribution = "uniform", but has {listing(spec)}.')
     if not isinstance(spec.get("units", ""), str):
         raise ValueError("units must be text in quotes.")
-    parameters = {k: v for k, v in spec.items() if k not in ("distribution", "units", "truncate")}
+    if "estimated_from" in spec and not (type(rows := spec["estimated_from"]) is int and rows >= 4):
+        raise ValueError(f"estimated_from is a number of rows, from 4, but is {rows!r:.40}.")
+    parameters = {k: v for k, v in spec.items() if k not in _SHARED_KEYS}
     law = _named(name, parameters) if name in _PARAMETERS else _scipy(name, parameters)
     if "truncate" in spec:
         if law is None or Input(spec, law).discrete:
@@ -144,6 +170,8 @@ def _named(name: str, given: dict[str, Any]) -> Any:
     _check_keys(name, given, wanted, ["weights"] * (name == "categorical"))
     if name == "categorical":
         return _categorical(given["values"], given.get("weights"))
+    if name == "empirical":
+        return _empirical(given["points"], given["probabilities"])
     if name == "constant":
         if not _plain(given["value"]):
             raise ValueError(
@@ -193,6 +221,16 @@ def _categorical(values: Any, weights: Any) -> Any:
     if not all(_is_number(weight) and weight > 0 for weight in weights):
         raise ValueError("weights must be numbers above 0. Leave out a value that cannot occur.")
     return stats.rv_discrete(values=(np.arange(len(values)), np.divide(weights, sum(weights))))
+
+
+def _empirical(points: Any, probabilities: Any) -> Any:
+    for key, column in (("points", points), ("probabilities", probabilities)):
+        is_list = isinstance(column, list) and len(column) > 1 and all(map(_is_number, column))
+        if not is_list or (np.diff(column) <= 0).any():
+            raise ValueError(f"{key} must be a list of at least two rising numbers.")
+    if len(points) != len(probabilities) or (probabilities[0], probabilities[-1]) != (0, 1):
+        raise ValueError("probabilities must go from 0 to 1, with one for each of the points.")
+    return stats.rv_histogram((np.diff(probabilities), np.array(points, float)), density=False)
 
 
 def _scipy(name: str, given: dict[str, Any]) -> Any:

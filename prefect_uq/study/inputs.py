@@ -7,8 +7,9 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtr, ndtri
 
-from prefect_uq.arrays import Floats, Ints
+from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.errors import listing
+from prefect_uq.files.numbers import SAVED_PRECISION
 from prefect_uq.samplers.correlation import copula_matrix
 from prefect_uq.study.distributions import Input
 from prefect_uq.study.section import KeyProblem
@@ -16,16 +17,33 @@ from prefect_uq.study.settings import Correlation, Sensitivity
 from prefect_uq.surrogates.space import Axis, Space, inside_cube
 
 
+def recode(x: Floats, old: Input, new: Input) -> Floats:
+    """Express one input's values as another's, with NaN for any that it cannot."""
+    if not (old.categories or new.categories):
+        return np.where(new.discrete & (x % 1 != 0), np.nan, x)
+    values, where = np.unique(x, return_inverse=True)
+    return np.array([new.code_of(value) for value in old.as_given(values)], float)[where]
+
+
 class Inputs:
     """`terms` maps each name that gets an index to its design columns.
 
     The first `factors` terms are independent and cover every column: single inputs, or
     correlated blocks. The study's named groups follow.
+
+    `held` has the former distributions of constants that varied in runs of an earlier revision.
+    They stay axes of the surrogate, which can then learn from those runs.
     """
 
     def __init__(
-        self, inputs: dict[str, Input], correlation: Correlation | None, sensitivity: Sensitivity
+        self,
+        inputs: dict[str, Input],
+        correlation: Correlation | None,
+        sensitivity: Sensitivity,
+        held: dict[str, Input] | None = None,
     ) -> None:
+        self.held = held or {}
+        self.held_at = [item.code_of(inputs[k].spec["value"]) for k, item in self.held.items()]
         self.all = inputs
         self.sampled = {name: item for name, item in self.all.items() if item.is_sampled}
         self.seeds = [name for name, item in self.all.items() if item.is_seed]
@@ -74,8 +92,9 @@ class Inputs:
                     bool(item.categories),
                     item.levels,
                 )
-                for item in self.sampled.values()
-            ]
+                for item in (self.sampled | self.held).values()
+            ],
+            self.held_at,
         )
 
     def x(self, unit: Floats) -> Floats:
@@ -86,12 +105,50 @@ class Inputs:
         items = self.sampled.values()
         return np.column_stack([item.probability(v) for item, v in zip(items, x.T, strict=True)])
 
+    def dependent(self, unit: Floats) -> Floats:
+        """Give independent uniforms the study's dependence."""
+        if self.correlation is None:
+            return unit
+        root = np.linalg.cholesky(copula_matrix(self.correlation))
+        return ndtr(ndtri(inside_cube(unit)) @ root.T)
+
     def points(self, unit: Floats) -> Floats:
         """Turn independent uniforms into surrogate points with the study's joint distribution."""
+        return self.space.from_unit(self.dependent(unit))
+
+    def log_density(self, x: Floats) -> Floats:
+        """A column of NaN, for a value that an input cannot express, has no density."""
+        items, known = self.sampled.values(), np.isfinite(x).all(axis=1, keepdims=True)
+        x = np.where(known, x, self.x(np.full((1, self.d), 0.5)))
+        total = np.sum([item.log_density(v) for item, v in zip(items, x.T, strict=True)], axis=0)
         if self.correlation is not None:
-            root = np.linalg.cholesky(copula_matrix(self.correlation))
-            unit = ndtr(ndtri(inside_cube(unit)) @ root.T)
-        return self.space.from_unit(unit)
+            scores, matrix = ndtri(inside_cube(self.unit(x))), copula_matrix(self.correlation)
+            excess = scores @ (np.linalg.inv(matrix) - np.eye(self.d)) * scores
+            total = total - (excess.sum(axis=1) + np.linalg.slogdet(matrix)[1]) / 2
+        return np.where(known.ravel(), total, -np.inf)
+
+    def recoded(self, x: Floats, source: "Inputs") -> Floats:
+        """Express values of another study's sampled inputs, which include these, as x."""
+        given = dict(zip(source.names, x.T, strict=True))
+        return np.column_stack(
+            [recode(given[name], source.sampled[name], item) for name, item in self.sampled.items()]
+        )
+
+    def in_range(self, x: Floats) -> Bools:
+        """Tell for each value (n, d) whether it lies between its input's ends, as saved."""
+        low, high = np.transpose([item.law.support() for item in self.sampled.values()])
+        slack = SAVED_PRECISION * np.abs(x)
+        return (low - slack <= x) & (x <= high + slack)
+
+    def can_give(self, x: Floats) -> Bools:
+        """Tell which rows the distribution can give. Columns for held inputs may follow."""
+        held = (x[:, self.d :] == self.held_at[: x.shape[1] - self.d]).all(axis=1)
+        return self.in_range(x[:, : self.d]).all(axis=1) & held
+
+    def can_learn_from(self, x: Floats) -> Bools:
+        """An input with one open end has no coordinates for a value beyond its other end."""
+        bounded = [item.bounded for item in self.sampled.values()]
+        return np.array((self.in_range(x) | bounded).all(axis=1))
 
     def columns(self, x: Floats, seeds: Ints | None = None) -> dict[str, list[Any]]:
         """Return every input's values as the simulator receives them, constants included.

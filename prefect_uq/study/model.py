@@ -134,11 +134,11 @@ class Study(Section):
                 raise KeyProblem("stop.outputs", f"{name!r} is not an output. {hint}")
         inputs = inputs_of(self)
         least = smallest_step(plan_of(self), self.sensitivity, inputs)
-        if self.stop.max_runs < least:
+        if 0 < self.stop.max_runs < least:
             raise KeyProblem(
                 "stop.max_runs",
                 f"is {self.stop.max_runs}, but this design's smallest step has {least} runs. "
-                "Raise it.",
+                "Raise it, or make it 0 to use imported runs alone.",
             )
         if self.stop.cv_error is None and self.stop.index_error is None:
             # The direct method has no surrogate, and noise keeps cv_error from falling.
@@ -150,8 +150,10 @@ class Study(Section):
         return self
 
 
-def inputs_of(study: Study) -> Inputs:
-    return Inputs(study.inputs, study.correlation, study.sensitivity)
+def inputs_of(study: Study, held: dict[str, Any] | None = None) -> Inputs:
+    """`held` is the stored campaign's, with each distribution as the study file gives it."""
+    parsed = {name: parse_input(spec) for name, spec in (held or {}).items()}
+    return Inputs(study.inputs, study.correlation, study.sensitivity, parsed)
 
 
 def plan_of(study: Study, seed: int = 0) -> Plan:

@@ -1,4 +1,4 @@
-"""The values of a stochastic simulator's seed inputs."""
+"""The values of a stochastic simulator's seed inputs, and the seeds of designs."""
 
 import numpy as np
 
@@ -21,3 +21,12 @@ def run_seeds(campaign_seed: int, samples: Ints, seed_inputs: int) -> Ints:
         squares = seeds * seeds % MODULUS
         seeds = squares * squares % MODULUS * seeds % MODULUS
     return seeds
+
+
+def design_seed(campaign_seed: int, series: int) -> int:
+    """A revised study's design needs a seed of its own, or it would repeat the old coordinates."""
+    return (
+        int(np.random.default_rng([campaign_seed, 3, series]).integers(2**62))
+        if series
+        else campaign_seed
+    )

@@ -61,7 +61,7 @@ class Criteria(Section):
 
 class Stop(Criteria):
     min_runs: int | None = Field(default=None, ge=0, le=limits.RUNS)
-    max_runs: int = Field(default=512, ge=1, le=limits.RUNS)
+    max_runs: int = Field(default=512, ge=0, le=limits.RUNS)
     max_failed_share: float = Field(default=0.5, ge=0, le=1)
     on_stall: bool = True
     outputs: dict[str, Criteria] = Field(default_factory=dict, max_length=limits.OUTPUTS)
@@ -72,7 +72,7 @@ class Stop(Criteria):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if (self.min_runs or 0) > self.max_runs:
+        if (self.min_runs or 0) > self.max_runs > 0:
             raise KeyProblem(
                 "min_runs", f"is {self.min_runs}, but max_runs is {self.max_runs}. Raise max_runs."
             )

@@ -119,6 +119,12 @@ class SimulatorSettings(Section):
     stdin: str | None = None
     sources: list[str] = Field(default_factory=list)
     keep: Literal["all", "failed", "none"] = "all"
+    failure_value: list[float] = Field(default_factory=list)
+
+    @field_validator("failure_value", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: Any) -> Any:
+        return value if isinstance(value, list) else [value]
 
     @field_validator("function")
     @classmethod

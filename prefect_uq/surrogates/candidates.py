@@ -54,6 +54,8 @@ class Tuning:
     searched_at: int  # the runs at the last full search
     method: str
     smoothing: float
+    # Whether runs outside the inputs' distribution, if there are any, have helped.
+    uses_outside: bool = True
 
     def to_json(self) -> str:
         recipes = [{"kind": recipe.kind, **recipe.to_json()} for recipe in self.recipes]

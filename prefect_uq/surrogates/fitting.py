@@ -100,8 +100,8 @@ def fit_surrogate(
     """Fit an output of which some elements vary.
 
     `method` is a name or a regressor. `probe` has points drawn from the inputs' joint distribution,
-    by default as independent. Tuning starts from the `earlier` check's, and without `retune`
-    stays there.
+    by default as independent. Tuning starts from the `earlier` check's, and stays there without
+    `retune` or new runs.
     """
     if probe is None:
         probe = space.from_unit(qmc.Sobol(space.d, rng=0).random(_PROBE_POINTS))
@@ -140,8 +140,8 @@ def fit_surrogate(
             contest = Contest(data, point_weights, probe, guarded)
             if not isinstance(method, str):
                 contest.entrants.append(guarded(fit_regressor(data, method)))
-            elif earlier and not retune:
-                contest.enter(earlier.recipes, tuned=True)
+            elif earlier and (not retune or earlier.runs == len(data)):
+                contest.enter((tuning := earlier).recipes, tuned=True)
             if not contest.entrants:
                 tuning = contest.hold(method, smoothing, earlier)
             entrants = contest.entrants

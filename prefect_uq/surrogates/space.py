@@ -41,21 +41,31 @@ class Axis:
 
 
 class Space:
-    """Turns input values (n, d) into points (n, d, 4), centred and of about unit spread."""
+    """Turns input values (n, d) into points (n, d, 4), centred and of about unit spread.
 
-    def __init__(self, axes: Sequence[Axis]) -> None:
+    The last axes may be `held_at` one value each, which fills in for columns that are not given.
+    """
+
+    def __init__(self, axes: Sequence[Axis], held_at: Sequence[float] = ()) -> None:
+        self._held_at = held_at
         self.axes = list(axes)
         self.d = len(self.axes)
         self.categorical: Bools = np.array([axis.categorical for axis in axes])
         marks = ndtr(_MARKS)
         self._marks = [axis.quantile(marks) for axis in axes]
+        self._ends = [
+            axis.quantile(np.array([np.finfo(float).tiny, 1])) if axis.bounded else None
+            for axis in axes
+        ]
 
     def from_unit(self, unit: Floats) -> Floats:
         unit = inside_cube(unit)
-        x = np.column_stack([axis.quantile(u) for axis, u in zip(self.axes, unit.T, strict=True)])
+        x = np.column_stack([axis.quantile(u) for axis, u in zip(self.axes, unit.T, strict=False)])
         return self.from_values(x)
 
     def from_values(self, x: Floats) -> Floats:
+        if x.shape[1] < self.d:
+            x = np.hstack([x, np.tile(self._held_at, (len(x), 1))])
         return np.stack([self._column(i, x[:, i]) for i in range(self.d)], axis=1)
 
     def _column(self, i: int, x: Floats) -> Floats:
@@ -64,6 +74,10 @@ class Space:
         flat = (unit - 0.5) * np.sqrt(12)
         if axis.categorical:
             return np.column_stack([flat] * 4)
+        if (ends := self._ends[i]) is not None:
+            # Runs beyond the range keep their distance from it, or they would pile up on its end.
+            start, end = ends
+            flat = flat + (x - np.clip(x, start, end)) / (end - start) * np.sqrt(12)
         least, low, median, high, most = self._marks[i]
         if low == high:
             low, high = least, max(most, np.nextafter(least, np.inf))

@@ -11,17 +11,19 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import pytest
-from helpers import contents, evaluate, manual, stored, unpack
+from helpers import contents, cube, evaluate, manual, stored, unpack
+from scipy import stats
 
-from prefect_uq import Campaign
+from prefect_uq import Campaign, revise
 from prefect_uq.store import commit
 from prefect_uq.store.folder import stored_format
 
-STUDY = manual(
-    design={"group_size": 4, "initial_groups": 2, "optimization": "none"},
-    surrogate={"method": "thin_plate"},
-    stop={"cv_error": 1e-9, "max_runs": 12},
-)
+TABLES = {
+    "design": {"group_size": 4, "initial_groups": 2, "optimization": "none"},
+    "surrogate": {"method": "thin_plate"},
+    "stop": {"cv_error": 1e-9, "max_runs": 12},
+}
+STUDY = manual(**TABLES)
 
 
 @pytest.fixture
@@ -169,3 +171,35 @@ def test_migration_is_one_commit_that_survives_a_fault_at_every_write(tmp_path, 
             campaign.retry([])
         campaign.retry([])
         assert stored(folder).identical(expected)
+
+
+@pytest.mark.slow
+def test_a_revision_is_one_commit_that_survives_a_fault_at_every_write(tmp_path):
+    live, images = tmp_path / "live", []
+    drive(Campaign(STUDY, live), [])
+    original, before = fingerprint(live), stored(live)
+    edited = manual(cube() | {"b": stats.uniform(0, 0.5)}, **TABLES)
+    with before_each_write(lambda: images.append(fingerprint(live))):
+        revise(edited, live)
+    expected, recovered = stored(live), {}
+    for image in set(images):
+        lay_out(image, folder := tmp_path / "killed")
+        commit.recover(folder)
+        if (state := fingerprint(folder)) not in recovered:
+            recovered[state] = stored(folder).attrs["revision"]
+        shutil.rmtree(folder)
+    assert [image for image, revision in recovered.items() if revision == 0] == [original]
+    for k, image in enumerate(recovered):
+        lay_out(image, folder := tmp_path / f"resumed-{k}")
+        revise(edited, folder)
+        Campaign(edited, folder).result()
+        assert stored(folder).equals(expected)
+        assert stored(folder)["revisions/0/outputs"].equals(before["outputs"])
+
+    for at in np.linspace(3, len(images) - 3, 5).astype(int):
+        lay_out(original, folder := tmp_path / f"full-{at}")
+        with before_each_write(disk_full_after(at)), pytest.raises(OSError, match="No space"):
+            revise(edited, folder)
+        revise(edited, folder)
+        Campaign(edited, folder).result()
+        assert stored(folder).equals(expected)

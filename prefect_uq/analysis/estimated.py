@@ -1,0 +1,106 @@
+"""Allowing for distributions that were themselves estimated from a table's rows.
+
+This is a parametric bootstrap: draw as many rows again, estimate the distributions again, and see
+how far the surrogate's indices and statistics move.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from prefect_uq.analysis.findings import Findings
+from prefect_uq.analysis.statistics import QUANTILES, Statistics
+from prefect_uq.arrays import Floats
+from prefect_uq.sensitivity.saltelli import Design, Estimate, estimate
+from prefect_uq.study.distributions import Input, parse_input
+from prefect_uq.study.estimation import fit_continuous, fit_correlation
+from prefect_uq.study.inputs import Inputs
+from prefect_uq.study.settings import Correlation, Sensitivity
+
+_REPLICATES, _ROWS = 16, 512
+_REACH = stats.t.ppf(0.975, _REPLICATES)
+# A larger table is imitated by this many rows, and the spread scaled down by the root of the ratio.
+_MOST_ROWS = 2000
+# Every replicate sees the same points. These many kernel evaluations bound their number.
+_WORK, _FEWEST_ROWS = 2e9, 64
+
+
+def allow_for_estimates(found: Findings, inputs: Inputs) -> Findings:
+    sizes = [item.estimated_from for item in inputs.sampled.values() if item.estimated_from]
+    if not sizes or not found.surrogate or not found.indices:
+        return found
+    surrogate, terms = found.surrogate, list(inputs.terms.values())
+    cost = surrogate.model.work * _REPLICATES * (len(terms) + inputs.paired + 2)
+    rows = 2 ** int(np.log2(np.clip(_WORK / cost, _FEWEST_ROWS, _ROWS)))
+    unit = stats.qmc.Sobol(2 * inputs.d, rng=0).random(rows)
+
+    def under(other: Inputs) -> list[Floats]:
+        a, b = (inputs.space.from_values(other.x(other.dependent(unit[:, k::2]))) for k in (0, 1))
+        design = Design.of(Design.evaluate(surrogate.model, a, b, terms, inputs.paired), len(terms))
+        indices = estimate(*design, loadings=surrogate.loadings, blocks=2)
+        y = surrogate.size * np.vstack([design.a, design.b]) @ surrogate.loadings
+        second = indices.second.value if indices.second else np.zeros(0)
+        described = [y.mean(axis=0), y.std(axis=0), np.quantile(y, QUANTILES, axis=0)]
+        return [indices.first.value, indices.total.value, second, *described]
+
+    drawn = min(min(sizes), _MOST_ROWS)
+    as_given, others = under(inputs), [under(other) for other in _estimated_again(inputs, drawn)]
+    first, total, second, *of_statistics = (
+        _REACH * np.sqrt(np.mean((np.array(each) - value) ** 2, axis=0) * drawn / min(sizes))
+        for value, each in zip(as_given, zip(*others, strict=True), strict=True)
+    )
+    before = found.indices
+    indices = replace(
+        before,
+        first=_wider(before.first, first),
+        total=_wider(before.total, total),
+        second=before.second and _wider(before.second, second),
+    )
+    pairs = zip(vars(found.statistics).values(), of_statistics, strict=True)
+    mean, std, quantiles = (_with_reach(ends[0], ends[1], ends[2], reach) for ends, reach in pairs)
+    statistics = Statistics(mean, np.maximum(std, 0), np.clip(quantiles, *_limits(found)))
+    found = replace(found, indices=indices, statistics=statistics)
+    return found.noting(estimate_allowance=indices.widest - before.widest)
+
+
+def _limits(found: Findings) -> tuple[Floats, Floats]:
+    assert found.surrogate is not None
+    floor, ceiling = found.surrogate.bounds
+    quantiles = found.statistics.quantiles
+    return np.minimum(floor, quantiles), np.maximum(ceiling, quantiles)
+
+
+def _with_reach(value: Floats, low: Floats, high: Floats, reach: Floats) -> Floats:
+    reach = np.nan_to_num(reach)
+    return np.stack(
+        [value, value - np.hypot(value - low, reach), value + np.hypot(high - value, reach)]
+    )
+
+
+def _wider(index: Estimate, reach: Floats) -> Estimate:
+    return Estimate.between(*_with_reach(index.value, index.low, index.high, reach))
+
+
+def _estimated_again(inputs: Inputs, rows: int) -> Iterator[Inputs]:
+    rng = np.random.default_rng(0)
+    for _ in range(_REPLICATES):
+        x = inputs.x(inputs.dependent(rng.random((rows, inputs.d))))
+        items = zip(inputs.sampled.items(), x.T, strict=True)
+        again = {name: _fitted(item, column) for (name, item), column in items}
+        correlation = None
+        if inputs.correlation is not None:
+            matrix = fit_correlation(x, inputs.correlation != 0)
+            correlation = Correlation(inputs=inputs.names, matrix=matrix.tolist())
+        yield Inputs(again, correlation, Sensitivity())
+
+
+def _fitted(item: Input, values: Floats) -> Input:
+    if item.estimated_from and "weights" in item.spec:
+        counts = np.bincount(values.astype(int), minlength=len(item.spec["values"]))
+        return parse_input(item.spec | {"weights": (counts + 0.5).tolist()})
+    if item.estimated_from and not item.discrete:
+        # Rounded ends would land on the study's own every time, and hide their doubt.
+        return parse_input(fit_continuous(values, round_ends=False))
+    return item

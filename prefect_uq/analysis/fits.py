@@ -1,0 +1,59 @@
+"""Fitting one output's surrogate to the stored runs, in the same way for a check and a reader."""
+
+from dataclasses import replace
+
+from prefect_uq.analysis.training import Training
+from prefect_uq.sensitivity.integrate import Sample
+from prefect_uq.study.inputs import Inputs
+from prefect_uq.study.settings import SurrogateSettings
+from prefect_uq.surrogates.base import FitError
+from prefect_uq.surrogates.candidates import Tuning
+from prefect_uq.surrogates.fitting import Surrogate, fit_surrogate
+from prefect_uq.surrogates.rounding import varying
+
+
+def fit_output(
+    settings: SurrogateSettings,
+    inputs: Inputs,
+    sample: Sample,
+    training: Training,
+    tuned: str | None,
+    *,
+    retune: bool = True,
+) -> tuple[Surrogate, Training]:
+    """Return the surrogate of `training`'s one output, and the runs that it has learnt from.
+
+    `tuned` is what the last check stored of it. Runs outside the distribution are used only if
+    they lower the held-out error.
+    """
+    (name,), earlier = training.y, Tuning.from_json(tuned) if tuned else None
+    if not training.weights.any():
+        raise FitError("none of the runs can judge it, as they do not follow the distributions")
+    choices = {True: training}
+    inside = training.take(~training.is_outside)
+    if training.is_outside.any() and len(inside.x) > 1 and varying(inside.y[name]).any():
+        choices[False] = inside
+    # The same runs as at the last check get the same choice.
+    last = choices.get(earlier.uses_outside) if earlier else None
+    if earlier and last and (not retune or earlier.runs == len(last.x)):
+        choices = {earlier.uses_outside: last}
+    fits, failure = [], None
+    for uses_outside, runs in choices.items():
+        try:
+            surrogate = fit_surrogate(
+                inputs.space,
+                runs.of(name),
+                settings.method,
+                settings.smoothing,
+                probe=sample.stage(0)[0],
+                earlier=earlier if earlier and earlier.uses_outside == uses_outside else None,
+                retune=retune,
+            )
+        except FitError as error:
+            failure = error
+            continue
+        tuning = surrogate.tuning and replace(surrogate.tuning, uses_outside=uses_outside)
+        fits.append((replace(surrogate, tuning=tuning), runs))
+    if failure and not fits:
+        raise failure
+    return min(fits, key=lambda fit: fit[0].cv_error)

@@ -1,0 +1,146 @@
+"""The revised study's outputs for runs that were made before: stored, or read again."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from prefect_uq.arrays import Floats, Ints
+from prefect_uq.simulators import claim
+from prefect_uq.simulators.base import run_folder
+from prefect_uq.simulators.readers import read_outputs
+from prefect_uq.store.outcome import Outcome, RunFailed
+from prefect_uq.store.runs import DONE, FAILED, PENDING, PLANNED, RunTable
+from prefect_uq.store.store import Store
+from prefect_uq.study.model import Study
+from prefect_uq.study.simulator import Output
+
+# These keys describe an output, and do not change the numbers that are read for it.
+_LABELS = {"units", "dimension", "shape", "coordinates"}
+
+
+def reading(specs: Mapping[str, Mapping[str, Any]], name: str) -> dict[str, Any]:
+    """Return the keys that decide which numbers a run gives for an output."""
+    given = Output(**specs.get(name, {})).model_dump(exclude_defaults=True)
+    keeps_grid = "coordinate_column" in given
+    return {
+        k: v for k, v in given.items() if k not in _LABELS or (keeps_grid and k == "coordinates")
+    }
+
+
+class Rereader:
+    """Gives each finished run the outputs of `study`. One that a run cannot give is left out.
+
+    It counts what it does, for the revision to report.
+    """
+
+    def __init__(self, study: Study, names: Sequence[str], runs: Path) -> None:
+        self._settings, self._runs = study.simulator, runs
+        self._outputs = {name: study.simulator.outputs.get(name, Output()) for name in names}
+        self._specs = {name: spec.model_dump() for name, spec in self._outputs.items()}
+        self.mended = self.marked = 0
+        self.read_anew, self.interpolated = Counter[str](), Counter[str]()
+        # By output, why the first kept folder that does not give it does not.
+        self.trouble: dict[str, str] = {}
+
+    def outcomes(self, history: Sequence[Store], source: str) -> list[Outcome]:
+        """`history` has the revisions of one design, newest first, and `source` names a table."""
+        table = next(table for table in history[0].tables if table.source == source)
+        rows = np.flatnonzero(table.status != PLANNED)
+        samples, notes = table.first + rows, ("message", "duration", "version")
+        stored = {name: self._stored(history, table, rows, name) for name in self._outputs}
+        found = []
+        for k, (message, duration, version) in enumerate(
+            zip(*(table.notes(n, rows) for n in notes), strict=True)
+        ):
+            status, attempt = table.status[rows[k]], int(table.attempts[rows[k]])
+            # A pending run may have finished after its campaign was killed.
+            outcome = Outcome(
+                int(samples[k]), attempt + (status == PENDING), None, message, duration, version
+            )
+            values = self._from_folder(outcome)
+            if status == DONE:
+                known = {name: v for name, column in stored.items() if (v := column[k]) is not None}
+                self.read_anew.update(
+                    n for n, v in values.items() if not np.array_equal(v, known.get(n, np.nan))
+                )
+                outcome = replace(outcome, values=known | values)
+            elif len(values) == len(self._outputs):
+                outcome = replace(outcome, values=values, message="")
+            elif status == FAILED:
+                found.append(outcome)
+                continue
+            else:
+                continue
+            found.append(checked := outcome.unless_marked(self._settings.failure_value))
+            self.mended += status != DONE and checked.values is not None
+            self.marked += status == DONE and checked.values is None
+        return found
+
+    def _from_folder(self, run: Outcome) -> dict[str, Floats]:
+        folder = run_folder(self._runs, run.sample, run.attempt)
+        record = claim.read(folder) if self._settings.command else claim.Claim()
+        if record.exit != 0 or not record.ran_to_its_end or record.timeout:
+            return {}
+        values: dict[str, Floats] = {}
+        for specs in self._readable_together():
+            try:
+                shapes = {name: spec.known_shape for name, spec in specs.items()}
+                values |= read_outputs(folder, specs, shapes, self._settings.protocol)
+            except RunFailed as error:
+                self.trouble = dict.fromkeys(specs, f"in {folder.name}, {error}") | self.trouble
+        return values
+
+    def _readable_together(self) -> Iterator[dict[str, Output]]:
+        if self._settings.protocol == "dakota":
+            yield self._outputs
+        else:
+            yield from ({name: spec} for name, spec in self._outputs.items())
+
+    def _stored(
+        self, history: Sequence[Store], table: RunTable, rows: Ints, name: str
+    ) -> list[Floats | None]:
+        """Return each run's stored value of an output, from the newest revision that has it."""
+        found: list[Floats | None] = [None] * len(rows)
+        # No reader has had a part in a result that was told or imported.
+        was_read = [bool(version) for version in table.notes("version", rows)]
+        for store in (store for store in history if name in store.outputs):
+            old, specs = store.table_of(table.first), store.meta.output_specs
+            then, now = reading(specs, name), reading(self._specs, name)
+            same_reader = then | {"coordinates": None} == now | {"coordinates": None}
+            same_reader = same_reader and not self._is_reordered(specs)
+            places = np.flatnonzero(rows < len(old))
+            places = places[old.attempts[rows[places]] == table.attempts[rows[places]]]
+            layout = store.outputs[name]
+            for k, values in zip(places, old.values(name, layout, rows[places]), strict=True):
+                if (
+                    found[k] is None
+                    and np.isfinite(values).all()
+                    and (same_reader or not was_read[k])
+                ):
+                    found[k] = self._fitted(name, values.reshape(layout.shape), layout.coordinates)
+        return found
+
+    def _is_reordered(self, specs: Mapping[str, Any]) -> bool:
+        """A Dakota driver's values may be known by their order alone."""
+        same_names = set(specs) == set(self._outputs) and list(specs) != list(self._outputs)
+        return self._settings.protocol == "dakota" and same_names
+
+    def _fitted(self, name: str, values: Floats, along: list[float] | None) -> Floats | None:
+        """Bring stored values into the output's new shape, or onto its new coordinates."""
+        spec = self._outputs[name]
+        is_grid = spec.coordinate_column is not None or spec.known_shape != values.shape
+        if spec.coordinates and along and spec.coordinates != along and is_grid:
+            if (np.diff(along) > 0).all() and along[0] <= min(spec.coordinates) <= max(
+                spec.coordinates
+            ) <= along[-1]:
+                self.interpolated[name] += 1
+                return np.interp(spec.coordinates, along, values)
+            return None
+        with suppress(ValueError):
+            return values if spec.known_shape is None else values.reshape(spec.known_shape)
+        return None

@@ -1,0 +1,190 @@
+"""Carrying a campaign over to an edited study, in one commit that deletes nothing.
+
+A design goes on while its inputs stay as they are, or come back to what they were. Otherwise a new
+one begins. Either way, the runs of all other designs are copied into the `carried` table.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from prefect_uq.campaign.carrying import EarlierDesign, carry, held_inputs, obstacle
+from prefect_uq.campaign.growth import Growth
+from prefect_uq.campaign.loop import FolderLike, Loop, StudyLike, changes, locate
+from prefect_uq.campaign.rereading import Rereader, reading
+from prefect_uq.campaign.revision_notes import Revision, describe
+from prefect_uq.errors import InputError
+from prefect_uq.simulators import claim
+from prefect_uq.simulators.base import beside, run_folder
+from prefect_uq.simulators.recipe import Recipe
+from prefect_uq.store import commit
+from prefect_uq.store.lock import locked
+from prefect_uq.store.metadata import State
+from prefect_uq.store.outcome import Outcome
+from prefect_uq.store.runs import DONE, PENDING
+from prefect_uq.store.store import Store, open_to_read
+from prefect_uq.study.changes import keeps_design
+from prefect_uq.study.model import Study, inputs_of, plan_of
+from prefect_uq.study.simulator import Output
+from prefect_uq.study.writing import as_stored
+
+Shapes = dict[str, tuple[int, ...]]
+_OWN_TABLES = ("design", "saltelli", "imported", "extra")
+
+
+def revise(study: StudyLike, directory: FolderLike = None, *, dry_run: bool = False) -> Revision:
+    """Carry a stored campaign over to the edited study, keeping every run.
+
+    Returns what has changed, how many runs carry over and what must be run; print it to read that.
+    With `dry_run`, nothing is written.
+    """
+    return revise_aloud(study, directory, dry_run, lambda revision: None)
+
+
+def revise_aloud(
+    study: StudyLike, directory: FolderLike, dry_run: bool, announce: Callable[[Revision], None]
+) -> Revision:
+    """`announce` hears of the revision before it is made."""
+    study, folder = locate(study, directory)
+    open_to_read(folder)
+    with ExitStack() as stack:
+        if not dry_run:
+            stack.enter_context(locked(folder, running=False))
+            commit.recover(folder)
+        store = Store(folder)
+        _refuse_runs_under_way(store)
+        announce(revision := _Reviser(study, store).revise())
+        if dry_run or not revision.changes:
+            return revision
+        store.save()
+    with (loop := Loop(study, folder)).writing():
+        loop.check()
+    return revision
+
+
+def _refuse_runs_under_way(store: Store) -> None:
+    for sample in store.samples(PENDING):
+        folder = run_folder(store.folder / "runs", sample, store.attempts(sample) + 1)
+        if claim.is_running(folder):
+            raise InputError(f"{folder}: its run is still going. Revise once it has ended.")
+
+
+class _Reviser:
+    """Edits `store` in memory, from other copies of the campaign that it only reads."""
+
+    def __init__(self, study: Study, store: Store) -> None:
+        self._study, self._store, folder = study, store, store.folder
+        self._current = open_to_read(folder)
+        self._stored = as_stored(study)
+        self._stored["seed"] = store.meta.seed if study.seed is None else study.seed
+        revisions = [*(Store(folder, k) for k in range(store.meta.revision)), self._current]
+        # Each design's revisions, newest first.
+        self._histories: dict[int, list[Store]] = {}
+        for revision in revisions:
+            self._histories.setdefault(revision.meta.series, []).insert(0, revision)
+        self._names = list(study.simulator.outputs or self._current.outputs)
+        self._reader = Rereader(study, self._names, folder / "runs")
+        self._versions = _versions_with_new_readers(study, revisions)
+
+    def revise(self) -> Revision:
+        store, lines = self._store, self._changes(self._current)
+        runs = {series: self._runs(history) for series, history in self._histories.items()}
+        if not lines and (self._reader.mended or self._reader.read_anew):
+            lines = ["simulator.outputs: the kept folders read differently from the stored results"]
+        if not lines:
+            return Revision([], self._current.count(DONE), 0, [])
+        base = self._design_to_continue()
+        store.revise(base.meta.revision if base else None)
+        store.set_study(self._stored, plan_of(self._study).step)
+        version = self._current.meta.simulator_version
+        store.meta.simulator_version = version and self._versions.get(version, version)
+        # A converged campaign comes back exactly. Later runs could only unsettle it.
+        is_return = base is not self._current and base and base.meta.state == State.CONVERGED
+        left_behind: list[str] = []
+        if not (base and is_return and not self._changes(base)):
+            left_behind = self._rebuild(runs, base)
+        return describe(lines, store, self._study, self._reader, left_behind)
+
+    def _changes(self, since: Store) -> list[str]:
+        lines, specs = changes(since, self._study), self._stored["simulator"]["outputs"]
+        for name in set(specs) & set(since.meta.output_specs):
+            is_listed = any(line.startswith(f"simulator.outputs.{name}:") for line in lines)
+            if reading(specs, name) != reading(since.meta.output_specs, name) and not is_listed:
+                lines.append(f"simulator.outputs.{name}: is read differently")
+        return lines
+
+    def _design_to_continue(self) -> Store | None:
+        step = plan_of(self._study).step
+        for newest, *_ in reversed(self._histories.values()):
+            if newest.meta.step == step and keeps_design(newest.meta.study, self._stored):
+                return newest
+        return None
+
+    def _runs(self, history: list[Store]) -> list[Outcome]:
+        found = (run for name in _OWN_TABLES for run in self._reader.outcomes(history, name))
+        return [replace(run, version=self._versions.get(run.version, run.version)) for run in found]
+
+    def _rebuild(self, runs: dict[int, list[Outcome]], base: Store | None) -> list[str]:
+        """Fill in every output, and carry the other designs' runs. Say which stay behind."""
+        store, study = self._store, self._study
+        shapes, unknown = self._shapes(run for some in runs.values() for run in some)
+        store.redefine(shapes)
+        others = [
+            EarlierDesign(self._histories[series][0], [r for r in some if r.values is not None])
+            for series, some in runs.items()
+            if series != store.meta.series
+        ]
+        held = held_inputs(others, study)
+        reasons = [obstacle(design.inputs, study.inputs, held) for design in others]
+        usable = [d for d, reason in zip(others, reasons, strict=True) if d.runs and not reason]
+        store.meta.held = held if usable else {}
+        store.meta.earlier_inputs, store.meta.open_shapes = [], []
+        inputs = inputs_of(study, store.meta.held)
+        # This lays out a new design's empty table.
+        Growth(study, inputs, plan_of(study), store, None)
+        carried = [run for design in usable for run in carry(design, store, inputs)]
+        store.refill([_whole(run, shapes) for run in (*runs.get(store.meta.series, []), *carried)])
+        store.meta.open_shapes = unknown if store.settled else []
+        store.meta.state, store.meta.failure = State.IN_PROGRESS, None
+        unchanged = [name for name in shapes if not self._reader.read_anew[name]]
+        store.results.clear(keeping_settings_of=unchanged if base else ())
+        notes = [
+            f"{len(design.runs):,} runs of revision {design.store.meta.revision} are kept, but "
+            f"cannot be used: {reason}."
+            for design, reason in zip(others, reasons, strict=True)
+            if design.runs and reason
+        ]
+        if lost := sum(len(design.runs) for design in usable) - len(carried):
+            notes.append(f"{lost:,} runs are kept, but have a value that an input has lost.")
+        return notes
+
+    def _shapes(self, runs: Iterable[Outcome]) -> tuple[Shapes, list[str]]:
+        """Return each output's declared or usual shape, and the outputs that have neither."""
+        seen = Counter((k, v.shape) for run in runs for k, v in (run.values or {}).items())
+        usual = {name: shape for (name, shape), _ in reversed(seen.most_common())}
+        specs = self._study.simulator.outputs
+        usual |= {k: spec.known_shape for k, spec in specs.items() if spec.known_shape is not None}
+        shapes = {name: usual.get(name, ()) for name in self._names}
+        return shapes, [name for name in self._names if name not in usual]
+
+
+def _whole(run: Outcome, shapes: Shapes) -> Outcome:
+    """Mark with NaN what a finished run does not give."""
+    if run.values is None:
+        return run
+    given = {name: v for name, v in run.values.items() if v.shape == shapes[name]}
+    return replace(run, values={k: given.get(k, np.full(s, np.nan)) for k, s in shapes.items()})
+
+
+def _versions_with_new_readers(study: Study, revisions: list[Store]) -> dict[str, str]:
+    """A command's version covers its readers. Map those that differ in nothing else to today's."""
+    if not study.simulator.command:
+        return {}
+    sources: list[Path] = [beside(study, "sources", name) for name in study.simulator.sources]
+    recipe = Recipe(study, sources)
+    readers = ({k: Output(**v) for k, v in r.meta.output_specs.items()} for r in revisions)
+    return {recipe.version(outputs): recipe.version() for outputs in readers}

@@ -1,0 +1,54 @@
+"""The predict command."""
+
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+from prefect_uq.cli.options import (
+    Destination,
+    Folder,
+    StudyFile,
+    campaign_folder,
+    errors_about,
+    refuse_overwriting,
+    warn,
+)
+from prefect_uq.errors import CampaignError, InputError
+
+
+def predict(
+    study: StudyFile,
+    points: Annotated[Path, Parameter(help="A table with a column for each uncertain input.")],
+    /,
+    *,
+    output: Destination = None,
+    directory: Folder = None,
+) -> None:
+    """Write the surrogate's prediction at each point, with its 95% interval."""
+    import numpy as np
+
+    from prefect_uq.analysis.snapshot import Snapshot
+    from prefect_uq.campaign.run_files import read_points
+    from prefect_uq.files.writing import element_names, write_csv
+    from prefect_uq.result import Result
+
+    refuse_overwriting(study, output)
+    if output and output.resolve() == points.resolve():
+        raise InputError(f"{output}: is the table of points itself. Name another file to write.")
+    snapshot = Snapshot.read(campaign_folder(study, directory))
+    if not snapshot.sensitivity:
+        raise CampaignError(f"{snapshot.folder}: has no results yet. Use `run` or `import` first.")
+    frame = read_points(points, snapshot.study)
+    with errors_about(points), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        predicted = Result(snapshot).predict(frame, intervals=True)
+    columns: dict[str, Any] = frame.to_dict("list")
+    for name, layout in snapshot.outputs.items():
+        for column in (name, f"{name}_low", f"{name}_high"):
+            values = np.reshape(predicted[column].tolist(), (len(frame), layout.size))
+            columns |= zip(element_names(column, layout.shape), values.T.tolist(), strict=True)
+    write_csv(output, columns)
+    for warning in (warning for warning in caught if warning.category is UserWarning):
+        warn(f"Warning: {warning.message}".replace(": row ", ": line "))

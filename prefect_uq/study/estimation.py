@@ -1,0 +1,111 @@
+"""The distributions that a table's columns show."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import stats
+from scipy.special import ndtr
+
+from prefect_uq.arrays import Floats
+from prefect_uq.samplers.correlation import copula_matrix
+
+# Cramér–von Mises' statistic passes these one time in a hundred: for a uniform distribution, and
+# for a normal one whose mean and deviation are estimated.
+_UNIFORM_LIMIT, _NORMAL_LIMIT = 0.74, 0.18
+# A range's true end lies within this many mean gaps of the last value, 49 times in 50.
+_GAPS_TO_THE_END = 4
+# A logarithm is a worse choice unless its likelihood is this much better, in nats.
+_COST_OF_A_LOGARITHM = 1.5
+_MOST_POINTS, _VALUES_PER_POINT = 41, 8
+_DIGITS = 5
+# A correlation matrix is shrunk until its least eigenvalue is this large.
+_LEAST_EIGENVALUE, _SHRINKING = 1e-4, 0.995
+
+
+def fit_continuous(values: Floats, *, round_ends: bool = True) -> dict[str, Any]:
+    """Return the likeliest common distribution that fits, or else the values' own."""
+    # Designs such as Saltelli's use each value several times.
+    distinct = np.unique(values)
+    options: list[tuple[float, dict[str, Any]]] = []
+    for is_log in (False, True) if distinct[0] > 0 else (False,):
+        x = np.log(values) if is_log else values
+        cost = is_log * (x.mean() * len(distinct) + _COST_OF_A_LOGARITHM)
+        low, high = _range(x, len(distinct), is_log, round_ends)
+        ends = [float(f"{math.exp(end):.12g}") if is_log else end for end in (low, high)]
+        if _misfit((x - low) / (high - low), len(distinct)) < _UNIFORM_LIMIT:
+            spec: dict[str, Any] = {"distribution": "loguniform" if is_log else "uniform"}
+            likelihood = -len(distinct) * math.log(np.ptp(x)) - 2
+            options.append((likelihood - cost, spec | {"low": ends[0], "high": ends[1]}))
+        mean, std = x.mean(), x.std(ddof=1)
+        if _misfit(ndtr((x - mean) / std), len(distinct)) < _NORMAL_LIMIT:
+            keys = ("lognormal", "log_mean", "log_std") if is_log else ("normal", "mean", "std")
+            spec = {"distribution": keys[0], keys[1]: _near(mean, std), keys[2]: _near(std, std)}
+            likelihood = -len(distinct) * math.log(std * math.sqrt(2 * math.pi * math.e))
+            options.append((likelihood - cost, spec))
+    return max(options, key=lambda option: option[0])[1] if options else _empirical(values)
+
+
+def _misfit(probabilities: Floats, independent: int) -> float:
+    """Return Cramér–von Mises' statistic for this many independent values."""
+    even = (np.arange(len(probabilities)) + 0.5) / len(probabilities)
+    # Values that were rounded when saved share the middle of their step.
+    ranks = even[0] + (stats.rankdata(probabilities) - 1) / len(probabilities)
+    return float(independent * np.mean((probabilities - ranks) ** 2))
+
+
+def _range(x: Floats, distinct: int, is_log: bool, round_ends: bool) -> tuple[float, float]:
+    gap = np.ptp(x) / (distinct - 1)
+    if not round_ends:
+        return float(x.min() - gap), float(x.max() + gap)
+    reach = _GAPS_TO_THE_END * gap
+    spans = np.array([[x.min() - reach, x.min()], [x.max(), x.max() + reach]])
+    low, high = (_roundest(*span) for span in (np.exp(spans) if is_log else spans))
+    return (math.log(low), math.log(high)) if is_log else (low, high)
+
+
+def _roundest(low: float, high: float) -> float:
+    """Return the number between two that has the fewest digits, as people choose ranges."""
+    if low <= 0 <= high:
+        return 0.0
+    for exponent in range(math.ceil(math.log10(max(-low, high))), -320, -1):
+        for step in (10.0**exponent, 10.0**exponent / 2):
+            if low <= (nearest := float(f"{round((low + high) / 2 / step) * step:.15g}")) <= high:
+                return nearest
+    return low
+
+
+def _near(value: float, spread: float) -> float:
+    return round(float(value), _DIGITS - 1 - math.floor(math.log10(spread)))
+
+
+def _empirical(values: Floats) -> dict[str, Any]:
+    """Join quantiles by straight lines. They are even in normal scores, to keep the tails."""
+    n = len(values)
+    count = int(np.clip(n // _VALUES_PER_POINT, 3, _MOST_POINTS))
+    scores = np.linspace(-1, 1, count) * stats.norm.isf(1 / n)
+    levels = np.r_[0, ndtr(scores[1:-1]).round(8), 1]
+    points = np.array(np.quantile(values, levels))
+    points[1:-1] = np.clip([_near(p, np.ptp(values) / n) for p in points[1:-1]], *points[[0, -1]])
+    rising = np.r_[True, np.diff(points) > 0]
+    levels = np.r_[levels[rising][:-1], 1]
+    return {
+        "distribution": "empirical",
+        "points": points[rising].tolist(),
+        "probabilities": levels.tolist(),
+    }
+
+
+def fit_correlation(x: Floats, linked: np.ndarray) -> Floats:
+    """Return Spearman's matrix of the columns: zero where not `linked`, and fit for a copula."""
+    with np.errstate(all="ignore"):
+        matrix = np.nan_to_num(np.corrcoef(stats.rankdata(x, axis=0), rowvar=False))
+    identity = np.eye(x.shape[1])
+    # An exact zero would part two inputs that depend on each other in some other way.
+    apart = np.where(matrix.round(4) == 0, 1e-4, matrix.round(4)) * linked * (1 - identity)
+    while (
+        min(np.linalg.eigvalsh(m)[0] for m in (apart + identity, copula_matrix(apart + identity)))
+        < _LEAST_EIGENVALUE
+    ):
+        apart = np.trunc(apart * _SHRINKING * 1e6) / 1e6
+    return apart + identity
