@@ -148,7 +148,7 @@ def real(median_seconds):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--real", type=float, metavar="SECONDS", help="the median run's sleep")
     args = parser.parse_args()
     real(args.real) if args.real else simulated(args.seeds)

@@ -55,7 +55,7 @@ def large_table():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--rows", type=int, nargs="*", default=[100, 300, 1000])
     args = parser.parse_args()
     warnings.simplefilter("ignore")

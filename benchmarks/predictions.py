@@ -34,7 +34,7 @@ def coverage(problem, runs, seed):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--seeds", type=int, default=1)
     seeds = range(parser.parse_args().seeds)
     warnings.simplefilter("ignore", UserWarning)
     header("Suite", "Runs", "Fresh runs held", "Lowest function", "Highest function")

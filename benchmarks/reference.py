@@ -1,7 +1,7 @@
 """A problem's true indices and statistics, from Saltelli's design on the problem itself.
 
 This shares no code with the product. Each value comes with its standard error, from the spread of
-independently scrambled Sobol' sequences. A real solver affords few rows, so a least-squares
+independently scrambled Sobol' sequences. A real solver affords few rows, so with few inputs a
 polynomial is its control variate: the error that the same rows make on the polynomial is taken off.
 """
 
@@ -14,7 +14,8 @@ from scipy.stats import qmc
 
 REPLICATES = 8
 LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
-FEW_ROWS, CONTROL_ROWS, MOST_TERMS = 2**12, 2**15, 500
+FEW_ROWS, CONTROL_ROWS = 2**12, 2**15
+MOST_CONTROL_INPUTS, MOST_TERMS = 10, 500
 
 
 def reference(problem):
@@ -22,7 +23,8 @@ def reference(problem):
     each = _replicates(problem)
     values, parts = _pooled_and_apart(problem, each)
     errors = dict.fromkeys(values, 0.0)
-    if problem.reference_rows <= FEW_ROWS and not problem.noisy:
+    is_small = len(problem.inputs) <= MOST_CONTROL_INPUTS and not problem.noisy
+    if problem.reference_rows <= FEW_ROWS and is_small:
         control = replace(problem, model=_polynomial(problem, each))
         many = _replicates(replace(control, reference_rows=CONTROL_ROWS), first_seed=REPLICATES)
         exact, exact_parts = _pooled_and_apart(control, many)

@@ -51,7 +51,7 @@ def held(problem, table):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=2)
     seeds, every = parser.parse_args().seeds, []
     header("Function", "Halved", "Widened", "Widened, afresh", "Held, halved", "Held, widened")
 

@@ -98,7 +98,7 @@ def noisy(names, seeds):
     for declared in (True, False):
         trials = [
             to_tolerance(name, seed, NOISY_TOLERANCE, 1024, declared)
-            for seed in range(seeds or (4 if declared else 2))
+            for seed in range(seeds or (3 if declared else 1))
             for name in NOISY
         ]
         scores = scored(trials, CURRENT)

@@ -56,7 +56,7 @@ def to_tolerance(problem, seed, tolerance, max_runs, declared=False):
 
 def run_trials(trials, code, processes=None):
     """Return each trial's record; see `_campaign`."""
-    root = _source(code)
+    root = source_of(code)
     digest = _digest(*(path.read_bytes() for path in sorted((root / "prefect_uq").rglob("*.py"))))
     processes = processes or int(os.environ.get("BENCHMARK_PROCESSES", os.cpu_count()))
     with ProcessPoolExecutor(processes, get_context("spawn"), _use_code, (root,)) as pool:
@@ -69,7 +69,7 @@ def truth(name):
     return _kept(["truth", name, _fingerprint(name)], lambda: reference(EVERY_PROBLEM[name]))
 
 
-def _source(code):
+def source_of(code):
     if code == CURRENT:
         return HERE.parent
     folder = CACHE / RELEASE

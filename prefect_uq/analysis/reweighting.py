@@ -36,7 +36,7 @@ def weights_after_revision(
 
     def density(x: Floats) -> Floats:
         """How many draws from the current distribution would lie as densely as all runs do."""
-        now, total = inputs.log_density(x), np.full(len(x), fresh_draws)
+        now, total = inputs.log_density(x), np.full(len(x), float(fresh_draws))
         for source, draws in sources:
             with np.errstate(invalid="ignore"):
                 log_ratio = source.log_density(source.recoded(x, inputs)) - now

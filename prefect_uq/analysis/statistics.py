@@ -24,6 +24,7 @@ _LEAST_REACH = 0.001
 # A level with fewer runs than this beyond it rests on the surrogate's extrapolation, which may be
 # off by this multiple of the residuals of the last runs.
 _RUNS_BEYOND, _EXTRAPOLATION = 3, 2.5
+_ALL_ON_ONE_SIDE = 0.025
 # Multiples of a quantile's two errors: from runs on the wrong side of it, and from the refits.
 _FROM_CROSSINGS, _FROM_REFITS = 1.7, 1.5
 # A surrogate is refuted by a mean this many standard errors from the runs'. One that errs by more
@@ -105,6 +106,17 @@ def of_surrogate(surrogate: Surrogate, found: Integration, misfit: Misfit, y: Fl
     quantiles = surrogate.centre + surrogate.size * _quantiles(surrogate, found)
     outer = outer_bounds(y, y[surrogate.weights > 0])
     quantiles[0] = np.clip(quantiles[0], *surrogate.bounds)
+    # With enough runs, one of them almost surely lies beyond a quantile, whatever the surrogate.
+    has_lower, has_higher = (
+        side**surrogate.distinct < _ALL_ON_ONE_SIDE for side in (1 - _LEVELS, _LEVELS)
+    )
+    lowest, highest = (
+        np.minimum(y.min(axis=0), quantiles[0]),
+        np.maximum(y.max(axis=0), quantiles[0]),
+    )
+    quantiles = np.clip(
+        quantiles, np.where(has_lower, lowest, -np.inf), np.where(has_higher, highest, np.inf)
+    )
     return Statistics(
         np.clip(surrogate.centre + surrogate.size * mean, *outer),
         surrogate.size * np.sqrt(np.maximum([variance, variance - below, variance + above], 0)),

@@ -133,7 +133,10 @@ def _obstacle(
         _is_level(runs, error, _STALL_GROWTH, _LEVEL_SLOPE, _LEVEL_GAIN) for error in errors
     )
     awaits_repeats = not diagnosis.repeated_points and may_be_noise(history, diagnosis)
-    return Stall.LEVEL if level and not awaits_repeats else None
+    if not level or awaits_repeats:
+        return None
+    is_noise = criterion == "cv_error" and "noise" in found and found["noise"] > target**2
+    return Stall.NOISE if is_noise else Stall.LEVEL
 
 
 def may_be_noise(history: xr.Dataset, diagnosis: Diagnosis) -> bool:

@@ -171,9 +171,13 @@ def stored_inputs(store: Store, inputs: Inputs, samples: Ints) -> dict[str, list
 def scattered_runs(store: Store, inputs: Inputs) -> Floats:
     """Return, as probabilities, the imported and carried runs that lie alone or in a pair."""
     imported, carried = imported_part(store, inputs), _carried(store, inputs, _MOST_RUNS)
-    samples = np.concatenate([part.samples[part.weights >= 1 / 2] for part in (imported, carried)])
-    x = np.hstack([store.x(samples), held_values(store, inputs, samples)])
-    return inputs.unit(x[inputs.can_give(x), : inputs.d])
+    x = store.x(np.concatenate([imported.samples, carried.samples]))
+    weights = np.concatenate([imported.weights, carried.weights]) * inputs.can_give(x)
+    if len(carried.samples):
+        # Carried runs that fill only a part of the new range are as much of a cluster as any.
+        shares = weights_after_revision(inputs, store.meta.earlier_inputs, 0, x)
+        weights[len(imported.samples) :] *= shares[len(imported.samples) :]
+    return inputs.unit(x[weights >= 1 / 2])
 
 
 def finished_extra(store: Store, *purposes: str) -> tuple[Ints, Ints, np.ndarray]:

@@ -39,6 +39,7 @@ from prefect_uq.store.store import Store, open_to_read
 from prefect_uq.study.changes import differences
 from prefect_uq.study.model import Study, inputs_of, plan_of
 from prefect_uq.study.seeds import design_seed
+from prefect_uq.study.variable_order import variable_order, with_stored_order
 from prefect_uq.study.writing import as_stored
 
 StudyLike = Study | str | PathLike[str]
@@ -85,7 +86,11 @@ class Loop:
         self._guard = threading.RLock()
         self._save_after = 0.0
         if holds_campaign(self.folder):
-            self._refuse_changes(Store(self.folder))
+            self._refuse_changes(store := Store(self.folder))
+            if store.count(DONE):
+                self.study = with_stored_order(
+                    self.study, store.meta.variable_order, store.meta.study
+                )
 
     @property
     def store(self) -> Store:
@@ -168,6 +173,8 @@ class Loop:
         self.inputs = inputs_of(self.study, store.meta.held)
         plan = plan_of(self.study, design_seed(seed, store.meta.series))
         store.set_study(as_stored(self.study) | {"seed": seed}, plan.step)
+        if self.study.simulator.protocol == "dakota":
+            store.meta.variable_order = variable_order(self.study)
         direct = self.study.sensitivity.method == "direct"
         ahead_for = (self.workers or usable_cores()) if self.runs_ahead else None
         kind = DirectGrowth if direct else Growth

@@ -90,7 +90,8 @@ class Rereader:
         for specs in self._readable_together():
             try:
                 shapes = {name: spec.known_shape for name, spec in specs.items()}
-                values |= read_outputs(folder, specs, shapes, self._settings.protocol)
+                metadata = len(self._settings.dakota.metadata)
+                values |= read_outputs(folder, specs, shapes, self._settings.protocol, metadata)
             except RunFailed as error:
                 self.trouble = dict.fromkeys(specs, f"in {folder.name}, {error}") | self.trouble
         return values
@@ -111,7 +112,9 @@ class Rereader:
         for store in (store for store in history if name in store.outputs):
             old, specs = store.table_of(table.first), store.meta.output_specs
             then, now = reading(specs, name), reading(self._specs, name)
-            same_reader = then | {"coordinates": None} == now | {"coordinates": None}
+            # A run that needed no fill is the same under any.
+            free = dict.fromkeys(["coordinates"] if "fill" in then else ["coordinates", "fill"])
+            same_reader = then | free == now | free
             same_reader = same_reader and not self._is_reordered(specs)
             places = np.flatnonzero(rows < len(old))
             places = places[old.attempts[rows[places]] == table.attempts[rows[places]]]

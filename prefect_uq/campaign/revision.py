@@ -30,6 +30,7 @@ from prefect_uq.store.store import Store, open_to_read
 from prefect_uq.study.changes import keeps_design
 from prefect_uq.study.model import Study, inputs_of, plan_of
 from prefect_uq.study.simulator import Output
+from prefect_uq.study.variable_order import variable_order, with_stored_order
 from prefect_uq.study.writing import as_stored
 
 Shapes = dict[str, tuple[int, ...]]
@@ -102,6 +103,10 @@ class _Reviser:
         store.set_study(self._stored, plan_of(self._study).step)
         version = self._current.meta.simulator_version
         store.meta.simulator_version = version and self._versions.get(version, version)
+        if self._study.simulator.protocol == "dakota":
+            before = self._current.meta
+            ordered = with_stored_order(self._study, before.variable_order, before.study)
+            store.meta.variable_order = variable_order(ordered)
         # A converged campaign comes back exactly. Later runs could only unsettle it.
         is_return = base is not self._current and base and base.meta.state == State.CONVERGED
         left_behind: list[str] = []

@@ -25,6 +25,7 @@ from prefect_uq.study.frames import column
 from prefect_uq.study.model import Study
 from prefect_uq.study.writing import table_lines
 
+_TOTALS = {"total", "totals", "sum", "mean", "average"}
 _STUDY = """\
 # Written from a table of {rows:,} runs ({digest}). It assumes:
 {notes}
@@ -83,6 +84,7 @@ def analyse_frame(
 ) -> Analysis:
     """Write the study at `path`, or under the next free name, and import the runs beside it."""
     frame = frame.rename(columns=str)
+    frame, dropped = _without_totals(frame)
     for name in ignore:
         if name not in frame:
             raise InputError(f"has no column {name!r} to ignore. {choices(name, frame, 'columns')}")
@@ -93,7 +95,7 @@ def analyse_frame(
     columns = pd.DataFrame({name: _typed(column(frame, name, "input")) for name in others})
     found = study_of_table(columns)
     columns = columns[list(found.inputs)]
-    notes = [*found.notes, *_noise(found.inputs, columns, results)]
+    notes = [*dropped, *found.notes, *_noise(found.inputs, columns, results)]
     notes += [text for k, v in results.items() if not marks for text in suspected_marks(k, v)]
     simulator = {"outputs": outputs} | ({"failure_value": marks} if marks else {})
     Study(found.inputs, simulator, correlation=found.correlation)
@@ -112,6 +114,15 @@ def analyse_frame(
         loop.import_runs(columns.assign(**results))
         described = [_described(name, spec) for name, spec in found.inputs.items()]
         return Analysis(loop.snapshot(), path, [*filter(None, described), *notes])
+
+
+def _without_totals(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """A spreadsheet may end in a row that sums up the runs."""
+    for name, values in frame.items() if len(frame) else ():
+        last = values.iloc[-1]
+        if isinstance(last, str) and last.casefold() in _TOTALS and (values == last).sum() == 1:
+            return frame.iloc[:-1], [f"The last row is left out: its {name} is {last!r}."]
+    return frame, []
 
 
 def _typed(values: pd.Series) -> pd.Series:

@@ -9,13 +9,14 @@ import pandas as pd
 from prefect_uq.arrays import Floats
 from prefect_uq.errors import InputError, listing
 from prefect_uq.files.numbers import SAVED_PRECISION
+from prefect_uq.simulators.curves import from_named
 from prefect_uq.store.outcome import Outcome, RunFailed, collect
 from prefect_uq.store.runs import DONE, FAILED, PLANNED
 from prefect_uq.store.store import Store
 from prefect_uq.study.frames import column
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.section import KeyProblem
-from prefect_uq.study.simulator import check_output_names
+from prefect_uq.study.simulator import Output, check_output_names
 
 # Inputs are often rounded on their way to a solver. A told one may be off by this share of the
 # input's middle 80%, plus this share of its own size.
@@ -36,7 +37,7 @@ def outcomes_of(
         if not names:
             raise InputError("there is no column of outputs. Add one, named unlike any input.")
         shapes = dict.fromkeys(names)
-    columns = [column(frame, name, "output").tolist() for name in shapes]
+    columns = [_told_column(frame, name, store.meta.output_specs.get(name, {})) for name in shapes]
     outcomes = []
     for sample, row in zip(samples, zip(*columns, strict=True), strict=True):
         attempt = store.attempts(sample) + 1
@@ -50,6 +51,21 @@ def outcomes_of(
                 raise InputError(f"sample {sample}: {error}") from None
             outcomes.append(Outcome(sample, attempt, None, f"told as failed: {error}"))
     return outcomes
+
+
+def _told_column(frame: pd.DataFrame, name: str, spec: Mapping[str, Any]) -> list[Any]:
+    """Curves that come with a column of their own grids are shaped as a simulator's would be."""
+    values, grid = column(frame, name, "output").tolist(), spec.get("coordinate_column")
+    if not isinstance(grid, str) or grid not in frame:
+        return values
+    rule = Output(**spec).rule | {"key": name}
+    for k, along in enumerate(column(frame, grid, "coordinate")):
+        if np.ndim(values[k]) and not _marks_failure(values[k]):
+            try:
+                values[k] = from_named({name: values[k], grid: along}, {name: rule})[name]
+            except RunFailed as error:
+                raise InputError(f"row {frame.index[k]}: {error}") from None
+    return values
 
 
 def _marks_failure(value: Any) -> bool:

@@ -30,11 +30,12 @@ def analyse(
     """Find which inputs matter from a table of runs alone, with no study file."""
     from prefect_uq.campaign.run_files import read_bare_table
     from prefect_uq.campaign.table_analysis import analyse_frame
+    from prefect_uq.files.workbooks import split_sheet
     from prefect_uq.report.page import write_report
 
     frame = read_bare_table(table, output, ignore or [])
     with errors_about(table):
-        path = study or table.with_suffix(".toml")
+        path = study or split_sheet(table)[0].with_suffix(".toml")
         found = analyse_frame(frame, output, ignore or [], failure_value or [], path)
     say = warn if as_json else print
     say(

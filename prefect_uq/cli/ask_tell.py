@@ -50,7 +50,9 @@ def ask(study: StudyFile, /, *, output: Destination = None, directory: Folder = 
 
 def tell(
     study: StudyFile,
-    results: Annotated[Path, Parameter(help="A table: sample, then one column per output.")],
+    results: Annotated[
+        Path, Parameter(help="A table or workbook: sample, then one column per output.")
+    ],
     /,
     *,
     directory: Folder = None,

@@ -84,6 +84,8 @@ def design(
             write_csv(output, {"sample": range(size)} | inputs.columns(inputs.x(unit), seeds))
         if compare:
             _print_comparison(comparison.compare(inputs.d, size, seed=seed))
+    except InputError:
+        raise
     except ValueError as error:
         raise InputError(f"{study}: design: {error}") from None
     return None

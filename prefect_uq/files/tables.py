@@ -13,13 +13,18 @@ import numpy as np
 
 from prefect_uq.arrays import Floats
 from prefect_uq.errors import InputError, choices, listing
-from prefect_uq.files.numbers import is_number, parse_number
+from prefect_uq.files.numbers import grouped, is_number, is_value, parse_number
 from prefect_uq.files.text import read_text
+from prefect_uq.files.workbooks import is_workbook, read_sheets
 
 _SEPARATORS = (";", "\t", ",", "|", None)
 # How many lines are searched for the header, and how many of the last ones choose the separator.
 _HEADER_SEARCH, _SEPARATOR_SEARCH = 500, 200
 _NO_VALUE = {"", "n/a", "na", "#n/a", "null", "none", "fail", "failed"}
+# A spreadsheet's error, in any language: #DIV/0!, #N/A, #WERT!, or LibreOffice's Err:502.
+_ERROR_CELL = re.compile(r"#[¡¿]?[A-ZÀ-ÞА-Я][A-ZÀ-ÞА-Я/._0]*[!?]?|Err:\d{3}")
+# A unit does not start with a digit, except as in 1/s.
+_UNIT = re.compile(r"(?![-+.]?\d).*|1/\D.*")
 _THOUSANDS = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}\{mark}\d{{3}}") for mark in ".,"}
 _FORMULA_GUARD = re.compile(r"^'(?=[=+\-@])")
 
@@ -76,13 +81,15 @@ class TextTable:
     def is_text(self, column: str | int) -> bool:
         """Tell a column of words from one of numbers, in which a stray word is a slip."""
         cells = [cell for cell in self.texts(column) if cell][:_SEPARATOR_SEARCH]
-        return 2 * sum(_is_value(cell) for cell in cells) < len(cells)
+        return 2 * sum(is_value(cell) or bool(_ERROR_CELL.fullmatch(cell)) for cell in cells) < len(
+            cells
+        )
 
     def numbers(self, column: str | int) -> Floats:
         """Return a column's numbers, with NaN for an empty cell or N/A."""
         values = np.full(len(self.rows), np.nan)
         for k, text in enumerate(self.texts(column)):
-            if text.casefold() not in _NO_VALUE:
+            if not _is_blank(text):
                 try:
                     values[k] = self._number(text)
                 except ValueError as error:
@@ -91,54 +98,98 @@ class TextTable:
         return values
 
     def _number(self, text: str) -> float:
-        if "," not in text and not (self.separator == ";" or "," in self._decimal_marks):
-            return parse_number(text)
-        if not is_number(text.replace(",", ".")):
-            raise ValueError(f"{text[:40]!r} is not a plain number; drop any unit or grouping mark")
-        for mark, other in (".,", ",."):
-            # 1,234 is a thousand in one country and about one in the next.
-            usual = mark == ("," if self.separator == ";" else ".")
-            settled = other not in self._decimal_marks and (usual or mark in self._decimal_marks)
-            if _THOUSANDS[mark].fullmatch(text) and not settled:
-                raise ValueError(
-                    f"the {mark!r} in {text!r} could mark decimals or thousands; "
-                    "save the file with commas between cells, decimal points and no grouping"
-                )
+        if match := grouped(text):
+            mark = match[1]
+            is_either = mark in ".," and _THOUSANDS[mark].fullmatch(text)
+            if not is_either or self._marks_thousands(mark, text):
+                return parse_number(text.replace(mark, "").replace(",", "."))
+        if "," in text and not is_number(text.replace(",", ".")):
+            raise ValueError(f"{text[:40]!r} is not a plain number; drop any unit or stray mark")
         return parse_number(text.replace(",", "."))
 
+    def _marks_thousands(self, mark: str, text: str) -> bool:
+        """1,234 is a thousand in one country and about one in the next, so ask the other cells."""
+        (decimal, grouping), other = self._marks, ".,".replace(mark, "")
+        # Programs write decimal points among decimal commas by mistake, but never the reverse.
+        is_shown = mark in grouping or (mark == "," and other in decimal and self.separator != ";")
+        if is_shown and mark not in decimal:
+            return True
+        is_usual = mark == ("," if self.separator == ";" else ".")
+        if not is_shown and other not in decimal and (is_usual or mark in decimal):
+            return False
+        raise ValueError(
+            f"the {mark!r} in {text!r} could mark decimals or thousands; "
+            "save the file with commas between cells, decimal points and no grouping"
+        )
+
     @cached_property
-    def _decimal_marks(self) -> set[str]:
-        """The marks that some cell uses in a way that can only be decimal."""
-        marks: set[str] = set()
-        for _, cells in self.rows:
-            for cell in cells:
-                for mark in ".,":
-                    if (
-                        mark not in marks
-                        and mark in cell
-                        and not _THOUSANDS[mark].fullmatch(cell)
-                        and is_number(cell.replace(",", "."))
-                    ):
-                        marks.add(mark)
-        return marks
+    def _marks(self) -> tuple[set[str], set[str]]:
+        """The marks that some cell can only be using for decimals, and only for thousands."""
+        decimal, grouping = set[str](), set[str]()
+        for cell in (cell for _, cells in self.rows for cell in cells):
+            marks = [mark for mark in ".," if mark in cell]
+            if len(marks) == 1 and marks[0] in decimal and cell.count(marks[0]) == 1:
+                continue
+            if not marks or _THOUSANDS[marks[0]].fullmatch(cell):
+                continue
+            if match := grouped(cell):
+                grouping.add(match[1])
+                decimal.update(filter(None, [match[2]]))
+            elif is_number(cell.replace(",", ".")):
+                decimal.update(marks)
+        return decimal, grouping
 
 
-def read_table(path: Path, names: Sequence[str] = (), *, lenient: bool = False) -> TextTable:
-    """Read the table whose header holds `names`; with none, the file's rows of numbers.
+def _is_blank(cell: str) -> bool:
+    return cell.casefold() in _NO_VALUE or bool(_ERROR_CELL.fullmatch(cell))
+
+
+def read_table(path: Path, names: Sequence[str] = ()) -> TextTable:
+    """Read the table whose header holds `names`, from a text file or from a workbook's sheet."""
+    if not is_workbook(path):
+        return parse_table(path, list(enumerate(read_text(path).split("\n"), start=1)), names)
+    sheets = {k: list(enumerate(v.split("\n"), start=1)) for k, v in read_sheets(path).items()}
+    fitting = [
+        name
+        for name, lines in sheets.items()
+        if any(names_columns(text, names) for _, text in lines[:_HEADER_SEARCH])
+    ]
+    if len(fitting) > 1:
+        raise InputError(
+            f"{path}: the sheets {listing(map(repr, fitting))} all have these columns. "
+            f"Name one, as in '{path.name}#{fitting[0]}'."
+        )
+    return parse_table(
+        path, sheets[fitting[0]] if fitting else max(sheets.values(), key=len), names
+    )
+
+
+def names_columns(text: str, names: Sequence[str]) -> bool:
+    """Tell whether a line could be the header of a table with these columns."""
+    wanted = set(map(name_key, names))
+    headers = (_header_cells(text, separator, wanted) for separator in _SEPARATORS)
+    return any(wanted <= set(map(name_key, header)) for header in headers)
+
+
+def parse_table(
+    path: Path, lines: list[tuple[int, str]], names: Sequence[str], *, lenient: bool = False
+) -> TextTable:
+    """Read numbered lines as the table whose header holds `names`; with none, as rows of numbers.
 
     A `lenient` read is for a solver's listing: lines of text between the rows are passed over.
     """
-    lines = list(enumerate(read_text(path, lenient=lenient).split("\n"), start=1))
     if not names:
         return _numeric_rows(path, lines)
     start, separator, header = _find_header(path, lines, names, lenient)
     rows = [
         (line, cells)
         for line, cells in _split(path, lines[start + 1 :], separator)
-        if any(cells) and cells != header and (cells[0][:1] != "#" or _numeric(cells))
+        if any(cells) and cells != header and (cells[0][:1] != "#" or _is_data(cells))
     ]
     if lenient:
         rows = _data_rows(rows, len(header))
+    elif len(rows) > 1 and _are_units(rows[0][1], rows[1][1]):
+        del rows[0]
     for line, cells in rows:
         if any(cells[len(header) :]) or (separator is None and len(cells) < len(header)):
             hint = " If its numbers have decimal commas, separate cells by semicolons."
@@ -147,6 +198,17 @@ def read_table(path: Path, names: Sequence[str] = (), *, lenient: bool = False) 
                 + hint * (separator == ",")
             )
     return TextTable(path, header, rows, separator, names)
+
+
+def _is_data(cells: list[str]) -> bool:
+    return _numeric(cells) or bool(_ERROR_CELL.fullmatch(cells[0]) and any(map(is_value, cells)))
+
+
+def _are_units(cells: list[str], below: list[str]) -> bool:
+    """Tell a row of units under the header: it has no number, and words where numbers follow."""
+    pairs = zip(cells, below, strict=False)
+    has_words = any(not _is_blank(cell) and is_value(number) for cell, number in pairs)
+    return has_words and all(_UNIT.fullmatch(cell) and not is_value(cell) for cell in cells)
 
 
 def _find_header(
@@ -196,14 +258,9 @@ def _header_cells(text: str, separator: str | None, wanted: set[str]) -> list[st
     return cells
 
 
-def _is_value(cell: str) -> bool:
-    # Fortran fills a field with stars when its number does not fit.
-    return is_number(cell.replace(",", ".")) or set(cell) == {"*"}
-
-
 def _numeric(cells: list[str]) -> bool:
     """Tell a row of data from a line of text, which may have a number in it too."""
-    flags = [_is_value(cell) for cell in cells if cell]
+    flags = [is_value(cell) for cell in cells if cell]
     return any(flags) and (flags[0] or 2 * sum(flags) >= len(flags))
 
 
@@ -215,8 +272,8 @@ def _data_rows(rows: list[Row], width: int) -> list[Row]:
     """
     for k, (_, first) in enumerate(rows):
         if len(first) >= width and _numeric(first):
-            at = list(map(_is_value, first)).index(True)
-            return [row for row in rows[k:] if any(map(_is_value, row[1][at : at + 1]))]
+            at = list(map(is_value, first)).index(True)
+            return [row for row in rows[k:] if any(map(is_value, row[1][at : at + 1]))]
     return []
 
 
@@ -240,13 +297,13 @@ def _split(path: Path, lines: list[tuple[int, str]], separator: str | None) -> I
 def _numeric_rows(path: Path, lines: list[tuple[int, str]]) -> TextTable:
     def fit(separator: str | None) -> int:
         cells = (cells for _, cells in _split(path, lines[-_SEPARATOR_SEARCH:], separator))
-        return sum(len(row) > 1 and all(map(_is_value, filter(None, row))) for row in cells)
+        return sum(len(row) > 1 and all(map(is_value, filter(None, row))) for row in cells)
 
-    separator = max([";", "\t", None, ","], key=fit) if any(map(fit, _SEPARATORS)) else None
+    separator = max([";", "\t", None, ",", "|"], key=fit) if any(map(fit, _SEPARATORS)) else None
     rows = [row for row in _split(path, lines, separator) if any(row[1])]
     widths = Counter(len(cells) for _, cells in rows if _numeric(cells))
     if not widths:
         raise InputError(f"{path}: has no row of numbers.")
-    plain = [k for k, (_, cells) in enumerate(rows) if all(map(_is_value, filter(None, cells)))]
+    plain = [k for k, (_, cells) in enumerate(rows) if all(map(is_value, filter(None, cells)))]
     usual = max(widths, key=lambda width: (widths[width], width))
     return TextTable(path, [], _data_rows(rows[min(plain, default=0) :], usual), separator)

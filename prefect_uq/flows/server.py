@@ -106,5 +106,6 @@ def _wait_until_up(server: TemporaryServer, patience: float) -> None:
                 return
             time.sleep(_START_POLL_SECONDS)
     assert server.log is not None
-    last = server.log.read_text(errors="replace").strip().rsplit("\n", 1)[-1] or "no answer"
+    lines = server.log.read_text(errors="replace").strip().splitlines() or ["no answer"]
+    last = next((line for line in reversed(lines) if "Error: " in line), lines[-1])
     raise CampaignError(f"The temporary Prefect server did not start: {last}\nSee {server.log}.")

@@ -1,6 +1,7 @@
 """Finished runs as files for other programs."""
 
 import re
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -8,13 +9,13 @@ import numpy as np
 import xarray as xr
 
 from prefect_uq.analysis.training import stored_inputs
-from prefect_uq.errors import InputError
+from prefect_uq.errors import CampaignError
 from prefect_uq.files.writing import element_names, replacing, write_csv
-from prefect_uq.simulators.dakota import variable_order
 from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.model import Study, inputs_of
+from prefect_uq.study.variable_order import by_kind
 
 SUFFIXES = {".csv": "csv", ".nc": "netcdf", ".nc4": "netcdf", ".dat": "dakota"}
 
@@ -76,7 +77,7 @@ def export(store: Store, path: Path, kind: str) -> int:
         _write_netcdf(path, store, inputs, samples, columns | notes, outputs)
         return len(samples)
     if kind == "dakota":
-        columns = {name: columns[name] for name in variable_order(inputs.all)}
+        columns = {name: columns[name] for name in store.meta.variable_order or by_kind(inputs.all)}
     columns |= _by_element(store, outputs)
     if kind == "dakota":
         _write_dakota(
@@ -105,6 +106,12 @@ def _write_netcdf(
     columns: dict[str, list[Any]],
     outputs: dict[str, Any],
 ) -> None:
+    try:
+        import_module("h5py")
+    except (ImportError, ValueError) as error:
+        raise CampaignError(
+            f"NetCDF needs h5py, which cannot be imported: {error}. Upgrade it, or export CSV."
+        ) from None
     dataset = xr.Dataset(coords={"sample": samples}, attrs={"seed": store.meta.seed})
     for name, values in outputs.items():
         layout = store.outputs[name]
@@ -123,9 +130,4 @@ def _write_netcdf(
             key += "_"
         dataset[key] = ("sample", np.array(values if plain else list(map(str, values))), attrs)
     with replacing(path) as draft:
-        try:
-            dataset.to_netcdf(draft, engine="h5netcdf")
-        except ValueError as error:
-            raise InputError(
-                f"{path}: NetCDF cannot hold these names ({error}). Use CSV."
-            ) from None
+        dataset.to_netcdf(draft, engine="h5netcdf")

@@ -20,6 +20,12 @@ from prefect_uq.sensitivity.saltelli import Estimate, Indices, pooled
 Z = 1.96
 # Standard errors of a noise's effect. A little over Z, since fitting the surrogate adds to it.
 _OF_NOISE = 2.15
+# A sample of heavy-tailed noise mostly understates it, by about this times the excess kurtosis over
+# the runs.
+_HEAVY_NOISE, _NORMAL_SCATTER = 6.0, 2.0
+# Noise often comes as rare events, such as an epidemic that dies out. The runs may have missed two
+# that lie two standard deviations off, unless the noise is a far smaller share than the second.
+_RARE_NOISE, _SLIGHT_NOISE = 8.0, 0.02
 # Multiples of the chance error's two estimates: from the residuals as if the runs were random, and
 # from the refits. Each has blind spots, so they are added in squares.
 _FROM_RESIDUALS, _FROM_REFITS = 1.2, 1.8
@@ -87,12 +93,17 @@ def chance_error(
     model = model * (1 + _FEW_RUNS / misfit.distinct) + _SMOOTHING * if_correlated
     # Noise is as random as this formula takes it to be, so no design can do better.
     noise = _OF_NOISE * np.sqrt(per_run * misfit.squares[columns] / misfit.runs)
+    noise *= (
+        1 + _HEAVY_NOISE * np.maximum(misfit.scatter[columns] - _NORMAL_SCATTER, 0) / misfit.runs
+    )
     return np.maximum(model, noise * (budget.noise[columns] / (misfit.squares[columns] + TINY)))
 
 
 def noise_size_error(budget: Budget, misfit: Misfit) -> Floats:
     """Return the 95% reach of the noise's variance, as a mean of squared residuals."""
-    return _OF_NOISE * budget.noise * np.sqrt(misfit.scatter / misfit.runs)
+    seen = _OF_NOISE * budget.noise * np.sqrt(misfit.scatter / misfit.runs)
+    rare = _RARE_NOISE / misfit.runs * np.minimum(budget.whole, budget.noise / _SLIGHT_NOISE)
+    return np.hypot(seen, rare)
 
 
 def with_surrogate_error(found: Indices, refits: Refits, misfit: Misfit, budget: Budget) -> Indices:

@@ -202,8 +202,13 @@ def tail(file: IO[bytes], size: int = _LOG_TAIL_BYTES) -> str:
     return os.pread(file.fileno(), end - start, start).decode(errors="replace")
 
 
-def with_log(reason: str, log: str) -> str:
-    """Follow a reason by a log's last lines, without the characters that steer a terminal."""
-    last = log.strip().splitlines()[-_LOG_LINES:]
+def with_log(reason: str, log: str, lines: int | None = _LOG_LINES) -> str:
+    """Follow a reason by a log's last lines."""
+    last = log.strip().splitlines()[-(lines or 0) :]
     text = "\n".join([reason[:_REASON_LENGTH], *(line[:_LINE_LENGTH] for line in last)])
+    return printable(text)
+
+
+def printable(text: str) -> str:
+    """Blank out the characters that steer a terminal."""
     return "".join(c if c.isprintable() or c in "\n\t" else " " for c in text)

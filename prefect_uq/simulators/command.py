@@ -37,7 +37,9 @@ class CommandSimulator(Simulator):
         return self._recipe.prepare(job, folder)
 
     def read(self, folder: Path) -> dict[str, Floats]:
-        return read_outputs(folder, self._settings.outputs, self.shapes, self._settings.protocol)
+        settings = self._settings
+        metadata = len(settings.dakota.metadata)
+        return read_outputs(folder, settings.outputs, self.shapes, settings.protocol, metadata)
 
     def run(self, job: Job) -> Outcome:
         def execute(job: Job, folder: Path, identity: str) -> claim.Claim:

@@ -1,84 +1,149 @@
 """The files of Dakota's fork interface."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from math import prod
 from typing import Any
 
 import numpy as np
 
+from prefect_uq.arrays import Floats
 from prefect_uq.files.numbers import is_number, parse_number
 from prefect_uq.store.outcome import RunFailed, Shapes
-from prefect_uq.study.distributions import Input
+from prefect_uq.study.simulator import DakotaSettings
 
 PARAMETERS, RESULTS = "params.in", "results.out"
-# Dakota lists variables by kind, not as declared, and many drivers read them by position.
-_CONTINUOUS = {
-    "normal": 0, "norm": 0, "lognormal": 1, "lognorm": 1, "uniform": 2, "loguniform": 3,
-    "triangular": 4, "triang": 4, "expon": 5, "beta": 6, "gamma": 7, "gumbel_r": 8,
-    "invweibull": 9, "weibull_min": 10,
-}  # fmt: skip
-_DISCRETE = {"poisson": 0, "binom": 1, "nbinom": 2, "geom": 3, "hypergeom": 4}
+# The aprepro format's names for the lines that count a block or number the run.
+_APREPRO = {
+    "variables": "DAKOTA_VARS",
+    "functions": "DAKOTA_FNS",
+    "derivative_variables": "DAKOTA_DER_VARS",
+    "analysis_components": "DAKOTA_AN_COMPS",
+    "eval_id": "DAKOTA_EVAL_ID",
+    "metadata": "DAKOTA_METADATA",
+}
+# A gradient or Hessian. A bracket that is joined to a word, as in T[1], is part of a label.
+_DERIVATIVES = re.compile(r"(?<![^\s\]])\[[^\]]*(\]|\Z)(\s*\])?")
 
 
-def _kind(item: Input) -> tuple[int, int]:
-    """Sort continuous, discrete, listed and constant variables in that order, then by type."""
-    name = item.spec["distribution"]
-    if item.constant:
-        return 3, [float, int, str].index(_type([item.spec["value"]]))
-    if item.categories:
-        return 2, [int, str, float].index(_type(item.categories))
-    if item.discrete:
-        return (1, _DISCRETE[name]) if name in _DISCRETE else (2, 0)
-    return 0, _CONTINUOUS.get(name, max(_CONTINUOUS.values()) + 1)
-
-
-def _type(values: list[Any]) -> type:
-    kinds = set(map(type, values))
-    return int if kinds <= {int, bool} else float if kinds <= {int, float} else str
-
-
-def variable_order(inputs: Mapping[str, Input]) -> list[str]:
-    return sorted(inputs, key=lambda name: _kind(inputs[name]))
-
-
-def parameters(values: Mapping[str, Any], continuous: int, shapes: Shapes, number: int) -> str:
-    """Write a parameters file. The first `continuous` values are the derivative variables."""
-    responses = [
+def responses(shapes: Shapes) -> list[str]:
+    """Name each value as Dakota does, which numbers the elements of a field from 1."""
+    return [
         f"{name}_{k + 1}" if shape else name
         for name, shape in shapes.items()
         for k in range(prod(shape or ()))
     ]
-    lines: list[tuple[Any, str]] = [(len(values), "variables")]
-    for name, value in values.items():
-        value = int(value) if isinstance(value, bool) else value
-        lines.append((f"{value:.16e}" if isinstance(value, float) else value, name))
-    lines += [(len(responses), "functions")]
-    lines += [(1, f"ASV_{k}:{name}") for k, name in enumerate(responses, start=1)]
-    lines += [(continuous, "derivative_variables")]
-    lines += [(k, f"DVV_{k}:{name}") for k, name in enumerate(list(values)[:continuous], start=1)]
-    lines += [(0, "analysis_components"), (number, "eval_id"), (0, "metadata")]
-    return "".join(f"{value!s:>43} {tag}\n" for value, tag in lines)
 
 
-def results(text: str, shapes: Shapes) -> dict[str, Any]:
-    """Read values in output order, each with an optional label."""
+def parameters(
+    values: Mapping[str, Any],
+    continuous: Collection[str],
+    shapes: Shapes,
+    number: int,
+    settings: DakotaSettings,
+    driver: str,
+) -> str:
+    """Write a parameters file. The `continuous` uncertain inputs are its derivative variables."""
+    is_aprepro = settings.format == "aprepro"
+    derivatives = [(k, name) for k, name in enumerate(values, start=1) if name in continuous]
+    blocks: dict[str, Any] = {
+        "variables": [(value, name) for name, value in values.items()],
+        "functions": [(1, f"ASV_{k}:{name}") for k, name in enumerate(responses(shapes), start=1)],
+        "derivative_variables": [
+            (place, f"DVV_{k}:{name}") for k, (place, name) in enumerate(derivatives, start=1)
+        ],
+        "analysis_components": [
+            (text, f"AC_{k}:{driver}")
+            for k, text in enumerate(settings.analysis_components, start=1)
+        ],
+        "eval_id": [],
+        "metadata": [(name, f"MD_{k}") for k, name in enumerate(settings.metadata, start=1)],
+    }
+    text = ""
+    for block, lines in blocks.items():
+        head = (
+            number if block == "eval_id" else len(lines),
+            _APREPRO[block] if is_aprepro else block,
+        )
+        for value, tag in (head, *lines):
+            word = (
+                f"{value:.16e}"
+                if isinstance(value, float)
+                else str(int(value) if isinstance(value, bool) else value)
+            )
+            if is_aprepro:
+                word = f'"{word}"' if isinstance(value, str) else word
+                text += f"{'':20}{{ {tag:<15} = {word:>22} }}\n"
+            else:
+                text += f"{word:>43} {tag}\n"
+    return text
+
+
+@dataclass
+class _Value:
+    number: float
+    line: int  # from 0
+    label: str = ""
+
+
+def results(text: str, shapes: Shapes, metadata: int = 0) -> dict[str, Floats]:
+    return {name: found[0] for name, found in located_results(text, shapes, metadata).items()}
+
+
+def located_results(
+    text: str, shapes: Shapes, metadata: int
+) -> dict[str, tuple[Floats, list[int]]]:
+    """Return each output with its lines: by its label if labels name the outputs, else in order."""
     if text.lstrip().lower().startswith("fail"):
         raise RunFailed(f"the driver reported a failure in {RESULTS}")
-    numbers: list[float] = []
-    labelled = True
-    # Gradients and Hessians follow in brackets.
-    for word in text.split("[")[0].split():
-        if is_number(word) and (labelled or word not in shapes):
-            numbers.append(parse_number(word))
-            labelled = False
-        elif labelled:
-            raise RunFailed(f"{RESULTS} has {word[:40]!r} where a number should be")
-        else:
-            labelled = True
-    sizes = [prod(shape or ()) for shape in shapes.values()]
-    if len(numbers) != sum(sizes):
-        raise RunFailed(f"{RESULTS} has {len(numbers)} values, and the outputs need {sum(sizes)}")
-    parts = np.split(np.array(numbers), np.cumsum(sizes)[:-1])
-    return {
-        name: part.reshape(shapes[name] or ()) for name, part in zip(shapes, parts, strict=True)
-    }
+    ordered = iter(_matched(_values(text, shapes), shapes, metadata))
+    found = {}
+    for name, shape in shapes.items():
+        own = [next(ordered) for _ in range(prod(shape or ()))]
+        numbers = np.reshape([value.number for value in own], shape or ())
+        found[name] = numbers, sorted({value.line for value in own})
+    return found
+
+
+def _values(text: str, shapes: Shapes) -> list[_Value]:
+    values: list[_Value] = []
+    text = _DERIVATIVES.sub(lambda match: "\n" * match[0].count("\n") + " ", text)
+    for line, words in enumerate(map(str.split, text.split("\n"))):
+        for word in words:
+            can_be_label = bool(values) and not values[-1].label
+            if is_number(word) and not (can_be_label and word in shapes):
+                values.append(_Value(parse_number(word), line))
+            elif can_be_label:
+                values[-1].label = word
+            else:
+                raise RunFailed(f"{RESULTS} has {word[:40]!r} where a number should be")
+    return values
+
+
+def _matched(values: list[_Value], shapes: Shapes, metadata: int) -> list[_Value]:
+    """Return the responses' values, in the outputs' order."""
+    wanted = [name.casefold() for name in responses(shapes)]
+    labels = [value.label.casefold() for value in values]
+    # A field's elements may also be labelled as T[1], T[2].
+    labels = [k if k in wanted else re.sub(r"\[(\d+)\]$", r"_\1", k) for k in labels]
+    places = {label: k for k, label in enumerate(labels)}
+    if (
+        len(places) == len(labels)
+        and len(set(wanted)) == len(wanted)
+        and set(wanted) <= set(places)
+    ):
+        return [values[places[name]] for name in wanted]
+    if len(values) not in (len(wanted), len(wanted) + metadata):
+        raise RunFailed(
+            f"{RESULTS} has {len(values)} values, and the outputs need {len(wanted)}."
+            + " Name any others in simulator.dakota.metadata." * (len(values) > len(wanted))
+        )
+    scalars = {name.casefold() for name, shape in shapes.items() if not shape}
+    for place, (label, name) in enumerate(zip(labels, wanted, strict=False)):
+        if label != name and label in scalars and labels.count(label) == 1:
+            raise RunFailed(
+                f"{RESULTS} has {values[place].label!r} as value {place + 1}, in another order "
+                "than the outputs. Reorder the outputs, or label every value with its name."
+            )
+    return values[: len(wanted)]

@@ -84,6 +84,7 @@ class FunctionSimulator(Simulator):
         self._setup: dict[str, Any] = {
             "names": list(study.inputs),
             "shapes": self.shapes,
+            "rules": {name: spec.rule for name, spec in study.simulator.outputs.items()},
             "vectorized": self.vectorized,
             "folder": str(study.folder),
             "path": [str(study.folder), *(os.path.abspath(entry) for entry in sys.path)],

@@ -15,7 +15,7 @@ from prefect_uq.store.outcome import Outcome, RunFailed
 STDOUT, STDERR, SLURM_LOG = "stdout.log", "stderr.log", "slurm.log"
 # With less than this free, a run has most likely failed for lack of space.
 _FULL_DISK_BYTES = 2**20
-_LINES_PER_STREAM = 8
+_LAST_LINES, _FIRST_ERROR_LINES, _HEAD_BYTES = 6, 6, 4000
 
 # Makes a run in its folder, or takes over one of the same identity, and returns its record.
 Execute = Callable[[Job, Path, str], Claim]
@@ -35,7 +35,7 @@ def run_in_folder(simulator: Simulator, job: Job, execute: Execute) -> Outcome:
             # Not the simulator's fault, so the run stays pending.
             shutil.rmtree(folder, ignore_errors=True)
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(folder)) from None
-        message = with_log(str(error), _log(folder))
+        message = with_log(str(error), _log(folder), lines=None)
     return Outcome(job.sample, job.attempt, values, message, duration, simulator.version)
 
 
@@ -50,9 +50,25 @@ def _failure(ended: Claim, timeout: float | None) -> str:
 
 
 def _log(folder: Path) -> str:
-    """Return the last lines of standard output, of standard error, and of any job's log."""
+    """Return the last lines of standard output, of standard error, and of any job's log.
+
+    Standard error's first lines come too: a launcher such as mpirun gives its cause there, and
+    then pages of advice.
+    """
     lines = []
     for name in (STDOUT, STDERR, SLURM_LOG):
         with suppress(OSError), (folder / name).open("rb") as file:
-            lines += tail(file).strip().splitlines()[-_LINES_PER_STREAM:]
+            last = _worded(tail(file))[-_LAST_LINES:]
+            head = (
+                _worded(file.read(_HEAD_BYTES).decode(errors="replace")) if name == STDERR else []
+            )
+            if head != last and len(head) > _LAST_LINES:
+                first = head[:_FIRST_ERROR_LINES]
+                is_whole = len(head) <= _FIRST_ERROR_LINES + _LAST_LINES and head[-1:] == last[-1:]
+                last = head if is_whole else [*first, "[...]", *last]
+            lines += last
     return "\n".join(lines)
+
+
+def _worded(text: str) -> list[str]:
+    return [line for line in text.splitlines() if line.strip(" \t-=*_")]

@@ -2,54 +2,78 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from prefect_uq.arrays import Floats
 from prefect_uq.errors import InputError
+from prefect_uq.files.listings import Line
 from prefect_uq.files.numbers import parse_number
-from prefect_uq.files.tables import read_table
+from prefect_uq.files.tables import parse_table
 from prefect_uq.files.text import read_text
 from prefect_uq.simulators import dakota
+from prefect_uq.simulators.curves import from_named, shaped
 from prefect_uq.simulators.in_folder import STDOUT
+from prefect_uq.simulators.table_choice import chosen_lines
 from prefect_uq.store.outcome import RunFailed, Shapes, collect, missing_output
 from prefect_uq.study.simulator import Output
 
-# Solvers print about seven digits, so a grid may end this share of its length short.
-_COORDINATE_SLACK = 1e-6
 # JSON as Fortran and C write it: a D exponent, a bare decimal point, or a lower-case nan.
 _LOOSE_NUMBER = re.compile(r'"(?:\\.|[^"\\])*"|([-+]?(?:[\d.][\w.+-]*|nan|inf(?:inity)?))', re.I)
+_SHOWN_LENGTH = 120
+
+
+class Reading(NamedTuple):
+    """A value, and the file and lines that it was read from."""
+
+    value: Any
+    file: str
+    lines: Sequence[Line] = ()
+
+    @property
+    def source(self) -> str:
+        if not self.lines:
+            return self.file
+        (first, text), last = self.lines[0], self.lines[-1][0]
+        place = (
+            f"line {first}" if first == last else f"{len(self.lines):,} lines, {first} to {last}"
+        )
+        return f"{self.file}, {place}: {' '.join(text.split())[:_SHOWN_LENGTH]}"
 
 
 def read_outputs(
-    folder: Path, specs: Mapping[str, Output], shapes: Shapes, protocol: str
+    folder: Path, specs: Mapping[str, Output], shapes: Shapes, protocol: str, metadata: int = 0
 ) -> dict[str, Floats]:
+    found = readings(folder, specs, shapes, protocol, metadata)
+    return collect({name: reading.value for name, reading in found.items()}, shapes)
+
+
+def readings(
+    folder: Path, specs: Mapping[str, Output], shapes: Shapes, protocol: str, metadata: int = 0
+) -> dict[str, Reading]:
+    """`metadata` is how many values a Dakota driver writes after its responses."""
     try:
         if protocol == "dakota":
             text = read_text(folder / dakota.RESULTS, lenient=True)
-            return collect(dakota.results(text, shapes), shapes)
-        values: dict[str, Any] = {}
-        documents: dict[str, Any] = {}
+            lines = list(enumerate(text.split("\n"), start=1))
+            return {
+                name: Reading(values, dakota.RESULTS, [lines[k] for k in at])
+                for name, (values, at) in dakota.located_results(text, shapes, metadata).items()
+            }
+        document, found = cache(_json), {}
         for name, spec in specs.items():
             if spec.regex is not None:
-                values[name] = _search(folder / (spec.file or STDOUT), name, spec)
+                found[name] = _search(folder / (spec.file or STDOUT), name, spec)
             elif spec.column is not None:
-                values[name] = _column(folder / (spec.file or STDOUT), spec)
+                found[name] = _column(folder / (spec.file or STDOUT), name, spec)
             else:
-                file = spec.file or "outputs.json"
-                if file not in documents:
-                    documents[file] = _json(folder / file)
-                document = documents[file]
-                if not isinstance(document, dict) and len(specs) == 1:
-                    document = {name: document}
-                if not isinstance(document, dict) or name not in document:
-                    given = document if isinstance(document, dict) else {}
-                    raise RunFailed(missing_output(name, given, shapes))
-                values[name] = document[name]
-        return collect(values, shapes)
+                path = folder / (spec.file or "outputs.json")
+                found[name] = Reading(_entry(document(path), name, spec, shapes), path.name)
+        return found
     except InputError as error:
         raise RunFailed(str(error).replace(f"{folder}/", "")) from None
 
@@ -69,42 +93,58 @@ def _json(path: Path) -> Any:
             raise RunFailed(f"{path.name} is not valid JSON: {error}") from None
 
 
-def _pick(values: Any, spec: Output, path: Path) -> Any:
-    """Return all values for an array output, or the one row asked for: by default the last."""
+def _entry(document: Any, name: str, spec: Output, wanted: Shapes) -> Any:
+    key = spec.key or name
+    if not isinstance(document, dict):
+        document = {key: document} if len(wanted) == 1 else {}
+    if key not in document:
+        raise RunFailed(missing_output(key, document, wanted))
+    return from_named(document, {name: spec.rule})[name]
+
+
+def _picked(
+    path: Path, name: str, spec: Output, values: Floats, lines: list[Line], along: Floats | None
+) -> Reading:
+    """Return all values, their reduction, or the one row asked for: by default the last."""
+    if spec.reduce in ("max", "min", "max_abs") and len(values) and np.isfinite(values).all():
+        at = {"max": values, "min": -values, "max_abs": np.abs(values)}[spec.reduce].argmax()
+        lines = [lines[at]]
+    if spec.reduce or along is not None:
+        return Reading(shaped(name, spec.rule, values, along), path.name, lines)
     if spec.is_array:
         shape = spec.known_shape
-        return np.reshape(values, shape) if shape and np.prod(shape) == len(values) else values
+        fits = shape and np.prod(shape) == len(values)
+        return Reading(values.reshape(shape or -1) if fits else values, path.name, lines)
     row = spec.row or -1
     if abs(row) > len(values):
         raise RunFailed(f"{path.name} has {len(values)} values, too few for row {row}")
-    return values[row - 1 if row > 0 else row]
+    return Reading(values[row - (row > 0)], path.name, [lines[row - (row > 0)]])
 
 
-def _search(path: Path, name: str, spec: Output) -> Any:
-    found = re.findall(spec.regex or "", read_text(path, lenient=True), re.MULTILINE)
-    if not found:
+def _search(path: Path, name: str, spec: Output) -> Reading:
+    text = read_text(path, lenient=True)
+    if not (matches := list(re.finditer(spec.regex or "", text, re.MULTILINE))):
         raise RunFailed(f"missing output {name!r}: nothing in {path.name} matches {spec.regex}")
-    picked = np.array(_pick(found, spec, path))
-    try:
-        return np.reshape([parse_number(text) for text in picked.ravel()], picked.shape)
-    except ValueError as error:
-        raise RunFailed(f"output {name!r} in {path.name}: {error}") from None
+    texts, places = text.split("\n"), [max(match.start(1), match.start()) for match in matches]
+    ends = np.cumsum([len(line) + 1 for line in texts])
+    lines = [(k + 1, texts[k]) for k in np.searchsorted(ends, places, side="right").tolist()]
+    # Only the matches that are used need be numbers.
+    row, values = spec.row or -1, np.full(len(matches), np.nan)
+    used = range(len(matches)) if spec.is_array or spec.reduce else [row - (row > 0)]
+    for k in (k for k in used if -len(matches) <= k < len(matches)):
+        try:
+            values[k] = parse_number(matches[k][1] or "")
+        except ValueError as error:
+            raise RunFailed(f"output {name!r} in {path.name}: {error}") from None
+    return _picked(path, name, spec, values, lines, None)
 
 
-def _column(path: Path, spec: Output) -> Any:
+def _column(path: Path, name: str, spec: Output) -> Reading:
     assert spec.column is not None
-    names = [name for name in (spec.column, spec.coordinate_column) if isinstance(name, str)]
-    table = read_table(path, names, lenient=True)
-    values = table.numbers(spec.column)
-    if spec.coordinate_column is None or spec.coordinates is None:
-        return _pick(values, spec, path)
+    names = [column for column in (spec.column, spec.coordinate_column) if isinstance(column, str)]
+    lines = list(enumerate(read_text(path, lenient=True).split("\n"), start=1))
+    table = parse_table(path, chosen_lines(path, lines, spec, names), names, lenient=True)
     # Adaptive solvers write each run on a grid of its own.
-    along = table.numbers(spec.coordinate_column)
-    if not len(along) or not (np.diff(along) >= 0).all():
-        raise RunFailed(f"column {spec.coordinate_column!r} of {path.name} does not rise")
-    slack = _COORDINATE_SLACK * (along[-1] - along[0])
-    if min(spec.coordinates) < along[0] - slack or max(spec.coordinates) > along[-1] + slack:
-        raise RunFailed(
-            f"{path.name} covers {along[0]:g} to {along[-1]:g}, less than the output's coordinates"
-        )
-    return np.interp(spec.coordinates, along, values)
+    along = None if spec.coordinate_column is None else table.numbers(spec.coordinate_column)
+    rows = [lines[line - 1] for line, _ in table.rows]
+    return _picked(path, name, spec, table.numbers(spec.column), rows, along)

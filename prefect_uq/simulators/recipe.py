@@ -1,9 +1,13 @@
 """What goes into a command's run folder, checked before any run starts."""
 
+import codecs
+import glob
 import json
 import os
+import shlex
 import shutil
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +21,9 @@ from prefect_uq.simulators.base import Job, Launch, beside, digest, place_of
 from prefect_uq.store.outcome import RunFailed
 from prefect_uq.study.model import Study, inputs_of
 from prefect_uq.study.simulator import Output
+from prefect_uq.study.variable_order import variable_order
 
+_FIRST_LINE_BYTES = 1000
 # Other files named by a command may be logs or databases, which change without the simulator.
 _SCRIPTS = {
     ".py",
@@ -46,8 +52,8 @@ class Recipe:
         self._elsewhere = bool(
             execution.address or execution.cluster_class or execution.runner == "slurm"
         )
-        self._copies = [beside(study, "copy", name) for name in settings.copy_files]
-        self._links = [beside(study, "link", name) for name in settings.link]
+        self._copies = _matching(study, "copy", settings.copy_files)
+        self._links = _matching(study, "link", settings.link)
         self._decks = {
             target: (read_text(path), path.stat().st_mode & 0o777 | 0o600)
             for target, name in settings.templates.items()
@@ -64,8 +70,8 @@ class Recipe:
                 f"{place}.stdin: no run's folder has {settings.stdin!r}. Name a template."
             )
         inputs = inputs_of(study)
-        self._order = dakota.variable_order(study.inputs)
-        self._continuous = sum(not item.discrete for item in inputs.sampled.values())
+        self._order = variable_order(study)
+        self._continuous = {name for name, item in inputs.sampled.items() if not item.discrete}
         if settings.protocol == "dakota":
             for name in (*study.inputs, *settings.outputs):
                 if len(name.split()) > 1:
@@ -79,6 +85,13 @@ class Recipe:
         self._command = list(settings.command or [])
         for word in self._command:
             templates.check(word, context, f"{place}.command")
+        for path in (*self._copies, *self._links):
+            if (
+                path.is_file()
+                and path.suffix == ".sh"
+                and path.name in map(os.path.normpath, self._command)
+            ):
+                _refuse_windows_script(path, place, is_shell=True)
         self._sources = sources + self._find_sources(context)
 
     def _find_sources(self, context: dict[str, Any]) -> list[Path]:
@@ -106,6 +119,7 @@ class Recipe:
                 )
             if not os.access(path, os.X_OK):
                 raise InputError(f"{self._place}.command: cannot be executed. Run: chmod +x {path}")
+            _refuse_windows_script(path, self._place)
             # A link into the system is an interpreter, as in a virtual environment.
             return [path] if path.resolve().is_relative_to(self._home.resolve()) else []
         if not shutil.which(path) and not self._elsewhere:
@@ -119,6 +133,8 @@ class Recipe:
     def _check_script(self, word: str) -> list[Path]:
         if os.path.isabs(word):
             if os.path.isfile(word):
+                if word.endswith((".sh", ".bash")):
+                    _refuse_windows_script(Path(word), self._place, is_shell=True)
                 return [Path(word)]
             if word.startswith(f"{self._home}/") and " " not in word.removeprefix(str(self._home)):
                 raise InputError(f"{self._place}.command: there is no {word}. Correct the path.")
@@ -150,7 +166,10 @@ class Recipe:
         decks = {target: text for target, (text, _) in sorted(self._decks.items())}
         # A Dakota driver's results are told apart by their order alone.
         order = list(outputs) if settings.protocol == "dakota" else None
-        return digest([self._command, order, settings.stdin, readers, decks, *self._sources])
+        # Only keys that are set count, so that an older campaign keeps its version.
+        driver = settings.dakota.model_dump(exclude_defaults=True)
+        parts = [self._command, order, settings.stdin, readers, decks, *self._sources]
+        return digest([*parts, *filter(None, [driver])])
 
     def stamps(self) -> list[object]:
         """Return something that changes when a source file does, and is quick to get."""
@@ -190,7 +209,8 @@ class Recipe:
     def _for_dakota(self, job: Job, folder: Path, launch: Launch) -> Launch:
         values = {name: job.inputs[name] for name in self._order}
         shapes = {name: spec.known_shape for name, spec in self._settings.outputs.items()}
-        text = dakota.parameters(values, self._continuous, shapes, job.sample + 1)
+        settings, driver = self._settings.dakota, self._command[0]
+        text = dakota.parameters(values, self._continuous, shapes, job.sample + 1, settings, driver)
         (folder / dakota.PARAMETERS).write_text(text, encoding="utf-8")
         # Dakota lets a driver call its neighbours by name, and tells it the files' names.
         return Launch(
@@ -199,3 +219,33 @@ class Recipe:
             {"DAKOTA_PARAMETERS_FILE": dakota.PARAMETERS, "DAKOTA_RESULTS_FILE": dakota.RESULTS},
             [".", str(self._home)],
         )
+
+
+def _matching(study: Study, key: str, patterns: list[str]) -> list[Path]:
+    """Return the files that `key` names, with wildcards as in Dakota's work directories."""
+    paths = []
+    for pattern in patterns:
+        names = [pattern]
+        if glob.escape(pattern) != pattern and not (study.folder / pattern).exists():
+            matches = sorted(glob.glob(pattern, root_dir=study.folder))
+            # The study changes between sittings, and its campaign with every run.
+            own = study.file and study.file.name
+            names = [n for n in matches if n != own and not n.endswith((".uq", ".check"))] or names
+        paths += [beside(study, key, name) for name in names]
+    return list(dict.fromkeys(paths))
+
+
+def _refuse_windows_script(path: Path, place: str, *, is_shell: bool = False) -> None:
+    """The system would report that the script, or its interpreter, does not exist."""
+    with suppress(PermissionError), path.open("rb") as file:
+        first = file.readline(_FIRST_LINE_BYTES)
+        if first.startswith(codecs.BOM_UTF8 + b"#!"):
+            raise InputError(
+                f"{place}.command: {path} starts with a byte-order mark, which hides its first "
+                "line from the system. Save it as UTF-8 without one."
+            )
+        if first.endswith(b"\r\n") and (is_shell or first.startswith(b"#!")):
+            raise InputError(
+                f"{place}.command: {path} has Windows line ends, so its first line cannot be run. "
+                f"Convert it with: sed -i 's/\\r$//' {shlex.quote(str(path))}"
+            )

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from prefect_uq.errors import choices, guess, listing
+from prefect_uq.simulators.curves import Rule, from_named
 from prefect_uq.store.outcome import RunFailed, Shapes, collect
 
 
@@ -78,7 +79,9 @@ def own_files(setup: dict[str, Any]) -> list[str]:
     return sorted(file for file in files if not file.startswith(sys.base_prefix + "/lib"))
 
 
-def call(function: Callable, rows: list[dict], vectorized: bool, shapes: Shapes) -> list[Any]:
+def call(
+    function: Callable, rows: list[dict], vectorized: bool, shapes: Shapes, rules: dict[str, Rule]
+) -> list[Any]:
     """Return each row's values, or the reason it has none."""
     if vectorized:
         result = function(**{name: _column([row[name] for row in rows]) for name in rows[0]})
@@ -88,7 +91,7 @@ def call(function: Callable, rows: list[dict], vectorized: bool, shapes: Shapes)
     collected: list[Any] = []
     for result in results:
         try:
-            values = collect(result, shapes)
+            values = collect(from_named(result, rules), shapes)
             # An output that the study has not named must not take an input's name.
             collected.append({k + "_output" * (k in rows[0]): v for k, v in values.items()})
         except RunFailed as error:
@@ -101,11 +104,19 @@ def _column(values: list[Any]) -> np.ndarray:
     return np.array(values, dtype=object if mixed else None)
 
 
+def _by_run(column: Any) -> np.ndarray:
+    try:
+        return np.asanyarray(column)
+    except ValueError:
+        # Curves of different lengths.
+        return np.fromiter(column, object)
+
+
 def _split(result: Any, n: int) -> list[Any]:
     if hasattr(result, "columns"):
         result = {name: result[name] for name in result.columns}
     columns = result if isinstance(result, Mapping) else {None: result}
-    arrays = {name: np.asanyarray(column) for name, column in columns.items()}
+    arrays = {name: _by_run(column) for name, column in columns.items()}
     for name, array in arrays.items():
         if array.shape[:1] != (n,):
             raise RunFailed(
@@ -141,7 +152,7 @@ def prepared(setup: dict[str, Any]) -> Callable | str:
 def answer(function: Callable, rows: list[dict], setup: dict[str, Any]) -> list[Any] | str:
     """Return what `call` does, or why the call failed as a whole."""
     try:
-        return call(function, rows, setup["vectorized"], setup["shapes"])
+        return call(function, rows, setup["vectorized"], setup["shapes"], setup["rules"])
     except RunFailed as error:
         return str(error)
     except BaseException as error:

@@ -46,6 +46,8 @@ class Metadata:
     # Why failed runs have ended the campaign, if they have.
     failure: str | None = None
     simulator_version: str | None = None
+    # The order in which a Dakota driver has been given the inputs.
+    variable_order: list[str] = field(default_factory=list)
     package_versions: dict[str, str] = field(default_factory=dict)
 
     @classmethod

@@ -62,16 +62,19 @@ def collect(result: Any, wanted: Shapes) -> dict[str, Floats]:
     for name in wanted or result:
         if name not in result:
             raise RunFailed(missing_output(name, result, wanted))
-        values[str(name)] = _finite(name, result[name], wanted.get(name))
+        values[str(name)] = finite_array(name, result[name], wanted.get(name))
     return values
 
 
-def _finite(name: str, value: Any, shape: tuple[int, ...] | None) -> Floats:
+def finite_array(
+    name: str, value: Any, shape: tuple[int, ...] | None = None, *, limited: bool = True
+) -> Floats:
+    """A run's own curve is not `limited` in length, since it is not stored."""
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "biufO" or value is None:
             raise TypeError
-        if not 0 < array.size <= limits.OUTPUT_ELEMENTS:
+        if limited and not 0 < array.size <= limits.OUTPUT_ELEMENTS:
             raise RunFailed(
                 f"output {name!r} has {array.size:,} elements, "
                 f"and must have 1 to {limits.OUTPUT_ELEMENTS:,}."
@@ -88,5 +91,10 @@ def _finite(name: str, value: Any, shape: tuple[int, ...] | None) -> Floats:
     if shape is not None and array.shape != shape:
         if array.size == 1 == np.prod(shape):
             return array.reshape(shape)
-        raise RunFailed(f"output {name!r} has shape {array.shape}, not {shape}.")
+        hint = (
+            " If its length varies between runs, give it coordinates, a coordinate_column with the "
+            "run's own grid, and a fill for runs that end early."
+        )
+        is_curve = array.ndim == len(shape) == 1
+        raise RunFailed(f"output {name!r} has shape {array.shape}, not {shape}.{hint * is_curve}")
     return array

@@ -5,6 +5,7 @@ from typing import Any
 
 # These only steer how the design grows from here.
 _FREE_DESIGN_KEYS = {"initial_groups", "groups_per_step", "optimization", "size"}
+_LAYOUT_KEYS = ("dimension", "shape", "coordinates", "key", "reduce", "fill")
 _FREE_INPUT_KEYS = {"units", "estimated_from"}
 
 
@@ -55,9 +56,7 @@ def _fixed(study: dict[str, Any], has_results: bool) -> dict[str, Any]:
     if has_results:
         fixed["simulator.failure_value"] = study["simulator"].get("failure_value") or None
         for name, spec in study["simulator"]["outputs"].items():
-            layout = {
-                key: spec[key] for key in ("dimension", "shape", "coordinates") if spec.get(key)
-            }
+            layout = {key: spec[key] for key in _LAYOUT_KEYS if spec.get(key) not in (None, [])}
             fixed[f"simulator.outputs.{name}"] = layout or "an output"
     return fixed
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 
 from prefect_uq import limits
 from prefect_uq.arrays import Floats
@@ -19,6 +19,8 @@ _PARAMETERS = {
     "normal": ["mean", "std"],
     "lognormal": ["log_mean", "log_std"],
     "triangular": ["low", "mode", "high"],
+    "gumbel": ["mean", "std"],
+    "weibull": ["mean", "std"],
     "integer": ["low", "high"],
     "categorical": ["values"],
     "empirical": ["points", "probabilities"],
@@ -30,6 +32,13 @@ _SHARED_KEYS = ("distribution", "units", "truncate", "estimated_from")
 _FAR_TAIL = 1e-9
 # The exponential of a larger number overflows.
 _LARGEST_LOG = 700
+_WEIBULL_RATIOS = (1e-4, 10)
+_NEWER_OBJECTS: dict[str, tuple[str, dict[str, str]]] = {
+    "Normal": ("normal", {"mean": "mu", "std": "sigma"}),
+    "Uniform": ("uniform", {"low": "a", "high": "b"}),
+    "Binomial": ("binom", {"n": "n", "p": "p"}),
+    "Logistic": ("logistic", {}),
+}
 _FAMILIES = (stats.rv_continuous, stats.rv_discrete)
 
 
@@ -179,7 +188,11 @@ def _named(name: str, given: dict[str, Any]) -> Any:
             )
         return None
     p = _numbers(given)
-    for key in ("std", "log_std", *{"loguniform": ["low"], "lognormal": ["mean"]}.get(name, [])):
+    for key in (
+        "std",
+        "log_std",
+        *{"loguniform": ["low"], "lognormal": ["mean"], "weibull": ["mean"]}.get(name, []),
+    ):
         if p.get(key, 1) <= 0:
             raise ValueError(f"{key} must be above 0 for {name}, but is {p[key]}.")
     if p.get("low", 0) >= p.get("high", math.inf):
@@ -198,6 +211,11 @@ def _named(name: str, given: dict[str, Any]) -> Any:
             if abs(p["log_mean"]) > _LARGEST_LOG:
                 raise ValueError("log_mean is the mean of ln X, and too large. Use mean and std.")
             return stats.lognorm(p["log_std"], scale=math.exp(p["log_mean"]))
+        case "gumbel":
+            scale = p["std"] * math.sqrt(6) / math.pi
+            return stats.gumbel_r(p["mean"] - np.euler_gamma * scale, scale)
+        case "weibull":
+            return _weibull(p["mean"], p["std"])
         case "triangular":
             if not p["low"] <= p["mode"] <= p["high"]:
                 raise ValueError(f"mode ({p['mode']}) must lie between low and high.")
@@ -206,6 +224,21 @@ def _named(name: str, given: dict[str, Any]) -> Any:
     if any(value != int(value) or abs(value) > 2**52 for value in p.values()):
         raise ValueError(f"low and high must be whole numbers within ±2^52, but got {_show(p)}.")
     return stats.randint(int(p["low"]), int(p["high"]) + 1)
+
+
+def _weibull(mean: float, std: float) -> Any:
+    """The two-parameter distribution, whose shape alone sets the ratio of deviation to mean."""
+
+    def excess(log_shape: float) -> float:
+        k = math.exp(log_shape)
+        return math.lgamma(1 + 2 / k) - 2 * math.lgamma(1 + 1 / k) - math.log1p((std / mean) ** 2)
+
+    if not _WEIBULL_RATIOS[0] <= std / mean <= _WEIBULL_RATIOS[1]:
+        raise ValueError(
+            "weibull needs std from {:g} to {:g} times the mean.".format(*_WEIBULL_RATIOS)
+        )
+    shape = math.exp(optimize.brentq(excess, -3, 12, xtol=1e-14))
+    return stats.weibull_min(shape, scale=mean / math.gamma(1 + 1 / shape))
 
 
 def _categorical(values: Any, weights: Any) -> Any:
@@ -256,10 +289,16 @@ def _parameter_names(family: Any) -> tuple[list[str], list[str]]:
 
 
 def _from_scipy(law: Any) -> dict[str, Any]:
-    if isinstance(law, stats.Normal):
-        return {"distribution": "normal", "mean": float(law.mu), "std": float(law.sigma)}
-    if isinstance(law, stats.Uniform):
-        return {"distribution": "uniform", "low": float(law.a), "high": float(law.b)}
+    # Of SciPy's newer objects, only these tell their family and parameters.
+    for kind, (name, parameters) in _NEWER_OBJECTS.items():
+        if isinstance(law, getattr(stats, kind, ())):
+            given = {key: np.asarray(getattr(law, own)).tolist() for key, own in parameters.items()}
+            return {"distribution": name, **given}
+    if hasattr(law, "icdf") and not isinstance(law, type):
+        raise ValueError(
+            f"{' '.join(str(law).split())[:60]} cannot be stored with a campaign. Use SciPy's "
+            'named form, such as stats.gamma(2), or a table with "truncate".'
+        )
     family: Any = getattr(law, "dist", None)
     namesake = getattr(stats, getattr(family, "name", ""), None)
     if namesake is None or type(namesake) is not type(family):

@@ -10,13 +10,15 @@ from scipy.special import ndtr
 from prefect_uq.arrays import Floats
 from prefect_uq.samplers.correlation import copula_matrix
 
-# Cramér–von Mises' statistic passes these one time in a hundred: for a uniform distribution, and
-# for a normal one whose mean and deviation are estimated.
-_UNIFORM_LIMIT, _NORMAL_LIMIT = 0.74, 0.18
+# Cramér–von Mises' statistic passes the first one time in a thousand for a uniform distribution,
+# and the second one time in a hundred for a normal one whose mean and deviation are estimated.
+_UNIFORM_LIMIT, _NORMAL_LIMIT = 1.17, 0.18
 # A range's true end lies within this many mean gaps of the last value, 49 times in 50.
 _GAPS_TO_THE_END = 4
+# An end is rounded to a multiple of at least this many times that span, which chance seldom gives.
+_ROUND_STEP_PER_SPAN = 5
 # A logarithm is a worse choice unless its likelihood is this much better, in nats.
-_COST_OF_A_LOGARITHM = 1.5
+_COST_OF_A_LOGARITHM = 2.0
 _MOST_POINTS, _VALUES_PER_POINT = 41, 8
 _DIGITS = 5
 # A correlation matrix is shrunk until its least eigenvalue is this large.
@@ -55,28 +57,30 @@ def _misfit(probabilities: Floats, independent: int) -> float:
 
 
 def _range(x: Floats, distinct: int, is_log: bool, round_ends: bool) -> tuple[float, float]:
-    gap = np.ptp(x) / (distinct - 1)
-    if not round_ends:
-        return float(x.min() - gap), float(x.max() + gap)
-    reach = _GAPS_TO_THE_END * gap
-    spans = np.array([[x.min() - reach, x.min()], [x.max(), x.max() + reach]])
-    low, high = (_roundest(*span) for span in (np.exp(spans) if is_log else spans))
-    return (math.log(low), math.log(high)) if is_log else (low, high)
+    gap, ends = np.ptp(x) / (distinct - 1), []
+    scale: Any = np.exp if is_log else np.float64
+    for last, outwards in ((x.min(), -gap), (x.max(), gap)):
+        span = sorted(scale([last, last + _GAPS_TO_THE_END * outwards]))
+        end = _strikingly_round(*span) if round_ends else None
+        if end is None:
+            end = _near(scale(last + outwards), span[1] - span[0], digits=2)
+        ends.append(math.log(end) if is_log else end)
+    return ends[0], ends[1]
 
 
-def _roundest(low: float, high: float) -> float:
-    """Return the number between two that has the fewest digits, as people choose ranges."""
+def _strikingly_round(low: float, high: float) -> float | None:
+    """Return a number between two that is too round to be there by chance, if any is."""
     if low <= 0 <= high:
         return 0.0
-    for exponent in range(math.ceil(math.log10(max(-low, high))), -320, -1):
-        for step in (10.0**exponent, 10.0**exponent / 2):
-            if low <= (nearest := float(f"{round((low + high) / 2 / step) * step:.15g}")) <= high:
-                return nearest
-    return low
+    least = _ROUND_STEP_PER_SPAN * (high - low)
+    power = 10.0 ** math.ceil(math.log10(least))
+    step = power / 2 if power / 2 >= least else power
+    nearest = float(f"{round((low + high) / 2 / step) * step:.15g}")
+    return nearest if low <= nearest <= high else None
 
 
-def _near(value: float, spread: float) -> float:
-    return round(float(value), _DIGITS - 1 - math.floor(math.log10(spread)))
+def _near(value: float, spread: float, digits: int = _DIGITS) -> float:
+    return round(float(value), digits - 1 - math.floor(math.log10(spread)))
 
 
 def _empirical(values: Floats) -> dict[str, Any]:

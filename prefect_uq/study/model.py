@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from prefect_uq import limits
-from prefect_uq.errors import InputError, choices
+from prefect_uq.errors import InputError, choices, listing
 from prefect_uq.files.text import read_text
 from prefect_uq.samplers.plans import Plan
 from prefect_uq.study import salib
@@ -76,6 +76,8 @@ class Study(Section):
 
     _file: Path | None = PrivateAttr(None)
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
+    # The order of Dakota's variables in the stored campaign; see `with_stored_order`.
+    _stored_order: list[str] = PrivateAttr(default_factory=list)
 
     def __init__(self, /, inputs: Any = None, simulator: Any = None, **tables: Any) -> None:
         given = {"inputs": inputs, "simulator": simulator, **tables}
@@ -128,6 +130,11 @@ class Study(Section):
                 if name not in sampled:
                     hint = choices(name, sampled, "uncertain inputs")
                     raise KeyProblem(place, f"{name!r} is not an uncertain input. {hint}")
+        if (order := self.simulator.dakota.variables) and sorted(order) != sorted(self.inputs):
+            odd = listing(map(repr, sorted(set(order) ^ set(self.inputs)))) or "a repeated name"
+            raise KeyProblem(
+                "simulator.dakota.variables", f"must list every input once, but differs in {odd}."
+            )
         for name in self.stop.outputs if self.simulator.outputs else ():
             if name not in self.simulator.outputs:
                 hint = choices(name, self.simulator.outputs, "outputs")

@@ -1,5 +1,6 @@
 """SALib's problem dicts and parameter files, read by SALib's conventions."""
 
+import csv
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Any
 
 from prefect_uq import limits
 from prefect_uq.errors import InputError, choices
-from prefect_uq.files.numbers import parse_number
+from prefect_uq.files.numbers import grouped, is_number, parse_number
 from prefect_uq.files.text import read_text
 
 _BOUNDS = {
@@ -19,6 +20,8 @@ _BOUNDS = {
     "triang": ("triangular", "low", "high", "mode"),
     "weibull": ("weibull_min", "c", "scale", "loc"),
 }
+# Quoted text, which is kept, or a comment. A mark inside a word, as in pipe#2, starts none.
+_COMMENT = re.compile(r'("[^"]*")|(?:^|(?<=[\s,;|]))#.*')
 
 
 def is_problem(inputs: Any) -> bool:
@@ -38,9 +41,14 @@ def from_problem(problem: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, 
             raise ValueError(f"the SALib problem needs {key} for each of its {len(names)} names.")
     groups: dict[str, list[str]] = {}
     for name, label in zip(names, labels, strict=True):
-        groups.setdefault(str(label), []).append(name)
+        groups.setdefault(name if label is None or label != label else str(label), []).append(name)
     inputs = {row[0]: _input(*row) for row in zip(names, kinds, bounds, strict=True)}
-    return inputs, {label: members for label, members in groups.items() if members != [label]}
+    # SALib lets a group share a name with an input. Here both get an index, so they cannot.
+    return inputs, {
+        f"{label} group" if label in inputs else label: members
+        for label, members in groups.items()
+        if members != [label]
+    }
 
 
 def _input(name: str, kind: str, bounds: Any) -> dict[str, Any]:
@@ -64,21 +72,50 @@ def _input(name: str, kind: str, bounds: Any) -> dict[str, Any]:
 
 def read_parameter_file(path: Path) -> dict[str, Any]:
     """Read lines of "name, lower, upper[, group[, distribution]]" into a problem dict."""
-    problem: dict[str, Any] = {"names": [], "bounds": [], "groups": [], "dists": []}
+    rows: list[tuple[str, list[float], str, str]] = []
     for line, text in enumerate(read_text(path, limits.STUDY_BYTES).split("\n"), start=1):
-        if not text.strip(" \t,;") or text.lstrip().startswith("#"):
+        if not (cells := _cells(text)):
             continue
-        separator = next((mark for mark in ";\t," if mark in text), r"\s+")
-        cells = [cell.strip(' "') for cell in re.split(separator, text.strip())]
-        name, low, high, group, kind = (cells + [""] * 4)[:5]
+        name, low, high, group, kind, *rest = cells + [""] * (5 - len(cells))
         try:
-            problem["bounds"].append([parse_number(low), parse_number(high)])
+            bounds = [parse_number(bound.replace(",", ".")) for bound in (low, high)]
+            if any(rest) or (is_number(group.replace(",", ".")) and is_number(kind or "x")):
+                raise ValueError("has too many cells")
+            if any(grouped(bound) and "," in bound for bound in (low, high)):
+                raise ValueError("a comma in its bounds could mark decimals or thousands")
         except ValueError as error:
+            if not rows and not any(map(is_number, cells)) and len(cells) > 2:
+                continue  # a header
             raise InputError(
                 f"{path}, line {line}: {error}. Each line needs a name and two bounds, "
                 "then optionally a group and a distribution."
             ) from None
-        problem["names"].append(name)
-        problem["groups"].append(name if group in ("", "NA") else group)
-        problem["dists"].append(kind or "unif")
-    return problem
+        if group in _BOUNDS and not kind:
+            # SALib itself would take this for a group, and sample the input as uniform.
+            group, kind = "", group
+        rows.append((name, bounds, name if group in ("", "NA") else group, kind or "unif"))
+    if not rows:
+        raise InputError(f"{path}: names no input. Each line needs a name and two bounds.")
+    columns = map(list, zip(*rows, strict=True))
+    return dict(zip(("names", "bounds", "groups", "dists"), columns, strict=True))
+
+
+def _cells(text: str) -> list[str]:
+    """Split a line at the first separator that gives it two bounds, and drop any comment."""
+    text = _COMMENT.sub(lambda match: match[1] or "", text).strip()
+    if text.strip(" \t,;|") in ("", "sep="):
+        return []
+    options = []
+    for separator in ";|\t, ":
+        # Tabs and spaces may be repeated to align the columns.
+        spaced = text.replace("\t", " ") if separator == " " else text
+        cells = [
+            c.strip()
+            for c in next(csv.reader([spaced], delimiter=separator, skipinitialspace=True))
+        ]
+        if separator in "\t " and not (len(cells) == 5 and all(cells[:3])):
+            cells = list(filter(None, cells))
+        if len(cells) > 2 and all(is_number(cell.replace(",", ".")) for cell in cells[1:3]):
+            return cells
+        options.append(cells)
+    return max(options, key=len)

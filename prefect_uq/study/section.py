@@ -54,13 +54,14 @@ def check_names(names: Iterable[str], key: str) -> None:
 
 
 def plain(value: Any) -> Any:
-    """Turn NumPy values, tuples and paths into what a TOML file would hold."""
+    """Turn NumPy and pandas values, tuples and paths into what a TOML file would hold."""
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [plain(item) for item in value]
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
+    # NumPy's arrays and numbers, and pandas' columns and tables.
+    if isinstance(value, np.ndarray | np.generic) or hasattr(type(value), "to_numpy"):
+        return np.asarray(value).tolist()
     return fspath(value) if isinstance(value, PathLike) else value
 
 

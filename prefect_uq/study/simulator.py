@@ -33,6 +33,11 @@ class Output(Section):
     column: str | int | None = None
     row: int | None = None
     regex: str | None = None
+    key: str | None = None
+    heading: str | None = None
+    table: int | None = None
+    reduce: Literal["max", "min", "max_abs", "mean", "integral"] | None = None
+    fill: Any = None
     dimension: list[str] = Field(default_factory=list)
     shape: list[int] | None = None
     coordinates: list[float] | None = Field(default=None, max_length=limits.OUTPUT_ELEMENTS)
@@ -60,6 +65,18 @@ class Output(Section):
             )
         return np.linspace(value["start"], value["stop"], int(value["count"])).tolist()
 
+    @field_validator("fill")
+    @classmethod
+    def _last_or_a_number(cls, value: Any) -> Any:
+        if value in (None, "last") or (type(value) in (int, float) and math.isfinite(value)):
+            return value
+        raise ValueError(f'must be "last" or a number, but is {value!r:.60}.')
+
+    @property
+    def rule(self) -> dict[str, Any]:
+        """The keys that are set, as simulators/curves.py takes them."""
+        return self.model_dump(exclude_defaults=True)
+
     @property
     def known_shape(self) -> tuple[int, ...] | None:
         if self.coordinates is not None:
@@ -85,14 +102,17 @@ class Output(Section):
                 raise ValueError("dimension, shape and coordinates do not agree. Correct them.")
         if self.column is not None and self.regex is not None:
             raise ValueError("has both column and regex. Keep one.")
-        for key in ("column", "coordinate_column", "row"):
+        for key in ("column", "coordinate_column", "row", "table"):
             value = getattr(self, key)
-            if value in (0, "") or (key != "row" and isinstance(value, int) and value < 0):
+            if value in (0, "") or (
+                key.endswith("column") and isinstance(value, int) and value < 0
+            ):
                 raise KeyProblem(key, f"counts from 1, but is {value!r}.")
-        if self.row and (self.is_array or (self.column is None and self.regex is None)):
+        if self.row and (
+            self.is_array or self.reduce or (self.column is None and self.regex is None)
+        ):
             raise KeyProblem("row", "picks one number of a column or regex. Remove it.")
-        if self.coordinate_column is not None and None in (self.column, self.coordinates):
-            raise KeyProblem("coordinate_column", "needs column and coordinates too. Add them.")
+        self._check_curve()
         if self.regex is not None:
             try:
                 groups = re.compile(self.regex).groups
@@ -104,6 +124,36 @@ class Output(Section):
                 )
         return self
 
+    def _check_curve(self) -> None:
+        for key in ("heading", "table"):
+            if getattr(self, key) is not None and self.column is None:
+                raise KeyProblem(key, "chooses the table that a column is read from. Add column.")
+        if self.key is not None and (self.column is not None or self.regex is not None):
+            raise KeyProblem("key", "is for a function or JSON. Remove it, or column and regex.")
+        if self.reduce and self.is_array:
+            raise KeyProblem("reduce", "gives one number. Remove dimension, shape and coordinates.")
+        if self.coordinate_column is None:
+            if self.reduce == "integral" or self.fill is not None:
+                key = "reduce" if self.reduce == "integral" else "fill"
+                raise KeyProblem(key, "needs the run's own grid. Add coordinate_column.")
+        elif self.regex is not None or (
+            self.column is None and isinstance(self.coordinate_column, int)
+        ):
+            raise KeyProblem("coordinate_column", "needs column, or must name a result's key.")
+        elif self.coordinates is None and not self.reduce:
+            raise KeyProblem("coordinate_column", "needs coordinates or reduce too. Add one.")
+        if self.fill is not None and self.reduce:
+            raise KeyProblem("fill", "is for coordinates, and reduce uses none. Remove it.")
+
+
+class DakotaSettings(Section):
+    """What Dakota's input file would say of the driver's files."""
+
+    variables: list[str] | None = None
+    format: Literal["standard", "aprepro"] = "standard"
+    analysis_components: list[str] = Field(default_factory=list)
+    metadata: list[str] = Field(default_factory=list)
+
 
 class SimulatorSettings(Section):
     function: Any = None
@@ -113,6 +163,7 @@ class SimulatorSettings(Section):
     retries: int = Field(default=0, ge=0, le=100)
     vectorized: bool = False
     protocol: Literal["json", "dakota"] = "json"
+    dakota: DakotaSettings = DakotaSettings()
     templates: dict[str, str] = Field(default_factory=dict)
     copy_files: list[str] = Field(default_factory=list, alias="copy")
     link: list[str] = Field(default_factory=list)
@@ -181,6 +232,8 @@ class SimulatorSettings(Section):
                 call_default_factory=True
             ):
                 raise KeyProblem(field.alias or key, "is for a command. Remove it, or add command.")
+        if self.protocol != "dakota" and self.dakota != DakotaSettings():
+            raise KeyProblem("dakota", 'needs protocol = "dakota". Add it.')
         for target in self.templates:
             if not target or target.startswith("/") or ".." in target.split("/"):
                 raise KeyProblem("templates", f"{target!r} must be a path inside the run's folder.")
@@ -194,6 +247,10 @@ class SimulatorSettings(Section):
             reads = (output.file, output.column, output.regex) != (None, None, None)
             if reads and (not self.command or self.protocol == "dakota"):
                 raise KeyProblem(place, "file, column and regex are for a plain command.")
+            if self.protocol == "dakota" and (
+                output.key or output.reduce or output.coordinate_column
+            ):
+                raise KeyProblem(place, "a Dakota driver's values are taken as they are.")
             if self.protocol == "dakota" and output.is_array and not output.known_shape:
                 raise KeyProblem(place, "a Dakota driver's array needs its shape or coordinates.")
             for dimension in output.dimension:

@@ -14,8 +14,8 @@ _STUDY = """\
 seed = 1  # fixes the whole design
 
 [inputs]
-# Distributions: uniform, loguniform, normal, lognormal, triangular, integer, categorical,
-# constant, seed, or any name from scipy.stats.
+# Distributions: uniform, loguniform, normal, lognormal, triangular, gumbel, weibull, integer,
+# categorical, constant, seed, or any name from scipy.stats.
 {inputs}
 
 [simulator]

@@ -7,7 +7,7 @@ from typing import Any
 
 from prefect_uq.study.model import Study
 from prefect_uq.study.plan import default_options
-from prefect_uq.study.simulator import Output, SimulatorSettings
+from prefect_uq.study.simulator import DakotaSettings, Output, SimulatorSettings
 
 
 def as_stored(study: Study) -> dict[str, Any]:
@@ -23,6 +23,7 @@ def as_stored(study: Study) -> dict[str, Any]:
 def as_toml(study: dict[str, Any]) -> str:
     """Write a stored study, less the simulator's unused keys."""
     simulator = _without_defaults(study["simulator"], SimulatorSettings)
+    simulator["dakota"] = _without_defaults(simulator.get("dakota") or {}, DakotaSettings)
     outputs = {
         name: _without_defaults(spec, Output) for name, spec in simulator.pop("outputs", {}).items()
     }

@@ -12,6 +12,8 @@ from prefect_uq.surrogates.base import Data, Fit, Model
 # the quartiles. It is about 1 for a normal output, 0.5 for a uniform and 0.26 for an exponential.
 # Below the first value the runs pile up there, and below the second they lie against a wall.
 _PILED_TAIL, _WALL_TAIL = 0.4, 0.1
+# Runs also pile up at zero if this many lie within this part of the interquartile range of it.
+_MODE_RUNS, _MODE_WIDTH = 3, 0.15
 _FEWEST_RUNS = 16
 _FEWEST_TIES, _LEAST_TIED_SHARE = 4, 0.03
 # A model may leave the runs' range by this many times that range, over its held-out error...
@@ -58,7 +60,11 @@ def _floor(y: Floats, typical: Floats) -> Floats:
     # The shorter the tail, the less of it can still lie beyond the last run.
     floor = least - length * np.clip((tail - _WALL_TAIL) / (_PILED_TAIL - _WALL_TAIL), 0, 1)
     floor = np.where(least >= 0, np.maximum(floor, 0), floor)
-    return np.where(is_tied_at_floor(y), least, np.where(tail < _PILED_TAIL, floor, -np.inf))
+    # A separate mode can lie against zero, far below the lower quartile.
+    near_zero = np.sort(typical, axis=0)[_MODE_RUNS - 1] < _MODE_WIDTH * (upper - lower)
+    has_mode = (least >= 0) & near_zero
+    floor = np.where(tail < _PILED_TAIL, floor, np.where(has_mode, 0, -np.inf))
+    return np.where(is_tied_at_floor(y), least, floor)
 
 
 class _Clipped(Model):

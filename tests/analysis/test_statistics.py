@@ -144,3 +144,12 @@ def test_a_remainder_is_told_from_a_small_output():
     small = [1e-15 * a, 1e-15 * (a - b), (1e-20 * a).astype("f4").astype(float), np.round(9 * a)]
     small += [1e-12 * np.maximum(a - 0.5, 0), np.where(a < 0.5, 1e-12, 2e-12), 1e-12 * (a > 0.5)]
     assert all(varying(y).all() for y in small)
+
+
+def test_a_small_mode_against_zero_keeps_every_quantile_above_it(tmp_path):
+    def model(a, b):
+        return np.where(1e4 * b % 1 < 0.08, 5 + 5 * a, 150 + 300 * a)
+
+    study = manual(surrogate={"method": "polynomial_chaos"}, **exactly(96))
+    output = finish(study, tmp_path, model).summary()["outputs"]["y"]
+    assert min(ends["low"] for ends in output["intervals"]["quantiles"].values()) >= 0

@@ -1,4 +1,5 @@
 import numpy as np
+import openpyxl
 import pytest
 
 from prefect_uq import InputError
@@ -44,7 +45,7 @@ def test_forms_of_the_same_table(tmp_path, data):
     [
         ("sample\tdébit\n0\t1,234\n", "line 2.*decimals or thousands"),
         ("sample;débit\n0;1.234\n1;2,5\n", "line 2.*decimals or thousands"),
-        ("sample;débit\n0;1.234,5\n", "line 2.*grouping mark"),
+        ("sample;débit\n0;12.34,5\n", "line 2.*stray mark"),
         ("sample,débit\n0,1,5\n", "line 2: has 3 cells.*semicolons"),
         ("sample,débit\n0,1\n1\n", "line 3: ends before"),
         ("sample,débit\n0,12 kg\n", "line 2.*'12 kg' is not a number"),
@@ -79,3 +80,49 @@ def test_names_that_differ_by_case_alone_stay_apart(tmp_path):
     table = read_table(tmp_path / "t.dat", ["T", "r"])
     assert [table.numbers(name)[0] for name in ("t", "T", "r")] == [1, 2, 3]
     assert not table.has("R")
+
+
+@pytest.mark.parametrize(
+    ("data", "expected"),
+    [
+        ("sample,débit\n-,m³/s\n0,1.5\n1,2\n", [1.5, 2]),
+        ("sample;débit\n;[1/s]\n0;1.234,5\n1;2.000\n", [1234.5, 2000]),
+        ('sample,débit\n0,"1,234"\n1,0.5\n', [1234, 0.5]),
+        ("sample\tdébit\n0\t1,234,567\n1\t2,000\n", [1234567, 2000]),
+        ("sample;débit\n0;1\u00a0234,5\n1;1'000\n", [1234.5, 1000]),
+        ("sample|débit\n0|#DIV/0!\n1|2\n", [np.nan, 2]),
+        ("débit;sample\n#WERT!;0\nErr:502;1\n", [np.nan, np.nan]),
+    ],
+)
+def test_units_thousands_and_error_cells(tmp_path, data, expected):
+    np.testing.assert_array_equal(read(tmp_path, data), [[0, 1], expected])
+
+
+def workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return path
+
+
+def test_a_workbooks_sheet_is_found_by_its_columns_or_named(tmp_path):
+    runs = [["My runs"], [], ["sample", "y"], ["", "m"], [0, 0.1 + 0.2], [1, "#N/A"], [2, 1234.5]]
+    path = workbook(tmp_path / "runs.xlsx", notes=[["made in May"]], June=runs)
+    table = read_table(path, ["sample", "y"])
+    np.testing.assert_allclose(table.numbers("y"), [0.1 + 0.2, np.nan, 1234.5], rtol=1e-15)
+    assert table.rows[0][0] == 5
+    workbook(path, June=runs, July=[["sample", "y"], [0, 7]])
+    with pytest.raises(InputError, match=r"Name one, as in 'runs\.xlsx#June'"):
+        read_table(path, ["sample", "y"])
+    assert read_table(tmp_path / "runs.xlsx#July", ["y"]).numbers("y").tolist() == [7]
+
+
+def test_a_formula_without_a_result_is_not_taken_for_a_failed_run(tmp_path):
+    with pytest.raises(InputError, match="runs!B2 has no stored result"):
+        read_table(workbook(tmp_path / "t.xlsx", runs=[["sample", "y"], [0, "=1+1"]]), ["y"])
+    (tmp_path / "t.xlsx").write_text("sample,y")
+    with pytest.raises(InputError, match="no Excel workbook"):
+        read_table(tmp_path / "t.xlsx", ["y"])
