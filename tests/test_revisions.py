@@ -179,6 +179,8 @@ def test_outputs_are_read_from_the_kept_folders(tmp_path, cli, server):
     tree = outputs(PRODUCT + curve.replace("[1, 3]", "[0, 2, 4]"))[2]
     np.testing.assert_allclose(tree["outputs/u"][0], a[0] * np.array([0, 2, 4]) + b[0])
     np.testing.assert_allclose(tree["outputs/p"], a * b)
+    cli("export", path, "-o", "all.csv", "--all")
+    np.testing.assert_allclose(pd.read_csv("all.csv")[["y", "p"]].T, [a + 2 * b, a * b])
 
 
 def test_an_output_that_old_runs_lack_is_told_or_comes_from_new_runs(tmp_path):

@@ -181,3 +181,23 @@ def test_prediction_intervals_follow_the_noise_and_tune_nothing(tmp_path, monkey
     assert 0.92 < ((found.y_low <= y) & (y <= found.y_high)).mean() < 0.98
     widths = found.y_high - found.y_low
     assert widths[fresh.a > 0.8].mean() > 2 * widths[fresh.a < 0.2].mean()
+
+
+def test_a_grid_alone_gives_values_but_vouches_for_none(tmp_path):
+    a, b = np.reshape(np.meshgrid(*[np.linspace(0, 1, 5)] * 2), (2, -1))
+    campaign = Campaign(manual(stop={"max_runs": 0}), tmp_path)
+    campaign.import_runs(pd.DataFrame({"a": a, "b": b, "y": a + 2 * b}))
+    result = campaign.result()
+    summary, output = result.summary(), result.summary()["outputs"]["y"]
+    assert (summary["state"], output["cv_error"]) == ("budget_exhausted", None)
+    assert output["total"]["b"] == {"value": pytest.approx(0.8, abs=0.01), "low": 0, "high": 1}
+    assert "surrogate of unknown error" in repr(result)
+    predicted = result.predict({"a": 0.3, "b": 0.3}, intervals=True).iloc[0]
+    assert (predicted.y, predicted.isna().sum()) == (pytest.approx(0.9), 2)
+
+
+def test_rows_that_fail_in_one_region_are_named(caplog):
+    runs = table(400)
+    result = analyse(runs.assign(y=runs.y.mask(runs.a > 0.5, -1)), "y", failure_value=-1)
+    assert "They cluster" in caplog.text
+    assert holds(result.summary()["outputs"]["y"], "total", [1 / 17, 16 / 17])

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from prefect_uq.analysis.estimated import allow_for_estimates
 from prefect_uq.analysis.failure_regions import failure_regions
-from prefect_uq.analysis.findings import Findings, from_runs, on_simulator, on_surrogate
+from prefect_uq.analysis.findings import Findings, from_runs, on_simulator, on_surrogate, unjudged
 from prefect_uq.analysis.fits import fit_output
 from prefect_uq.analysis.idle_tests import TESTED_RUNS, IdleTests
 from prefect_uq.analysis.stopping import criteria
@@ -90,6 +90,9 @@ class Check:
                 return from_runs(y, "too few runs can judge it").noting(constant_elements=0)
             return from_runs(y)
         try:
+            if not training.weights.any() and not self._study.stop.max_runs:
+                fit = self._fit(name, training.taken_at_face_value())
+                return unjudged(self._on_surrogate(name, *fit))
             return self._on_surrogate(name, *self._fit(name, training))
         except FitError as error:
             problem = f"the surrogate could not be fitted: {error}"

@@ -92,6 +92,18 @@ def on_surrogate(
     return Findings(described, diagnosis, indices, surrogate)
 
 
+def unjudged(found: Findings) -> Findings:
+    """Keep the values of a surrogate whose error no run can tell, and none of its intervals."""
+    assert found.indices is not None
+    statistics = {k: np.stack([v[0], *v[1:] * np.nan]) for k, v in vars(found.statistics).items()}
+    problem = (
+        "the runs lie on a grid, on lines or in only a part of the distributions, so the values "
+        "come from a surrogate whose error is unknown. A few new runs would tell it"
+    )
+    diagnosis = replace(found.diagnosis, problem=problem, too_few_judges=True)
+    return Findings(Statistics(**statistics), diagnosis, found.indices.widened(lambda value: 1))
+
+
 def on_simulator(f: Floats, terms: int, seeded: bool) -> Findings:
     """Analyse outputs f (matrices, rows, elements), in the order that `swaps` gives."""
     plain = from_runs(np.vstack([f[0], f[1]]))

@@ -133,6 +133,8 @@ class Snapshot:
         """Return the last check's surrogate. Its stored settings give the same fit again."""
         if name not in self._fits:
             training, settings = self.training.giving(name), self.study.surrogate
+            if not training.weights.any() and not self.study.stop.max_runs:
+                training = training.taken_at_face_value()
             try:
                 if isinstance(settings.method, str) and settings.method.startswith("<python>:"):
                     raise FitError("the regressor that made it is only known in Python")
@@ -157,7 +159,9 @@ class Snapshot:
         if not len(x) or (len(y) > 1 and not varying(y).any()):
             return [np.repeat(y[:1], len(x), axis=0)] * (3 if intervals else 1)
         surrogate, points = self.surrogate(name), self.inputs.space.from_values(x)
-        ends = prediction_interval(surrogate, points) if intervals else ()
+        ends = list(prediction_interval(surrogate, points)) if intervals else []
+        if not self.training.giving(name).weights.any():
+            ends = [end * np.nan for end in ends]
         return [surrogate.predict(points), *ends]
 
     def uncovered(self, x: Floats) -> Bools:

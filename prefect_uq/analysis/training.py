@@ -11,7 +11,7 @@ from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
-from prefect_uq.surrogates.base import NO_FOLD
+from prefect_uq.surrogates.base import NO_FOLD, SPLITS
 from prefect_uq.surrogates.fitting import Runs
 from prefect_uq.surrogates.space import inside_cube
 
@@ -80,6 +80,10 @@ class Training:
             folds = np.where(self.weights > self.own_weights, NO_FOLD, self.folds)
             alone = replace(alone, weights=self.own_weights, folds=folds)
         return replace(alone.take(np.array(known)), is_mixed=True)
+
+    def taken_at_face_value(self) -> "Training":
+        """Let runs that cannot judge choose a surrogate anyhow. Its error is then unknown."""
+        return replace(self, folds=np.arange(len(self.x)) % SPLITS, weights=np.ones(len(self.x)))
 
     def of(self, output: str) -> Runs:
         return Runs(self.x, self.y[output], self.folds, self.weights)

@@ -391,6 +391,7 @@ class Loop:
         # Added only when set, so that a campaign of an earlier release is not checked anew.
         settings += [study["stop"]["outputs"]] if stop.outputs else []
         settings += [n for item in self.inputs.sampled.values() if (n := item.estimated_from)]
+        settings += ["no new runs"] * (not stop.max_runs)
         digest = sha256(json.dumps(settings, sort_keys=True).encode())
         for table in judged.tables:
             rows = table.rows(DONE)

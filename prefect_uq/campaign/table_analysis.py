@@ -1,8 +1,9 @@
 """Indices from a table of runs alone."""
 
 import logging
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from hashlib import sha256
 from itertools import count
 from os import PathLike
@@ -14,17 +15,23 @@ import numpy as np
 import pandas as pd
 
 from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.analysis.training import fold_given
+from prefect_uq.arrays import Bools
 from prefect_uq.campaign.loop import Loop
 from prefect_uq.campaign.run_files import read_bare_table
-from prefect_uq.campaign.table_study import FEWEST_ROWS, study_of_table, suspected_marks
+from prefect_uq.campaign.table_study import FEWEST_ROWS, TableStudy, study_of_table, suspected_marks
 from prefect_uq.errors import InputError, choices
 from prefect_uq.files.writing import replacing
 from prefect_uq.report.page import write_report
 from prefect_uq.result import Result
-from prefect_uq.study.frames import column
+from prefect_uq.study.distributions import parse_input
+from prefect_uq.study.frames import column, input_values
+from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.model import Study
+from prefect_uq.study.settings import Correlation, Sensitivity
 from prefect_uq.study.writing import table_lines
 
+_MOST_COMPARED = 8192
 _TOTALS = {"total", "totals", "sum", "mean", "average"}
 _STUDY = """\
 # Written from a table of {rows:,} runs ({digest}). It assumes:
@@ -93,7 +100,7 @@ def analyse_frame(
         raise InputError(f"needs an output and at least {FEWEST_ROWS} rows, and has {len(frame)}.")
     others = [name for name in dict.fromkeys(frame) if name not in (*outputs, *ignore)]
     columns = pd.DataFrame({name: _typed(column(frame, name, "input")) for name in others})
-    found = study_of_table(columns)
+    found = _study_of_runs(columns, finished := _finished(results, marks))
     columns = columns[list(found.inputs)]
     notes = [*dropped, *found.notes, *_noise(found.inputs, columns, results)]
     notes += [text for k, v in results.items() if not marks for text in suspected_marks(k, v)]
@@ -111,9 +118,41 @@ def analyse_frame(
     )
     path = _write_study(path, text)
     with (loop := Loop(path)).writing():
-        loop.import_runs(columns.assign(**results))
+        loop.import_runs(columns.assign(**results)[finished])
         described = [_described(name, spec) for name, spec in found.inputs.items()]
         return Analysis(loop.snapshot(), path, [*filter(None, described), *notes])
+
+
+def _finished(results: dict[str, Any], marks: list[float]) -> Bools:
+    def is_result(value: Any) -> bool:
+        if isinstance(value, float):
+            return math.isfinite(value) and value not in marks
+        return _is_numbers(value) and bool((np.isfinite(value) & ~np.isin(value, marks)).all())
+
+    return np.array(np.all([list(map(is_result, y)) for y in results.values()], axis=0))
+
+
+def _study_of_runs(columns: pd.DataFrame, finished: Bools) -> TableStudy:
+    """Failed rows still show the distributions, unless the others then no longer follow those."""
+    found = study_of_table(columns)
+    if finished.all():
+        return found
+    if finished.sum() < FEWEST_ROWS:
+        raise InputError(
+            f"needs at least {FEWEST_ROWS} rows with results, and has {finished.sum()}."
+        )
+    note = f"{(~finished).sum():,} of the rows have no result, and are left out."
+    correlation = Correlation(**found.correlation) if found.correlation else None
+    inputs = Inputs(
+        {k: parse_input(v) for k, v in found.inputs.items()}, correlation, Sensitivity()
+    )
+    x = input_values(columns[finished], inputs)
+    x = x[np.random.default_rng(0).permutation(len(x))[:_MOST_COMPARED]]
+    if not fold_given(inputs, x, np.arange(len(x)))[1].any():
+        kept = study_of_table(columns.loc[finished, list(found.inputs)])
+        found = replace(kept, notes=[n for n in found.notes if "left out" in n] + kept.notes)
+        note += " They cluster, so the results are for the inputs at which runs succeed."
+    return replace(found, notes=[*found.notes, note])
 
 
 def _without_totals(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:

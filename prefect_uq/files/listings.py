@@ -39,6 +39,12 @@ class Block:
     def width(self) -> int:
         return len(self.rows[0])
 
+    @property
+    def has_header(self) -> bool:
+        """Whether the line above it has a name for each column."""
+        names = _CELL.findall(self.heading[-1].lstrip("#%! ")) if self.heading else []
+        return len(names) == self.width > 1 and not any(map(is_value, names))
+
     def __str__(self) -> str:
         under = f", below {self.heading[-1][:_SHOWN_LENGTH]!r}" if self.heading else ""
         line, text = self.lines[0]
@@ -101,19 +107,13 @@ def _continues(table: Block, block: Block) -> bool:
     if block.title == table.title:
         # One row at each step makes a history, and so does a header repeated on each page.
         return not falls_back and (rising or len(block.rows) == 1)
-    if rising and 1 / _STEADY_STEP <= (now - before[-1]) / steps[-1] <= _STEADY_STEP:
-        return not _is_header(block, table)
+    if table.has_header and block.has_header:
+        return False
+    goes_on = bool(before) and now > before[-1]
+    is_steady = rising and 1 / _STEADY_STEP <= (now - before[-1]) / steps[-1] <= _STEADY_STEP
+    if is_steady or (table.has_header and goes_on):
+        return True
     begins_again = block.rows[0][0] == table.rows[0][0] and (rising or len(table.rows) == 1)
     is_set_off = not block.above[0][1].strip() or not block.above[-1][1].strip()
-    is_new = (falls_back and len(steps) > 1) or _is_header(block, table)
+    is_new = falls_back and len(steps) > 1
     return not (is_new or (bool(table.heading) and (begins_again or is_set_off)))
-
-
-def _is_header(block: Block, table: Block) -> bool:
-    """Tell whether both have a line with a name for each column."""
-
-    def names_columns(candidate: Block) -> bool:
-        names = _CELL.findall(candidate.heading[-1].lstrip("#%! ")) if candidate.heading else []
-        return len(names) == candidate.width > 1 and not any(map(is_value, names))
-
-    return names_columns(block) and names_columns(table)

@@ -28,9 +28,10 @@ def export_all(store: Store, path: Path) -> int:
         samples, columns, outputs, notes = _finished(revision, inputs, with_failed=True)
         columns |= _by_element(revision, outputs) | notes
         for sample, row in zip(samples.tolist(), zip(*columns.values(), strict=True), strict=True):
-            if sample not in runs or revision.status_of(sample) is not None:
-                known = {k: v for k, v in zip(columns, row, strict=True) if v == v}
-                runs.setdefault(sample, {"revision": revision.meta.revision}).update(known)
+            known = {k: v for k, v in zip(columns, row, strict=True) if v == v}
+            before = runs.get(sample, {"revision": revision.meta.revision})
+            # A carried run keeps the source that it had at first.
+            runs[sample] = before | known | {k: v for k, v in before.items() if k == "run_source"}
     names = list(dict.fromkeys(name for run in runs.values() for name in run))
     names.sort(key=lambda name: name in ("run_status", "run_source", "revision"))
     table = {name: [run.get(name, np.nan) for run in runs.values()] for name in names}

@@ -138,6 +138,8 @@ def basis(snapshot: Snapshot, output: str) -> str:
     if found["mean"] is None:
         return "no results yet"
     text = "from the runs themselves"
+    if found["index_error"] is not None and snapshot.study.sensitivity.method != "direct":
+        text = "from a surrogate of unknown error"
     if found["cv_error"] is not None:
         name = found["surrogate"].replace("_", " ")
         text = f"{name} surrogate with cv_error {found['cv_error']:.2g}"

@@ -41,6 +41,13 @@ def chosen_lines(path: Path, lines: list[Line], spec: Output, names: Sequence[st
     if not fitting:
         # The table's reader will say what is missing.
         return _lines(tables[0]) if len(tables) == 1 else lines
+    if names:
+        # Later rows of the same width, with no header of their own, may be the rest of the table.
+        first = fitting[0]
+        later = tables[tables.index(first) + 1 :]
+        fitting += [
+            t for t in later if t.width == first.width and not t.has_header and t not in fitting
+        ]
     if len({table.title for table in fitting}) == 1:
         if all(len(table.rows) == 1 for table in fitting):
             # One row at each step makes a history.
