@@ -32,11 +32,20 @@ class Check:
     """For the direct method, `matrices` has the finished samples, in the order that `swaps` gives.
 
     The store is read here at once, so that the outputs can then be worked on side by side.
+    A check `is_last` if the budget allows no runs after it.
     """
 
     def __init__(
-        self, study: Study, inputs: Inputs, store: Store, sample: Sample, matrices: Ints | None
+        self,
+        study: Study,
+        inputs: Inputs,
+        store: Store,
+        sample: Sample,
+        matrices: Ints | None,
+        *,
+        is_last: bool,
     ) -> None:
+        self._is_last = is_last
         self._study, self._inputs, self._store = study, inputs, store
         self._sample, self._matrices = sample, matrices
         self._training: Training = read_training(store, inputs)
@@ -100,7 +109,9 @@ class Check:
 
     def _fit(self, name: str, training: Training) -> tuple[Surrogate, Training]:
         settings, tuned = self._study.surrogate, self._tuned[name]
-        return fit_output(settings, self._inputs, self._sample, training, tuned)
+        return fit_output(
+            settings, self._inputs, self._sample, training, tuned, is_last=self._is_last
+        )
 
     def _on_surrogate(self, name: str, surrogate: Surrogate, training: Training) -> Findings:
         inputs, seeded = self._inputs, bool(self._inputs.seeds)

@@ -20,6 +20,7 @@ def fit_output(
     tuned: str | None,
     *,
     retune: bool = True,
+    is_last: bool = False,
 ) -> tuple[Surrogate, Training]:
     """Return the surrogate of `training`'s one output, and the runs that it has learnt from.
 
@@ -29,6 +30,8 @@ def fit_output(
     (name,), earlier = training.y, Tuning.from_json(tuned) if tuned else None
     if not training.weights.any():
         raise FitError("none of the runs can judge it, as they do not follow the distributions")
+    if earlier and is_last:
+        earlier = earlier.for_the_last_check(len(training.x))
     choices = {True: training}
     inside = training.take(~training.is_outside)
     if training.is_outside.any() and len(inside.x) > 1 and varying(inside.y[name]).any():

@@ -280,9 +280,12 @@ class Loop:
             if not self._is_ready_for_check():
                 return self.state
             judged = self._judged()
+            is_last = not (self._growth.can_grow() or len(self._growth.ahead()))
         assert self._sample is not None
         matrices = self._growth.matrices(judged)
-        found = Check(self.study, self.inputs, judged, self._sample, matrices).findings()
+        found = Check(
+            self.study, self.inputs, judged, self._sample, matrices, is_last=is_last
+        ).findings()
         second = self.study.sensitivity.second_order
         sensitivity = {
             name: sensitivity_dataset(found[name], layout, self.inputs, second)

@@ -28,6 +28,8 @@ from prefect_uq.surrogates.thin_plate import SplineRecipe, spline_scales
 EXACT = 1e-5
 # The search is made again once the runs have grown by this factor.
 _SEARCH_AGAIN = 1.45
+# For a campaign's last check, whose results stand, it is made again from this factor.
+_SEARCH_AT_THE_END = 1.15
 # Up to this many runs chaos is always tried: it can turn from useless to exact within one group.
 _ALWAYS_CHAOS_RUNS = 128
 # Between searches, only this many candidates go on, and none with over this times the best error.
@@ -56,6 +58,10 @@ class Tuning:
     smoothing: float
     # Whether runs outside the inputs' distribution, if there are any, have helped.
     uses_outside: bool = True
+
+    def for_the_last_check(self, runs: int) -> Self:
+        is_due = runs >= _SEARCH_AT_THE_END * self.searched_at
+        return replace(self, searched_at=0) if is_due else self
 
     def to_json(self) -> str:
         recipes = [{"kind": recipe.kind, **recipe.to_json()} for recipe in self.recipes]
