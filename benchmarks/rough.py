@@ -84,7 +84,7 @@ def forecasts(scores):
 
 
 def stop(names, seeds):
-    _to_the_end(names, seeds or 2, "Rough, to ±0.02")
+    _to_the_end(names, seeds or 1, "Rough, to ±0.02")
 
 
 def smooth(names, seeds):

@@ -1,10 +1,17 @@
 import os
 import shutil
 import tempfile
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import pytest
+
+# The tests call fsync many thousands of times, so their files go to memory where there is room.
+with suppress(OSError):
+    memory = os.statvfs("/dev/shm")
+    is_usable = os.access("/dev/shm", os.W_OK) and not memory.f_flag & os.ST_NOEXEC
+    if is_usable and memory.f_bavail * memory.f_frsize > 2**31:
+        tempfile.tempdir = os.environ.setdefault("TMPDIR", "/dev/shm")
 
 # Before Prefect is imported: no telemetry, and none of the developer's own settings or database.
 for name in [name for name in os.environ if name.startswith("PREFECT_")]:

@@ -5,6 +5,7 @@ import pytest
 from helpers import cube, evaluate, finish, holds, manual, stored
 
 from prefect_uq import Campaign, Study, run_campaign
+from prefect_uq.campaign.progress import Watcher, watched_by
 from prefect_uq.cores import cpu_quota
 from prefect_uq.sensitivity.direct import pair_of_groups, paired_groups
 
@@ -26,7 +27,9 @@ def same(folders, groups):
     return all(first[group].equals(second[group]) for group in groups)
 
 
-@pytest.mark.parametrize("kind", STUDIES)
+@pytest.mark.parametrize(
+    "kind", ["plain", *(pytest.param(k, marks=pytest.mark.slow) for k in ("seeded", "direct"))]
+)
 def test_the_order_of_finishing_changes_nothing(tmp_path, kind):
     inputs = cube() | ({"rng": {"distribution": "seed"}} if kind == "seeded" else {})
     study = manual(inputs, execution={"workers": 16}, **STUDIES[kind])
@@ -102,15 +105,21 @@ def test_the_flow_goes_on_past_a_straggler_and_decides_as_ask_and_tell(tmp_path,
     assert same([tmp_path / "flow", tmp_path / "by-hand"], ["design", "outputs", "convergence"])
 
 
-def test_idle_workers_are_mentioned_once(tmp_path, server, caplog):
+def test_idle_workers_are_mentioned_once(tmp_path, server):
+    class Listener(Watcher):
+        def note(self, text):
+            notes.append(text)
+
+    notes = []
     simulator = {
         "command": ["sh", "-c", "sleep 1; echo y $0", "{{ (a - 0.5) | abs + b }}"],
         "outputs": {"y": {"regex": "y (.*)"}},
     }
     design = {"group_size": 4, "initial_groups": 2}
     tables = {"stop": {"max_runs": 16}, "execution": {"workers": 8, "run_ahead": False}}
-    run_campaign(Study(cube(), simulator, design=design, **tables), tmp_path)
-    assert caplog.text.count("set run_ahead = true") == 1
+    with watched_by(Listener()):
+        run_campaign(Study(cube(), simulator, design=design, **tables), tmp_path)
+    assert ["set run_ahead = true" in text for text in notes] == [True]
 
 
 def test_each_group_knows_its_pair():

@@ -7,7 +7,7 @@ from prefect_uq.flows.cancellation import watching_for_cancellation
 from prefect_uq.flows.deployment import refuse_passing_folder
 from prefect_uq.flows.dispatch import open_dispatcher
 from prefect_uq.flows.launch import campaign_flow
-from prefect_uq.flows.outages import without_last_calls_in_an_outage
+from prefect_uq.flows.outages import server_answers, without_last_calls_in_an_outage
 from prefect_uq.result import Result
 from prefect_uq.store.metadata import State
 from prefect_uq.study.model import Study
@@ -35,7 +35,7 @@ def run_campaign(
     with (
         without_last_calls_in_an_outage(),
         open_session(study, directory, workers, accept_simulator_change) as session,
-        Board(session.folder) as board,
+        Board(session.folder, server_answers) as board,
         watching_for_cancellation(session),
     ):
         design(session)

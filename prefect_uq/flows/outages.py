@@ -4,39 +4,26 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pkgutil import resolve_name
-from typing import Any
 
 import httpx
 from prefect.context import FlowRunContext
 from prefect.settings import (
-    PREFECT_API_REQUEST_TIMEOUT,
-    PREFECT_CLIENT_MAX_RETRIES,
     get_current_settings,
-    temporary_settings,
 )
 
-# Prefect's defaults, five retries of up to a minute each, hold one call for minutes.
-_RETRIES, _REQUEST_SECONDS = 2, 15.0
-_HEALTH_SECONDS = 3.0
+_HEALTH_SECONDS = 4.0
 _DRAIN_SECONDS = 10.0
 # The background senders of logs and events. They are internals, so their absence is no error.
 _SENDERS = ("prefect.logging.handlers:APILogWorker", "prefect.events.worker:EventsWorker")
 
 
 @contextmanager
-def impatient_client() -> Iterator[None]:
-    """Shorten the client's retries, unless the user has set them, and drop what cannot be sent."""
-    settings, shorter = get_current_settings(), dict[Any, Any]()
-    if "max_retries" not in settings.client.model_fields_set:
-        shorter[PREFECT_CLIENT_MAX_RETRIES] = _RETRIES
-    if "request_timeout" not in settings.api.model_fields_set:
-        shorter[PREFECT_API_REQUEST_TIMEOUT] = _REQUEST_SECONDS
-    with temporary_settings(shorter):
-        try:
-            yield
-        finally:
-            if not server_answers():
-                drain_logs_and_events(seconds=0)
+def dropping_what_cannot_be_sent() -> Iterator[None]:
+    try:
+        yield
+    finally:
+        if not server_answers():
+            drain_logs_and_events(seconds=0)
 
 
 def server_answers() -> bool:

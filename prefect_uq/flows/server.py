@@ -23,7 +23,7 @@ from prefect.settings import (
 
 from prefect_uq.campaign.progress import watcher
 from prefect_uq.errors import CampaignError
-from prefect_uq.flows.outages import drain_logs_and_events, impatient_client
+from prefect_uq.flows.outages import drain_logs_and_events, dropping_what_cannot_be_sent
 from prefect_uq.flows.server_launch import TemporaryServer, temporary_server
 
 # Generous, since a first start builds Prefect's database, perhaps on a busy login node.
@@ -40,7 +40,7 @@ def prefect_api(logs: Path, meanwhile: Callable[[], Any] = lambda: None) -> Iter
     ephemeral = settings.server.ephemeral
     if url := settings.api.url:
         watcher().waiting(f"Connecting to Prefect at {url}")
-        with _without_proxy(url), impatient_client():
+        with _without_proxy(url), dropping_what_cannot_be_sent():
             _check_reachable(url)
             yield
         return

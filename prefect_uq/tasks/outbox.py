@@ -1,13 +1,14 @@
 """Sending artifacts from a thread. They only show what the store holds, so none is worth a wait."""
 
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from contextvars import copy_context
 from functools import partial
 
-# How long the end of a campaign waits for its last artifacts.
-_LAST_CALL_SECONDS = 5.0
+# The end of a campaign waits this long for its last artifacts, and longer if the server answers.
+_BRIEF_SECONDS, _LONGEST_SECONDS = 1.0, 60.0
 
 
 class Outbox:
@@ -24,11 +25,14 @@ class Outbox:
             self._waiting[name] = partial(copy_context().run, send)
             self._changed.notify()
 
-    def close(self) -> None:
+    def close(self, server_answers: Callable[[], bool]) -> None:
         with self._changed:
             self._is_closed = True
             self._changed.notify()
-        self._thread.join(_LAST_CALL_SECONDS)
+        deadline = time.monotonic() + _LONGEST_SECONDS
+        self._thread.join(_BRIEF_SECONDS)
+        while self._thread.is_alive() and time.monotonic() < deadline and server_answers():
+            self._thread.join(_BRIEF_SECONDS)
         with self._changed:
             self._waiting.clear()
 

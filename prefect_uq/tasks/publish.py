@@ -1,6 +1,7 @@
 """What a campaign shows in the Prefect UI, and the events it emits."""
 
 import re
+from collections.abc import Callable
 from hashlib import sha256
 from pathlib import Path
 from typing import Any, Self
@@ -28,8 +29,8 @@ _MOST_ROWS = 1000
 class Board:
     """The campaign's artifacts and events. A thread sends the artifacts, so no check waits."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, server_answers: Callable[[], bool]) -> None:
+        self._folder, self._server_answers = folder, server_answers
         self._key = (
             re.sub(r"[^a-z0-9]+", "-", campaign_name(folder).lower()).strip("-") or "campaign"
         )
@@ -43,7 +44,7 @@ class Board:
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         if isinstance(error, Exception) and not isinstance(error, Cancelled):
             self._announce("failed", {"warnings": [str(error)]})
-        self._outbox.close()
+        self._outbox.close(self._server_answers)
 
     def _set_progress(self, percent: float, text: str) -> None:
         def send() -> None:

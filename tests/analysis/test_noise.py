@@ -118,6 +118,7 @@ def test_roughness_is_not_called_noise(tmp_path):
     assert holds(result.summary()["outputs"]["y"], "total", [1 / 7, 6 / 7])
 
 
+@pytest.mark.slow
 def test_smooth_simulator_pays_for_no_repeats(tmp_path):
     study = manual(cube("abc"), design=DOUBLING, stop={"cv_error": 1e-9, "max_runs": 160})
     finish(study, tmp_path, lambda a, b, c: np.sin(5 * a * b) / (1 + c))

@@ -85,6 +85,7 @@ def test_scattered_failures_seldom_pass_for_a_region(tmp_path):
     assert alarms <= 1
 
 
+@pytest.mark.slow
 def test_a_long_tail_is_named_and_does_not_stall(tmp_path):
     inputs = {"a": stats.norm(0, 1.6), "b": stats.norm(0, 1)}
     design = {"groups_per_step": "double"}

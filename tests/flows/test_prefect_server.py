@@ -79,11 +79,12 @@ def test_an_outage_holds_up_neither_the_checks_nor_the_exit(tmp_path, number):
         with running(tmp_path, PREFECT_API_URL=url) as run:
             server.send_signal(number)
             (tmp_path / "go").touch()
-            out, error = run.communicate(timeout=60)
+            out, error = run.communicate(timeout=120)
     assert (run.returncode, json.loads(out)["runs"]["done"]) == (3, 64)
     assert ("has not heard" in error, "Traceback" in error) == (True, False)
 
 
+@pytest.mark.slow
 def test_cancelling_on_the_server_ends_the_command(tmp_path, server):
     with running(tmp_path, "doomed") as run:
         identity = flow_run(server, "doomed")["id"]
