@@ -116,9 +116,9 @@ def noisy(names, seeds):
 
 def seconds(names, seeds):
     """One campaign at a time, so this needs an idle machine."""
-    chosen = [name for name in ("curved_jump", "travelling_pulse", "few_of_60") if name in names]
-    # A tolerance out of reach, so that each campaign uses its whole budget.
-    tables = {"stop": {"index_error": 0.002, "max_runs": 512, "on_stall": False}}
+    # Neither code reaches the tolerance on these, so each campaign uses its whole budget.
+    chosen = ["curved_jump", "pipe_friction"]
+    tables = {"stop": {"index_error": TOLERANCE, "max_runs": 512, "on_stall": False}}
     trials = [Trial(name, 0, tables) for name in chosen]
     old, new = (run_trials(trials, code, processes=1) for code in (RELEASED, CURRENT))
     header("512 runs", "Checks", "Wall seconds", "Ratio")

@@ -23,6 +23,18 @@ class HungUp(KeyboardInterrupt):
     """The terminal has closed. Unlike Ctrl-C, that is no wish to end the jobs on a cluster."""
 
 
+def interruption_behind(error: BaseException | None) -> BaseException | None:
+    """Return the Ctrl-C or signal that led to an error, if one did.
+
+    One that falls inside a library's own bookkeeping can surface as any other error.
+    """
+    while isinstance(error, Exception):
+        error = error.__context__
+    # Asynchronous code has errors of its own that are no `Exception`, as when a request times out.
+    is_signal = isinstance(error, KeyboardInterrupt) or hasattr(error, "signal")
+    return error if is_signal else None
+
+
 def guess(word: object, known: Iterable[str]) -> str:
     """Return " Did you mean ...?" if a known word is close, else nothing."""
     by_case = {name.casefold(): name for name in known}

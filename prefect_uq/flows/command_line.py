@@ -7,7 +7,7 @@ from prefect.exceptions import PrefectException, PrefectSignal, TerminationSigna
 from prefect.settings import get_current_settings
 
 from prefect_uq.campaign.session import Session
-from prefect_uq.errors import CampaignError
+from prefect_uq.errors import CampaignError, interruption_behind
 from prefect_uq.flows.campaign import run_campaign
 
 
@@ -24,7 +24,11 @@ def run_flow(session: Session) -> None:
         run_campaign(str(session.study.file), str(session.folder), workers=session.workers)
     except TerminationSignal:
         raise KeyboardInterrupt from None
-    except (PrefectException, PrefectSignal, httpx.HTTPError) as error:
+    except (Exception, PrefectSignal) as error:
+        if isinstance(interruption_behind(error), KeyboardInterrupt | TerminationSignal):
+            raise KeyboardInterrupt from None
+        if not isinstance(error, PrefectException | PrefectSignal | httpx.HTTPError):
+            raise
         raise CampaignError(
             f"Prefect ended the flow: {error!r}. Stored runs are safe, and the same "
             "command resumes."

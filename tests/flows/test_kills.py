@@ -133,3 +133,20 @@ def test_scheduler_signalling_every_process_fails_no_run(tmp_path, server):
         assert run.wait(60) == 130
     assert stored(tmp_path / "study.uq")["runs/status"].values.tolist() == [1] * 8
     wait_for(lambda: not survivors(tmp_path), 2)
+
+
+def test_ctrl_c_that_prefect_turns_into_another_error_still_counts(
+    tmp_path, cli, server, monkeypatch
+):
+    """Prefect's task engine raises this if the signal falls before it has made its task run."""
+
+    def interrupted(*arguments):
+        try:
+            raise KeyboardInterrupt
+        finally:
+            raise ValueError("Task run is not set")
+
+    monkeypatch.setattr("prefect_uq.flows.campaign.design", interrupted)
+    study = f'{TWO_INPUTS}[simulator]\nfunction = "m.py:f"'
+    status, _, error = cli("run", write(tmp_path, study_toml=study, m_py=MODEL))
+    assert (status, "Interrupted" in error) == (130, True)

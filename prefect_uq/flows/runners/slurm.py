@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from prefect_uq.campaign.progress import Backlog, watcher
-from prefect_uq.errors import Cancelled, HungUp, count
+from prefect_uq.errors import Cancelled, HungUp, count, interruption_behind
 from prefect_uq.simulators.base import Job, Report, Simulator, dismiss
 from prefect_uq.simulators.in_folder import run_in_folder
 from prefect_uq.slurm.commands import SlurmError
@@ -52,10 +52,12 @@ def open_slurm(
     except BaseException as error:
         dismiss(simulator.token)
         jobs.submitter.wait_until_idle()
-        is_stop = isinstance(error, Cancelled) or not isinstance(error, Exception | HungUp)
-        if is_stop:
+        interruption = interruption_behind(error)
+        if isinstance(interruption, HungUp):
+            raise
+        if interruption or isinstance(error, Cancelled):
             _cancel(jobs)
-        elif not isinstance(error, HungUp):
+        else:
             with suppress(SlurmError):
                 if left := jobs.cancel(only_hopeless=True):
                     watcher().note(f"{count(left, 'job')} will go on, for the next run to collect.")
