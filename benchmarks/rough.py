@@ -118,7 +118,7 @@ def seconds(names, seeds):
     """One campaign at a time, so this needs an idle machine."""
     # Neither code reaches the tolerance on these, so each campaign uses its whole budget.
     chosen = ["curved_jump", "pipe_friction"]
-    tables = {"stop": {"index_error": TOLERANCE, "max_runs": 512, "on_stall": False}}
+    tables = {"stop": {"index_error": 0.01, "max_runs": 512, "on_stall": False}}
     trials = [Trial(name, 0, tables) for name in chosen]
     old, new = (run_trials(trials, code, processes=1) for code in (RELEASED, CURRENT))
     header("512 runs", "Checks", "Wall seconds", "Ratio")
