@@ -5,30 +5,25 @@ source and the problem's. An interrupted benchmark goes on where it stopped, and
 runs its campaigns again.
 """
 
-import json
-import os
 import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict, dataclass, field
 from functools import cache
-from hashlib import sha256
 from multiprocessing import get_context
-from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
 from functions import PROBLEMS
+from kept import CACHE, HERE, PROCESSES, kept, source_digest
 from reference import reference
 from rough_functions import NOISY, SEEN, UNSEEN
 from solvers import SOLVERS
 
 RELEASE = "f73fadb"
 RELEASED, CURRENT = "released", "current"
-HERE = Path(__file__).parent
-CACHE = HERE / ".cache"
 EVERY_PROBLEM = PROBLEMS | SEEN | UNSEEN | NOISY | SOLVERS
 
 
@@ -57,16 +52,17 @@ def to_tolerance(problem, seed, tolerance, max_runs, declared=False):
 def run_trials(trials, code, processes=None):
     """Return each trial's record; see `_campaign`."""
     root = source_of(code)
-    digest = _digest(*(path.read_bytes() for path in sorted((root / "prefect_uq").rglob("*.py"))))
-    processes = processes or int(os.environ.get("BENCHMARK_PROCESSES", os.cpu_count()))
-    with ProcessPoolExecutor(processes, get_context("spawn"), _use_code, (root,)) as pool:
+    digest = source_digest(root)
+    with ProcessPoolExecutor(
+        processes or PROCESSES, get_context("spawn"), _use_code, (root,)
+    ) as pool:
         return list(pool.map(_kept_campaign, trials, [digest] * len(trials)))
 
 
 @cache
 def truth(name):
     """Return {quantity: (value, standard error)} from a large direct estimate."""
-    return _kept(["truth", name, _fingerprint(name)], lambda: reference(EVERY_PROBLEM[name]))
+    return kept(["truth", name, _fingerprint(name)], lambda: reference(EVERY_PROBLEM[name]))
 
 
 def source_of(code):
@@ -87,10 +83,6 @@ def _use_code(root):
     sys.path.insert(0, str(root))
 
 
-def _digest(*parts):
-    return sha256(repr(parts).encode()).hexdigest()[:20]
-
-
 @cache
 def _fingerprint(name):
     """Know a problem by its values at two points, so that an edited one is run again."""
@@ -100,18 +92,8 @@ def _fingerprint(name):
     return [f"{value:.4g}" for value in (*y.ravel(), problem.reference_rows)]
 
 
-def _kept(key, compute):
-    path = CACHE / f"{_digest(key)}.json"
-    if not path.exists():
-        CACHE.mkdir(exist_ok=True)
-        draft = path.with_suffix(f".{os.getpid()}")
-        draft.write_text(json.dumps(compute()))
-        draft.replace(path)
-    return json.loads(path.read_text())
-
-
 def _kept_campaign(trial, digest):
-    return _kept([digest, asdict(trial), _fingerprint(trial.problem)], lambda: _campaign(trial))
+    return kept([digest, asdict(trial), _fingerprint(trial.problem)], lambda: _campaign(trial))
 
 
 def _campaign(trial):

@@ -8,10 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pydantic import ValidationError
 
 from prefect_uq.analysis.snapshot import Snapshot
-from prefect_uq.errors import InputError, count, listing
+from prefect_uq.analysis.summary import as_interval
+from prefect_uq.errors import CampaignError, InputError, count, listing
 from prefect_uq.study.frames import input_values
+from prefect_uq.study.section import complaints, plain
+from prefect_uq.study.settings import Limit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -67,14 +71,33 @@ class Result:
             )
         return pd.DataFrame(columns, index=points.index)
 
+    def probability(
+        self, output: str | None = None, *, above: float | None = None, below: float | None = None
+    ) -> dict[str, float | None]:
+        """Return the chance that an output passes a limit: `value`, and its 95% `low` and `high`.
+
+        Give `above` or `below`. For an array, any element past the limit counts. This makes no
+        runs; to narrow the interval, name the limit in the study and set stop.probability_error.
+        """
+        given = plain({"output": self._snapshot.output(output), "above": above, "below": below})
+        try:
+            limit = Limit(**given)
+        except ValidationError as error:
+            raise InputError(f"probability: {complaints(error)[0]}") from None
+        if not self._snapshot.summary["runs"]["done"]:
+            raise CampaignError("There is no probability yet, since no run has finished.")
+        return as_interval(self._snapshot.chance(limit))
+
     def to_pandas(self) -> pd.DataFrame:
         """Return the indices and their intervals, with a row for each (output, input)."""
         return self._snapshot.indices()
 
     def to_xarray(self) -> xr.DataTree:
-        """Return the convergence history and each output's sensitivity, laid out as stored."""
+        """Return the convergence history, the sensitivity and any probabilities, as stored."""
         snapshot = self._snapshot
         groups = {f"sensitivity/{name}": found for name, found in snapshot.sensitivity.items()}
+        if snapshot.checked_limits is not None:
+            groups["probabilities"] = snapshot.checked_limits
         return xr.DataTree.from_dict(groups | {"convergence": snapshot.history}).copy(deep=True)
 
     def plot(self, kind: str = "indices", output: str | None = None) -> "Figure":

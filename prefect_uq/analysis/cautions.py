@@ -6,22 +6,23 @@ import xarray as xr
 from prefect_uq.analysis.datasets import diagnosis_of
 from prefect_uq.analysis.dependence import otherwise_dependent_pairs
 from prefect_uq.analysis.failures import failure_warnings
+from prefect_uq.analysis.probabilities import from_dataset
 from prefect_uq.analysis.training import Training
 from prefect_uq.analysis.unseen import unseen_warnings
 from prefect_uq.errors import choices, count, listing
 from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
-from prefect_uq.study.settings import Stop
+from prefect_uq.study.model import Study, named_outputs
 
 
-def campaign_warnings(store: Store, inputs: Inputs, stop: Stop, training: Training) -> list[str]:
+def campaign_warnings(store: Store, inputs: Inputs, study: Study, training: Training) -> list[str]:
     warnings = []
     if reason := store.meta.failure:
         warnings.append(f"The campaign stopped because {reason}.")
     warnings += failure_warnings(store, inputs)
     for name, found in store.results.by_output().items():
-        warnings += _output_warnings(name, found)
+        warnings += _output_warnings(name, found, store.aimed.exists)
     for name in runaway_outputs(store):
         warnings.append(
             f"The stored statistics of {name} contradict its runs, and are left out. "
@@ -36,12 +37,41 @@ def campaign_warnings(store: Store, inputs: Inputs, stop: Stop, training: Traini
                 f"equivalent of {count(round(training.draws), 'independent run')}."
             )
     warnings += _given_run_warnings(store, inputs, training)
-    for name in stop.outputs if store.settled else ():
+    warnings += _probability_warnings(store, inputs, study)
+    for place, name in named_outputs(study) if store.settled else ():
         if name not in store.outputs:
             hint = choices(name, store.outputs, "outputs")
-            warnings.append(f"stop.outputs names {name!r}, which is not an output. {hint}")
+            warnings.append(f"{place} names {name!r}, which is not an output. {hint}")
     if len(versions := store.simulator_versions()) > 1:
         warnings.append(f"The results mix runs from {len(versions)} versions of the simulator.")
+    return warnings
+
+
+def _probability_warnings(store: Store, inputs: Inputs, study: Study) -> list[str]:
+    stored, tolerance, warnings = store.results.probabilities, study.stop.probability_error, []
+    if stored is None or not (probabilities := from_dataset(stored, study.probabilities)):
+        return []
+    for name, found in probabilities.items():
+        if not found.passed:
+            warnings.append(
+                f"No run has passed the limit of {name}, so its chance has only an upper bound."
+            )
+        elif found.is_noisy and tolerance and found.error > tolerance:
+            warnings.append(
+                f"The simulator is noisy near the limit of {name}, which keeps its interval wider "
+                "than stop.probability_error asks."
+            )
+    if failures := stored.attrs["failed_near_limits"]:
+        warnings.append(
+            "The simulator fails near a limit: {:,} of the {:,} runs aimed there failed. The "
+            "probabilities allow for the output lying on either side of the limit around "
+            "them.".format(*failures)
+        )
+    if any(item.estimated_from for item in inputs.sampled.values()):
+        warnings.append(
+            "The probabilities take the estimated distributions as exact. A small one depends on "
+            "tails that the table has not seen, and may be far off."
+        )
     return warnings
 
 
@@ -70,7 +100,7 @@ def _given_run_warnings(store: Store, inputs: Inputs, training: Training) -> lis
     return warnings
 
 
-def _output_warnings(name: str, found: xr.Dataset) -> list[str]:
+def _output_warnings(name: str, found: xr.Dataset, has_aimed_runs: bool) -> list[str]:
     diagnosis, elements, warnings = diagnosis_of(found), found["mean"].size, []
     if diagnosis.problem:
         warnings.append(f"{name}: {diagnosis.problem}.")
@@ -80,7 +110,8 @@ def _output_warnings(name: str, found: xr.Dataset) -> list[str]:
             "No runs are spent on it."
         )
     elif diagnosis.constant_elements == elements:
-        warnings.append(f"{name} is constant in the runs so far, so its indices are undefined.")
+        runs = "the design's runs" if has_aimed_runs else "the runs"
+        warnings.append(f"{name} is constant in {runs} so far, so its indices are undefined.")
     elif diagnosis.constant_elements:
         warnings.append(
             f"{name} is constant in {diagnosis.constant_elements:,} of its "

@@ -7,8 +7,10 @@ import numpy as np
 import xarray as xr
 
 from prefect_uq.analysis.datasets import diagnosis_of
+from prefect_uq.analysis.probabilities import from_dataset
 from prefect_uq.analysis.stopping import criteria
 from prefect_uq.arrays import Floats
+from prefect_uq.study.model import Study
 from prefect_uq.study.settings import Stop
 
 # Errors fall as a power of the runs, between these two in most campaigns of benchmarks/rough.py.
@@ -57,6 +59,25 @@ def standing(
             has_floor = has_floor or (criterion == "cv_error" and diagnosis.noise_in_error)
             needed = None if has_floor else runs_in_all(runs, errors, target)
             options.append(Standing(int(runs[-1]), criterion, output, errors[-1], target, needed))
+    return _worst(options)
+
+
+def overall_standing(
+    history: xr.Dataset | None,
+    sensitivity: Mapping[str, xr.Dataset],
+    probabilities: xr.Dataset | None,
+    study: Study,
+) -> Standing | None:
+    """Return the furthest from its target among the outputs' errors and the probabilities'."""
+    options = list(filter(None, [standing(history, sensitivity, study.stop)]))
+    if probabilities is not None and (target := study.stop.probability_error):
+        runs = int(probabilities["runs"].values[-1])
+        for name, found in from_dataset(probabilities, study.probabilities).items():
+            options.append(Standing(runs, "probability_error", name, found.error, target, None))
+    return _worst(options)
+
+
+def _worst(options: list[Standing]) -> Standing | None:
     return max(options, key=lambda o: np.nan_to_num(o.error / o.target, nan=-1), default=None)
 
 

@@ -10,12 +10,16 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from prefect_uq.analysis.chances import Chance, chance_of
 from prefect_uq.analysis.datasets import ENDS
 from prefect_uq.analysis.failures import failed_runs
 from prefect_uq.analysis.fits import fit_output
-from prefect_uq.analysis.forecast import Standing, standing
+from prefect_uq.analysis.forecast import Standing, overall_standing
+from prefect_uq.analysis.limit_profile import Profile, profile_of
+from prefect_uq.analysis.limit_runs import LimitRuns
 from prefect_uq.analysis.prediction import prediction_interval, uncovered
-from prefect_uq.analysis.stopping import Stall, runs_short, why_stalled
+from prefect_uq.analysis.probabilities import Obstacle, from_dataset
+from prefect_uq.analysis.stopping import Stall, runs_short, unmet_in, why_stalled
 from prefect_uq.analysis.summary import summarise
 from prefect_uq.analysis.training import Training, read_training
 from prefect_uq.arrays import Bools, Floats
@@ -29,6 +33,7 @@ from prefect_uq.store.metadata import State
 from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store, open_to_read
 from prefect_uq.study.model import Study, inputs_of, plan_of
+from prefect_uq.study.settings import Limit
 from prefect_uq.surrogates.base import FitError
 from prefect_uq.surrogates.fitting import Surrogate
 from prefect_uq.surrogates.rounding import varying
@@ -48,7 +53,7 @@ class Snapshot:
         self.meta = replace(store.meta)
         self.outputs = dict(store.outputs)
         self.training = read_training(store, self.inputs)
-        self.summary = summarise(store, self.inputs, study.stop, self.training)
+        self.summary = summarise(store, self.inputs, study, self.training)
         self.runs_short = runs_short(store, study.stop)
         self.history = store.results.history or xr.Dataset()
         self.sensitivity = store.results.by_output()
@@ -59,6 +64,12 @@ class Snapshot:
         self.x = store.latin.x
         self.unit, self.group = store.latin.design("unit"), store.latin.design("group")
         self.extra = len(store.extra.rows(DONE))
+        self.aimed = len(store.aimed.rows(DONE))
+        self.checked_limits = store.results.probabilities
+        self.probabilities = from_dataset(self.checked_limits, study.probabilities)
+        self.limit_runs = LimitRuns(store, self.inputs, self.training)
+        self._chances: dict[Limit, Chance] = {}
+        self._profiles: dict[Limit, Profile | None] = {}
         self._tuned = {name: store.results.settings(name) for name in store.outputs}
         self._fits: dict[str, tuple[Surrogate, Training]] = {}
         self._pairs: dict[str, Estimate] = {}
@@ -95,13 +106,16 @@ class Snapshot:
 
     @property
     def standing(self) -> Standing | None:
-        return standing(self.history, self.sensitivity, self.study.stop)
+        return overall_standing(self.history, self.sensitivity, self.checked_limits, self.study)
 
     @property
-    def stall(self) -> Stall:
+    def stall(self) -> Stall | Obstacle:
         """Why a stalled campaign has stalled."""
-        why = why_stalled(self.history, self.sensitivity, self.study.stop, self.inputs.d)
-        return why or Stall.LEVEL
+        stop = self.study.stop
+        if unmet_in(self.history, self.sensitivity, stop) or not stop.probability_error:
+            return why_stalled(self.history, self.sensitivity, stop, self.inputs.d) or Stall.LEVEL
+        named = (found.obstacle for found in self.probabilities.values() if found.obstacle)
+        return Obstacle(next(named, Obstacle.LEVEL))
 
     def output(self, name: str | None) -> str:
         """Check an output's name; None means the first."""
@@ -170,6 +184,20 @@ class Snapshot:
         if len(runs) < 2 or not len(x):
             return np.zeros(len(x), bool)
         return uncovered(self.inputs.space, runs, x)
+
+    def chance(self, limit: Limit) -> Chance:
+        """Work out any limit's chance. One that the study names comes out as its check found."""
+        if limit not in self._chances:
+            with threadpool_limits(1), np.errstate(all="ignore"):
+                tolerance = self.study.stop.probability_error
+                self._chances[limit] = chance_of(self.limit_runs, limit, tolerance)
+        return self._chances[limit]
+
+    def profile(self, limit: Limit) -> Profile | None:
+        if limit not in self._profiles:
+            with threadpool_limits(1), np.errstate(all="ignore"):
+                self._profiles[limit] = profile_of(self.limit_runs, limit, self.chance(limit))
+        return self._profiles[limit]
 
     @cached_property
     def sample(self) -> Sample:

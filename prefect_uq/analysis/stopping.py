@@ -72,8 +72,8 @@ def unmet(store: Store, stop: Stop) -> list[tuple[str, str]]:
 
 
 def runs_short(store: Store, stop: Stop) -> int:
-    """Return how many more runs `min_runs` asks for. Copies and carried runs do not count."""
-    others = len(store.extra.rows(DONE)) + len(store.carried.rows(DONE))
+    """Return how many more runs `min_runs` asks for. Only a sample of the inputs counts."""
+    others = sum(len(table.rows(DONE)) for table in (store.extra, store.carried, store.aimed))
     return max((stop.min_runs or 0) - store.count(DONE) + others, 0)
 
 
@@ -129,9 +129,7 @@ def _obstacle(
         return None
     # An interval as wide as [0, 1] cannot show progress, so cv_error must be level too.
     errors = (history[key].values for key in {criterion, "cv_error"})
-    level = all(
-        _is_level(runs, error, _STALL_GROWTH, _LEVEL_SLOPE, _LEVEL_GAIN) for error in errors
-    )
+    level = all(is_level(runs, error, _STALL_GROWTH, _LEVEL_SLOPE, _LEVEL_GAIN) for error in errors)
     awaits_repeats = not diagnosis.repeated_points and may_be_noise(history, diagnosis)
     if not level or awaits_repeats:
         return None
@@ -146,11 +144,11 @@ def may_be_noise(history: xr.Dataset, diagnosis: Diagnosis) -> bool:
         runs[-1] >= _SUSPECT_RUNS
         and errors[-1] > _LEAST_NOISE
         and (diagnosis.moved_by_refits < _MOVED_BY_REFITS or runs[-1] >= _STALL_RUNS)
-        and _is_level(runs, errors, _SUSPECT_GROWTH, _SUSPECT_SLOPE, 0)
+        and is_level(runs, errors, _SUSPECT_GROWTH, _SUSPECT_SLOPE, 0)
     )
 
 
-def _is_level(runs: Floats, errors: Floats, growth: float, slope: float, gain: float) -> bool:
+def is_level(runs: Floats, errors: Floats, growth: float, slope: float, gain: float) -> bool:
     """Judge the checks since the runs were fewer by the factor `growth`."""
     if not len(early := np.flatnonzero(growth * runs <= runs[-1])):
         return False
@@ -165,9 +163,9 @@ def failure_stop(store: Store, stop: Stop) -> str | None:
     """Say why failures end the campaign, if they do.
 
     Only the runs before the first unfinished one count: quick crashes must not outvote slow
-    successes that are still under way.
+    successes that are still under way. Runs aimed at a limit have a rule of their own.
     """
-    status = np.concatenate([table.status for table in store.paid_tables])
+    status = np.concatenate([t.status for t in store.paid_tables if t is not store.aimed])
     status = status[status != PLANNED]
     waiting = status == PENDING
     complete = not waiting.any()

@@ -8,17 +8,18 @@ import xarray as xr
 
 from prefect_uq.analysis.cautions import campaign_warnings, runaway_outputs
 from prefect_uq.analysis.datasets import ENDS
+from prefect_uq.analysis.probabilities import from_dataset
 from prefect_uq.analysis.stopping import has_run_everything
 from prefect_uq.analysis.training import Training
 from prefect_uq.store.runs import DONE, FAILED, PENDING
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
-from prefect_uq.study.settings import Stop
+from prefect_uq.study.model import Study
 
 _STATISTICS = ("mean", "std", "quantiles", "intervals")
 
 
-def summarise(store: Store, inputs: Inputs, stop: Stop, training: Training) -> dict[str, Any]:
+def summarise(store: Store, inputs: Inputs, study: Study, training: Training) -> dict[str, Any]:
     history, checked = store.results.history, store.results.by_output()
     outputs = {name: _unchecked(inputs) for name in store.outputs}
     if history is not None:
@@ -26,19 +27,26 @@ def summarise(store: Store, inputs: Inputs, stop: Stop, training: Training) -> d
     for name in runaway_outputs(store):
         outputs[name] |= dict.fromkeys(_STATISTICS)
     complete = history is not None and has_run_everything(history)
+    found = from_dataset(store.results.probabilities, study.probabilities)
     statuses = {"done": DONE, "failed": FAILED, "pending": PENDING}
     return {
         "state": store.meta.state.value,
         "runs": {name: store.count(status) for name, status in statuses.items()},
         "outputs": outputs,
+        "probabilities": {name: as_interval(found.get(name)) for name in study.probabilities},
         "unseen_probability": 0.0 if complete else unseen_probability(training.draws),
-        "warnings": campaign_warnings(store, inputs, stop, training),
+        "warnings": campaign_warnings(store, inputs, study, training),
     }
 
 
 def unseen_probability(draws: float) -> float:
     """Return the probability of a region that all the runs would miss one time in twenty."""
     return 1 - 0.05 ** (1 / draws) if draws else 1.0
+
+
+def as_interval(found: Any) -> dict[str, float | None]:
+    """Return the value, low and high of anything that has them, or None for each."""
+    return {end: _number(getattr(found, end, np.nan)) for end in ENDS}
 
 
 def _number(value: Any) -> float | None:

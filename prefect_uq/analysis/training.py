@@ -95,7 +95,10 @@ class Training:
 
 
 def read_training(store: Store, inputs: Inputs) -> Training:
-    """Saltelli's mixed runs and idle tests stay out, since they would predict their parents."""
+    """Saltelli's mixed runs and idle tests stay out, since they would predict their parents.
+
+    So do runs aimed at a limit, which would bend the surrogate towards the inputs' far tails.
+    """
     elements = sum(layout.size for layout in store.outputs.values())
     room = min(_MOST_RUNS, max(_FEWEST_RUNS, _MOST_VALUES // max(elements, 1)))
     design, repeats, imported = _own_parts(store, inputs, room)
@@ -198,7 +201,8 @@ def _carried(store: Store, inputs: Inputs, room: int) -> Part:
     table = store.carried
     if not len(rows := table.rows(DONE)):
         return Part(rows, rows, np.zeros(0))
-    rows = rows[inputs.can_learn_from(table.x[rows])][: max(room, 0)]
+    usable = inputs.can_learn_from(table.x[rows]) & ~store.is_aimed(table.first + rows)
+    rows = rows[usable][: max(room, 0)]
     return Part(table.first + rows, table.design("group")[rows], table.design("evidence")[rows])
 
 

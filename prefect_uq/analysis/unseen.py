@@ -26,8 +26,8 @@ def _scarce(
     """Yield, by input, the chances of values with under `least` runs, and a sentence on them."""
     if not any(item.discrete for item in inputs.sampled.values()):
         return
-    samples = sorted(sample for status in statuses for sample in store.samples(status))
-    x = store.x(np.array(samples, dtype=np.int64))
+    samples = np.array(sorted(s for status in statuses for s in store.samples(status)), np.int64)
+    x = store.x(samples[~store.is_aimed(samples)])
     for (name, item), values in zip(inputs.sampled.items(), x.T, strict=True):
         if item.categories:
             counts = np.bincount(values.astype(int), minlength=len(item.categories))

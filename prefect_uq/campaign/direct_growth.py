@@ -70,10 +70,10 @@ class DirectGrowth(Growth):
                 yield k, cost, (samples, absent)
 
     def can_grow(self) -> bool:
-        return next(self._unreleased())[1] <= self._room()
+        return next(self._unreleased())[1] <= self.room()
 
     def grow(self, judged: Store) -> None:
-        released, room = next(self._unreleased())[0], self._room()
+        released, room = next(self._unreleased())[0], self.room()
         first = max(1, self.study.design.first_size // self.plan.step // 2)
         next_check, frontier = self._targets(released, first, groups_each=2)
         pairs: list[_Pair] = []

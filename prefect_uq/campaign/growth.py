@@ -40,7 +40,7 @@ class Growth:
             # Readers find every group of the layout from the first commit on.
             self._append(np.empty((0, inputs.d)), np.empty((0, inputs.d)))
 
-    def _room(self) -> int:
+    def room(self) -> int:
         """Return how many more runs the budget pays for."""
         return self.study.stop.max_runs - sum(table.released for table in self.store.paid_tables)
 
@@ -108,8 +108,8 @@ class Growth:
     def _next_rows(self, units: int) -> Ints:
         table, step = self.store.latin, self.plan.step
         # Repeats give way only if no step of the design would fit beside them.
-        room = self._room() - self._extra.reserved()
-        room = room if table.released else max(room, min(step, self._room()))
+        room = self.room() - self._extra.reserved()
+        room = room if table.released else max(room, min(step, self.room()))
         # A group cut short by an earlier, lower budget is completed first.
         cut = table.released % step
         wanted = max(min(units, (room + cut) // step) * step - cut, 0)
@@ -130,7 +130,7 @@ class Growth:
         next_check, frontier = self._targets(table.released // step, first, least=least)
         self._release(self._next_rows(frontier - table.released // step))
         self._set_horizon(next_check, table.released // step)
-        self._extra.release(self._room(), judged.latin.rows(FAILED))
+        self._extra.release(self.room(), judged.latin.rows(FAILED))
 
     def _release(self, rows: Ints) -> None:
         table, store = self.store.latin, self.store
@@ -153,9 +153,9 @@ class Growth:
     def withdraw_excess(self) -> None:
         """Take back the unstarted runs that a lowered max_runs no longer pays for."""
         for table in reversed(self.store.paid_tables):
-            if self._room() < 0 and table.exists:
+            if self.room() < 0 and table.exists:
                 rows = np.flatnonzero((table.status == PENDING) & (table.attempts == 0))
-                table.set_status(rows[self._room() :], PLANNED)
+                table.set_status(rows[self.room() :], PLANNED)
 
     def matrices(self, judged: Store) -> Ints | None:
         return None

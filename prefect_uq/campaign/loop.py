@@ -20,8 +20,9 @@ from prefect_uq.analysis.cautions import runaway_outputs
 from prefect_uq.analysis.check import Check
 from prefect_uq.analysis.datasets import sensitivity_dataset, with_check
 from prefect_uq.analysis.failures import failed_runs
-from prefect_uq.analysis.forecast import Standing, standing
+from prefect_uq.analysis.forecast import Standing, overall_standing
 from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.campaign.aimed_runs import AimedRuns
 from prefect_uq.campaign.direct_growth import DirectGrowth
 from prefect_uq.campaign.growth import Growth
 from prefect_uq.campaign.imports import import_runs
@@ -112,7 +113,10 @@ class Loop:
         return (self.workers or 0) > self.study.design.group_size
 
     def standing(self) -> Standing | None:
-        return standing(self.history, self.store.results.by_output(), self.study.stop)
+        results = self.store.results
+        return overall_standing(
+            self.history, results.by_output(), results.probabilities, self.study
+        )
 
     def count(self, status: int) -> int:
         return self.store.count(status)
@@ -179,6 +183,7 @@ class Loop:
         ahead_for = (self.workers or usable_cores()) if self.runs_ahead else None
         kind = DirectGrowth if direct else Growth
         self._growth = kind(self.study, self.inputs, plan, store, ahead_for)
+        self._aimed = AimedRuns(self.study, self.inputs, store, self.workers)
         self._sample = Sample(self.inputs.d, self.inputs.points, seed)
         self._growth.withdraw_excess()
 
@@ -271,7 +276,7 @@ class Loop:
             return stopping.failure_stop(self.store, self.study.stop)
 
     def check(self) -> State:
-        """Cross-validate and estimate the indices, unless that is done. Return the state.
+        """Estimate the indices and probabilities, unless that is done. Return the state.
 
         Other threads may record meanwhile, but not save.
         """
@@ -281,6 +286,21 @@ class Loop:
                 return self.state
             judged = self._judged()
             is_last = not (self._growth.can_grow() or len(self._growth.ahead()))
+            limits_are_due = self._aimed.check_is_due(judged)
+        indices = self._check_indices(judged, is_last) if self._indices_are_due(judged) else None
+        probabilities = self._aimed.check(judged) if limits_are_due else None
+        with self._guard:
+            if indices:
+                self.store.results.put(self._fingerprint(judged), *indices)
+            if limits_are_due:
+                self.store.results.put_probabilities(probabilities)
+            self.save()
+            return self.state
+
+    def _check_indices(
+        self, judged: Store, is_last: bool
+    ) -> tuple[xr.Dataset, dict[str, xr.Dataset], dict[str, str]]:
+        """Return the history, and each output's sensitivity and tuned settings."""
         assert self._sample is not None
         matrices = self._growth.matrices(judged)
         found = Check(
@@ -294,18 +314,17 @@ class Loop:
         tuned = {
             name: s.tuning.to_json() for name, f in found.items() if (s := f.surrogate) and s.tuning
         }
-        history = with_check(self.history, judged.count(DONE), found)
-        with self._guard:
-            self.store.results.put(self._fingerprint(judged), history, sensitivity, tuned)
-            self.save()
-            return self.state
+        runs = judged.count(DONE) - len(judged.aimed.rows(DONE))
+        return with_check(self.history, runs, found), sensitivity, tuned
 
     def enrich(self) -> None:
-        """After a check, release the next groups. If it found the end, wait for the runs ahead."""
+        """After a check, release the next runs. If it found the end, wait for the runs ahead."""
         with self._guard:
             if self.state != State.IN_PROGRESS or self._unfinished() or self._check_is_due():
                 return
-            if self._verdict(judged := self._judged()) == State.IN_PROGRESS:
+            judged = self._judged()
+            self._aimed.release(self._growth.room())
+            if self._design_verdict(judged) == State.IN_PROGRESS:
                 self._growth.grow(judged)
             else:
                 self.store.meta.horizon = None
@@ -362,6 +381,15 @@ class Loop:
 
     def _verdict(self, store: Store) -> State:
         """Say what the last check means for the runs that it judged."""
+        state = self._design_verdict(store)
+        if state == State.IN_PROGRESS or not store.count(DONE) or self._aimed.are_settled():
+            return state
+        if self._aimed.are_wanted():
+            return State.IN_PROGRESS if self._growth.room() > 0 else State.BUDGET_EXHAUSTED
+        return State.STALLED if state == State.CONVERGED else state
+
+    def _design_verdict(self, store: Store) -> State:
+        """Say the same of the design alone, which serves every criterion but the probabilities'."""
         stop = self.study.stop
         if not store.count(DONE):
             spent = State.FAILED if store.count(FAILED) else State.BUDGET_EXHAUSTED
@@ -381,14 +409,17 @@ class Loop:
 
     def _check_is_due(self) -> bool:
         judged = self._judged()
-        if not judged.count(DONE):
-            return False
+        return bool(judged.count(DONE)) and (
+            self._indices_are_due(judged) or self._aimed.check_is_due(judged)
+        )
+
+    def _indices_are_due(self, judged: Store) -> bool:
         return self.store.results.fingerprint != self._fingerprint(judged) or bool(
             runaway_outputs(self.store)
         )
 
     def _fingerprint(self, judged: Store) -> str:
-        """Sum up everything that a check's result depends on."""
+        """Sum up everything that the indices depend on."""
         study, stop = self.store.meta.study, self.study.stop
         settings = [study["surrogate"], study["sensitivity"], stop.index_error, not stop.cv_error]
         # Added only when set, so that a campaign of an earlier release is not checked anew.
@@ -396,7 +427,7 @@ class Loop:
         settings += [n for item in self.inputs.sampled.values() if (n := item.estimated_from)]
         settings += ["no new runs"] * (not stop.max_runs)
         digest = sha256(json.dumps(settings, sort_keys=True).encode())
-        for table in judged.tables:
+        for table in (table for table in judged.tables if table is not judged.aimed):
             rows = table.rows(DONE)
             digest.update(np.stack([rows, table.attempts[rows]]).astype("<i8").tobytes())
         return digest.hexdigest()[:16]

@@ -34,7 +34,7 @@ from prefect_uq.study.variable_order import variable_order, with_stored_order
 from prefect_uq.study.writing import as_stored
 
 Shapes = dict[str, tuple[int, ...]]
-_OWN_TABLES = ("design", "saltelli", "imported", "extra")
+_OWN_TABLES = ("design", "saltelli", "imported", "extra", "aimed")
 
 
 def revise(study: StudyLike, directory: FolderLike = None, *, dry_run: bool = False) -> Revision:

@@ -92,6 +92,7 @@ def analyse_frame(
     """Write the study at `path`, or under the next free name, and import the runs beside it."""
     frame = frame.rename(columns=str)
     frame, dropped = _without_totals(frame)
+    frame, aimed = _without_aimed_runs(frame)
     for name in ignore:
         if name not in frame:
             raise InputError(f"has no column {name!r} to ignore. {choices(name, frame, 'columns')}")
@@ -102,7 +103,7 @@ def analyse_frame(
     columns = pd.DataFrame({name: _typed(column(frame, name, "input")) for name in others})
     found = _study_of_runs(columns, finished := _finished(results, marks))
     columns = columns[list(found.inputs)]
-    notes = [*dropped, *found.notes, *_noise(found.inputs, columns, results)]
+    notes = [*dropped, *aimed, *found.notes, *_noise(found.inputs, columns, results)]
     notes += [text for k, v in results.items() if not marks for text in suspected_marks(k, v)]
     simulator = {"outputs": outputs} | ({"failure_value": marks} if marks else {})
     Study(found.inputs, simulator, correlation=found.correlation)
@@ -162,6 +163,16 @@ def _without_totals(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
         if isinstance(last, str) and last.casefold() in _TOTALS and (values == last).sum() == 1:
             return frame.iloc[:-1], [f"The last row is left out: its {name} is {last!r}."]
     return frame, []
+
+
+def _without_aimed_runs(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """Our own exports mark the runs aimed at a limit, which would distort the distributions."""
+    if (
+        list(frame).count("run_source") != 1
+        or not (aimed := frame["run_source"].isin(["aimed"])).any()
+    ):
+        return frame, []
+    return frame[~aimed], [f"{aimed.sum():,} of the rows were aimed at a limit, and are left out."]
 
 
 def _typed(values: pd.Series) -> pd.Series:

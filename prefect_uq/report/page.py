@@ -12,7 +12,7 @@ from prefect_uq.analysis.failures import common_reasons
 from prefect_uq.analysis.snapshot import Snapshot
 from prefect_uq.errors import CampaignError
 from prefect_uq.files.writing import replacing
-from prefect_uq.report import state_words, words
+from prefect_uq.report import limit_words, state_words, words
 from prefect_uq.study.writing import as_toml
 
 _OUTPUTS_WITH_FIGURES = 8
@@ -46,6 +46,7 @@ def write_report(snapshot: Snapshot) -> Path:
         s=snapshot,
         words=words,
         state_words=state_words,
+        limit_words=limit_words,
         picture=partial(_picture, snapshot),
         with_figures=_OUTPUTS_WITH_FIGURES,
         reasons=common_reasons(snapshot.failures),
@@ -59,5 +60,5 @@ def write_report(snapshot: Snapshot) -> Path:
 
 def notebook_view(snapshot: Snapshot) -> str:
     return _TEMPLATES.get_template("notebook.html").render(
-        s=snapshot, words=words, state_words=state_words
+        s=snapshot, words=words, state_words=state_words, limit_words=limit_words
     )

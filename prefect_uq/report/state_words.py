@@ -1,13 +1,15 @@
 """Where a campaign stands and what to do next, in plain words."""
 
+import math
 from dataclasses import replace
 
+from prefect_uq.analysis.probabilities import Obstacle
 from prefect_uq.analysis.snapshot import Snapshot
 from prefect_uq.analysis.stopping import Stall
 from prefect_uq.errors import count
 from prefect_uq.store.metadata import State
 
-_STALLS = {
+_STALLS: dict[Stall | Obstacle, tuple[str, str]] = {
     Stall.TABULATED: (
         "Stopped after {}, which cover every combination of inputs",
         "The indices come from the runs themselves, and more runs would only repeat them. "
@@ -33,6 +35,26 @@ _STALLS = {
         "The output may be too rough for a surrogate, or the target finer than a check resolves. "
         "Accept a larger error, or set stop.on_stall = false to go on regardless.",
     ),
+    Obstacle.UNREACHED: (
+        "Not converged after {}, since no run passes a limit, even far out in the inputs' tails",
+        "Such a chance has only an upper bound. Check the limit's value and units. If they are "
+        "right and the bound is enough, there is nothing more to run.",
+    ),
+    Obstacle.FAILURES: (
+        "Not converged after {}, since the simulator fails near a limit",
+        "Repair it there and use `prefect-uq retry`. If a failed run means that the limit was "
+        "passed, let the simulator return a value past it.",
+    ),
+    Obstacle.NOISE: (
+        "Not converged after {}, since the simulator is too noisy for stop.probability_error",
+        "The interval narrows only as the root of the runs, and stop.max_runs would not suffice. "
+        "Raise either setting, and run again. No run is lost.",
+    ),
+    Obstacle.LEVEL: (
+        "Not converged, and a probability's interval stopped narrowing after {}",
+        "The output may jump at its limit, or the target be finer than a check resolves. Accept a "
+        "larger stop.probability_error, or set stop.on_stall = false to go on regardless.",
+    ),
 }
 
 
@@ -42,6 +64,7 @@ def runs(snapshot: Snapshot, done: str = "") -> str:
         "imported": snapshot.imported,
         "carried over": snapshot.carried,
         "to probe the error": snapshot.extra,
+        "aimed at limits": snapshot.aimed,
         "failed": counts["failed"],
         "pending": counts["pending"],
     }
@@ -55,7 +78,8 @@ def outcome(snapshot: Snapshot) -> str:
     # A forecast is no use where more runs will not help.
     if now and snapshot.state == State.STALLED:
         now = replace(now, runs_in_all=None)
-    because = f": {now}." if now else "."
+    has_no_error = now and snapshot.state == State.STALLED and not math.isfinite(now.error)
+    because = f": {now}." if now and not has_no_error else "."
     met = now and now.error <= now.target
     match snapshot.state:
         case State.CONVERGED:
@@ -66,6 +90,8 @@ def outcome(snapshot: Snapshot) -> str:
             return f"Out of budget after {runs(snapshot)}, short of stop.min_runs."
         case State.BUDGET_EXHAUSTED if met and snapshot.training.has_too_few_judges:
             return f"Out of budget after {runs(snapshot)}, too few of them independent to judge by."
+        case State.BUDGET_EXHAUSTED if met and _search_is_unfinished(snapshot):
+            return f"Out of budget after {runs(snapshot)}, still searching for ways past a limit."
         case State.BUDGET_EXHAUSTED if met:
             return f"Out of budget after {runs(snapshot)}, with values of an input still untried."
         case State.BUDGET_EXHAUSTED:
@@ -77,11 +103,22 @@ def outcome(snapshot: Snapshot) -> str:
     return f"In progress, with {runs(snapshot, ' done')}{because}"
 
 
+def _search_is_unfinished(snapshot: Snapshot) -> bool:
+    unsearched = any(not found.is_searched for found in snapshot.probabilities.values())
+    return bool(snapshot.study.stop.probability_error) and unsearched
+
+
 def unseen(snapshot: Snapshot) -> str:
     """Say how large a region the runs could all have missed."""
     share = snapshot.summary["unseen_probability"]
     if not snapshot.sensitivity or not 0 < share < 1:
         return ""
+    if snapshot.aimed:
+        return (
+            f"The indices and statistics rest on the {round(snapshot.training.draws):,} runs that "
+            f"sample the inputs, which could miss a region of probability {100 * share:.2g}%. "
+            "stop.min_runs lowers that. The probabilities use the aimed runs too."
+        )
     return (
         "The runs could all have missed a region of the inputs with a probability of up to "
         f"{100 * share:.2g}%, which no interval allows for. stop.min_runs lowers that."
@@ -93,11 +130,16 @@ def next_step(snapshot: Snapshot) -> str:
     match snapshot.state:
         case State.CONVERGED if snapshot.failures:
             return "To try the failed runs again, use `prefect-uq retry`, then run again."
+        case State.CONVERGED if study.probabilities and not study.stop.probability_error:
+            return (
+                "For narrower probabilities, set stop.probability_error and run again. No run is "
+                "repeated."
+            )
         case State.CONVERGED:
             verb = "lower" if study.stop.index_error else "set"
+            what = "indices" if study.probabilities else "intervals"
             return (
-                f"For narrower intervals, {verb} stop.index_error and run again. No run is "
-                "repeated."
+                f"For narrower {what}, {verb} stop.index_error and run again. No run is repeated."
             )
         case State.BUDGET_EXHAUSTED if not study.stop.max_runs:
             return "To go on, import more runs, or raise stop.max_runs and make new ones."

@@ -6,6 +6,7 @@ from typing import Any
 
 from prefect_uq.analysis.snapshot import Snapshot
 from prefect_uq.errors import count, listing
+from prefect_uq.report import limit_words
 from prefect_uq.report.state_words import outcome, unseen
 
 # Shares of the variance: one that may be ignored, one worth naming, and one that the inputs which
@@ -181,5 +182,11 @@ def plain_text(snapshot: Snapshot) -> str:
             width = max(len(row[0]) for row in rows)
             lines += [f"  {a:<{width}}   {b:<20}   {c}".rstrip() for a, b, c in rows]
             lines += ["", finding(snapshot, output), ""]
+    for name in snapshot.study.probabilities:
+        lines += [
+            f"{name}: {limit_words.numbers(snapshot, name)}",
+            limit_words.sentence(snapshot, name),
+            "",
+        ]
     lines += [f"Warning: {warning}" for warning in snapshot.summary["warnings"]]
     return "\n".join([*lines, *filter(None, [unseen(snapshot)]), outcome(snapshot)])

@@ -1,4 +1,4 @@
-"""The groups that checks write: convergence, sensitivity and surrogates."""
+"""The groups that checks write: convergence, sensitivity, surrogates and probabilities."""
 
 from collections.abc import Iterable
 
@@ -8,6 +8,8 @@ import xarray as xr
 from prefect_uq.store.tree import Tree
 
 GROUPS = ("convergence", "sensitivity", "surrogates")
+# Only a study with limits has this group.
+PROBABILITIES = "probabilities"
 
 
 class Results:
@@ -45,6 +47,17 @@ class Results:
         found = {name: self.sensitivity(name) for name in names}
         return {name: dataset for name, dataset in found.items() if dataset is not None}
 
+    @property
+    def probabilities(self) -> xr.Dataset | None:
+        return self._dataset(PROBABILITIES)
+
+    def put_probabilities(self, dataset: xr.Dataset | None) -> None:
+        if dataset is None:
+            self._tree.drop(PROBABILITIES)
+        else:
+            self._tree.put_dataset(PROBABILITIES, dataset)
+        self._read[PROBABILITIES] = dataset
+
     def settings(self, output: str) -> str | None:
         """Return, as JSON, the settings that the last check tuned for an output's surrogate."""
         path = f"surrogates/{output}"
@@ -53,6 +66,7 @@ class Results:
     def clear(self, keeping_settings_of: Iterable[str] = ()) -> None:
         for output in self._tree.children("surrogates").difference(keeping_settings_of):
             self._tree.drop(f"surrogates/{output}")
+        self._tree.drop(PROBABILITIES)
         self._tree.drop("convergence")
         self._tree.set_attrs("convergence", {})
         self.clear_sensitivity()

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from prefect_uq.arrays import Floats, Ints
+from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.errors import InputError
 from prefect_uq.store import commit, journal, results
 from prefect_uq.store.folder import holds_campaign
@@ -20,10 +21,10 @@ from prefect_uq.store.runs import DONE, PENDING, Layout, RunTable
 from prefect_uq.store.tree import Tree
 
 # A sample's number tells its series, its table and its row, so no two runs ever share one.
-_SOURCES = ("design", "saltelli", "imported", "extra", "carried")
+_SOURCES = ("design", "saltelli", "imported", "extra", "carried", "aimed")
 _SAMPLES_PER_TABLE = 10_000_000
 _SAMPLES_PER_SERIES = 100_000_000
-_OWN_GROUPS = ("design", "runs", "outputs", *_SOURCES[1:], *results.GROUPS)
+_OWN_GROUPS = ("design", "runs", "outputs", *_SOURCES[1:], *results.GROUPS, results.PROBABILITIES)
 
 
 class Store:
@@ -52,14 +53,15 @@ class Store:
 
     def _open_tables(self) -> None:
         self._first = self.meta.series * _SAMPLES_PER_SERIES
-        self.tables = [
-            RunTable(self._tree, source, self._first + k * _SAMPLES_PER_TABLE)
-            for k, source in enumerate(_SOURCES)
-        ]
-        self.latin, self.saltelli, self.imported, self.extra, self.carried = self.tables
+        firsts = count(self._first, _SAMPLES_PER_TABLE)
+        self._hold([RunTable(self._tree, source, next(firsts)) for source in _SOURCES])
         self.results = results.Results(self._tree)
         # Whether the outputs' names and shapes are fixed, as once the arrays hold a result.
         self.settled = self.count(DONE) > 0
+
+    def _hold(self, tables: list[RunTable]) -> None:
+        self.tables = tables
+        self.latin, self.saltelli, self.imported, self.extra, self.carried, self.aimed = tables
 
     @property
     def outputs(self) -> dict[str, Layout]:
@@ -68,13 +70,12 @@ class Store:
     @property
     def paid_tables(self) -> list[RunTable]:
         """The tables whose runs the campaign makes itself, and counts against its budget."""
-        return [self.latin, self.saltelli, self.extra]
+        return [self.latin, self.saltelli, self.extra, self.aimed]
 
     def without(self, samples: Ints) -> "Store":
         """Return a view to read, in which these runs and any that finish later are pending."""
         view = copy(self)
-        view.tables = [copy(table) for table in self.tables]
-        view.latin, view.saltelli, view.imported, view.extra, view.carried = view.tables
+        view._hold([copy(table) for table in self.tables])
         for table in view.tables:
             table.status = table.status.copy()
             table.status[samples[table.holds(samples)] - table.first] = PENDING
@@ -174,6 +175,13 @@ class Store:
 
     def samples(self, status: int) -> list[int]:
         return [int(table.first + row) for table in self.tables for row in table.rows(status)]
+
+    def is_aimed(self, samples: Ints) -> Bools:
+        """Tell which runs were aimed at a limit, in this design or in one they are carried from."""
+        origins = samples.copy()
+        if (carried := self.carried.holds(samples)).any():
+            origins[carried] = self.carried.design("origin")[samples[carried] - self.carried.first]
+        return origins % _SAMPLES_PER_SERIES // _SAMPLES_PER_TABLE == _SOURCES.index("aimed")
 
     def x(self, samples: Ints) -> Floats:
         """Return the input values of samples given in rising order."""

@@ -28,6 +28,7 @@ from prefect_uq.study.settings import (
     Correlation,
     Design,
     Execution,
+    Limit,
     Sensitivity,
     Stop,
     SurrogateSettings,
@@ -36,6 +37,8 @@ from prefect_uq.study.simulator import SimulatorSettings
 
 _Input = Annotated[Any, PlainValidator(parse_input), PlainSerializer(lambda item: item.spec)]
 _DEFAULT_TOLERANCE = 0.05
+# For a probability alone, the first runs need only give each input's slope, and check those.
+_FEWEST_FIRST_RUNS = 8
 _MOST_COMPLAINTS = 20
 _TOML_SLIPS = {
     "[\u201c\u201d\u2018\u2019]": 'Replace the curly quotes by straight ones (").',
@@ -71,6 +74,7 @@ class Study(Section):
     stop: Stop = Stop()
     surrogate: SurrogateSettings = SurrogateSettings()
     sensitivity: Sensitivity = Sensitivity()
+    probabilities: dict[str, Limit] = Field(default_factory=dict, max_length=limits.PROBABILITIES)
     correlation: Correlation | None = None
     execution: Execution = Execution()
 
@@ -116,6 +120,7 @@ class Study(Section):
         check_names(self.inputs, "inputs")
         check_names([*self.inputs, *self.simulator.outputs], "simulator.outputs")
         check_names([*self.inputs, *self.sensitivity.groups], "sensitivity.groups")
+        check_names(self.probabilities, "probabilities")
         if not (sampled := [name for name, item in self.inputs.items() if item.is_sampled]):
             raise KeyProblem(
                 "inputs", "has no uncertain input. Add one that is not a constant or seed."
@@ -135,11 +140,18 @@ class Study(Section):
             raise KeyProblem(
                 "simulator.dakota.variables", f"must list every input once, but differs in {odd}."
             )
-        for name in self.stop.outputs if self.simulator.outputs else ():
+        for place, name in named_outputs(self) if self.simulator.outputs else ():
             if name not in self.simulator.outputs:
                 hint = choices(name, self.simulator.outputs, "outputs")
-                raise KeyProblem("stop.outputs", f"{name!r} is not an output. {hint}")
+                raise KeyProblem(place, f"{name!r} is not an output. {hint}")
+        if self.stop.probability_error and not self.probabilities:
+            raise KeyProblem(
+                "stop.probability_error",
+                "has nothing to apply to. Add a [probabilities] table, with a line such as "
+                'failure = { output = "stress", above = 235e6 }.',
+            )
         inputs = inputs_of(self)
+        self._settle_defaults(inputs)
         least = smallest_step(plan_of(self), self.sensitivity, inputs)
         if 0 < self.stop.max_runs < least:
             raise KeyProblem(
@@ -147,14 +159,32 @@ class Study(Section):
                 f"is {self.stop.max_runs}, but this design's smallest step has {least} runs. "
                 "Raise it, or make it 0 to use imported runs alone.",
             )
-        if self.stop.cv_error is None and self.stop.index_error is None:
-            # The direct method has no surrogate, and noise keeps cv_error from falling.
-            by_indices = self.sensitivity.method == "direct" or inputs.seeds
-            criterion = "index_error" if by_indices else "cv_error"
-            object.__setattr__(
-                self, "stop", self.stop.model_copy(update={criterion: _DEFAULT_TOLERANCE})
-            )
         return self
+
+    def _settle_defaults(self, inputs: Inputs) -> None:
+        """Fill in the settings whose defaults depend on others, so that they are stored."""
+        stop, design = self.stop, self.design
+        if stop.cv_error or stop.index_error:
+            return
+        is_direct = self.sensitivity.method == "direct"
+        if not stop.probability_error:
+            # The direct method has no surrogate, and noise keeps cv_error from falling.
+            criterion = "index_error" if is_direct or inputs.seeds else "cv_error"
+            object.__setattr__(
+                self, "stop", stop.model_copy(update={criterion: _DEFAULT_TOLERANCE})
+            )
+            return
+        is_sized = "initial_groups" in design.model_fields_set or design.method != "grouped_lhs"
+        if not (is_sized or is_direct or inputs.seeds or stop.outputs):
+            runs = max(_FEWEST_FIRST_RUNS, inputs.d + min(inputs.d, _FEWEST_FIRST_RUNS))
+            groups = {"initial_groups": -(-runs // design.group_size)}
+            object.__setattr__(self, "design", design.model_copy(update=groups))
+
+
+def named_outputs(study: Study) -> list[tuple[str, str]]:
+    """Return each place outside [simulator] that names an output, with that name."""
+    named = [("stop.outputs", name) for name in study.stop.outputs]
+    return named + [(f"probabilities.{k}.output", v.output) for k, v in study.probabilities.items()]
 
 
 def inputs_of(study: Study, held: dict[str, Any] | None = None) -> Inputs:

@@ -5,7 +5,14 @@ import re
 from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import ConfigDict, Field, field_serializer, field_validator, model_validator
+from pydantic import (
+    ConfigDict,
+    Field,
+    field_serializer,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from prefect_uq import limits
 from prefect_uq.errors import guess, listing
@@ -60,6 +67,7 @@ class Criteria(Section):
 
 
 class Stop(Criteria):
+    probability_error: float | None = Field(default=None, gt=0, lt=1)
     min_runs: int | None = Field(default=None, ge=0, le=limits.RUNS)
     max_runs: int = Field(default=512, ge=0, le=limits.RUNS)
     max_failed_share: float = Field(default=0.5, ge=0, le=1)
@@ -77,6 +85,38 @@ class Stop(Criteria):
                 "min_runs", f"is {self.min_runs}, but max_runs is {self.max_runs}. Raise max_runs."
             )
         return self
+
+
+class Limit(Section):
+    """An output passes its limit if any of its elements lies strictly above it, or below."""
+
+    output: str
+    above: float | None = None
+    below: float | None = None
+
+    @model_validator(mode="after")
+    def _has_one_side(self) -> Self:
+        if self.above is None and self.below is None:
+            raise ValueError("has no limit. Add above = or below =, with a number.")
+        if self.above is not None and self.below is not None:
+            raise ValueError("has both above and below. Give each a probability of its own.")
+        return self
+
+    @model_serializer
+    def _given_keys(self) -> dict[str, Any]:
+        return {"output": self.output, self.side: self.level}
+
+    @property
+    def side(self) -> str:
+        return "below" if self.above is None else "above"
+
+    @property
+    def sign(self) -> int:
+        return -1 if self.above is None else 1
+
+    @property
+    def level(self) -> float:
+        return float(getattr(self, self.side))
 
 
 class SurrogateSettings(Section):

@@ -31,7 +31,7 @@ def as_toml(study: dict[str, Any]) -> str:
         simulator["outputs"] = outputs if any(outputs.values()) else list(outputs)
     lines = [f"seed = {study['seed']}"]
     for name, table in (study | {"simulator": simulator}).items():
-        if isinstance(table, dict):
+        if isinstance(table, dict) and table:
             lines += [
                 "",
                 f"[{name}]",

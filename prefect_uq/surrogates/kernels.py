@@ -153,6 +153,39 @@ class Slanted(Radial):
         return np.vstack([super()._stretched(theta, x, categorical), directions @ x])
 
 
+class Trended(Radial):
+    """A radial kernel on top of a long, round Gaussian one, which acts as a polynomial trend.
+
+    It carries a slope far beyond the runs, and learns one in many inputs from few runs. theta is
+    each input's log(1 / length²) less their common part, then that part, the trend's own
+    log(1 / length²), and the logit of the radial kernel's share.
+    """
+
+    def prior(self, d: int) -> tuple[Floats, Floats]:
+        return np.r_[np.zeros(d), np.log([0.2 / d, 0.01 / d]), -3], np.r_[np.full(d, 2.0), 2, 3, 4]
+
+    def with_gradient(self, theta: Floats, pairs: Pairs) -> tuple[Floats, Pullback]:
+        rate, share = np.exp(theta[:-3] + theta[-3]), expit(theta[-1])
+        apart = np.exp(theta[-2]) * pairs.gaps.sum(axis=0)
+        (local, fall), trend = self.shape(rate @ pairs.gaps), gaussian(apart)[0]
+
+        def pullback(w: Floats) -> Floats:
+            by_rate = -share * rate * (pairs.gaps @ (w * fall))
+            by_trend = -(1 - share) * (w * trend) @ apart
+            by_share = share * (1 - share) * w @ (local - trend)
+            return np.r_[by_rate, by_rate.sum(), by_trend, by_share]
+
+        return trend + share * (local - trend), pullback
+
+    def between(self, theta: Floats, x: Floats, runs: Floats, categorical: Bools) -> Floats:
+        local = super().between(theta[:-3] + theta[-3], x, runs, categorical)
+        trend = Radial(gaussian).between(np.full(len(x), theta[-2]), x, runs, categorical)
+        local -= trend
+        local *= expit(theta[-1])
+        local += trend
+        return local
+
+
 class Product(Kernel):
     """The product over inputs of 1 - w + w k(x): each has a length and a share w of its own.
 
@@ -215,6 +248,6 @@ class Product(Kernel):
 
 KERNELS = {
     kernel.name: kernel
-    for kind in (Product, Radial, Slanted)
+    for kind in (Product, Radial, Slanted, Trended)
     for kernel in (kind(gaussian), kind(matern52))
 }

@@ -34,6 +34,7 @@ class Kriging(Model):
         targets = settings.targets(data.y)
         self._alpha = self._root.T @ (self._root @ targets)
         self._mean = (targets - self._matrix @ self._alpha).mean(axis=0)
+        self._nugget = nugget
 
     def _coordinates(self, points: Floats) -> Floats:
         return np.ascontiguousarray(points[:, self._columns, self.settings.scale].T)

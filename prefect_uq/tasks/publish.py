@@ -19,6 +19,7 @@ from prefect.events import emit_event
 from prefect_uq.analysis.forecast import Standing
 from prefect_uq.analysis.snapshot import Snapshot
 from prefect_uq.errors import Cancelled
+from prefect_uq.report import limit_words
 from prefect_uq.store.folder import campaign_name
 from prefect_uq.tasks.outbox import Outbox
 
@@ -83,6 +84,12 @@ class Board:
                 .sort_values(["output", "total"], ascending=[True, False])
             )
             self._table("indices", table, "Sobol' indices with their 95% intervals")
+        if probabilities := snapshot.summary["probabilities"]:
+            # As text, since a table's numbers are rounded to a few decimals.
+            rows = [
+                {"name": k, "probability": limit_words.numbers(snapshot, k)} for k in probabilities
+            ]
+            self._table("probabilities", pd.DataFrame(rows), "Each chance with its 95% interval")
         self._announce(state, {"runs": runs, "warnings": snapshot.summary["warnings"]})
 
     def _announce(self, state: str, payload: dict[str, Any]) -> None:

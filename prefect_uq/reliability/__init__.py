@@ -1,0 +1,1 @@
+"""The probability that an output passes a limit: arrays in, arrays out."""

@@ -1,0 +1,90 @@
+"""The probability that a margin is above zero, with the surrogate's and the sampling error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from prefect_uq.arrays import Floats
+from prefect_uq.reliability.margin import Band, Margin
+from prefect_uq.reliability.sampling import Mixture, clusters, resample, subset_simulation
+
+# No smaller probability is resolved, since no input is set further out than 1e-12.
+FLOOR = 1e-10
+# Standard errors of the sampling. A little over 1.96, since the draws stop once it looks small.
+_Z = 2.3
+_PILOT_DRAWS, _DRAWS_AT_ONCE, _MOST_DRAWS = 2**12, 2**13, 2**19
+# A bound on arithmetic, not on time, so that a seed fixes the result.
+_WORK = 4e10
+_PARTICLES = 1000
+# A sampling error of this share of the whole adds 8% to it.
+_SMALL_SHARE = 0.4
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`outer` is the upper end by the margin's outer band.
+
+    `u`, with its `weights` and its `band`, is some of the draws from `mixture`.
+    """
+
+    value: float
+    low: float
+    high: float
+    outer: float
+    mixture: Mixture
+    u: Floats
+    weights: Floats
+    band: Band
+
+    @property
+    def error(self) -> float:
+        return relative_error(self.value, self.low, self.high)
+
+
+def relative_error(value: float, low: float, high: float) -> float:
+    """Return the furthest that an interval reaches from its probability, as a share of that."""
+    return max(value - low, high - value) / value if value > 0 else np.inf
+
+
+def estimate(margin: Margin, tolerance: float, rng: np.random.Generator) -> Estimate:
+    """Draw until the sampling error is small beside the `tolerance` or the surrogate's error."""
+    mixture = _mixture(margin, rng)
+    sums, squares, count = np.zeros(4), np.zeros(4), 0
+    while True:
+        u, weights = mixture.draw(_DRAWS_AT_ONCE, rng)
+        band = margin.band(u)
+        counted = weights * (np.array(band) > 0)
+        sums, squares, count = sums + counted.sum(1), squares + (counted**2).sum(1), count + len(u)
+        low, value, high, outer = means = sums / count
+        errors = _Z * np.sqrt(np.maximum(squares / count - means**2, 0) / count)
+        is_precise = errors[1] <= _SMALL_SHARE * max(tolerance * value, value - low, high - value)
+        if is_precise or count >= min(_MOST_DRAWS, _WORK / margin.work):
+            break
+    low, _, high, outer = np.clip(value + [-1, 0, 1, 1] * np.hypot(means - value, errors), 0, 1)
+    if value < FLOOR:
+        low, value = 0, 0
+    high = max(float(high), FLOOR)
+    value, outer = min(float(value), high), max(float(outer), high)
+    return Estimate(value, float(low), high, outer, mixture, u, weights, band)
+
+
+def _mixture(margin: Margin, rng: np.random.Generator) -> Mixture:
+    """Find the regions past the limit by subset simulation, and again by a first sample."""
+    found = [
+        subset_simulation(function, margin.d, FLOOR / 10, rng)
+        for function in (margin.value, lambda u: margin.band(u).outer)
+    ]
+    u, weights = _around(found, rng).draw(_PILOT_DRAWS, rng)
+    band = margin.band(u)
+    value, high, outer = (
+        u[resample(weights * (end > 0), _PARTICLES)] if (end > 0).any() else u[:0]
+        for end in band[1:]
+    )
+    chains = [particles[resample(np.ones(len(particles)), _PARTICLES)] for particles in found]
+    return _around([np.vstack([chains[0], value]), np.vstack([chains[1], high, outer])], rng)
+
+
+def _around(found: list[Floats], rng: np.random.Generator) -> Mixture:
+    centres, shares = zip(*(clusters(u, rng) for u in found), strict=True)
+    # The root gives a small region more than its share of the draws.
+    return Mixture.around(np.vstack(centres), np.sqrt(np.concatenate(shares)))

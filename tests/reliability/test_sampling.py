@@ -1,0 +1,122 @@
+"""The parts of a probability's estimate, against closed forms and scikit-learn."""
+
+import numpy as np
+import pytest
+from helpers import manual
+from scipy import stats
+from scipy.optimize import approx_fprime
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF, ConstantKernel
+
+from prefect_uq.reliability import profile
+from prefect_uq.reliability.estimate import estimate
+from prefect_uq.reliability.margin import Band
+from prefect_uq.report.limit_words import odds
+from prefect_uq.study.model import inputs_of
+from prefect_uq.surrogates.base import Data
+from prefect_uq.surrogates.kernels import KERNELS
+from prefect_uq.surrogates.likelihood import Likelihood, Settings
+from prefect_uq.surrogates.posterior import Posterior
+from prefect_uq.surrogates.space import VALUE
+
+
+class Exact:
+    """A margin without any error."""
+
+    work = 1
+
+    def __init__(self, function, d):
+        self.value, self.d = function, d
+
+    def band(self, u):
+        return Band(*[self.value(u)] * 4)
+
+
+CASES = {
+    "plane": (Exact(lambda u: u[:, 0] - 6, 2), stats.norm.sf(6)),
+    "many inputs": (Exact(lambda u: u.sum(axis=1) / 10 - 4, 100), stats.norm.sf(4)),
+    "four sides": (Exact(lambda u: np.abs(u).max(axis=1) - 5, 2), 4 * stats.norm.sf(5)),
+    "sphere": (Exact(lambda u: (u**2).sum(axis=1) - 40, 5), stats.chi2.sf(40, 5)),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_sampling_intervals_hold_the_exact_probability(case):
+    margin, truth = CASES[case]
+    found = [estimate(margin, 0.2, np.random.default_rng(seed)) for seed in range(10)]
+    assert sum(one.low <= truth <= one.high for one in found) >= 9
+    assert max(one.error for one in found) < 0.1
+
+
+def test_the_profile_of_a_plane_is_that_of_form():
+    direction, rng = np.array([0.8, -0.6, 0.0]), np.random.default_rng(0)
+    margin = Exact(lambda u: u @ direction - 4, 3)
+    found = estimate(margin, 0.1, rng)
+    curve = profile.exceedance_curve(margin, found, rng)
+    assert curve.chances.value == pytest.approx(stats.norm.sf(curve.levels + 4), rel=0.15)
+    u, weights = profile.failing_draws(margin, found, rng)
+    assert profile.drivers(u, weights) == pytest.approx(direction**2, abs=0.03)
+    (region,) = profile.regions(margin, u, weights)
+    assert region.likeliest == pytest.approx(4 * direction, abs=0.3)
+
+
+def test_opposite_regions_are_told_apart_and_do_not_cancel():
+    margin, rng = (
+        Exact(lambda u: np.maximum(u[:, 0] - 3, -3.3 - u[:, 0]), 8),
+        np.random.default_rng(0),
+    )
+    u, weights = profile.failing_draws(margin, estimate(margin, 0.1, rng), rng)
+    assert profile.drivers(u, weights)[0] > 0.95
+    first, second = profile.regions(margin, u, weights)
+    tails = stats.norm.sf([3, 3.3])
+    assert [first.share, second.share] == pytest.approx(tails / tails.sum(), abs=0.03)
+    assert [first.likeliest[0], second.likeliest[0]] == pytest.approx([3, -3.3], abs=0.1)
+
+
+@pytest.fixture
+def data():
+    space = inputs_of(manual()).space
+    points = space.from_unit(np.random.default_rng(0).random((20, 2)))
+    y = np.sin(2 * points[:, :1, VALUE]) + points[:, 1:, VALUE]
+    return Data(space, points, y, np.arange(20))
+
+
+def test_krigings_covariance_is_scikit_learns(data):
+    model = Posterior(data, Settings(KERNELS["radial gaussian"], VALUE, np.zeros(2), 1e-3, None))
+    # A large constant in the kernel stands for an unknown mean.
+    kernel = RBF(np.sqrt(0.5)) + ConstantKernel(1e6)
+    peer = GaussianProcessRegressor(kernel, alpha=1e-3, optimizer=None)
+    points = data.space.from_unit(np.random.default_rng(1).random((6, 2)))
+    mean, covariance = peer.fit(data.points[..., VALUE], data.y).predict(
+        points[..., VALUE], return_cov=True
+    )
+    variance = model.scatter**2 / 1e-3
+    assert model.covariance(points) / variance == pytest.approx(covariance, abs=1e-5)
+    assert model.moments(points)[0] == pytest.approx(mean, abs=1e-5)
+    assert model.moments(points)[1] ** 2 / variance == pytest.approx(
+        covariance.diagonal(), abs=1e-5
+    )
+
+
+def test_the_trended_kernels_gradient_is_its_slope(data):
+    likelihood = Likelihood(data, Settings.start(KERNELS["trended matern52"], 2, VALUE, None))
+    slopes = approx_fprime(likelihood.vector, lambda vector: likelihood(vector)[0], 1e-6)
+    assert likelihood(likelihood.vector)[1] == pytest.approx(slopes, rel=1e-3, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("probability", "direction", "words"),
+    [
+        (4.4e-3, 0, "1 in 230"),
+        (4.4e-3, 1, "1 in 220"),
+        (4.4e-3, -1, "1 in 230"),
+        (2.87e-5, 0, "1 in 35,000"),
+        (5.6e-9, 0, "1 in 180 million"),
+        (1e-6, 1, "1 in 1 million"),
+        (1e-10, 1, "1 in 10 billion"),
+        (0.354, 1, "36%"),
+        (0.9999, 0, "99%"),
+    ],
+)
+def test_odds_are_rounded_outwards(probability, direction, words):
+    assert odds(probability, direction) == words
