@@ -103,8 +103,9 @@ class Result:
     def plot(self, kind: str = "indices", output: str | None = None) -> "Figure":
         """Return one of the report's figures, by default for the first output.
 
-        The kinds are indices, elements, interactions, effects, distribution, held_out,
-        convergence, design and failures.
+        The kinds are indices, shapley, elements, interactions, effects, distribution, held_out,
+        convergence, design, failures and exceedance. For the last, `output` may also be the name
+        of one of the study's probabilities.
         """
         from prefect_uq.report.figures import draw
 
@@ -115,7 +116,7 @@ class Result:
         return self._snapshot.subspaces(output)
 
     def __repr__(self) -> str:
-        from prefect_uq.report.words import plain_text
+        from prefect_uq.report.terminal import plain_text
 
         return plain_text(self._snapshot)
 

@@ -16,6 +16,7 @@ import xarray as xr
 from scipy import stats
 
 from prefect_uq import Campaign, Study
+from prefect_uq.simulators import dakota
 from prefect_uq.simulators.base import Job
 from prefect_uq.simulators.choose import open_simulator
 
@@ -150,6 +151,12 @@ def needs(program):
     missing = shutil.which(program) is None and not os.environ.get("CI")
     skip = pytest.mark.skipif(missing, reason=f"{program} is not installed")
     return lambda test: pytest.mark.slow(skip(test))
+
+
+def dakota_results(text, shapes, metadata=0):
+    return {
+        name: found[0] for name, found in dakota.located_results(text, shapes, metadata).items()
+    }
 
 
 def attempt(study, folder, *rows):

@@ -16,7 +16,9 @@ def converged(name, folder):
     study = Study.from_file(ROOT / f"examples/{name}/study.toml")
     summary = run_campaign(study, folder).summary()
     assert (summary["state"], summary["runs"]["failed"]) == ("converged", 0)
-    return summary["outputs"], [item.law for item in study.inputs.values()]
+    return summary["outputs"] | summary["probabilities"], [
+        item.law for item in study.inputs.values()
+    ]
 
 
 def totals(model, laws):
@@ -38,6 +40,11 @@ def test_calculix_beam_matches_beam_theory(tmp_path):
     np.testing.assert_allclose(tree["outputs/stress"] / at_the_root, 0.95, atol=0.05)
     found = [index["value"] for index in outputs["deflection"]["total"].values()]
     np.testing.assert_allclose(found, totals(deflection, laws), atol=0.005)
+    # CalculiX's stress is a fixed part of beam theory's, and the load's tail is known exactly.
+    part = np.mean(tree["outputs/stress"] / at_the_root).item()
+    length, width, height = (law.rvs(10**5, seed) for seed, law in enumerate(laws[1:4]))
+    chance = laws[0].sf(355e6 / part * width * height**2 / (6 * length)).mean()
+    assert outputs["yielding"]["value"] == pytest.approx(chance, rel=0.1)
 
 
 @pytest.mark.slow

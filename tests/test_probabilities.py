@@ -1,11 +1,9 @@
 """Probabilities of passing a limit, against closed forms and SciPy."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import command, evaluate, finish, manual, stored, within, write
+from helpers import evaluate, finish, manual, stored, within
 from scipy import stats
 
 from prefect_uq import Campaign, InputError, revise
@@ -83,6 +81,7 @@ def test_any_element_of_an_array_counts(tmp_path):
     settles(result, 1 - stats.norm.cdf(2.5) ** 2)
 
 
+@pytest.mark.slow
 def test_several_limits_share_their_runs(tmp_path):
     def model(a, b):
         return np.sinh(plane(a, b)) + 0 * a
@@ -95,7 +94,7 @@ def test_several_limits_share_their_runs(tmp_path):
     assert runs[0] < 2 * alone.summary()["runs"]["done"]
 
 
-@pytest.mark.parametrize("declared", [True, False])
+@pytest.mark.parametrize("declared", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_noise_counts_towards_the_probability(tmp_path, declared):
     noise = np.random.default_rng(0)
 
@@ -164,6 +163,7 @@ def test_a_limit_added_later_is_answered_and_then_settled_beside_the_design(tmp_
     assert after.probability(above=6) == after.summary()["probabilities"]["p"]
 
 
+@pytest.mark.slow
 def test_a_campaign_reopened_at_every_run_ends_the_same(tmp_path):
     study = aiming(above=6)
     whole = finish(study, tmp_path / "whole", curved)
@@ -220,29 +220,3 @@ def test_imported_runs_alone_give_a_probability(tmp_path):
 def test_a_wrong_limit_is_refused(tables, message):
     with pytest.raises(InputError, match=message):
         manual(**tables)
-
-
-def test_the_flow_aims_the_same_runs_as_ask_and_tell(tmp_path):
-    study = write(
-        tmp_path,
-        study_toml="""
-            seed = 0
-            [inputs]
-            a = { distribution = "normal", mean = 0, std = 1 }
-            b = { distribution = "normal", mean = 0, std = 1 }
-            [simulator]
-            function = "model.py:y"
-            outputs = ["y"]
-            [probabilities]
-            "<b>p" = { output = "y", above = 3.7 }
-            [stop]
-            probability_error = 0.1
-        """,
-        model_py="def y(a, b): return a + b",
-    )
-    done = command("run", study, "--json", cwd=tmp_path)
-    assert done.returncode == 0, done.stderr
-    by_hand = finish(study, tmp_path / "by hand", lambda a, b: a + b)
-    assert json.loads(done.stdout) == by_hand.summary()
-    page = (tmp_path / "study.uq/report.html").read_text()
-    assert "about 1 in 2" in page and "&lt;b&gt;p" in page and "<b>p" not in page

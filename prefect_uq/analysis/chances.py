@@ -19,7 +19,7 @@ _FEWEST_RUNS = 4
 # No surrogate is believed below this, unless a run has passed the limit or searched for it.
 _UNTESTED_BOUND = 1e-6
 # One-sided levels of the count of runs past the limit: by itself, and as a check on a surrogate.
-_COUNT_ALONE, _COUNT_AS_CHECK = 0.975, 0.995
+_COUNT_ALONE, COUNT_AS_CHECK = 0.975, 0.995
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,11 @@ def random_stream(runs: LimitRuns, purpose: int = 0) -> np.random.Generator:
     return np.random.default_rng([runs.seed, 2 + purpose, len(runs.x)])
 
 
+def _counted(runs: LimitRuns, limit: Limit, confidence: float) -> tuple[float, float]:
+    low, high = runs.counted(limit, confidence, np.zeros(1))
+    return low.item(), high.item()
+
+
 def chance_of(runs: LimitRuns, limit: Limit, tolerance: float | None) -> Chance:
     tolerance, rng = tolerance or _DEFAULT_TOLERANCE, random_stream(runs)
     evidence, tried, fit = runs.evidence(limit), runs.tried(limit), None
@@ -67,11 +72,11 @@ def chance_of(runs: LimitRuns, limit: Limit, tolerance: float | None) -> Chance:
             fit = margin, estimate(margin, tolerance, rng)
     search = searching_runs(fit, tried, tolerance, rng)
     search = search[runs.is_new(runs.inputs.x(runs.scores.unit(search)))]
-    value, (low, high) = runs.share_passed(limit), runs.counted(limit, _COUNT_ALONE)
+    value, (low, high) = runs.share_passed(limit), _counted(runs, limit, _COUNT_ALONE)
     is_counted = True
     passed = int(tried.has_passed.sum())
     if fit and not (passed and fit[0].runs_lacking):
-        found, (least, most) = fit[1], runs.counted(limit, _COUNT_AS_CHECK)
+        found, (least, most) = fit[1], _counted(runs, limit, COUNT_AS_CHECK)
         top = max(found.outer, _UNTESTED_BOUND * (not passed)) if len(search) else found.high
         # A surrogate that the count contradicts is set aside.
         if found.low <= most and least <= top:

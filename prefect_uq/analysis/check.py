@@ -19,6 +19,8 @@ from prefect_uq.cores import in_parallel
 from prefect_uq.sensitivity.integrate import Sample, surrogate_indices
 from prefect_uq.sensitivity.intervals import allowance_for_region
 from prefect_uq.sensitivity.misfit import measure_misfit
+from prefect_uq.sensitivity.saltelli import Estimate, Indices
+from prefect_uq.sensitivity.shapley import each_input
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.model import Study
@@ -89,9 +91,11 @@ class Check:
             return from_runs(y, "too few runs have finished").noting(constant_elements=0)
         if f is not None:
             found = on_simulator(f, len(self._inputs.terms), bool(self._inputs.seeds))
-            if "cv_error" in criteria(self._study.stop, name) and varying(y).any():
+            if "cv_error" in criteria(self._study.stop, name) or self._inputs.have_shapley:
                 with suppress(FitError):
-                    found = replace(found, surrogate=self._fit(name, training)[0])
+                    found = (
+                        self._beside_direct(name, training, found) if varying(y).any() else found
+                    )
             return found
         if not varying(y).any():
             # Runs from other ranges cannot show that it is constant in this one.
@@ -107,6 +111,19 @@ class Check:
             problem = f"the surrogate could not be fitted: {error}"
             return from_runs(training.typical(name), problem).noting(constant_elements=0)
 
+    def _beside_direct(self, name: str, training: Training, found: Findings) -> Findings:
+        """Add to the direct method's findings what only a surrogate can give."""
+        surrogate, training = self._fit(name, training)
+        if self._inputs.have_shapley and found.indices:
+            fitted = self._on_surrogate(name, surrogate, training).indices
+            assert fitted is not None
+            found = replace(found, indices=self._with_shapley(found.indices, fitted.by_input))
+        return replace(found, surrogate=surrogate)
+
+    def _with_shapley(self, indices: Indices, by_input: dict[str, Estimate]) -> Indices:
+        counts = bool(self._study.sensitivity.shapley)
+        return replace(indices, by_input=by_input, by_input_counts=counts)
+
     def _fit(self, name: str, training: Training) -> tuple[Surrogate, Training]:
         settings, tuned = self._study.surrogate, self._tuned[name]
         return fit_output(
@@ -120,6 +137,13 @@ class Check:
         involvement = self._idle_tests.involvement(name, surrogate, training)
         misfit = measure_misfit(surrogate, training.x, terms, involvement, seeded)
         found = surrogate_indices(surrogate, misfit, self._sample, terms, inputs.paired, tolerance)
+        if inputs.have_shapley:
+            seed, target = (
+                self._store.meta.seed,
+                tolerance if self._study.sensitivity.shapley else None,
+            )
+            by_input = each_input(surrogate, misfit, found, inputs.scores, seed, target)
+            found = replace(found, indices=self._with_shapley(found.indices, by_input))
         squares = (surrogate.residuals[training.in_design] ** 2).sum(axis=1)
         worst = training.samples[training.in_design][np.argsort(-squares, kind="stable")]
         return on_surrogate(surrogate, found, misfit, training.y[name], seeded).noting(

@@ -8,12 +8,15 @@ import xarray as xr
 
 from prefect_uq.analysis.findings import Diagnosis, Findings
 from prefect_uq.analysis.statistics import QUANTILES
+from prefect_uq.sensitivity.saltelli import Indices
+from prefect_uq.sensitivity.shapley import KINDS
 from prefect_uq.store.runs import Layout
 from prefect_uq.study.inputs import Inputs
 
 ENDS = {"value": "", "low": "_low", "high": "_high"}
 # A study may give a dimension one of these names, which are variables here.
-_TAKEN = {name + end for name in ("mean", "std", "quantiles", "noise") for end in ENDS.values()}
+_VARIABLES = ("mean", "std", "quantiles", "noise", *KINDS)
+_TAKEN = {"single_input"} | {name + end for name in _VARIABLES for end in ENDS.values()}
 
 
 def sensitivity_dataset(
@@ -53,7 +56,25 @@ def sensitivity_dataset(
                 ]
             variables["other"] = ("other", terms)
             variables["second" + suffix] = (("input", "other"), pairs)
+    if inputs.have_shapley:
+        variables |= _by_input(found.indices, inputs)
     return xr.Dataset(variables, attrs=asdict(found.diagnosis))
+
+
+def _by_input(indices: Indices | None, inputs: Inputs) -> dict[str, Any]:
+    """An independent input's last two kinds are its first-order and total Sobol' indices."""
+    variables: dict[str, Any] = {"single_input": ("single_input", inputs.names)}
+    factors = list(inputs.terms.values())[: inputs.factors]
+    alone = {term[0]: k for k, term in enumerate(factors) if len(term) == 1}
+    for kind, sobol in zip(KINDS, (None, "first", "total"), strict=True):
+        for end, suffix in ENDS.items():
+            values = np.full(inputs.d, np.nan)
+            if indices and indices.by_input:
+                values[:] = getattr(indices.by_input[kind], end)[:, 0]
+            if indices and sobol:
+                values[list(alone)] = getattr(getattr(indices, sobol), end)[list(alone.values()), 0]
+            variables[kind + suffix] = ("single_input", values)
+    return variables
 
 
 def diagnosis_of(found: xr.Dataset) -> Diagnosis:

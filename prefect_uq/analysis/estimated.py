@@ -14,10 +14,13 @@ from prefect_uq.analysis.findings import Findings
 from prefect_uq.analysis.statistics import QUANTILES, Statistics
 from prefect_uq.arrays import Floats
 from prefect_uq.sensitivity.saltelli import Design, Estimate, estimate
-from prefect_uq.study.distributions import Input, parse_input
+from prefect_uq.sensitivity.shapley import rough_shares
+from prefect_uq.study.distributions import parse_input
 from prefect_uq.study.estimation import fit_continuous, fit_correlation
 from prefect_uq.study.inputs import Inputs
+from prefect_uq.study.one_input import Input
 from prefect_uq.study.settings import Correlation, Sensitivity
+from prefect_uq.surrogates.scores import Scores
 
 _REPLICATES, _ROWS = 16, 512
 _REACH = stats.t.ppf(0.975, _REPLICATES)
@@ -43,11 +46,13 @@ def allow_for_estimates(found: Findings, inputs: Inputs) -> Findings:
         y = surrogate.size * np.vstack([design.a, design.b]) @ surrogate.loadings
         second = indices.second.value if indices.second else np.zeros(0)
         described = [y.mean(axis=0), y.std(axis=0), np.quantile(y, QUANTILES, axis=0)]
-        return [indices.first.value, indices.total.value, second, *described]
+        scores = Scores(inputs.space, other.copula, other.x) if inputs.have_shapley else None
+        by_input = rough_shares(surrogate, scores)[..., None] if scores else np.zeros(0)
+        return [indices.first.value, indices.total.value, second, by_input, *described]
 
     drawn = min(min(sizes), _MOST_ROWS)
     as_given, others = under(inputs), [under(other) for other in _estimated_again(inputs, drawn)]
-    first, total, second, *of_statistics = (
+    first, total, second, by_input, *of_statistics = (
         _REACH * np.sqrt(np.mean((np.array(each) - value) ** 2, axis=0) * drawn / min(sizes))
         for value, each in zip(as_given, zip(*others, strict=True), strict=True)
     )
@@ -57,6 +62,10 @@ def allow_for_estimates(found: Findings, inputs: Inputs) -> Findings:
         first=_wider(before.first, first),
         total=_wider(before.total, total),
         second=before.second and _wider(before.second, second),
+        by_input={
+            kind: _wider(index, reach)
+            for (kind, index), reach in zip(before.by_input.items(), by_input, strict=False)
+        },
     )
     pairs = zip(vars(found.statistics).values(), of_statistics, strict=True)
     mean, std, quantiles = (_with_reach(ends[0], ends[1], ends[2], reach) for ends, reach in pairs)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from prefect_uq.analysis.chances import Chance, random_stream
+from prefect_uq.analysis.chances import COUNT_AS_CHECK, Chance, random_stream
 from prefect_uq.analysis.limit_runs import LimitRuns
 from prefect_uq.arrays import Floats
 from prefect_uq.reliability.profile import drivers, exceedance_curve, failing_draws, regions
@@ -26,6 +26,10 @@ class Profile:
     likeliest: list[Floats]
     shares: list[float]
 
+    @property
+    def medians_pass(self) -> bool:
+        return bool(self.likeliest) and np.array_equal(self.likeliest[0], self.medians)
+
 
 def profile_of(runs: LimitRuns, limit: Limit, chance: Chance) -> Profile | None:
     """Return None unless the chance comes from a surrogate."""
@@ -34,13 +38,18 @@ def profile_of(runs: LimitRuns, limit: Limit, chance: Chance) -> Profile | None:
     (margin, found), rng, scores = chance.fit, random_stream(runs, 1), runs.scores
     curve = exceedance_curve(margin, found, rng)
     low, value, high, outer = curve.chances
+    band = np.stack([low, value, outer if len(chance.search) else high])
+    # As at the limit itself, the count of runs past each level bounds the surrogate's chance.
+    least, most = runs.counted(limit, COUNT_AS_CHECK, curve.levels)
+    is_contradicted = (band[0] > most) | (band[2] < least)
+    band[0, is_contradicted], band[2, is_contradicted] = 0, 1
     u, weights = failing_draws(margin, found, rng)
     separate = regions(margin, u, weights) if found.value and len(u) else []
     points = np.vstack([np.zeros(margin.d), *(region.likeliest for region in separate)])
     medians, *likeliest = runs.inputs.x(scores.unit(points))
     return Profile(
         levels=limit.level + limit.sign * curve.levels,
-        chances=np.stack([low, value, outer if len(chance.search) else high]),
+        chances=np.clip(band, least, most),
         drivers=drivers(scores.own(u), weights),
         medians=medians,
         likeliest=likeliest,

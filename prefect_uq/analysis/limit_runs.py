@@ -10,20 +10,18 @@ from prefect_uq.analysis.failure_regions import failure_regions
 from prefect_uq.analysis.training import Training, held_values
 from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.reliability.margin import Evidence
-from prefect_uq.reliability.scores import Scores
 from prefect_uq.reliability.search import Tried
-from prefect_uq.samplers.correlation import copula_matrix
 from prefect_uq.store.runs import DONE, FAILED
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.settings import Limit
+from prefect_uq.surrogates.noise import SAME_RESULT
+from prefect_uq.surrogates.scores import Scores
 
 # The purposes of aimed runs. A repeat tells noise from a rough output.
 NARROW, SEARCH, REPEAT = "narrow", "search", "repeat"
 # Kriging's error costs the square of its runs at every draw.
 _MOST_RUNS, _MOST_FAILED = 1000, 256
-# Repeats closer than this, in standard deviations, differ by rounding or a solver's tolerance.
-_SAME_RESULT = 1e-6
 # Aimed runs fail by no accident if this many have, and the design's rate makes that this unlikely.
 _FEWEST_FAILURES, _CHANCE = 3, 0.02
 
@@ -54,11 +52,9 @@ class LimitRuns:
         self._design_failures = len(store.latin.rows(FAILED)), len(store.latin.rows(DONE))
         self._design_has_a_failing_region = bool(failure_regions(store, inputs))
 
-    @cached_property
+    @property
     def scores(self) -> Scores:
-        correlation = self.inputs.correlation
-        copula = np.eye(self.inputs.d) if correlation is None else copula_matrix(correlation)
-        return Scores(self.inputs.space, copula)
+        return self.inputs.scores
 
     def margins(self, limit: Limit) -> Floats:
         """Return how far each run's worst element lies past the limit. NaN where there is none."""
@@ -67,14 +63,18 @@ class LimitRuns:
     def has_passed(self, limit: Limit) -> Bools:
         return np.array((self.margins(limit) > 0) & self.inputs.can_give(self.x))
 
-    def counted(self, limit: Limit, level: float) -> tuple[float, float]:
-        """Return Clopper and Pearson's interval from the runs that are a sample of the inputs."""
+    def counted(self, limit: Limit, confidence: float, beyond: Floats) -> tuple[Floats, Floats]:
+        """Bound the chance of going so far `beyond` a limit, by the runs that sample the inputs.
+
+        These are Clopper and Pearson's bounds, each with the one-sided `confidence`.
+        """
         margins, failed = self.margins(limit), self._design_failures[0]
-        past, short = self._weights[margins > 0].sum(), self._weights[margins <= 0].sum()
+        past = np.array([self._weights[margins > distance].sum() for distance in beyond])
+        short = np.array([self._weights[margins <= distance].sum() for distance in beyond])
         # A failed run may have lain on either side.
-        low = stats.beta.ppf(1 - level, past, short + failed + 1) if past else 0
-        high = stats.beta.ppf(level, past + failed + 1, short) if short else 1
-        return float(low), float(high)
+        low = stats.beta.ppf(1 - confidence, past, short + failed + 1)
+        high = stats.beta.ppf(confidence, past + failed + 1, short)
+        return np.where(past > 0, low, 0), np.where(short > 0, high, 1)
 
     def share_passed(self, limit: Limit) -> float:
         margins = self.margins(limit)
@@ -120,7 +120,7 @@ class LimitRuns:
         typical = margins[rows][self._weights[rows] > 0]
         typical = typical if len(typical) > 1 else margins[rows]
         mean, spread = (float(typical.mean()), float(typical.std())) if len(rows) else (0.0, 0.0)
-        is_noisy = bool(self.inputs.seeds or apart > _SAME_RESULT * spread)
+        is_noisy = bool(self.inputs.seeds or apart > SAME_RESULT * spread)
         rows = self._most_telling(rows if is_noisy else np.sort(rows[firsts]), margins, is_noisy)
         is_systematic = self._design_has_a_failing_region or self.failures_near_limits
         blind = self._failed_x if is_systematic else self._failed_x[:0]

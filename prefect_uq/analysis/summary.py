@@ -11,6 +11,7 @@ from prefect_uq.analysis.datasets import ENDS
 from prefect_uq.analysis.probabilities import from_dataset
 from prefect_uq.analysis.stopping import has_run_everything
 from prefect_uq.analysis.training import Training
+from prefect_uq.sensitivity.shapley import KINDS
 from prefect_uq.store.runs import DONE, FAILED, PENDING
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
@@ -65,7 +66,9 @@ def _paired(low: dict[str, Any], high: dict[str, Any]) -> dict[str, Any]:
 
 def _unchecked(inputs: Inputs) -> dict[str, Any]:
     blank = dict.fromkeys(["surrogate", "cv_error", "index_error", *_STATISTICS, "noise"])
-    return blank | {k: {t: dict.fromkeys(ENDS) for t in inputs.terms} for k in ("first", "total")}
+    names = {kind: list(inputs.terms) for kind in ("first", "total")}
+    names |= {kind: inputs.names for kind in KINDS if inputs.have_shapley}
+    return blank | {kind: {k: dict.fromkeys(ENDS) for k in some} for kind, some in names.items()}
 
 
 def _output(found: xr.Dataset, check: xr.Dataset) -> dict[str, Any]:
@@ -99,6 +102,9 @@ def _output(found: xr.Dataset, check: xr.Dataset) -> dict[str, Any]:
     }
     for order in ("first", "total"):
         output[order] = {term: interval(order, i) for i, term in enumerate(terms)}
+    for kind in KINDS if "single_input" in found else ():
+        names = found["single_input"].values.tolist()
+        output[kind] = {name: interval(kind, i) for i, name in enumerate(names)}
     if "second" in found:
         second: dict[str, Any] = {}
         for i, j in combinations(np.flatnonzero(~arrays["is_group"]).tolist(), 2):

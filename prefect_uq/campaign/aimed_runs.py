@@ -1,8 +1,5 @@
 """The campaign's decisions on its probabilities: when to check them, and which runs to aim."""
 
-import json
-from hashlib import sha256
-
 import numpy as np
 import xarray as xr
 
@@ -10,6 +7,7 @@ from prefect_uq.analysis.limit_runs import LimitRuns
 from prefect_uq.analysis.probabilities import from_dataset
 from prefect_uq.analysis.probability_check import ProbabilityCheck
 from prefect_uq.analysis.training import read_training
+from prefect_uq.campaign.fingerprints import fingerprint
 from prefect_uq.campaign.rows import append_runs
 from prefect_uq.store.runs import DONE, PENDING, PLANNED
 from prefect_uq.store.store import Store
@@ -39,14 +37,12 @@ class AimedRuns:
     def _fingerprint(self, judged: Store) -> str:
         stop = self._study.stop
         settings = [self._store.meta.study["probabilities"], stop.probability_error]
-        digest = sha256(json.dumps([*settings, stop.max_runs, stop.on_stall]).encode())
-        for table in judged.tables:
-            # A failed run changes the answer too.
-            rows = np.flatnonzero(table.status >= DONE)
-            digest.update(
-                np.stack([rows, table.status[rows], table.attempts[rows]]).astype("<i8").tobytes()
-            )
-        return digest.hexdigest()[:16]
+        # A failed run changes the answer too.
+        ended = [(table, np.flatnonzero(table.status >= DONE)) for table in judged.tables]
+        return fingerprint(
+            [*settings, stop.max_runs, stop.on_stall],
+            ([rows, table.status[rows], table.attempts[rows]] for table, rows in ended),
+        )
 
     def check(self, judged: Store) -> xr.Dataset | None:
         """Return what to store of the probabilities. This writes nothing."""

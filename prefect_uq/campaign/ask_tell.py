@@ -10,7 +10,8 @@ import pandas as pd
 
 from prefect_uq.analysis.snapshot import Snapshot
 from prefect_uq.campaign.imports import runs_of_campaign
-from prefect_uq.campaign.loop import FolderLike, Loop, StudyLike
+from prefect_uq.campaign.locating import FolderLike, StudyLike
+from prefect_uq.campaign.loop import Loop
 from prefect_uq.errors import InputError
 from prefect_uq.result import Result
 from prefect_uq.store.folder import stored_format

@@ -39,9 +39,9 @@ def import_runs(frame: pd.DataFrame, store: Store, inputs: Inputs, fold_size: in
         frame, (table.first + len(table) + np.arange(len(x))).tolist(), store, inputs
     )
     seen = _stored_keys(store, with_results=bool(inputs.seeds))
-    rows, marks = [], store.meta.study["simulator"]["failure_value"]
+    rows = []
     for row, outcome in enumerate(outcomes):
-        if not outcome.values or not outcome.unless_marked(marks).values:
+        if not outcome.values:
             continue
         # A stochastic simulator's runs at one point are distinct, and known by their results.
         key = _key(

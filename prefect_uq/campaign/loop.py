@@ -1,14 +1,10 @@
 """The campaign's decisions. The Prefect flow and ask/tell both drive this one class."""
 
-import json
 import secrets
 import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from hashlib import sha256
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,9 +12,6 @@ import pandas as pd
 import xarray as xr
 
 from prefect_uq.analysis import stopping
-from prefect_uq.analysis.cautions import runaway_outputs
-from prefect_uq.analysis.check import Check
-from prefect_uq.analysis.datasets import sensitivity_dataset, with_check
 from prefect_uq.analysis.failures import failed_runs
 from prefect_uq.analysis.forecast import Standing, overall_standing
 from prefect_uq.analysis.snapshot import Snapshot
@@ -26,10 +19,11 @@ from prefect_uq.campaign.aimed_runs import AimedRuns
 from prefect_uq.campaign.direct_growth import DirectGrowth
 from prefect_uq.campaign.growth import Growth
 from prefect_uq.campaign.imports import import_runs
+from prefect_uq.campaign.index_checks import IndexChecks
+from prefect_uq.campaign.locating import FolderLike, StudyLike, locate, refuse_changes
 from prefect_uq.campaign.told import new_outcomes
 from prefect_uq.cores import usable_cores
 from prefect_uq.errors import InputError
-from prefect_uq.sensitivity.integrate import Sample
 from prefect_uq.store import commit
 from prefect_uq.store.folder import holds_campaign
 from prefect_uq.store.lock import locked
@@ -37,39 +31,14 @@ from prefect_uq.store.metadata import State
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.store.runs import DONE, FAILED, PENDING
 from prefect_uq.store.store import Store, open_to_read
-from prefect_uq.study.changes import differences
-from prefect_uq.study.model import Study, inputs_of, plan_of
+from prefect_uq.study.model import inputs_of, plan_of
 from prefect_uq.study.seeds import design_seed
 from prefect_uq.study.variable_order import variable_order, with_stored_order
 from prefect_uq.study.writing import as_stored
 
-StudyLike = Study | str | PathLike[str]
-FolderLike = str | PathLike[str] | None
-
 # While runs arrive, the arrays are brought up to date at most this often, and in at most this
 # share of the time. The journal keeps the results safe in between.
 _SAVE_EVERY_SECONDS, _SAVING_SHARE = 1.0, 0.02
-_MOST_DIFFERENCES = 20
-
-
-def locate(study: StudyLike, directory: FolderLike) -> tuple[Study, Path]:
-    """Read the study if it is a path, and find its campaign folder."""
-    if not isinstance(study, Study):
-        study = Study.from_file(study)
-    if directory is not None:
-        return study, Path(directory).absolute()
-    return study, study.folder / f"{study.file.stem if study.file else 'study'}.uq"
-
-
-def changes(store: Store, study: Study) -> list[str]:
-    """Describe each edit of the study that would make the stored runs mean something else."""
-    stored = store.meta.study
-    if store.settled and not store.meta.output_specs:
-        stored = stored | {"simulator": {"outputs": {name: {} for name in store.outputs}}}
-    lines = differences(stored, as_stored(study), store.count(DONE) > 0)
-    if not lines and (step := plan_of(study).step) != store.meta.step:
-        return [f"design.size: was {store.meta.step}, is now {step}"]
-    return lines
 
 
 class Loop:
@@ -83,11 +52,10 @@ class Loop:
         self.workers = workers or self.study.execution.workers
         self.inputs = inputs_of(self.study)
         self._store: Store | None = None
-        self._sample: Sample | None = None
         self._guard = threading.RLock()
         self._save_after = 0.0
         if holds_campaign(self.folder):
-            self._refuse_changes(store := Store(self.folder))
+            refuse_changes(store := Store(self.folder), self.study)
             if store.count(DONE):
                 self.study = with_stored_order(
                     self.study, store.meta.variable_order, store.meta.study
@@ -171,7 +139,7 @@ class Loop:
         holds_campaign(self.folder)
         self._store = store = Store(self.folder)
         if store.meta.study:
-            self._refuse_changes(store)
+            refuse_changes(store, self.study)
         seed = store.meta.seed if store.meta.study else self.study.seed
         seed = secrets.randbits(32) if seed is None else seed
         self.inputs = inputs_of(self.study, store.meta.held)
@@ -184,17 +152,8 @@ class Loop:
         kind = DirectGrowth if direct else Growth
         self._growth = kind(self.study, self.inputs, plan, store, ahead_for)
         self._aimed = AimedRuns(self.study, self.inputs, store, self.workers)
-        self._sample = Sample(self.inputs.d, self.inputs.points, seed)
+        self._indices = IndexChecks(self.study, self.inputs, store, self._growth)
         self._growth.withdraw_excess()
-
-    def _refuse_changes(self, store: Store) -> None:
-        if lines := changes(store, self.study):
-            raise InputError(
-                f"{self.study.file or 'The study'}: differs from the campaign in {self.folder}:\n"
-                + "".join(f"  {line}\n" for line in lines[:_MOST_DIFFERENCES])
-                + "To keep the runs for the edited study, use `prefect-uq revise`. Or undo the "
-                "change, or start a new campaign in another folder with --dir."
-            )
 
     def begin_with(self, simulator_version: str) -> None:
         """Start a sitting of `run`, whose runs this version of the simulator will make."""
@@ -287,35 +246,16 @@ class Loop:
             judged = self._judged()
             is_last = not (self._growth.can_grow() or len(self._growth.ahead()))
             limits_are_due = self._aimed.check_is_due(judged)
-        indices = self._check_indices(judged, is_last) if self._indices_are_due(judged) else None
+            indices_are_due = self._indices.check_is_due(judged)
+        indices = self._indices.check(judged, is_last) if indices_are_due else None
         probabilities = self._aimed.check(judged) if limits_are_due else None
         with self._guard:
             if indices:
-                self.store.results.put(self._fingerprint(judged), *indices)
+                self.store.results.put(*indices)
             if limits_are_due:
                 self.store.results.put_probabilities(probabilities)
             self.save()
             return self.state
-
-    def _check_indices(
-        self, judged: Store, is_last: bool
-    ) -> tuple[xr.Dataset, dict[str, xr.Dataset], dict[str, str]]:
-        """Return the history, and each output's sensitivity and tuned settings."""
-        assert self._sample is not None
-        matrices = self._growth.matrices(judged)
-        found = Check(
-            self.study, self.inputs, judged, self._sample, matrices, is_last=is_last
-        ).findings()
-        second = self.study.sensitivity.second_order
-        sensitivity = {
-            name: sensitivity_dataset(found[name], layout, self.inputs, second)
-            for name, layout in judged.outputs.items()
-        }
-        tuned = {
-            name: s.tuning.to_json() for name, f in found.items() if (s := f.surrogate) and s.tuning
-        }
-        runs = judged.count(DONE) - len(judged.aimed.rows(DONE))
-        return with_check(self.history, runs, found), sensitivity, tuned
 
     def enrich(self) -> None:
         """After a check, release the next runs. If it found the end, wait for the runs ahead."""
@@ -410,24 +350,5 @@ class Loop:
     def _check_is_due(self) -> bool:
         judged = self._judged()
         return bool(judged.count(DONE)) and (
-            self._indices_are_due(judged) or self._aimed.check_is_due(judged)
+            self._indices.check_is_due(judged) or self._aimed.check_is_due(judged)
         )
-
-    def _indices_are_due(self, judged: Store) -> bool:
-        return self.store.results.fingerprint != self._fingerprint(judged) or bool(
-            runaway_outputs(self.store)
-        )
-
-    def _fingerprint(self, judged: Store) -> str:
-        """Sum up everything that the indices depend on."""
-        study, stop = self.store.meta.study, self.study.stop
-        settings = [study["surrogate"], study["sensitivity"], stop.index_error, not stop.cv_error]
-        # Added only when set, so that a campaign of an earlier release is not checked anew.
-        settings += [study["stop"]["outputs"]] if stop.outputs else []
-        settings += [n for item in self.inputs.sampled.values() if (n := item.estimated_from)]
-        settings += ["no new runs"] * (not stop.max_runs)
-        digest = sha256(json.dumps(settings, sort_keys=True).encode())
-        for table in (table for table in judged.tables if table is not judged.aimed):
-            rows = table.rows(DONE)
-            digest.update(np.stack([rows, table.attempts[rows]]).astype("<i8").tobytes())
-        return digest.hexdigest()[:16]

@@ -14,7 +14,8 @@ import numpy as np
 
 from prefect_uq.campaign.carrying import EarlierDesign, carry, held_inputs, obstacle
 from prefect_uq.campaign.growth import Growth
-from prefect_uq.campaign.loop import FolderLike, Loop, StudyLike, changes, locate
+from prefect_uq.campaign.locating import FolderLike, StudyLike, changes, locate
+from prefect_uq.campaign.loop import Loop
 from prefect_uq.campaign.rereading import Rereader, reading
 from prefect_uq.campaign.revision_notes import Revision, describe
 from prefect_uq.errors import InputError

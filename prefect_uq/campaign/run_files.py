@@ -15,8 +15,8 @@ from prefect_uq.files.tables import TextTable, name_key, read_table
 from prefect_uq.files.writing import element_names
 from prefect_uq.store.folder import holds_campaign
 from prefect_uq.store.store import Store
-from prefect_uq.study.distributions import Input
 from prefect_uq.study.model import Study
+from prefect_uq.study.one_input import Input
 
 Shapes = dict[str, tuple[int, ...] | None]
 

@@ -11,7 +11,8 @@ from pkgutil import resolve_name
 from uuid import UUID
 
 from prefect_uq import limits
-from prefect_uq.campaign.loop import FolderLike, Loop, StudyLike
+from prefect_uq.campaign.locating import FolderLike, StudyLike
+from prefect_uq.campaign.loop import Loop
 from prefect_uq.campaign.progress import Backlog, Counts, watcher
 from prefect_uq.cores import usable_cores
 from prefect_uq.errors import InputError

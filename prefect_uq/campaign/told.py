@@ -26,7 +26,7 @@ _SPREAD_SLACK, _VALUE_SLACK = 0.1, 0.01
 def outcomes_of(
     frame: pd.DataFrame, samples: list[int], store: Store, inputs: Inputs
 ) -> list[Outcome]:
-    """Turn rows of outputs into outcomes. A value that is not finite marks a failed run."""
+    """Turn rows of outputs into outcomes. NaN, infinity or a failure value marks a failed run."""
     shapes = store.shapes
     if not shapes:
         names = [str(label) for label in frame if label not in inputs.all and label != "sample"]
@@ -38,14 +38,14 @@ def outcomes_of(
             raise InputError("there is no column of outputs. Add one, named unlike any input.")
         shapes = dict.fromkeys(names)
     columns = [_told_column(frame, name, store.meta.output_specs.get(name, {})) for name in shapes]
-    outcomes = []
+    outcomes, marks = [], store.meta.study["simulator"]["failure_value"]
     for sample, row in zip(samples, zip(*columns, strict=True), strict=True):
         attempt = store.attempts(sample) + 1
         values = {
             k: np.nan if v is None or v is pd.NA else v for k, v in zip(shapes, row, strict=True)
         }
         try:
-            outcomes.append(Outcome(sample, attempt, collect(values, shapes)))
+            outcomes.append(Outcome(sample, attempt, collect(values, shapes)).unless_marked(marks))
         except RunFailed as error:
             if not any(map(_marks_failure, values.values())):
                 raise InputError(f"sample {sample}: {error}") from None
@@ -80,7 +80,6 @@ def new_outcomes(frame: pd.DataFrame, store: Store, inputs: Inputs) -> list[Outc
     _check_inputs(frame, samples, store, inputs)
     unique: dict[int, Outcome] = {}
     for outcome in outcomes_of(frame, samples, store, inputs):
-        outcome = outcome.unless_marked(store.meta.study["simulator"]["failure_value"])
         if not _agree(unique.setdefault(outcome.sample, outcome).values, outcome.values):
             raise InputError(
                 f"sample {outcome.sample} is given twice with different results. Keep one."

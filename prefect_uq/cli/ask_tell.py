@@ -21,7 +21,7 @@ def ask(study: StudyFile, /, *, output: Destination = None, directory: Folder = 
     """Write the runs now wanted as CSV: sample, then one column per input."""
     from prefect_uq.analysis.snapshot import Snapshot
     from prefect_uq.campaign import Campaign
-    from prefect_uq.campaign.loop import locate
+    from prefect_uq.campaign.locating import locate
     from prefect_uq.campaign.run_files import read_results
     from prefect_uq.files.writing import write_csv
     from prefect_uq.report import state_words
@@ -60,7 +60,7 @@ def tell(
     """Record results. An empty cell or NaN marks a failed run."""
     from prefect_uq.analysis.snapshot import Snapshot
     from prefect_uq.campaign import Campaign
-    from prefect_uq.campaign.loop import locate
+    from prefect_uq.campaign.locating import locate
     from prefect_uq.campaign.run_files import read_results
     from prefect_uq.report import state_words
     from prefect_uq.store.runs import DONE

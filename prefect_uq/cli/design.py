@@ -46,7 +46,7 @@ def design(
     import numpy as np
 
     from prefect_uq import limits
-    from prefect_uq.campaign.loop import locate
+    from prefect_uq.campaign.locating import locate
     from prefect_uq.files.writing import write_csv
     from prefect_uq.samplers import comparison
     from prefect_uq.study.model import inputs_of

@@ -21,7 +21,7 @@ def import_(
     """Add runs you already have. They train the surrogate, outside the Latin design."""
     from prefect_uq.campaign import Campaign
     from prefect_uq.campaign.imports import runs_of_campaign
-    from prefect_uq.campaign.loop import locate
+    from prefect_uq.campaign.locating import locate
     from prefect_uq.campaign.run_files import read_runs
     from prefect_uq.study.frames import input_values
     from prefect_uq.study.model import inputs_of

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 def show(snapshot: "Snapshot", as_json: bool, closing: str | None = None) -> None:
     from prefect_uq.analysis.failures import common_reasons
-    from prefect_uq.report import state_words, words
+    from prefect_uq.report import state_words, terminal
 
     if as_json:
         print(json.dumps(snapshot.summary, indent=2, allow_nan=False))
@@ -27,7 +27,7 @@ def show(snapshot: "Snapshot", as_json: bool, closing: str | None = None) -> Non
         print(common_reasons(snapshot.failures), end="\n\n")
     width = shutil.get_terminal_size().columns if sys.stdout.isatty() else sys.maxsize
     for line in [
-        *words.plain_text(snapshot).split("\n"),
+        *terminal.plain_text(snapshot).split("\n"),
         closing or state_words.next_step(snapshot),
     ]:
         print(line if line.startswith(" ") else textwrap.fill(line, width, break_on_hyphens=False))

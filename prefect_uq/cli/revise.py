@@ -18,7 +18,7 @@ def revise(
 ) -> None:
     """Carry the campaign over to the edited study, keeping every run."""
     from prefect_uq.analysis.snapshot import Snapshot
-    from prefect_uq.campaign.loop import locate
+    from prefect_uq.campaign.locating import locate
     from prefect_uq.campaign.revision import revise_aloud
     from prefect_uq.report import state_words
     from prefect_uq.store.metadata import State

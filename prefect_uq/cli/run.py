@@ -83,7 +83,7 @@ def retry(
 ) -> None:
     """Queue the failed runs, or the named ones, again."""
     from prefect_uq.campaign import Campaign
-    from prefect_uq.campaign.loop import locate
+    from prefect_uq.campaign.locating import locate
     from prefect_uq.store.store import open_to_read
 
     located = locate(study, directory)

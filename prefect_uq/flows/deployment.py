@@ -6,7 +6,7 @@ from pathlib import Path
 from prefect.client.orchestration import get_client
 from prefect.runtime import deployment
 
-from prefect_uq.campaign.loop import FolderLike, StudyLike, locate
+from prefect_uq.campaign.locating import FolderLike, StudyLike, locate
 from prefect_uq.errors import InputError
 
 # Pull steps with these names fetch the code anew for each flow run, over what was there.

@@ -15,12 +15,12 @@ from scipy.special import ndtr, ndtri
 from prefect_uq.arrays import Bools, Floats
 from prefect_uq.cores import in_parallel
 from prefect_uq.reliability.plateaus import continued, on_plateau, runs_lacking
-from prefect_uq.reliability.scores import Scores
 from prefect_uq.surrogates.base import Data
 from prefect_uq.surrogates.kernels import KERNELS
 from prefect_uq.surrogates.kriging_search import slanted
 from prefect_uq.surrogates.likelihood import Settings, tune
 from prefect_uq.surrogates.posterior import Posterior
+from prefect_uq.surrogates.scores import Scores
 from prefect_uq.surrogates.warp import Warp
 
 _TUNING_RUNS, _TUNING_STEPS, _MOST_SCALES = 256, 50, 3

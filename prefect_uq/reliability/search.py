@@ -9,7 +9,7 @@ from prefect_uq.arrays import TINY, Bools, Floats
 from prefect_uq.reliability.estimate import FLOOR, Estimate
 from prefect_uq.reliability.margin import Margin
 from prefect_uq.reliability.sampling import resample
-from prefect_uq.reliability.scores import FURTHEST
+from prefect_uq.surrogates.scores import FURTHEST
 
 # The search ends after this many runs that found nothing, or 2 d + 2 if that is less.
 _MOST_IN_VAIN = 10

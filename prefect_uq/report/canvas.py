@@ -1,5 +1,6 @@
 """The look that all figures share."""
 
+import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,6 +14,7 @@ from prefect_uq.arrays import Floats, Ints
 
 BLUE, LIGHT_BLUE, ORANGE, RED, GREY = "#1f5f99", "#9cc3e6", "#d9822b", "#c0392b", "#8a949e"
 WIDTH = 8.4  # inches, which fills the page's column
+PANEL_CHARACTERS = 22  # what a line under one of four panels can hold
 # An axis is logarithmic if its ends are this factor apart, and half its values lie in this share.
 _LOG_RANGE, _LOG_MEDIAN = 50, 0.15
 _STYLE: Any = {
@@ -47,21 +49,29 @@ def panels(count: int = 1, height: float = 3.2, **shared: Any) -> tuple[Figure, 
     return figure, axes[:count]
 
 
-def text(name: object, most: int = 32) -> str:
-    """Keep a user's name as text, where Matplotlib would read $...$ as mathematics."""
-    name = str(name)
-    return (name if len(name) <= most else name[: most - 1] + "…").replace("$", r"\$")
+def text(name: object, width: int = 32, lines: int = 1) -> str:
+    """Fit a user's name into so many characters and lines.
+
+    Long names often differ only at their ends, so it is the middle that gives way. Matplotlib
+    would read $...$ as mathematics.
+    """
+    name = shortened = str(name)
+    kept = min(len(name), width * lines)
+    while len(rows := textwrap.wrap(shortened, width, break_on_hyphens=False)) > lines:
+        kept -= 1
+        shortened = f"{name[: kept // 2]}…{name[len(name) - kept // 2 :]}"
+    return "\n".join(rows).replace("$", r"\$")
 
 
-def with_units(name: str, units: str | None) -> str:
-    return text(name, 24) + (f" ({text(units, 16)})" if units else "")
+def with_units(name: str, units: str | None, width: int = 32) -> str:
+    return text(f"{name} ({units})" if units else name, width, lines=3)
 
 
 def input_axis(axes: Any, snapshot: Snapshot, column: int, x: Floats) -> None:
     """Label the x axis for an input whose values are `x`."""
     name = snapshot.inputs.names[column]
     item = snapshot.inputs.sampled[name]
-    axes.set_xlabel(with_units(name, item.spec.get("units")))
+    axes.set_xlabel(with_units(name, item.spec.get("units"), PANEL_CHARACTERS))
     if item.categories:
         codes = np.arange(len(item.categories))[:: -(-len(item.categories) // 8)]
         axes.set_xticks(codes, [text(item.categories[k], 10) for k in codes], rotation=30)
@@ -69,6 +79,12 @@ def input_axis(axes: Any, snapshot: Snapshot, column: int, x: Floats) -> None:
         axes.set_xscale("log")
     else:
         axes.locator_params(axis="x", nbins=4, integer=item.discrete)
+
+
+def element_axis(snapshot: Snapshot, output: str) -> tuple[Floats, str]:
+    layout = snapshot.outputs[output]
+    along = np.array(layout.coordinates or range(layout.size), dtype=float)
+    return along, text(layout.dims[0]) if len(layout.dims) == 1 else "element, in row order"
 
 
 def thinned(n: int, most: int) -> Ints:

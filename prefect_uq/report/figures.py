@@ -7,14 +7,15 @@ from matplotlib.figure import Figure
 
 from prefect_uq.analysis.snapshot import Snapshot
 from prefect_uq.errors import CampaignError, InputError, choices
-from prefect_uq.report import index_figures, limit_figures, run_figures
+from prefect_uq.report import effect_figures, index_figures, limit_figures, run_figures
 from prefect_uq.report.canvas import NothingToDraw, style
 
 KINDS: dict[str, Callable[[Snapshot, Any], Figure]] = {
     "indices": index_figures.indices,
+    "shapley": index_figures.shapley,
     "elements": index_figures.elements,
     "interactions": index_figures.interactions,
-    "effects": index_figures.effects,
+    "effects": effect_figures.effects,
     "distribution": run_figures.distribution,
     "convergence": run_figures.convergence,
     "held_out": run_figures.held_out,

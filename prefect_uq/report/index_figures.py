@@ -1,77 +1,89 @@
-"""Figures of what matters: indices, interactions and main effects."""
+"""Figures of what matters: indices and interactions."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from prefect_uq.analysis.snapshot import Snapshot
-from prefect_uq.arrays import Floats
-from prefect_uq.report import words
+from prefect_uq.report import ranking
 from prefect_uq.report.canvas import (
     BLUE,
     GREY,
     LIGHT_BLUE,
+    ORANGE,
     NothingToDraw,
-    input_axis,
+    element_axis,
     panels,
     text,
-    with_units,
 )
+from prefect_uq.report.ranking import Interval
 
 # What a figure of the page's width can show and stay readable.
-_MOST_BARS, _MOST_CURVES, _MOST_PAIRED, _MOST_EFFECTS, _MOST_ELEMENTS = 60, 6, 12, 8, 300
-# A main effect is drawn at this many values, each averaged over this many draws of the others.
-_EFFECT_STEPS, _EFFECT_DRAWS = 33, 256
+_MOST_BARS, _MOST_CURVES, _MOST_PAIRED, _MOST_ELEMENTS = 60, 6, 12, 300
+_BAR_CHARACTERS, _CHARACTERS_ACROSS = 50, 90
 
 
-def leaders(snapshot: Snapshot, output: str, most: int) -> list[str]:
-    names = [
-        row[0] for row in words.ranked(snapshot, output) if not words.is_group(snapshot, row[0])
-    ]
-    if not names:
+def _leaders(snapshot: Snapshot, output: str, most: int) -> list[str]:
+    if not (rows := ranking.factors(snapshot, output)):
         raise NothingToDraw(f"{output} has no indices")
-    return names[:most]
-
-
-def element_axis(snapshot: Snapshot, output: str) -> tuple[Floats, str]:
-    layout = snapshot.outputs[output]
-    along = np.array(layout.coordinates or range(layout.size), dtype=float)
-    return along, text(layout.dims[0]) if len(layout.dims) == 1 else "element, in row order"
+    shown = ranking.folded(rows)[0]
+    return [row.name for row in (shown if len(shown) > 1 else rows[:2])[:most]]
 
 
 def indices(snapshot: Snapshot, output: str) -> Figure:
-    if not (rows := words.ranked(snapshot, output)[:_MOST_BARS]):
+    if not (rows := ranking.folded(ranking.ranked(snapshot, output))[0][:_MOST_BARS]):
         raise NothingToDraw(f"{output} has no indices")
-    figure, (axes,) = panels(height=1.1 + len(rows) * (0.36 if len(rows) < 20 else 0.24))
-    for k, shift, colour, name in ((1, -0.2, BLUE, "total"), (2, 0.2, LIGHT_BLUE, "first order")):
-        parts: list[Any] = [row[k] for row in rows]
-        value, low, high = (
-            np.array([part[end] for part in parts]) for end in ("value", "low", "high")
-        )
-        whiskers = {
-            "xerr": [value - low, high - value],
-            "error_kw": {"linewidth": 1, "capsize": 1.5},
-        }
-        axes.barh(np.arange(len(rows)) + shift, value, 0.38, color=colour, label=name, **whiskers)
-    labels = [text(words.label(snapshot, row[0])) for row in rows]
-    if noise := words.noise(snapshot, output):
-        reach = [[noise["value"] - noise["low"]], [noise["high"] - noise["value"]]]
-        axes.barh(len(rows), noise["value"], 0.38, color=GREY, **whiskers | {"xerr": reach})
+    return _bars(
+        output,
+        {ranking.label(snapshot, row.name): row[1:] for row in rows},
+        {"total": BLUE, "first order": LIGHT_BLUE},
+        ranking.noise(snapshot, output),
+    )
+
+
+def shapley(snapshot: Snapshot, output: str) -> Figure:
+    if not (rows := ranking.folded(ranking.singles(snapshot, output))[0][:_MOST_BARS]):
+        raise NothingToDraw(f"{output} has no Shapley effects; sensitivity.shapley asks for them")
+    colours = {"Shapley effect": BLUE, "full first order": LIGHT_BLUE, "independent total": ORANGE}
+    return _bars(output, {row.name: row[1:] for row in rows}, colours)
+
+
+def _bars(
+    output: str,
+    rows: dict[str, tuple[Interval, ...]],
+    colours: dict[str, str],
+    noise: Interval | None = None,
+) -> Figure:
+    """Draw a cluster of bars for each row, with one bar for each kind of index in `colours`."""
+    inches_a_bar, thickness = 0.18 if len(rows) < 20 else 0.12, 0.8 / len(colours)
+    figure, (axes,) = panels(height=1.1 + len(rows) * len(colours) * inches_a_bar)
+
+    def draw(at: object, parts: Sequence[Interval], colour: str, label: str | None) -> None:
+        value, low, high = np.transpose([[p["value"], p["low"], p["high"]] for p in parts])
+        whiskers = {"xerr": [value - low, high - value], "error_kw": {"lw": 1, "capsize": 1.5}}
+        axes.barh(at, value, 0.95 * thickness, color=colour, label=label, **whiskers)
+
+    for k, (kind, colour) in enumerate(colours.items()):
+        shift = (k - (len(colours) - 1) / 2) * thickness
+        draw(np.arange(len(rows)) + shift, [row[k] for row in rows.values()], colour, kind)
+    labels = [text(name, _BAR_CHARACTERS, lines=2 if len(rows) < 20 else 1) for name in rows]
+    if noise:
+        draw(len(rows), [noise], GREY, None)
         labels.append("(noise)")
     axes.set_yticks(range(len(labels)), labels)
     axes.set(ylim=(len(labels) - 0.4, -0.6), xlim=(0, None))
     axes.set_xlabel(f"share of the variance of {text(output)}, with 95% interval")
     axes.tick_params(axis="y", length=0)
     axes.grid(axis="x")
-    figure.legend(loc="outside upper right", ncols=2)
+    figure.legend(loc="outside upper right", ncols=len(colours))
     return figure
 
 
 def elements(snapshot: Snapshot, output: str) -> Figure:
     if not snapshot.outputs[output].shape:
         raise NothingToDraw(f"{output} is not an array")
-    names = leaders(snapshot, output, _MOST_CURVES)
+    names = _leaders(snapshot, output, _MOST_CURVES)
     along, label = element_axis(snapshot, output)
     step = slice(None, None, -(-len(along) // _MOST_ELEMENTS))
     figure, both = panels(2, sharey=True)
@@ -87,13 +99,15 @@ def elements(snapshot: Snapshot, output: str) -> Figure:
                 along[step], low, high, color=line.get_color(), alpha=0.2, linewidth=0
             )
         axes.set(xlabel=label, title=title, ylim=(0, 1.02))
+        axes.locator_params(axis="x", nbins=4)
     both[0].set_ylabel("share of the variance")
-    figure.legend(both[0].lines, list(map(text, names)), loc="outside right upper")
+    labels = [text(ranking.label(snapshot, name), 24, lines=3) for name in names]
+    figure.legend(both[0].lines, labels, loc="outside right upper")
     return figure
 
 
 def interactions(snapshot: Snapshot, output: str) -> Figure:
-    names = leaders(snapshot, output, _MOST_PAIRED)
+    names = _leaders(snapshot, output, _MOST_PAIRED)
     if len(names) < 2:
         raise NothingToDraw("there is no pair of independent inputs")
     pairs, factors = snapshot.pairs(output), list(snapshot.inputs.terms)
@@ -117,36 +131,18 @@ def interactions(snapshot: Snapshot, output: str) -> Figure:
             size=8.5,
         )
     ticks = np.arange(len(names) - 1) + 0.5
-    slant = {"rotation": 30, "ha": "right"} if max(map(len, names)) * len(names) > 70 else {}
-    axes.set_xticks(ticks, [text(name, 20) for name in names[:-1]], **slant)
-    axes.set_yticks(ticks, [text(name, 20) for name in names[1:]])
+    across = down = [text(ranking.label(snapshot, name), _BAR_CHARACTERS) for name in names]
+    if max(map(len, across)) * len(names) > _CHARACTERS_ACROSS:
+        # The names would collide, so the columns get the rows' numbers. The first has no row.
+        down = [f"{name}  ({k})" for k, name in enumerate(down, start=1)]
+        across = [f"({k})" for k in range(1, len(names) + 1)]
+        axes.set_xlabel(
+            f"(1) is {text(ranking.label(snapshot, names[0]), _BAR_CHARACTERS)}", loc="left"
+        )
+    axes.set_xticks(ticks, across[:-1])
+    axes.set_yticks(ticks, down[1:])
     axes.invert_yaxis()
     axes.spines[:].set_visible(False)
     axes.tick_params(length=0)
     figure.colorbar(image, label="second-order index")
-    return figure
-
-
-def effects(snapshot: Snapshot, output: str) -> Figure:
-    terms, layout = snapshot.inputs.terms, snapshot.outputs[output]
-    columns = [
-        terms[name][0] for name in leaders(snapshot, output, _MOST_EFFECTS) if len(terms[name]) == 1
-    ]
-    if not columns:
-        raise NothingToDraw("correlated inputs have no main effects of their own")
-    surrogate, others = snapshot.surrogate(output), snapshot.sample.stage(0)[0][:_EFFECT_DRAWS]
-    unit = np.tile(np.linspace(0.01, 0.99, _EFFECT_STEPS)[:, None], snapshot.inputs.d)
-    x = snapshot.inputs.x(unit)
-    grid = snapshot.inputs.space.from_values(x)
-    figure, every = panels(len(columns), 2.2, sharey=True)
-    for axes, column in zip(every, columns, strict=True):
-        points = np.tile(others, (len(grid), 1, 1))
-        points[:, column] = np.repeat(grid[:, column], len(others), axis=0)
-        mean = surrogate.model.predict(points).reshape(len(grid), len(others), -1).mean(axis=1)
-        curve = (surrogate.centre + surrogate.size * mean @ surrogate.loadings).mean(axis=1)
-        discrete = list(snapshot.inputs.sampled.values())[column].discrete
-        axes.plot(x[:, column], curve, "o" if discrete else "-", color=BLUE)
-        axes.grid(axis="y")
-        input_axis(axes, snapshot, column, x[:, column])
-    figure.supylabel(f"mean of {with_units(output, layout.units)}", size=9.5)
     return figure

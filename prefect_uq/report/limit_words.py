@@ -5,6 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.report.names import MOST_NAMED, joined, named
+from prefect_uq.report.ranking import NEGLIGIBLE, NOTABLE, SHORT_LIST
+from prefect_uq.report.tables import Table
 from prefect_uq.study.settings import Limit
 
 # From this probability on, a percentage reads better than "1 in so many".
@@ -36,7 +39,7 @@ def event(snapshot: Snapshot, limit: Limit) -> str:
     layout = snapshot.outputs.get(limit.output)
     units = f" {layout.units}" if layout and layout.units else ""
     anywhere = " in any element" if layout and layout.shape else ""
-    return f"{limit.output} goes {limit.side} {limit.level:.6g}{units}{anywhere}"
+    return f"{named(limit.output)} goes {limit.side} {limit.level:.6g}{units}{anywhere}"
 
 
 def sentence(snapshot: Snapshot, name: str) -> str:
@@ -60,17 +63,41 @@ def numbers(snapshot: Snapshot, name: str) -> str:
     return f"{value} [{low:.2g}, {high:.2g}]"
 
 
-def likeliest_inputs(snapshot: Snapshot, name: str) -> list[tuple[str, str, str, list[str]]]:
-    """Return each input with its share in the failure, its median and its value in each region."""
+def drivers(snapshot: Snapshot, name: str) -> str:
+    """Say which inputs are furthest from their usual values when the limit is passed."""
     profile = snapshot.profile(snapshot.study.probabilities[name])
     if not profile or not profile.likeliest:
-        return []
-    rows = []
+        return ""
+    leading = [
+        f"{named(snapshot.inputs.names[k])} ({profile.drivers[k]:.0%})"
+        for k in (-profile.drivers).argsort(kind="stable")[:MOST_NAMED]
+        if profile.drivers[k] >= NOTABLE
+    ]
+    text = f"It is driven most by {joined(leading)}." if leading else "No one input drives that."
+    if profile.medians_pass:
+        text += " It happens even with every input at its median."
+    elif len(profile.likeliest) > 1:
+        text += f" It happens in {len(profile.likeliest)} separate regions of the inputs."
+    return text
+
+
+def likeliest_inputs(snapshot: Snapshot, name: str) -> Table:
+    """List each input with its share in the failure, its median and its value in each region."""
+    profile = snapshot.profile(snapshot.study.probabilities[name])
+    if not profile or not profile.likeliest or profile.medians_pass:
+        return Table((), [], [])
+    regions = [f"region {k + 1} ({share:.0%})" for k, share in enumerate(profile.shares)]
+    regions = regions if len(regions) > 1 else ["likeliest past the limit"]
+    table = Table(("input", "share", "median", *regions), [], [])
     for k in (-profile.drivers).argsort(kind="stable"):
         input_name = snapshot.inputs.names[k]
         item = snapshot.inputs.sampled[input_name]
         units = f" ({item.spec['units']})" if "units" in item.spec else ""
         values = (item.as_given(x[k : k + 1])[0] for x in (profile.medians, *profile.likeliest))
-        median, *failing = (f"{v:.4g}" if isinstance(v, float) else str(v) for v in values)
-        rows.append((input_name + units, f"{profile.drivers[k]:.0%}", median, failing))
-    return rows
+        cells = (f"{value:.4g}" if isinstance(value, float) else str(value) for value in values)
+        is_folded = (
+            snapshot.inputs.d > SHORT_LIST and table.rows and profile.drivers[k] < NEGLIGIBLE
+        )
+        rows = table.folded if is_folded else table.rows
+        rows.append((input_name + units, f"{profile.drivers[k]:.0%}", *cells))
+    return table

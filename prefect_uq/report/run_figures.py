@@ -11,21 +11,22 @@ from prefect_uq.analysis.statistics import draw_outputs
 from prefect_uq.analysis.stopping import criteria
 from prefect_uq.arrays import Floats
 from prefect_uq.errors import CampaignError
-from prefect_uq.report import words
+from prefect_uq.report import ranking
 from prefect_uq.report.canvas import (
     BLUE,
     GREY,
     LIGHT_BLUE,
     ORANGE,
+    PANEL_CHARACTERS,
     RED,
     NothingToDraw,
+    element_axis,
     input_axis,
     panels,
     text,
     thinned,
     with_units,
 )
-from prefect_uq.report.index_figures import element_axis
 from prefect_uq.store.runs import DONE, FAILED, PLANNED
 
 # The most points drawn, which keeps the page small at any number of runs.
@@ -95,6 +96,8 @@ def held_out(snapshot: Snapshot, output: str) -> Figure:
     left.scatter(runs, runs + errors, **dots)
     right.axhline(0, color=GREY, linewidth=1, zorder=0)
     right.scatter(runs, errors, **dots)
+    for axes in (left, right):
+        axes.locator_params(axis="x", nbins=5)
     left.set(xlabel=f"{with_units(output, units)}, as run", ylabel="predicted without its group")
     right.set(xlabel=left.get_xlabel(), ylabel="prediction − run")
     return figure
@@ -134,8 +137,8 @@ def design(snapshot: Snapshot, output: str | None) -> Figure:
     rows = rows[thinned(len(rows), _MOST_DESIGN)]
     order = [
         i
-        for row in (words.ranked(snapshot, output) if output else [])
-        for i in inputs.terms[row[0]]
+        for row in (ranking.ranked(snapshot, output) if output else [])
+        for i in inputs.terms[row.name]
     ]
     columns = list(dict.fromkeys([*order, *range(inputs.d)]))[:3]
     pairs = list(combinations(columns, 2)) or [(0, -1)]
@@ -151,10 +154,16 @@ def design(snapshot: Snapshot, output: str | None) -> Figure:
             linewidths=0,
             rasterized=len(rows) > 200,
         )
-        axes.set(xlabel=text(inputs.names[i], 24), xlim=(0, 1), ylabel="group", box_aspect=1)
+        axes.set(
+            xlabel=text(inputs.names[i], PANEL_CHARACTERS, lines=3),
+            xlim=(0, 1),
+            ylabel="group",
+            box_aspect=1,
+        )
         if j >= 0:
-            axes.set(ylabel=text(inputs.names[j], 24), ylim=(0, 1))
-    figure.colorbar(dots, ax=every, label="group", ticks=MaxNLocator(integer=True), shrink=0.8)
+            axes.set(ylabel=text(inputs.names[j], PANEL_CHARACTERS, lines=3), ylim=(0, 1))
+    if len(np.unique(snapshot.group[rows])) > 1:
+        figure.colorbar(dots, ax=every, label="group", ticks=MaxNLocator(integer=True), shrink=0.8)
     return figure
 
 
@@ -165,7 +174,7 @@ def failures(snapshot: Snapshot, output: str | None) -> Figure:
     # The inputs along which the failed runs lie least evenly come first.
     even = (np.arange(len(bad))[:, None] + 0.5) / len(bad)
     columns = np.argsort(-np.abs(np.sort(snapshot.unit[bad], axis=0) - even).max(axis=0))[:8]
-    figure, every = panels(len(columns), 1.6, sharey=True)
+    figure, every = panels(len(columns), 1.8, sharey=True)
     for axes, column in zip(every, columns, strict=True):
         for level, (rows, colour) in enumerate(((good, GREY), (bad, RED))):
             x = snapshot.x[rows[thinned(len(rows), _MOST_FAILURES)], column]

@@ -44,6 +44,8 @@ _SHARE_SLACK = 0.8
 _LEAST_UNPLACED = 0.15
 # A main effect hidden in the residuals may be this many standard errors above its estimate.
 _HIDDEN_MAIN_EFFECT = 1.0
+# An effect of up to this many standard errors may have been left out of a fit.
+_OVERLOOKED = 3.0
 # An error of this share of the variance may be anything, even a single input's main effect.
 _ARBITRARY_ERROR = 0.5
 # Twice an effect of 1.5 standard deviations, as a linear one has at the end of its range.
@@ -108,9 +110,7 @@ def noise_size_error(budget: Budget, misfit: Misfit) -> Floats:
 
 def with_surrogate_error(found: Indices, refits: Refits, misfit: Misfit, budget: Budget) -> Indices:
     """Turn a surrogate's indices, with their integration error, into the simulator's."""
-    # What the refits' changes do not account for could involve any input.
-    placed = refits.change_variance[0] / (budget.model_error[0] + TINY)
-    unplaced = np.full(len(misfit.involvement), np.clip(1 - placed, _LEAST_UNPLACED, 1))
+    unplaced = np.full(len(misfit.involvement), _unplaced(refits, budget))
     unplaced = np.where(np.isnan(misfit.involvement), unplaced, misfit.involvement)[:, None]
     hidden = misfit.main_effects + _HIDDEN_MAIN_EFFECT / np.sqrt(misfit.distinct)
     hidden = np.maximum(hidden, (budget.model_error[0] / budget.whole[0] / _ARBITRARY_ERROR) ** 2)
@@ -129,6 +129,23 @@ def with_surrogate_error(found: Indices, refits: Refits, misfit: Misfit, budget:
     first = adjust(found.first, refits.first, hidden)
     total = _allowing_invention(adjust(found.total, refits.total, unplaced), budget)
     return replace(found, first=first, total=total, second=second)
+
+
+def _unplaced(refits: Refits, budget: Budget) -> Floats:
+    """Return the share of the error that the refits' changes leave, which may involve any input."""
+    placed = refits.change_variance[0] / (budget.model_error[0] + TINY)
+    return np.clip(1 - placed, _LEAST_UNPLACED, 1)
+
+
+def of_single_inputs(
+    shares: Estimate, movement: Movement, refits: Refits, misfit: Misfit, budget: Budget
+) -> Estimate:
+    """Do as `with_surrogate_error` for the pooled indices of shapley.py."""
+    found = _adjusted(shares, movement, _unplaced(refits, budget), misfit, budget)
+    # Among correlated inputs a fit easily gives a weak effect to a partner, and then shows none.
+    overlooked = _OVERLOOKED * np.sqrt(misfit.squares[0] / budget.whole[0] / misfit.distinct)
+    high = np.maximum(found.high, np.minimum(found.value + overlooked**2, 1))
+    return _allowing_invention(replace(found, high=high), budget)
 
 
 def _adjusted(
@@ -168,7 +185,7 @@ def _adjusted(
 
 def _allowing_invention(total: Estimate, budget: Budget) -> Estimate:
     """A total index no larger than the model error may be nothing but that error."""
-    wrong = budget.model_error / budget.whole
+    wrong = (budget.model_error / budget.whole)[: total.value.shape[-1]]
     least = np.maximum(2 * (total.value - wrong), 0)
     return replace(total, low=np.minimum(total.low, least))
 

@@ -5,7 +5,7 @@ and BA_k the reverse. First-order indices use Saltelli's estimator, totals Janse
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -88,16 +88,20 @@ class Indices:
     noise: Estimate | None = None
     # The least reach of every interval, where single points carry much of the variance.
     tail_error: float = 0.0
+    # The kinds of shapley.py, each (d, 1), and whether they count towards `widest`.
+    by_input: dict[str, Estimate] = field(default_factory=dict)
+    by_input_counts: bool = False
 
     def changed(self, change: Callable[[Estimate], Estimate]) -> "Indices":
         """Return these with each kind of index changed."""
-        second = self.second and change(self.second)
-        first, total, noise = (
-            change(self.first),
-            change(self.total),
-            self.noise and change(self.noise),
+        return replace(
+            self,
+            first=change(self.first),
+            total=change(self.total),
+            second=self.second and change(self.second),
+            noise=self.noise and change(self.noise),
+            by_input={kind: change(found) for kind, found in self.by_input.items()},
         )
-        return replace(self, first=first, total=total, second=second, noise=noise)
 
     def widened(self, by: Callable[[Floats], Floats | float]) -> "Indices":
         """Move both ends of each interval outwards, by a function of the index."""
@@ -115,7 +119,9 @@ class Indices:
     @property
     def widest(self) -> float:
         """The furthest that an end of a variance-weighted interval lies from its index."""
-        parts = [e.half_width[..., 0].ravel() for e in (self.first, self.total, self.second) if e]
+        counted = self.by_input.values() if self.by_input_counts else ()
+        kinds = filter(None, (self.first, self.total, self.second, *counted))
+        parts = [kind.half_width[..., 0].ravel() for kind in kinds]
         return float(np.fmax.reduce(np.concatenate(parts)))
 
 
@@ -181,11 +187,11 @@ def estimate(
     if again is not None:
         # A change of seeds alone has a total index, which is also part of every other.
         of_seeds = variance_parts(Design(a, b, again[None]), loadings, blocks)[2]
-        total, noise = total - of_seeds, _ratio(of_seeds[:, 0, :1], variance[:, :1], floor)
+        total, noise = total - of_seeds, ratio(of_seeds[:, 0, :1], variance[:, :1], floor)
     return Indices(
-        _ratio(first, variance[:, None], floor),
-        _ratio(total, variance[:, None], floor),
-        _ratio(pairs[0], variance[:, None, None, :1], floor) if pairs else None,
+        ratio(first, variance[:, None], floor),
+        ratio(total, variance[:, None], floor),
+        ratio(pairs[0], variance[:, None, None, :1], floor) if pairs else None,
         mean if loadings is None else mean @ loadings,
         variance.sum(axis=0)[1:] / len(a),
         noise,
@@ -193,7 +199,7 @@ def estimate(
     )
 
 
-def _ratio(parts: Floats, whole: Floats, floor: float) -> Estimate:
+def ratio(parts: Floats, whole: Floats, floor: float) -> Estimate:
     """Divide the sums over the first axis, and jackknife the quotient."""
     k = len(parts)
     with np.errstate(divide="ignore", invalid="ignore"):

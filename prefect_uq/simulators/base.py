@@ -56,6 +56,8 @@ class Launch:
         return base | self.variables | path
 
 
+# Whatever waits for a run looks this often whether the campaign is stopping.
+STOP_CHECK_SECONDS = 0.2
 # Takes outcomes as their runs end, and says whether to start more.
 Report = Callable[[list[Outcome]], bool]
 

@@ -87,10 +87,6 @@ class _Value:
     label: str = ""
 
 
-def results(text: str, shapes: Shapes, metadata: int = 0) -> dict[str, Floats]:
-    return {name: found[0] for name, found in located_results(text, shapes, metadata).items()}
-
-
 def located_results(
     text: str, shapes: Shapes, metadata: int
 ) -> dict[str, tuple[Floats, list[int]]]:

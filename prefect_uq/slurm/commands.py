@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from prefect_uq.errors import CampaignError
+from prefect_uq.simulators.base import STOP_CHECK_SECONDS
 
 # In any other state a job may still write to its folder.
 _ENDED = {
@@ -32,7 +33,6 @@ _HOPELESS = re.compile(
 )
 # These say how to reach the cluster. The other SLURM_ variables describe a job that we run inside.
 _SITE_VARIABLES = {"SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_CLUSTERS", "SLURM_JWT"}
-_STOP_CHECK_SECONDS = 0.2
 _QUERY_SECONDS = 120.0
 # The ids that one scancel is given, far below any limit on a command's length.
 _IDS_PER_CALL = 1000
@@ -112,7 +112,7 @@ def _on(clusters: str | None) -> list[str]:
 
 
 def _within(seconds: float, check_stop: Callable[[], None] | None = None) -> Callable[[], None]:
-    waits = iter(range(int(seconds / _STOP_CHECK_SECONDS)))
+    waits = iter(range(int(seconds / STOP_CHECK_SECONDS)))
 
     def check() -> None:
         if check_stop:
@@ -151,7 +151,7 @@ def _call(arguments: Sequence[str], while_waiting: Callable[[], None], **options
         try:
             while True:
                 try:
-                    output, errors = process.communicate(timeout=_STOP_CHECK_SECONDS)
+                    output, errors = process.communicate(timeout=STOP_CHECK_SECONDS)
                     break
                 except subprocess.TimeoutExpired:
                     while_waiting()

@@ -5,12 +5,12 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from prefect_uq.simulators.base import STOP_CHECK_SECONDS
 from prefect_uq.slurm import commands
 from prefect_uq.slurm.commands import Listed, SlurmError
 
 # Polls are this share of the oldest job's age apart, which spares a shared controller.
 _INTERVAL_PER_AGE, _SHORTEST_INTERVAL, _LONGEST_INTERVAL = 0.02, 0.5, 30.0
-_STOP_CHECK_SECONDS = 0.2
 
 
 class Poller:
@@ -42,7 +42,7 @@ class Poller:
                     return self.jobs
                 self._check_stop()
                 if self._is_polling or time.monotonic() < self._tried_at + self._interval():
-                    self._changed.wait(_STOP_CHECK_SECONDS)
+                    self._changed.wait(STOP_CHECK_SECONDS)
                     continue
                 self._is_polling = True
             self._poll()

@@ -1,8 +1,7 @@
-"""One uncertain input: its distribution, and the values that reach the simulator."""
+"""Reading an input's distribution from a study file's table or a SciPy object."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from scipy import optimize, stats
 from prefect_uq import limits
 from prefect_uq.arrays import Floats
 from prefect_uq.errors import guess, listing
+from prefect_uq.study.one_input import Input, is_finite_number
 from prefect_uq.study.seeds import MODULUS
 
 _PARAMETERS = {
@@ -40,73 +40,6 @@ _NEWER_OBJECTS: dict[str, tuple[str, dict[str, str]]] = {
     "Logistic": ("logistic", {}),
 }
 _FAMILIES = (stats.rv_continuous, stats.rv_discrete)
-
-
-@dataclass(frozen=True)
-class Input:
-    """`spec` is the study file's table. A category's x is its position in `values`."""
-
-    spec: dict[str, Any]
-    law: Any = field(default=None, compare=False, repr=False)
-
-    @property
-    def constant(self) -> bool:
-        return self.spec["distribution"] == "constant"
-
-    @property
-    def is_seed(self) -> bool:
-        return self.spec["distribution"] == "seed"
-
-    @property
-    def is_sampled(self) -> bool:
-        """Whether it is a column of the design, and gets an index."""
-        return not (self.constant or self.is_seed)
-
-    @property
-    def categories(self) -> list[Any] | None:
-        return self.spec.get("values")
-
-    @property
-    def estimated_from(self) -> int | None:
-        """The number of rows that the distribution was estimated from, if it is not known."""
-        return self.spec.get("estimated_from")
-
-    @property
-    def discrete(self) -> bool:
-        return isinstance(getattr(self.law, "dist", self.law), stats.rv_discrete)
-
-    @property
-    def bounded(self) -> bool:
-        return bool(np.isfinite(self.law.support()).all())
-
-    @property
-    def levels(self) -> float:
-        return float(np.ptp(self.law.support())) + 1 if self.discrete else math.inf
-
-    def quantile(self, unit: Floats) -> Floats:
-        return np.asarray(self.law.ppf(unit), dtype=float)
-
-    def probability(self, x: Floats) -> Floats:
-        """Invert `quantile`. A discrete value maps to the middle of its step."""
-        return self.law.cdf(x) - (self.law.pmf(x) / 2 if self.discrete else 0)
-
-    def log_density(self, x: Floats) -> Floats:
-        with np.errstate(divide="ignore"):
-            return self.law.logpmf(x) if self.discrete else self.law.logpdf(x)
-
-    def code_of(self, value: Any) -> float:
-        """Invert `as_given`. The result is NaN for a value that this input cannot express."""
-        if self.categories:
-            same = [k for k, v in enumerate(self.categories) if v == value and str(v) == str(value)]
-            same = same or [k for k, v in enumerate(self.categories) if v == value]
-            return same[0] if same else math.nan
-        return float(value) if _is_number(value) and not (self.discrete and value % 1) else math.nan
-
-    def as_given(self, x: Floats) -> list[Any]:
-        """Return the Python values that the simulator receives."""
-        if self.categories:
-            return [self.categories[int(code)] for code in x]
-        return (x.astype(np.int64) if self.discrete else x).tolist()
 
 
 class _Truncated:
@@ -251,14 +184,16 @@ def _categorical(values: Any, weights: Any) -> Any:
     weights = [1] * len(values) if weights is None else weights
     if not isinstance(weights, list) or len(weights) != len(values):
         raise ValueError(f"weights must list one number for each of the {len(values)} values.")
-    if not all(_is_number(weight) and weight > 0 for weight in weights):
+    if not all(is_finite_number(weight) and weight > 0 for weight in weights):
         raise ValueError("weights must be numbers above 0. Leave out a value that cannot occur.")
     return stats.rv_discrete(values=(np.arange(len(values)), np.divide(weights, sum(weights))))
 
 
 def _empirical(points: Any, probabilities: Any) -> Any:
     for key, column in (("points", points), ("probabilities", probabilities)):
-        is_list = isinstance(column, list) and len(column) > 1 and all(map(_is_number, column))
+        is_list = (
+            isinstance(column, list) and len(column) > 1 and all(map(is_finite_number, column))
+        )
         if not is_list or (np.diff(column) <= 0).any():
             raise ValueError(f"{key} must be a list of at least two rising numbers.")
     if len(points) != len(probabilities) or (probabilities[0], probabilities[-1]) != (0, 1):
@@ -338,7 +273,7 @@ def _check_keys(name: str, given: dict[str, Any], wanted: list[str], optional: l
 
 def _numbers(given: dict[str, Any]) -> dict[str, Any]:
     for key, value in given.items():
-        if not _is_number(value):
+        if not is_finite_number(value):
             raise ValueError(f"{key} must be a finite number without quotes, but is {value!r:.40}.")
     return given
 
@@ -352,14 +287,10 @@ def _interval(ends: Any) -> tuple[float, float]:
     raise ValueError(f"truncate must be [low, high] with low below high, but is {ends!r:.40}.")
 
 
-def _is_number(value: Any) -> bool:
-    return type(value) in (int, float) and abs(value) < 1e308
-
-
 def _plain(value: Any) -> bool:
     if isinstance(value, list):
         return all(map(_plain, value))
-    return isinstance(value, str | bool) or _is_number(value)
+    return isinstance(value, str | bool) or is_finite_number(value)
 
 
 def _show(parameters: dict[str, Any]) -> str:

@@ -9,8 +9,8 @@ from prefect_uq.arrays import Floats
 from prefect_uq.errors import InputError, choices, listing
 from prefect_uq.files.numbers import SAVED_PRECISION, is_number, parse_number
 from prefect_uq.files.tables import name_key
-from prefect_uq.study.distributions import Input
 from prefect_uq.study.inputs import Inputs
+from prefect_uq.study.one_input import Input
 
 
 def column(frame: pd.DataFrame, name: str, noun: str) -> pd.Series:

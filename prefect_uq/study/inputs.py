@@ -11,9 +11,10 @@ from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.errors import listing
 from prefect_uq.files.numbers import SAVED_PRECISION
 from prefect_uq.samplers.correlation import copula_matrix
-from prefect_uq.study.distributions import Input
+from prefect_uq.study.one_input import Input
 from prefect_uq.study.section import KeyProblem
 from prefect_uq.study.settings import Correlation, Sensitivity
+from prefect_uq.surrogates.scores import Scores
 from prefect_uq.surrogates.space import Axis, Space, inside_cube
 
 
@@ -80,6 +81,9 @@ class Inputs:
         self.terms |= groups
         # How many of the first terms get second-order indices.
         self.paired = count * sensitivity.second_order
+        # The direct method has no surrogate to draw from, so it fits one only on request.
+        by_default = self.correlation is not None and sensitivity.method != "direct"
+        self.have_shapley = by_default if sensitivity.shapley is None else sensitivity.shapley
 
     @cached_property
     def space(self) -> Space:
@@ -91,11 +95,23 @@ class Inputs:
                     item.bounded,
                     bool(item.categories),
                     item.levels,
+                    item.discrete,
                 )
                 for item in (self.sampled | self.held).values()
             ],
             self.held_at,
         )
+
+    @property
+    def copula(self) -> Floats:
+        """The correlation of the inputs' normal scores."""
+        if self.correlation is None:
+            return np.eye(self.d)
+        return np.where(np.eye(self.d, dtype=bool), 1.0, copula_matrix(self.correlation))
+
+    @cached_property
+    def scores(self) -> Scores:
+        return Scores(self.space, self.copula, self.x)
 
     def x(self, unit: Floats) -> Floats:
         items = self.sampled.values()

@@ -147,6 +147,7 @@ class SurrogateSettings(Section):
 class Sensitivity(Section):
     method: Literal["surrogate", "direct"] = "surrogate"
     second_order: bool = False
+    shapley: bool | None = None
     groups: dict[str, list[str]] = Field(default_factory=dict, max_length=limits.INPUTS)
 
 

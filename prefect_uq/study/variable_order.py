@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from prefect_uq.study.distributions import Input, parse_input
+from prefect_uq.study.distributions import parse_input
 from prefect_uq.study.model import Study
+from prefect_uq.study.one_input import Input
 
 # Dakota lists variables by kind, not as declared.
 _CONTINUOUS = {

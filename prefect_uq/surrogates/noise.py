@@ -8,7 +8,7 @@ from prefect_uq.arrays import TINY, Floats
 from prefect_uq.surrogates.fitting import Surrogate
 
 # Repeats closer than this, in standard deviations, differ by rounding or a solver's tolerance.
-_SAME_RESULT = 1e-6
+SAME_RESULT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ def compare_repeats(surrogate: Surrogate, seeded: bool = False) -> Repeats:
         return np.bincount(point_of, (deviations**2).sum(axis=1))
 
     within = per_point(residuals - means[point_of])
-    if within.max() <= _SAME_RESULT**2 * surrogate.deviations.var(axis=0).sum():
+    if within.max() <= SAME_RESULT**2 * surrogate.deviations.var(axis=0).sum():
         return Repeats(len(counts), 0.0, 0.0)
     whole = per_point(residuals) * (counts - 1) / counts
     share = within.sum() / (whole.sum() + TINY)

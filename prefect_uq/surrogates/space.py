@@ -38,6 +38,7 @@ class Axis:
     bounded: bool = True
     categorical: bool = False
     levels: float = np.inf  # how many values it can take
+    discrete: bool = False
 
 
 class Space:

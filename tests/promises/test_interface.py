@@ -21,6 +21,8 @@ HOMES = {
     "Result": "prefect_uq.result",
     "Study": "prefect_uq.study.model",
     "run_campaign": "prefect_uq.flows.campaign",
+    "analyse": "prefect_uq.campaign.table_analysis",
+    "revise": "prefect_uq.campaign.revision",
 }
 SIGNATURES = {
     "Study": "inputs=None, simulator=None, **tables",
@@ -33,7 +35,10 @@ SIGNATURES = {
     "Campaign.result": "",
     "run_campaign.fn": "study, directory=None, *, workers=None, accept_simulator_change=False",
     "Result.summary": "",
-    "Result.predict": "points",
+    "analyse": "table, outputs, study_file=None, *, ignore=(), failure_value=None",
+    "revise": "study, directory=None, *, dry_run=False",
+    "Result.predict": "points, *, intervals=False",
+    "Result.probability": "output=None, *, above=None, below=None",
     "Result.to_pandas": "",
     "Result.to_xarray": "",
     "Result.plot": 'kind="indices", output=None',
@@ -91,6 +96,10 @@ COMMAND_LINES = [
     "design STUDY -o FILE -n 8 --method sobol",
     "design STUDY --output FILE --size 8 --compare",
     "design STUDY --suggest --dir DIR",
+    "revise STUDY --dry-run --dir DIR",
+    "analyse TABLE --output A B --json --ignore C --failure-value 9 --study FILE",
+    "predict STUDY POINTS -o FILE --dir DIR",
+    "export STUDY -o FILE --all --revision 0",
 ]
 DISTRIBUTIONS = [
     {"distribution": "uniform", "low": 0, "high": 1, "units": "m"},
@@ -103,6 +112,10 @@ DISTRIBUTIONS = [
     {"distribution": "categorical", "values": ["a", 2], "weights": [3, 1]},
     {"distribution": "constant", "value": 1},
     {"distribution": "beta", "a": 2, "b": 2, "loc": 1, "scale": 3},
+    {"distribution": "gumbel", "mean": 2, "std": 1},
+    {"distribution": "weibull", "mean": 2, "std": 1, "estimated_from": 30},
+    {"distribution": "empirical", "points": [0, 1, 3], "probabilities": [0, 0.5, 1]},
+    {"distribution": "seed"},
 ]
 DEFAULTS = {
     "design": {"method": "grouped_lhs", "group_size": 8, "initial_groups": 4}
@@ -121,6 +134,9 @@ READERS = {
     "field": {"column": "T", "dimension": ["i", "j"], "shape": [2, 3]},
     "curve": {"column": 2, "coordinate_column": "t", "dimension": "t", "coordinates": [0, 1]},
     "even": {"dimension": "s", "coordinates": {"start": 0, "stop": 1, "count": 3}},
+    "peak": {"column": 3, "heading": "stresses", "table": -1, "reduce": "max_abs"},
+    "short": {"key": "v", "coordinate_column": "t", "dimension": "u", "coordinates": [0, 1]}
+    | {"fill": "last"},
 }
 COMMAND = {"command": ["solver"], "outputs": ["y"]}
 DESIGNS = {
@@ -162,12 +178,22 @@ TABLES = [
     {"simulator": COMMAND | {"templates": {"deck": "any/file"}, "outputs": READERS}},
     *({"simulator": COMMAND | {"keep": keep}} for keep in ("all", "failed", "none")),
     {"simulator": COMMAND | {"protocol": "dakota"}},
+    {"simulator": COMMAND | {"failure_value": -999}},
+    {"stop": {"min_runs": 64, "outputs": {"y": {"index_error": 0.1}}}},
+    {"stop": {"max_runs": 0}},
+    {"sensitivity": {"shapley": True}},
+    {"execution": {"runner": "slurm", "slurm": {"ntasks": 2}, "setup": [":"], "run_ahead": True}},
+    {"probabilities": {"p": {"output": "y", "above": 1}, "q": {"output": "y", "below": 0}}}
+    | {"stop": {"probability_error": 0.1}},
 ]
-INTERVAL = {"value": float, "low": float, "high": float}
+ENDS = {"low": float, "high": float}
+INTERVAL = {"value": float} | ENDS
 SUMMARY = {
     "state": str,
     "runs": {"done": int, "failed": int, "pending": int},
     "warnings": list,
+    "unseen_probability": float,
+    "probabilities": {"p": INTERVAL},
     "outputs": {
         "y": {
             "surrogate": str,
@@ -178,6 +204,9 @@ SUMMARY = {
             "first": {"a": INTERVAL, "b": INTERVAL},
             "total": {"a": INTERVAL, "b": INTERVAL},
             "second": {"a": {"b": INTERVAL}},
+            **{kind: {"a": INTERVAL} for kind in ("shapley", "full_first", "independent_total")},
+            "intervals": {"mean": ENDS, "std": ENDS, "quantiles": {"0.05": ENDS}},
+            "noise": type(None),
         },
         "v": {"mean": float, "std": float, "quantiles": type(None)},
     },
@@ -254,7 +283,8 @@ def assert_has(found, promised):
 
 
 def test_json_and_the_results_tables(tmp_path, cli):
-    tables = '[sensitivity]\nsecond_order = true\n[simulator]\noutputs = ["y", "v"]'
+    tables = '[sensitivity]\nsecond_order = true\nshapley = true\n[simulator]\noutputs = ["y", "v"]'
+    tables += '\n[probabilities]\np = { output = "y", above = 0.5 }'
     campaign = Campaign(write(tmp_path, study_toml=TWO_INPUTS + tables))
     points = campaign.ask()
     assert (points.index.name, list(points)) == ("sample", ["a", "b"])

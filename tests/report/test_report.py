@@ -6,12 +6,14 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from helpers import cube, finish, manual, needs
+from helpers import cube, exactly, finish, manual, needs
 from matplotlib.figure import Figure
 from matplotlib.image import imread
+from scipy import stats
 
 from prefect_uq import Campaign, CampaignError, InputError
 from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.report.canvas import text
 from prefect_uq.report.figures import KINDS
 from prefect_uq.report.page import write_report
 
@@ -28,18 +30,90 @@ def campaign(tmp_path_factory):
         }
 
     folder = tmp_path_factory.mktemp("report")
-    return folder, finish(manual(cube([MARKUP, MATH, "c"]), ["<b>y", "v"]), folder, model)
+    limits = {"<i>p": {"output": "v", "above": 2.5}}
+    tables = {"probabilities": limits, "sensitivity": {"shapley": True}}
+    study = manual(cube([MARKUP, MATH, "c"]), ["<b>y", "v"], **tables)
+    return folder, finish(study, folder, model)
+
+
+def page_of(folder):
+    return write_report(Snapshot.read(folder)).read_text()
+
+
+def figures(page):
+    """Return each figure's text by its title."""
+    found = re.findall(r'<img src="data:image/svg\+xml;base64,([^"]*)" alt="([^"]*)"', page)
+    return {title: list(ElementTree.fromstring(b64decode(svg)).itertext()) for svg, title in found}
 
 
 def test_page_is_self_contained_and_names_stay_text(campaign):
-    page = write_report(Snapshot.read(campaign[0])).read_text()
-    assert "&lt;b&gt;y depends most on &lt;img src=x" in page
-    assert MARKUP not in page
+    page = page_of(campaign[0])
+    assert "<code>&lt;b&gt;y</code> depends most on <code>&lt;img src=x" in page
+    assert not any(markup in page for markup in (MARKUP, "<b>y", "<i>p", "\x02"))
     sources = re.findall(r'(?:src|href)="([^"]*)"', page)
-    assert len(sources) == 15
-    assert all(source.startswith("data:image/svg+xml;base64,") for source in sources)
-    labels = set(ElementTree.fromstring(b64decode(sources[0].split(",")[1])).itertext())
-    assert {MARKUP, MATH} <= labels
+    assert sources and all(source.startswith("data:image/svg+xml;base64,") for source in sources)
+    assert {MARKUP, MATH} <= set(figures(page)["Sobol&#39; indices"])
+
+
+def test_several_outputs_open_with_one_table(campaign):
+    opening = page_of(campaign[0]).split("<h2>")[0]
+    cells = re.findall(r'<td class="share"[^>]*>(\d+)%', opening)
+    totals = campaign[1].to_pandas()["total"].unstack(0).loc[[MARKUP, MATH, "c"], ["<b>y", "v"]]
+    assert cells == [f"{100 * total:.0f}" for total in totals.to_numpy().ravel()]
+    assert opening.count("<table") == 1 and "depends most on" not in opening
+
+
+def test_an_arrays_main_effects_are_curves_at_three_values(campaign):
+    low, middle, high = campaign[1].plot("effects", "v").axes[0].lines
+    for curve, a in ((low, 0.05), (middle, 0.5), (high, 0.95)):
+        np.testing.assert_allclose(curve.get_ydata(), np.array([a, 2 * a]) + 0.5, atol=0.01)
+
+
+def test_many_long_names_lead_with_three_and_fold_the_rest(tmp_path):
+    names = [f"H + O2 + M <=> HO2 + M, reaction {k}" for k in range(14)]
+    slopes = np.r_[4, 3, 2.5, 2, np.full(10, 0.01)]
+    finish(manual(cube(names), **exactly(64)), tmp_path, lambda **x: slopes @ list(x.values()))
+    page = page_of(tmp_path)
+    opening = page.split("<h2>")[0]
+    assert re.findall(r"reaction (\d+)</code>", opening) == ["0", "1", "2"]
+    assert "One more input reaches 5%. 10 of the 14 inputs could be held fixed" in opening
+    assert "<summary>10 more, with under 1% each" in page
+    drawn = figures(page)
+    assert sum("reaction" in label for label in drawn["Sobol&#39; indices"]) == 4
+    # One check has no trend, and a sum has no interactions.
+    assert not {"Convergence", "Interactions"} & set(drawn)
+
+
+def test_a_long_name_keeps_both_its_ends():
+    shown = text("Negative electrode active material volume fraction 12", 16, lines=2)
+    assert shown.startswith("Negative") and shown.endswith("12") and "…" in shown
+    assert [len(line) <= 16 for line in shown.split("\n")] == [True, True]
+
+
+def test_main_effects_of_correlated_inputs_are_conditional_means(tmp_path):
+    correlation = {"inputs": ["a", "b"], "matrix": [[1, 0.4826], [0.4826, 1]]}
+    study = manual(dict.fromkeys("ab", stats.norm()), correlation=correlation)
+    result = finish(study, tmp_path, lambda a, b: 2 * a + 0 * b)
+    for axes, slope in zip(result.plot("effects").axes, (2, 2 * 0.5), strict=True):
+        x, y = axes.lines[0].get_data()
+        np.testing.assert_allclose(y, slope * x, atol=0.02)
+
+
+def test_a_limit_gets_its_curve_its_drivers_and_its_likeliest_inputs(tmp_path):
+    limits = {"p": {"output": "y", "above": 15}}
+    study = manual(
+        dict.fromkeys("ab", stats.norm()), probabilities=limits, stop={"probability_error": 0.1}
+    )
+    result = finish(study, tmp_path, lambda a, b: 4 * a + 3 * b)
+    levels, chances = result.plot("exceedance").axes[0].lines[0].get_data()
+    np.testing.assert_allclose(chances, stats.norm.sf(levels / 5), rtol=0.15)
+    rows = re.findall(
+        r"<td>([ab])</td><td>(\d+)%</td><td>.*?</td><td>(.*?)</td>", page_of(tmp_path)
+    )
+    assert [row[0] for row in rows] == ["a", "b"]
+    # The design point lies three standard deviations out, along (0.8, 0.6).
+    np.testing.assert_allclose(np.array(rows)[:, 1].astype(float), [64, 36], atol=3)
+    np.testing.assert_allclose(np.array(rows)[:, 2].astype(float), [2.4, 1.8], atol=0.2)
 
 
 @needs("chromium")
@@ -48,7 +122,7 @@ def test_page_renders_in_chromium(campaign, tmp_path):
     flags += [
         "--disable-background-networking",
         "--disable-component-update",
-        "--window-size=1000,1400",
+        "--window-size=1000,3000",
     ]
     flags += [f"--user-data-dir={tmp_path}/profile", f"--screenshot={tmp_path}/page.png"]
     flags += ["--host-resolver-rules=MAP * ~NOTFOUND"] + ["--no-sandbox"] * (os.geteuid() == 0)
@@ -79,6 +153,6 @@ def test_results_in_python(campaign):
 def test_unfinished_campaign_has_a_report(tmp_path, told):
     campaign = Campaign(manual(cube("a")), tmp_path)
     campaign.tell(campaign.ask()[:told].assign(y=1.0))
-    page = write_report(Snapshot.read(tmp_path)).read_text()
-    assert "There are no indices for y yet" in page
+    page = page_of(tmp_path)
+    assert "There are no indices for <code>y</code> yet" in page
     assert f"In progress, with {told} runs done ({32 - told} pending)" in page

@@ -4,10 +4,9 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import TWO_INPUTS, attempt, survivors, wait_for, write
+from helpers import TWO_INPUTS, attempt, dakota_results, survivors, wait_for, write
 
 from prefect_uq import InputError, Study
-from prefect_uq.simulators import dakota
 from prefect_uq.simulators.readers import read_outputs
 from prefect_uq.store.outcome import RunFailed
 from prefect_uq.study.simulator import Output
@@ -208,11 +207,11 @@ def test_one_driver_under_real_dakota_and_under_ours(tmp_path, cli):
 
 
 def test_dakota_results_with_labels_and_fortran_exponents():
-    found = dakota.results(" 1.5D+03 f\n2 3 field_2\n[ 0 1 ]", {"f": None, "field": (2,)})
+    found = dakota_results(" 1.5D+03 f\n2 3 field_2\n[ 0 1 ]", {"f": None, "field": (2,)})
     assert {name: value.tolist() for name, value in found.items()} == {"f": 1500, "field": [2, 3]}
 
 
 @pytest.mark.parametrize("text", ["FAIL", "1.0 f", "1 2 3", "f 1 2"])
 def test_bad_dakota_results_fail_the_run(text):
     with pytest.raises(RunFailed):
-        dakota.results(text, {"f": None, "g": None})
+        dakota_results(text, {"f": None, "g": None})

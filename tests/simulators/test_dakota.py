@@ -4,11 +4,10 @@ import subprocess
 import sys
 
 import pytest
-from helpers import attempt, finish, write
+from helpers import attempt, dakota_results, finish, write
 
 from prefect_uq import InputError, Study
 from prefect_uq.campaign.loop import Loop
-from prefect_uq.simulators import dakota
 from prefect_uq.store.outcome import RunFailed
 from prefect_uq.study.variable_order import variable_order
 
@@ -89,17 +88,17 @@ def test_the_driver_sees_what_real_dakota_gives_it(tmp_path, kind):
     ],
 )
 def test_labels_that_name_the_outputs_are_followed(text):
-    assert dakota.results(text, {"mass": None, "stress": None}, 1) == {"mass": 1, "stress": 200}
+    assert dakota_results(text, {"mass": None, "stress": None}, 1) == {"mass": 1, "stress": 200}
 
 
 def test_a_fields_labels_may_have_brackets():
-    found = dakota.results("9 peak 2 T[2] 1 T[1]", {"T": (2,), "peak": None})
+    found = dakota_results("9 peak 2 T[2] 1 T[1]", {"T": (2,), "peak": None})
     assert (found["T"].tolist(), found["peak"]) == ([1, 2], 9)
 
 
 def test_one_label_out_of_place_is_an_error():
     with pytest.raises(RunFailed, match="in another order"):
-        dakota.results("200 stress\n1", {"mass": None, "stress": None})
+        dakota_results("200 stress\n1", {"mass": None, "stress": None})
 
 
 def test_a_stored_campaign_keeps_its_order(tmp_path, cli):

@@ -12,7 +12,7 @@ from prefect_uq.campaign.progress import Backlog, watcher
 from prefect_uq.cores import usable_cores
 from prefect_uq.errors import CampaignError
 from prefect_uq.flows.runners.dask_cluster import Keeper, start_cluster
-from prefect_uq.simulators.base import Job, Report, Simulator, Stopped, dismiss
+from prefect_uq.simulators.base import STOP_CHECK_SECONDS, Job, Report, Simulator, Stopped, dismiss
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.study.settings import Execution
 
@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 
 # How long the workers get to end their runs when the campaign stops.
 _DISMISSAL_SECONDS = 15
-_STOP_CHECK_SECONDS = 0.2
 # An adaptive cluster grows by the tasks that it sees waiting, so it is shown this many.
 _ADAPTIVE_SLOTS = 256
 
@@ -73,7 +72,7 @@ class DaskRunner:
         future = self._client.submit(_run_on_worker, self._simulator, jobs, threads, pure=False)
         ended = threading.Event()
         future.add_done_callback(lambda future: ended.set())
-        while not ended.wait(_STOP_CHECK_SECONDS):
+        while not ended.wait(STOP_CHECK_SECONDS):
             self._simulator.crew.check()
             self._keeper.raise_if_hopeless()
         try:

@@ -1,0 +1,19 @@
+"""Short digests of what a check depends on, by which a stored check is known to be current."""
+
+import json
+from collections.abc import Iterable
+from hashlib import sha256
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+_CHARACTERS = 16
+
+
+def fingerprint(settings: list[Any], runs: Iterable[list[NDArray[np.integer[Any]]]]) -> str:
+    """`runs` has, for each table of runs, the columns that tell its finished runs apart."""
+    digest = sha256(json.dumps(settings, sort_keys=True).encode())
+    for columns in runs:
+        digest.update(np.stack(columns).astype("<i8").tobytes())
+    return digest.hexdigest()[:_CHARACTERS]

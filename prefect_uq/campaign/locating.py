@@ -1,0 +1,46 @@
+"""Finding a study's campaign folder, and telling whether the two still agree."""
+
+from os import PathLike
+from pathlib import Path
+
+from prefect_uq.errors import InputError
+from prefect_uq.store.runs import DONE
+from prefect_uq.store.store import Store
+from prefect_uq.study.changes import differences
+from prefect_uq.study.model import Study, plan_of
+from prefect_uq.study.writing import as_stored
+
+StudyLike = Study | str | PathLike[str]
+FolderLike = str | PathLike[str] | None
+
+_MOST_DIFFERENCES = 20
+
+
+def locate(study: StudyLike, directory: FolderLike) -> tuple[Study, Path]:
+    """Read the study if it is a path, and find its campaign folder."""
+    if not isinstance(study, Study):
+        study = Study.from_file(study)
+    if directory is not None:
+        return study, Path(directory).absolute()
+    return study, study.folder / f"{study.file.stem if study.file else 'study'}.uq"
+
+
+def changes(store: Store, study: Study) -> list[str]:
+    """Describe each edit of the study that would make the stored runs mean something else."""
+    stored = store.meta.study
+    if store.settled and not store.meta.output_specs:
+        stored = stored | {"simulator": {"outputs": {name: {} for name in store.outputs}}}
+    lines = differences(stored, as_stored(study), store.count(DONE) > 0)
+    if not lines and (step := plan_of(study).step) != store.meta.step:
+        return [f"design.size: was {store.meta.step}, is now {step}"]
+    return lines
+
+
+def refuse_changes(store: Store, study: Study) -> None:
+    if lines := changes(store, study):
+        raise InputError(
+            f"{study.file or 'The study'}: differs from the campaign in {store.folder}:\n"
+            + "".join(f"  {line}\n" for line in lines[:_MOST_DIFFERENCES])
+            + "To keep the runs for the edited study, use `prefect-uq revise`. Or undo the "
+            "change, or start a new campaign in another folder with --dir."
+        )
