@@ -2,16 +2,20 @@
 
 import doctest
 import re
+import shutil
 import tomllib
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, needs
 
 from prefect_uq import Study
 from prefect_uq.campaign import ask_tell
 from prefect_uq.study import model
+from prefect_uq.study.writing import as_toml
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs/tutorial.md"
+NUMBER = re.compile(r"\d+(?:[.,]\d+)*(?:e[+-]\d+)?")
 BASE = {
     "inputs": {name: {"distribution": "expon"} for name in ("rw", "Tu", "Hu")},
     "simulator": {"outputs": ["flow"]},
@@ -22,9 +26,46 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("text", [text for page in PAGES for text in blocks(page, "toml")], ids=len)
+@pytest.mark.parametrize(
+    "text", [text for page in PAGES if page != TUTORIAL for text in blocks(page, "toml")], ids=len
+)
 def test_study_examples_are_valid(text):
     assert Study(**BASE | tomllib.loads(text)).inputs
+
+
+def merged(old, new):
+    both = [key for key in new if isinstance(old.get(key), dict)]
+    return old | new | {key: merged(old[key], new[key]) for key in both}
+
+
+def says_the_same(printed, quoted):
+    """Another processor may move the last digit."""
+    ours, theirs = (
+        [float(number.replace(",", "")) for number in NUMBER.findall(line)]
+        for line in (printed, quoted)
+    )
+    has_same_words = NUMBER.sub("", printed) == NUMBER.sub("", quoted)
+    return has_same_words and ours == pytest.approx(theirs, rel=0.1)
+
+
+@needs("ccx")
+def test_the_tutorial_prints_what_it_quotes(tmp_path, cli, server):
+    shutil.copy(ROOT / "examples/beam/beam.inp.j2", tmp_path)
+    study, commands = {}, []
+    page = TUTORIAL.read_text(encoding="utf-8")
+    for language, text in re.findall(r"^```(toml|console)\n(.*?)^```", page, re.S | re.M):
+        if language == "toml":
+            study = merged(study, tomllib.loads(text))
+            (tmp_path / "study.toml").write_text(as_toml(study))
+            continue
+        for line in text.splitlines():
+            if line.startswith("$"):
+                commands.append(line.split()[2])
+                status, out, error = cli(*line.split()[2:])
+                assert status == 0, error
+            else:
+                assert any(says_the_same(printed, line) for printed in out.splitlines()), out
+    assert commands == ["check", "run", "revise", "run", "run", "revise", "run"]
 
 
 def test_python_examples_run(tmp_path, monkeypatch, server):

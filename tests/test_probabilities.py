@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import evaluate, finish, manual, stored, within
+from helpers import TWO_INPUTS, evaluate, finish, manual, stored, within, write
 from scipy import stats
 
 from prefect_uq import Campaign, InputError, revise
@@ -220,3 +220,14 @@ def test_imported_runs_alone_give_a_probability(tmp_path):
 def test_a_wrong_limit_is_refused(tables, message):
     with pytest.raises(InputError, match=message):
         manual(**tables)
+
+
+def test_status_says_how_to_answer_a_limit_that_was_added_since(tmp_path, cli):
+    text = TWO_INPUTS + '[simulator]\noutputs = ["y"]'
+    finish(write(tmp_path, study_toml=text), None, plane)
+    write(tmp_path, study_toml=text + '\n[probabilities]\np = { output = "y", above = 1 }')
+    assert "new limit for p" in cli("status", "study.toml")[2]
+    cli("ask", "study.toml")
+    status, out, error = cli("status", "study.toml")
+    # The corner of the unit square beyond a + b = √2.
+    assert (status, error, "about 17%" in out) == (0, "", True)

@@ -4,13 +4,14 @@ import json
 import shutil
 import sys
 import textwrap
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from cyclopts import Parameter
 
 from prefect_uq.cli.options import Folder, Json, StudyFile, campaign_folder, refuse_overwriting
-from prefect_uq.errors import InputError, count
+from prefect_uq.errors import InputError, count, listing
 
 if TYPE_CHECKING:
     from prefect_uq.analysis.snapshot import Snapshot
@@ -40,7 +41,23 @@ def status(study: StudyFile, /, *, directory: Folder = None, as_json: Json = Fal
 
     folder = campaign_folder(study, directory)
     holder = running_holder(folder)
-    show(Snapshot.read(folder), as_json, holder and f"It is being run by {holder}.")
+    snapshot = Snapshot.read(folder)
+    show(snapshot, as_json, holder and f"It is being run by {holder}.")
+    _mention_new_limits(study, snapshot)
+
+
+def _mention_new_limits(study: Path, snapshot: "Snapshot") -> None:
+    """Results are read as stored, so a limit that was added since would be missing unexplained."""
+    from prefect_uq.study.model import Study
+
+    with suppress(InputError):
+        limits, stored = Study.from_file(study).probabilities, snapshot.study.probabilities
+        if new := [name for name, limit in limits.items() if stored.get(name) != limit]:
+            print(
+                f"{study} has a new limit for {listing(new)}. `prefect-uq run`, or `ask`, "
+                "works the probability out from the stored runs.",
+                file=sys.stderr,
+            )
 
 
 def report(study: StudyFile, /, *, directory: Folder = None) -> None:
@@ -48,7 +65,9 @@ def report(study: StudyFile, /, *, directory: Folder = None) -> None:
     from prefect_uq.analysis.snapshot import Snapshot
     from prefect_uq.report.page import write_report
 
-    print(f"Wrote {write_report(Snapshot.read(campaign_folder(study, directory)))}")
+    snapshot = Snapshot.read(campaign_folder(study, directory))
+    print(f"Wrote {write_report(snapshot)}")
+    _mention_new_limits(study, snapshot)
 
 
 def export(
