@@ -19,6 +19,8 @@ from prefect_uq import Campaign, Study
 from prefect_uq.simulators import dakota
 from prefect_uq.simulators.base import Job
 from prefect_uq.simulators.choose import open_simulator
+from prefect_uq.simulators.readers import read_outputs
+from prefect_uq.study.simulator import SimulatorSettings
 
 ROOT = Path(__file__).parent.parent
 RELEASED_CAMPAIGNS = ROOT / "tests/promises/campaigns"
@@ -157,6 +159,11 @@ def dakota_results(text, shapes, metadata=0):
     return {
         name: found[0] for name, found in dakota.located_results(text, shapes, metadata).items()
     }
+
+
+def read_output(folder, **spec):
+    settings = SimulatorSettings(command=["solver"], outputs={"y": spec})
+    return read_outputs(folder, settings, settings.outputs)["y"]
 
 
 def attempt(study, folder, *rows):

@@ -64,7 +64,7 @@ def sensitivity_dataset(
 def _by_input(indices: Indices | None, inputs: Inputs) -> dict[str, Any]:
     """An independent input's last two kinds are its first-order and total Sobol' indices."""
     variables: dict[str, Any] = {"single_input": ("single_input", inputs.names)}
-    factors = list(inputs.terms.values())[: inputs.factors]
+    factors = inputs.factor_columns
     alone = {term[0]: k for k, term in enumerate(factors) if len(term) == 1}
     for kind, sobol in zip(KINDS, (None, "first", "total"), strict=True):
         for end, suffix in ENDS.items():

@@ -91,9 +91,8 @@ def runs_in_all(runs: Floats, errors: Floats, target: float) -> tuple[int, int] 
     most = (excess + np.log(_SCATTER)) / _SLOWEST_FALL
     if most - least > np.log(_WIDEST_RANGE):
         return None
-    return _rounded(runs[-1] * np.exp(least) + 1, np.floor, runs[-1]), _rounded(
-        runs[-1] * np.exp(most), np.ceil, 0
-    )
+    fewest = _rounded(runs[-1] * np.exp(least) + 1, np.floor, runs[-1])
+    return fewest, _rounded(runs[-1] * np.exp(most), np.ceil, 0)
 
 
 def _rounded(runs: float, direction: np.ufunc, least: int) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from prefect_uq.analysis.failure_regions import failure_regions
-from prefect_uq.analysis.training import Training, held_values
+from prefect_uq.analysis.training import REPEAT, Training, held_values
 from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.reliability.margin import Evidence
 from prefect_uq.reliability.search import Tried
@@ -18,8 +18,8 @@ from prefect_uq.study.settings import Limit
 from prefect_uq.surrogates.noise import SAME_RESULT
 from prefect_uq.surrogates.scores import Scores
 
-# The purposes of aimed runs. A repeat tells noise from a rough output.
-NARROW, SEARCH, REPEAT = "narrow", "search", "repeat"
+# The purposes of aimed runs, beside `REPEAT`, which tells noise from a rough output.
+NARROW, SEARCH = "narrow", "search"
 # Kriging's error costs the square of its runs at every draw.
 _MOST_RUNS, _MOST_FAILED = 1000, 256
 # Aimed runs fail by no accident if this many have, and the design's rate makes that this unlikely.

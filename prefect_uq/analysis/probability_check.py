@@ -7,9 +7,10 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from prefect_uq.analysis.chances import Chance, chance_of
-from prefect_uq.analysis.limit_runs import NARROW, REPEAT, SEARCH, LimitRuns
+from prefect_uq.analysis.limit_runs import NARROW, SEARCH, LimitRuns
 from prefect_uq.analysis.probabilities import Obstacle, Probability, earlier_errors, to_dataset
 from prefect_uq.analysis.stopping import is_level
+from prefect_uq.analysis.training import REPEAT
 from prefect_uq.arrays import Floats
 from prefect_uq.cores import in_parallel
 from prefect_uq.reliability.aiming import narrowing_runs

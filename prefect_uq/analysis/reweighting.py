@@ -13,9 +13,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from prefect_uq.arrays import Floats
-from prefect_uq.study.distributions import parse_input
 from prefect_uq.study.inputs import Inputs
-from prefect_uq.study.settings import Correlation, Sensitivity
 
 # The thinnest place is that of this probability. A smaller one is no likelier to be met by a fresh
 # campaign's first runs.
@@ -32,7 +30,9 @@ def weights_after_revision(
 
     `earlier` has the "inputs" and "correlation" of each earlier design, with the "draws" from it.
     """
-    sources = [(_as_inputs(item), item["draws"]) for item in earlier]
+    sources = [
+        (Inputs.of_specs(item["inputs"], item["correlation"]), item["draws"]) for item in earlier
+    ]
 
     def density(x: Floats) -> Floats:
         """How many draws from the current distribution would lie as densely as all runs do."""
@@ -46,9 +46,3 @@ def weights_after_revision(
     probe = inputs.x(inputs.dependent(qmc.Sobol(inputs.d, rng=0).random(_PROBE_POINTS)))
     thinnest, at_runs = np.quantile(density(probe), _THINNEST_SHARE), density(x)
     return np.minimum(np.divide(thinnest, at_runs, out=np.zeros(len(x)), where=at_runs > 0), 1)
-
-
-def _as_inputs(item: Mapping[str, Any]) -> Inputs:
-    parsed = {name: parse_input(spec) for name, spec in item["inputs"].items()}
-    correlation = item["correlation"] and Correlation(**item["correlation"])
-    return Inputs(parsed, correlation, Sensitivity())

@@ -210,7 +210,7 @@ class Snapshot:
             if "second" in stored:
                 parts: Any = [stored["second" + suffix].values[:k, :k] for suffix in ENDS.values()]
             else:
-                factors = list(self.inputs.terms.values())[:k]
+                factors = self.inputs.factor_columns
                 surrogate, training = self._fit(name)
                 with threadpool_limits(1), np.errstate(all="ignore"):
                     unmeasured, seeded = np.full(k, np.nan), bool(self.inputs.seeds)

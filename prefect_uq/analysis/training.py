@@ -225,7 +225,7 @@ def fold_given(inputs: Inputs, x: Floats, dealt: Ints) -> tuple[Ints, Floats]:
     """Return the fold and weight of runs that no design of ours has chosen; see `fold_imported`."""
     discrete = [item.discrete for item in inputs.sampled.values()]
     # Correlated inputs lie close together by right, so one speaks for each block.
-    factors = list(inputs.terms.values())[: inputs.factors]
+    factors = inputs.factor_columns
     columns = [term[0] for term in factors if not discrete[term[0]]]
     folds, weights, inside = np.full(len(x), NO_FOLD), np.zeros(len(x)), inputs.can_give(x)
     unit = inside_cube(inputs.unit(x[inside]))[:, columns]

@@ -115,7 +115,7 @@ class ExtraRuns:
             return []
         total, high = found["total"].values, found["total_high"].values
         idle = (total < np.maximum(_IDLE_INDEX, _IDLE_SHARE * high)) & (high > _WIDE_REACH)
-        factors = list(self._inputs.terms.values())[: self._inputs.factors]
+        factors = self._inputs.factor_columns
         # A correlated block cannot be redrawn one column at a time.
         order = [k for k in np.argsort(total[: len(factors)], kind="stable") if idle[k]]
         columns = [factors[k][0] for k in order if len(factors[k]) == 1]

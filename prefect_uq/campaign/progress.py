@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 
 from prefect_uq.analysis.forecast import Standing
 
+PROGRESS_EVERY_SECONDS = 0.2
+
 
 @dataclass(frozen=True)
 class Backlog:

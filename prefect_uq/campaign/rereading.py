@@ -17,7 +17,7 @@ from prefect_uq.store.outcome import Outcome, RunFailed
 from prefect_uq.store.runs import DONE, FAILED, PENDING, PLANNED, RunTable
 from prefect_uq.store.store import Store
 from prefect_uq.study.model import Study
-from prefect_uq.study.simulator import Output
+from prefect_uq.study.outputs import Output
 
 # These keys describe an output, and do not change the numbers that are read for it.
 _LABELS = {"units", "dimension", "shape", "coordinates"}
@@ -89,9 +89,7 @@ class Rereader:
         values: dict[str, Floats] = {}
         for specs in self._readable_together():
             try:
-                shapes = {name: spec.known_shape for name, spec in specs.items()}
-                metadata = len(self._settings.dakota.metadata)
-                values |= read_outputs(folder, specs, shapes, self._settings.protocol, metadata)
+                values |= read_outputs(folder, self._settings, specs)
             except RunFailed as error:
                 self.trouble = dict.fromkeys(specs, f"in {folder.name}, {error}") | self.trouble
         return values
@@ -138,9 +136,8 @@ class Rereader:
         spec = self._outputs[name]
         is_grid = spec.coordinate_column is not None or spec.known_shape != values.shape
         if spec.coordinates and along and spec.coordinates != along and is_grid:
-            if (np.diff(along) > 0).all() and along[0] <= min(spec.coordinates) <= max(
-                spec.coordinates
-            ) <= along[-1]:
+            is_covered = along[0] <= min(spec.coordinates) and max(spec.coordinates) <= along[-1]
+            if (np.diff(along) > 0).all() and is_covered:
                 self.interpolated[name] += 1
                 return np.interp(spec.coordinates, along, values)
             return None

@@ -30,12 +30,11 @@ from prefect_uq.store.runs import DONE, PENDING
 from prefect_uq.store.store import Store, open_to_read
 from prefect_uq.study.changes import keeps_design
 from prefect_uq.study.model import Study, inputs_of, plan_of
-from prefect_uq.study.simulator import Output
+from prefect_uq.study.outputs import Output
 from prefect_uq.study.variable_order import variable_order, with_stored_order
 from prefect_uq.study.writing import as_stored
 
 Shapes = dict[str, tuple[int, ...]]
-_OWN_TABLES = ("design", "saltelli", "imported", "extra", "aimed")
 
 
 def revise(study: StudyLike, directory: FolderLike = None, *, dry_run: bool = False) -> Revision:
@@ -131,7 +130,8 @@ class _Reviser:
         return None
 
     def _runs(self, history: list[Store]) -> list[Outcome]:
-        found = (run for name in _OWN_TABLES for run in self._reader.outcomes(history, name))
+        own = [table.source for table in history[0].tables if table is not history[0].carried]
+        found = (run for name in own for run in self._reader.outcomes(history, name))
         return [replace(run, version=self._versions.get(run.version, run.version)) for run in found]
 
     def _rebuild(self, runs: dict[int, list[Outcome]], base: Store | None) -> list[str]:

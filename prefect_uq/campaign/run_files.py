@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from prefect_uq.errors import InputError
-from prefect_uq.files.tables import TextTable, name_key, read_table
+from prefect_uq.files.cells import TextTable, name_key
+from prefect_uq.files.tables import read_table
 from prefect_uq.files.writing import element_names
 from prefect_uq.store.folder import holds_campaign
 from prefect_uq.store.store import Store
 from prefect_uq.study.model import Study
 from prefect_uq.study.one_input import Input
-
-Shapes = dict[str, tuple[int, ...] | None]
+from prefect_uq.study.outputs import known_shapes
 
 
 def read_results(path: Path, study: Study, folder: Path) -> pd.DataFrame:
@@ -94,7 +94,7 @@ def _read(path: Path, names: list[str], study: Study) -> TextTable:
 def _outputs(table: TextTable, study: Study, folder: Path) -> dict[str, Any]:
     if not table.rows:
         raise InputError(f"{table.path}: has a header but no rows.")
-    shapes: Shapes = {name: spec.known_shape for name, spec in study.simulator.outputs.items()}
+    shapes = known_shapes(study.simulator.outputs)
     if holds_campaign(folder) and (store := Store(folder)).settled:
         shapes = store.shapes
     if not shapes:

@@ -24,8 +24,8 @@ from prefect_uq.store.outcome import Outcome
 from prefect_uq.store.runs import DONE, FAILED, PENDING
 from prefect_uq.store.store import open_to_read
 from prefect_uq.study.model import Study
+from prefect_uq.study.outputs import check_output_names
 from prefect_uq.study.section import KeyProblem
-from prefect_uq.study.simulator import check_output_names
 
 _current: ContextVar["Session | None"] = ContextVar("session", default=None)
 

@@ -1,7 +1,6 @@
 """Indices from a table of runs alone."""
 
 import logging
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from hashlib import sha256
@@ -19,20 +18,24 @@ from prefect_uq.analysis.training import fold_given
 from prefect_uq.arrays import Bools
 from prefect_uq.campaign.loop import Loop
 from prefect_uq.campaign.run_files import read_bare_table
+from prefect_uq.campaign.table_rows import (
+    finished_rows,
+    is_numbers,
+    typed,
+    without_aimed_runs,
+    without_totals,
+)
 from prefect_uq.campaign.table_study import FEWEST_ROWS, TableStudy, study_of_table, suspected_marks
 from prefect_uq.errors import InputError, choices
 from prefect_uq.files.writing import replacing
 from prefect_uq.report.page import write_report
 from prefect_uq.result import Result
-from prefect_uq.study.distributions import parse_input
 from prefect_uq.study.frames import column, input_values
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.model import Study
-from prefect_uq.study.settings import Correlation, Sensitivity
 from prefect_uq.study.writing import table_lines
 
 _MOST_COMPARED = 8192
-_TOTALS = {"total", "totals", "sum", "mean", "average"}
 _STUDY = """\
 # Written from a table of {rows:,} runs ({digest}). It assumes:
 {notes}
@@ -91,8 +94,8 @@ def analyse_frame(
 ) -> Analysis:
     """Write the study at `path`, or under the next free name, and import the runs beside it."""
     frame = frame.rename(columns=str)
-    frame, dropped = _without_totals(frame)
-    frame, aimed = _without_aimed_runs(frame)
+    frame, dropped = without_totals(frame)
+    frame, aimed = without_aimed_runs(frame)
     for name in ignore:
         if name not in frame:
             raise InputError(f"has no column {name!r} to ignore. {choices(name, frame, 'columns')}")
@@ -100,8 +103,8 @@ def analyse_frame(
     if len(frame) < FEWEST_ROWS or not outputs:
         raise InputError(f"needs an output and at least {FEWEST_ROWS} rows, and has {len(frame)}.")
     others = [name for name in dict.fromkeys(frame) if name not in (*outputs, *ignore)]
-    columns = pd.DataFrame({name: _typed(column(frame, name, "input")) for name in others})
-    found = _study_of_runs(columns, finished := _finished(results, marks))
+    columns = pd.DataFrame({name: typed(column(frame, name, "input")) for name in others})
+    found = _study_of_runs(columns, finished := finished_rows(results, marks))
     columns = columns[list(found.inputs)]
     notes = [*dropped, *aimed, *found.notes, *_noise(found.inputs, columns, results)]
     notes += [text for k, v in results.items() if not marks for text in suspected_marks(k, v)]
@@ -124,15 +127,6 @@ def analyse_frame(
         return Analysis(loop.snapshot(), path, [*filter(None, described), *notes])
 
 
-def _finished(results: dict[str, Any], marks: list[float]) -> Bools:
-    def is_result(value: Any) -> bool:
-        if isinstance(value, float):
-            return math.isfinite(value) and value not in marks
-        return _is_numbers(value) and bool((np.isfinite(value) & ~np.isin(value, marks)).all())
-
-    return np.array(np.all([list(map(is_result, y)) for y in results.values()], axis=0))
-
-
 def _study_of_runs(columns: pd.DataFrame, finished: Bools) -> TableStudy:
     """Failed rows still show the distributions, unless the others then no longer follow those."""
     found = study_of_table(columns)
@@ -143,10 +137,7 @@ def _study_of_runs(columns: pd.DataFrame, finished: Bools) -> TableStudy:
             f"needs at least {FEWEST_ROWS} rows with results, and has {finished.sum()}."
         )
     note = f"{(~finished).sum():,} of the rows have no result, and are left out."
-    correlation = Correlation(**found.correlation) if found.correlation else None
-    inputs = Inputs(
-        {k: parse_input(v) for k, v in found.inputs.items()}, correlation, Sensitivity()
-    )
+    inputs = Inputs.of_specs(found.inputs, found.correlation)
     x = input_values(columns[finished], inputs)
     x = x[np.random.default_rng(0).permutation(len(x))[:_MOST_COMPARED]]
     if not fold_given(inputs, x, np.arange(len(x)))[1].any():
@@ -156,45 +147,12 @@ def _study_of_runs(columns: pd.DataFrame, finished: Bools) -> TableStudy:
     return replace(found, notes=[*found.notes, note])
 
 
-def _without_totals(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    """A spreadsheet may end in a row that sums up the runs."""
-    for name, values in frame.items() if len(frame) else ():
-        last = values.iloc[-1]
-        if isinstance(last, str) and last.casefold() in _TOTALS and (values == last).sum() == 1:
-            return frame.iloc[:-1], [f"The last row is left out: its {name} is {last!r}."]
-    return frame, []
-
-
-def _without_aimed_runs(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    """Our own exports mark the runs aimed at a limit, which would distort the distributions."""
-    if (
-        list(frame).count("run_source") != 1
-        or not (aimed := frame["run_source"].isin(["aimed"])).any()
-    ):
-        return frame, []
-    return frame[~aimed], [f"{aimed.sum():,} of the rows were aimed at a limit, and are left out."]
-
-
-def _typed(values: pd.Series) -> pd.Series:
-    """A column of objects or pandas' own types may hold plain numbers."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return values.astype(object).map(str, na_action="ignore")
-    if values.dtype.kind in "bMm" and not values.isna().any():
-        return values
-    try:
-        return pd.to_numeric(values).astype(float)
-    except (ValueError, TypeError):
-        return values.astype(object).map(str, na_action="ignore")
-
-
 def _noise(inputs: dict[str, Any], columns: pd.DataFrame, results: dict[str, Any]) -> list[str]:
     """Add a seed input if rows with the same inputs have different results."""
     if any(spec["distribution"] == "seed" for spec in inputs.values()):
         return []
     sums = {
-        f"output {k}": [
-            float(np.sum(np.asarray(v, float))) if _is_numbers(v) else np.nan for v in y
-        ]
+        f"output {k}": [float(np.sum(np.asarray(v, float))) if is_numbers(v) else np.nan for v in y]
         for k, y in enumerate(results.values())
     }
     finished = columns.assign(**sums).dropna()
@@ -205,14 +163,10 @@ def _noise(inputs: dict[str, Any], columns: pd.DataFrame, results: dict[str, Any
     return ["Rows with the same inputs have different results, so the simulator is taken as noisy."]
 
 
-def _is_numbers(value: Any) -> bool:
-    return isinstance(value, float) or np.asarray(value).dtype.kind in "biuf"
-
-
 def _digest(columns: pd.DataFrame, results: dict[str, Any]) -> str:
     """Tell this table's study from that of another with the same distributions."""
     rows = pd.util.hash_pandas_object(columns, index=False).to_numpy().tobytes()
-    values = (np.asarray(v, float).tobytes() for y in results.values() for v in y if _is_numbers(v))
+    values = (np.asarray(v, float).tobytes() for y in results.values() for v in y if is_numbers(v))
     return sha256(rows + b"".join(values)).hexdigest()[:12]
 
 

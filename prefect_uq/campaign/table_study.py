@@ -13,12 +13,10 @@ from scipy.sparse.csgraph import connected_components
 from prefect_uq import limits
 from prefect_uq.analysis.dependence import correlated_pairs, follows_from, otherwise_dependent_pairs
 from prefect_uq.errors import InputError, listing
-from prefect_uq.files.tables import name_key
-from prefect_uq.study.distributions import parse_input
+from prefect_uq.files.cells import name_key
 from prefect_uq.study.estimation import fit_continuous, fit_correlation
 from prefect_uq.study.frames import input_values
 from prefect_uq.study.inputs import Inputs
-from prefect_uq.study.settings import Sensitivity
 
 FEWEST_ROWS = 8
 # Columns that this package's own exports and Dakota's tables add.
@@ -131,7 +129,7 @@ def _distribution(column: pd.Series) -> dict[str, Any]:
 
 
 def _values(found: TableStudy, columns: pd.DataFrame) -> tuple[Inputs, np.ndarray]:
-    inputs = Inputs({k: parse_input(v) for k, v in found.inputs.items()}, None, Sensitivity())
+    inputs = Inputs.of_specs(found.inputs, None)
     return inputs, input_values(columns, inputs)
 
 
@@ -164,7 +162,7 @@ def _find_dependence(found: TableStudy, columns: pd.DataFrame) -> None:
     for block in (np.flatnonzero(block_of == number) for number in range(count)):
         if len(block) > 1:
             names = listing(inputs.names[k] for k in block)
-            found.notes.append(f"{names} depend on each other, and get one index together.")
+            found.notes.append(f"{names} depend on each other, and are taken as correlated.")
 
 
 def suspected_marks(name: str, values: Sequence[Any]) -> list[str]:

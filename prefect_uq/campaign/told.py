@@ -15,8 +15,8 @@ from prefect_uq.store.runs import DONE, FAILED, PLANNED
 from prefect_uq.store.store import Store
 from prefect_uq.study.frames import column
 from prefect_uq.study.inputs import Inputs
+from prefect_uq.study.outputs import Output, check_output_names
 from prefect_uq.study.section import KeyProblem
-from prefect_uq.study.simulator import Output, check_output_names
 
 # Inputs are often rounded on their way to a solver. A told one may be off by this share of the
 # input's middle 80%, plus this share of its own size.

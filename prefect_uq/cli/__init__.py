@@ -23,12 +23,7 @@ from prefect_uq.cli import (
 )
 from prefect_uq.cli.options import BAD_INPUT, FAILED, INTERRUPTED, warn
 from prefect_uq.errors import CampaignError, Cancelled, HungUp, InputError
-
-# Set before Prefect is imported, and only where the user has not chosen.
-_DEFAULTS = {
-    "DO_NOT_TRACK": "1",
-    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
-}
+from prefect_uq.flows import NO_TELEMETRY
 
 app = App(
     name="prefect-uq",
@@ -64,7 +59,8 @@ def _interrupt(number: int, frame: object) -> NoReturn:
 
 
 def main() -> NoReturn:
-    for name, value in _DEFAULTS.items():
+    # These must be set before Prefect is imported.
+    for name, value in NO_TELEMETRY.items():
         os.environ.setdefault(name, value)
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:

@@ -57,9 +57,7 @@ def check(study: StudyFile, /, *, directory: Folder = None) -> int:
         return FAILED
     sources = {}
     if kept and settings.command:
-        shapes = {name: spec.known_shape for name, spec in settings.outputs.items()}
-        metadata = len(settings.dakota.metadata)
-        sources = readings(kept, settings.outputs, shapes, settings.protocol, metadata)
+        sources = readings(kept, settings, settings.outputs)
     for name, value in outcome.values.items():
         span = f"array of shape {value.shape}, from {value.min():.6g} to {value.max():.6g}"
         print(f"  {name} = {span if value.ndim else format(value, '.10g')}")

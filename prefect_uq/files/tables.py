@@ -2,146 +2,22 @@
 
 import csv
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import numpy as np
-
-from prefect_uq.arrays import Floats
-from prefect_uq.errors import InputError, choices, listing
-from prefect_uq.files.numbers import grouped, is_number, is_value, parse_number
+from prefect_uq.errors import InputError, listing
+from prefect_uq.files.cells import ERROR_CELL, Row, TextTable, is_blank, name_key
+from prefect_uq.files.numbers import is_value
 from prefect_uq.files.text import read_text
 from prefect_uq.files.workbooks import is_workbook, read_sheets
 
 _SEPARATORS = (";", "\t", ",", "|", None)
 # How many lines are searched for the header, and how many of the last ones choose the separator.
 _HEADER_SEARCH, _SEPARATOR_SEARCH = 500, 200
-_NO_VALUE = {"", "n/a", "na", "#n/a", "null", "none", "fail", "failed"}
-# A spreadsheet's error, in any language: #DIV/0!, #N/A, #WERT!, or LibreOffice's Err:502.
-_ERROR_CELL = re.compile(r"#[¡¿]?[A-ZÀ-ÞА-Я][A-ZÀ-ÞА-Я/._0]*[!?]?|Err:\d{3}")
 # A unit does not start with a digit, except as in 1/s.
 _UNIT = re.compile(r"(?![-+.]?\d).*|1/\D.*")
-_THOUSANDS = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}\{mark}\d{{3}}") for mark in ".,"}
 _FORMULA_GUARD = re.compile(r"^'(?=[=+\-@])")
-
-Row = tuple[int, list[str]]
-
-
-def name_key(name: str) -> str:
-    """Return what is left of a name once case and spacing are ignored."""
-    return " ".join(unicodedata.normalize("NFC", name).casefold().split())
-
-
-@dataclass
-class TextTable:
-    """Cells as text, each row with its line number. Columns go by name, or by number from 1."""
-
-    path: Path
-    header: list[str]
-    rows: list[Row]
-    separator: str | None
-    # Names that mean something to the reader: a column "r" must not stand in for a missing "R".
-    known: Collection[str] = ()
-
-    @cached_property
-    def _places(self) -> dict[str, list[int]]:
-        places: dict[str, list[int]] = {}
-        for place, name in enumerate(self.header):
-            places.setdefault(name_key(name), []).append(place)
-        return places
-
-    def _matches(self, column: str) -> list[int]:
-        places = self._places.get(name_key(column), [])
-        exact = [place for place in places if self.header[place] == column]
-        return exact or [place for place in places if self.header[place] not in self.known]
-
-    def has(self, column: str) -> bool:
-        return bool(self._matches(column))
-
-    def texts(self, column: str | int) -> list[str]:
-        place = column - 1 if isinstance(column, int) else self.place(column)
-        for line, cells in self.rows:
-            if place >= len(cells):
-                raise InputError(f"{self.path}, line {line}: ends before column {column!r}.")
-        return [cells[place] for _, cells in self.rows]
-
-    def place(self, column: str) -> int:
-        places = self._matches(column)
-        if not places:
-            hint = choices(column, self.header, "columns")
-            raise InputError(f"{self.path}: has no column {column!r}. {hint}")
-        if len(places) > 1:
-            raise InputError(f"{self.path}: has {len(places)} columns named {column!r}. Keep one.")
-        return places[0]
-
-    def is_text(self, column: str | int) -> bool:
-        """Tell a column of words from one of numbers, in which a stray word is a slip."""
-        cells = [cell for cell in self.texts(column) if cell][:_SEPARATOR_SEARCH]
-        return 2 * sum(is_value(cell) or bool(_ERROR_CELL.fullmatch(cell)) for cell in cells) < len(
-            cells
-        )
-
-    def numbers(self, column: str | int) -> Floats:
-        """Return a column's numbers, with NaN for an empty cell or N/A."""
-        values = np.full(len(self.rows), np.nan)
-        for k, text in enumerate(self.texts(column)):
-            if not _is_blank(text):
-                try:
-                    values[k] = self._number(text)
-                except ValueError as error:
-                    place = f"{self.path}, line {self.rows[k][0]}, column {column!r}"
-                    raise InputError(f"{place}: {error}.") from None
-        return values
-
-    def _number(self, text: str) -> float:
-        if match := grouped(text):
-            mark = match[1]
-            is_either = mark in ".," and _THOUSANDS[mark].fullmatch(text)
-            if not is_either or self._marks_thousands(mark, text):
-                return parse_number(text.replace(mark, "").replace(",", "."))
-        if "," in text and not is_number(text.replace(",", ".")):
-            raise ValueError(f"{text[:40]!r} is not a plain number; drop any unit or stray mark")
-        return parse_number(text.replace(",", "."))
-
-    def _marks_thousands(self, mark: str, text: str) -> bool:
-        """1,234 is a thousand in one country and about one in the next, so ask the other cells."""
-        (decimal, grouping), other = self._marks, ".,".replace(mark, "")
-        # Programs write decimal points among decimal commas by mistake, but never the reverse.
-        is_shown = mark in grouping or (mark == "," and other in decimal and self.separator != ";")
-        if is_shown and mark not in decimal:
-            return True
-        is_usual = mark == ("," if self.separator == ";" else ".")
-        if not is_shown and other not in decimal and (is_usual or mark in decimal):
-            return False
-        raise ValueError(
-            f"the {mark!r} in {text!r} could mark decimals or thousands; "
-            "save the file with commas between cells, decimal points and no grouping"
-        )
-
-    @cached_property
-    def _marks(self) -> tuple[set[str], set[str]]:
-        """The marks that some cell can only be using for decimals, and only for thousands."""
-        decimal, grouping = set[str](), set[str]()
-        for cell in (cell for _, cells in self.rows for cell in cells):
-            marks = [mark for mark in ".," if mark in cell]
-            if len(marks) == 1 and marks[0] in decimal and cell.count(marks[0]) == 1:
-                continue
-            if not marks or _THOUSANDS[marks[0]].fullmatch(cell):
-                continue
-            if match := grouped(cell):
-                grouping.add(match[1])
-                decimal.update(filter(None, [match[2]]))
-            elif is_number(cell.replace(",", ".")):
-                decimal.update(marks)
-        return decimal, grouping
-
-
-def _is_blank(cell: str) -> bool:
-    return cell.casefold() in _NO_VALUE or bool(_ERROR_CELL.fullmatch(cell))
 
 
 def read_table(path: Path, names: Sequence[str] = ()) -> TextTable:
@@ -201,13 +77,13 @@ def parse_table(
 
 
 def _is_data(cells: list[str]) -> bool:
-    return _numeric(cells) or bool(_ERROR_CELL.fullmatch(cells[0]) and any(map(is_value, cells)))
+    return _numeric(cells) or bool(ERROR_CELL.fullmatch(cells[0]) and any(map(is_value, cells)))
 
 
 def _are_units(cells: list[str], below: list[str]) -> bool:
     """Tell a row of units under the header: it has no number, and words where numbers follow."""
     pairs = zip(cells, below, strict=False)
-    has_words = any(not _is_blank(cell) and is_value(number) for cell, number in pairs)
+    has_words = any(not is_blank(cell) and is_value(number) for cell, number in pairs)
     return has_words and all(_UNIT.fullmatch(cell) and not is_value(cell) for cell in cells)
 
 

@@ -14,7 +14,7 @@ from prefect.futures import PrefectFuture
 from prefect.task_runners import ThreadPoolTaskRunner
 
 from prefect_uq import limits
-from prefect_uq.campaign.progress import watcher
+from prefect_uq.campaign.progress import PROGRESS_EVERY_SECONDS, watcher
 from prefect_uq.campaign.session import Session
 from prefect_uq.errors import Cancelled
 from prefect_uq.flows.runners import open_runner
@@ -23,8 +23,6 @@ from prefect_uq.flows.workload import Workload
 from prefect_uq.simulators.base import dismiss
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.tasks.evaluate import Batch, evaluate
-
-_PROGRESS_EVERY_SECONDS = 0.2
 
 
 class Dispatcher:
@@ -112,7 +110,7 @@ class Dispatcher:
             self._in_flight[batch] = future = self._tasks.submit(evaluate, {"batch": batch})
             future.add_done_callback(partial(_announce, self._finished, batch))
         with suppress(Empty):
-            wait = _PROGRESS_EVERY_SECONDS if self._in_flight else 0
+            wait = PROGRESS_EVERY_SECONDS if self._in_flight else 0
             if ended := self._finished.get(timeout=wait):
                 return self._collect(ended)
         return set()

@@ -16,10 +16,10 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 
+from prefect_uq.flows import NO_TELEMETRY
 from prefect_uq.simulators.processes import Tethered
 
 _EXIT_SECONDS = 5
-_QUIET = {"DO_NOT_TRACK": "1", "PREFECT_SERVER_ANALYTICS_ENABLED": "false"}
 _TEMPORARY = {
     "PREFECT_UI_ENABLED": "0",
     "PREFECT__SERVER_EPHEMERAL": "1",
@@ -34,7 +34,7 @@ class TemporaryServer:
     def __init__(self, settings: dict[str, str]) -> None:
         # Any user of this machine can reach a port on loopback, but not read our environment.
         self.password = f"prefect-uq:{secrets.token_urlsafe(24)}"
-        environment = _QUIET | dict(os.environ) | settings | _TEMPORARY
+        environment = NO_TELEMETRY | dict(os.environ) | settings | _TEMPORARY
         environment["PREFECT_SERVER_API_AUTH_STRING"] = self.password
         self.log: Path | None = None
         orders, self._orders = os.pipe()

@@ -7,7 +7,7 @@ from pathlib import Path
 from tempfile import mkdtemp
 from typing import Any
 
-from prefect_uq.campaign.progress import Counts, watcher
+from prefect_uq.campaign.progress import PROGRESS_EVERY_SECONDS, Counts, watcher
 from prefect_uq.campaign.session import check_runner
 from prefect_uq.flows.runners import open_runner
 from prefect_uq.simulators.base import Job, dismiss
@@ -17,7 +17,6 @@ from prefect_uq.study.model import Study
 
 # Marks a folder as one that an earlier trial made, and so as safe to empty.
 _MARK = ".prefect-uq-check"
-_PROGRESS_EVERY_SECONDS = 0.2
 
 
 def trial_folder(campaign: Path) -> Path:
@@ -50,7 +49,7 @@ def try_run(study: Study, inputs: dict[str, Any], runs: Path) -> Outcome:
         runner = stack.enter_context(open_runner(study.execution, simulator, 1))
         while not outcomes:
             attempt = thread.submit(runner.run, [Job(0, 1, inputs)], keep)
-            while not wait([attempt], _PROGRESS_EVERY_SECONDS).done:
+            while not wait([attempt], PROGRESS_EVERY_SECONDS).done:
                 if (backlog := runner.backlog()).waiting_for:
                     watcher().running(Counts(0, 0, 1, 1, None, backlog))
             attempt.result()

@@ -18,6 +18,7 @@ from prefect_uq.errors import InputError
 from prefect_uq.simulators.processes import end_groups, was_stopped
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.study.model import Study
+from prefect_uq.study.outputs import known_shapes
 
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -112,7 +113,7 @@ class Simulator(ABC):
         self.place = place_of(study)
         self.study_folder = study.folder
         self.timeout = study.simulator.timeout
-        self.shapes = {name: spec.known_shape for name, spec in study.simulator.outputs.items()}
+        self.shapes = known_shapes(study.simulator.outputs)
         # How many runs share this machine's cores.
         self.workers = workers
         self.vectorized = study.simulator.vectorized

@@ -37,9 +37,7 @@ class CommandSimulator(Simulator):
         return self._recipe.prepare(job, folder)
 
     def read(self, folder: Path) -> dict[str, Floats]:
-        settings = self._settings
-        metadata = len(settings.dakota.metadata)
-        return read_outputs(folder, settings.outputs, self.shapes, settings.protocol, metadata)
+        return read_outputs(folder, self._settings, self._settings.outputs)
 
     def run(self, job: Job) -> Outcome:
         def execute(job: Job, folder: Path, identity: str) -> claim.Claim:

@@ -20,7 +20,8 @@ from prefect_uq.simulators.curves import from_named, shaped
 from prefect_uq.simulators.in_folder import STDOUT
 from prefect_uq.simulators.table_choice import chosen_lines
 from prefect_uq.store.outcome import RunFailed, Shapes, collect, missing_output
-from prefect_uq.study.simulator import Output
+from prefect_uq.study.outputs import Output, known_shapes
+from prefect_uq.study.simulator import SimulatorSettings
 
 # JSON as Fortran and C write it: a D exponent, a bare decimal point, or a lower-case nan.
 _LOOSE_NUMBER = re.compile(r'"(?:\\.|[^"\\])*"|([-+]?(?:[\d.][\w.+-]*|nan|inf(?:inity)?))', re.I)
@@ -46,18 +47,19 @@ class Reading(NamedTuple):
 
 
 def read_outputs(
-    folder: Path, specs: Mapping[str, Output], shapes: Shapes, protocol: str, metadata: int = 0
+    folder: Path, settings: SimulatorSettings, specs: Mapping[str, Output]
 ) -> dict[str, Floats]:
-    found = readings(folder, specs, shapes, protocol, metadata)
-    return collect({name: reading.value for name, reading in found.items()}, shapes)
+    found = readings(folder, settings, specs)
+    return collect({name: reading.value for name, reading in found.items()}, known_shapes(specs))
 
 
 def readings(
-    folder: Path, specs: Mapping[str, Output], shapes: Shapes, protocol: str, metadata: int = 0
+    folder: Path, settings: SimulatorSettings, specs: Mapping[str, Output]
 ) -> dict[str, Reading]:
-    """`metadata` is how many values a Dakota driver writes after its responses."""
+    """`specs` has the outputs to read, which may be only some of the study's."""
+    shapes, metadata = known_shapes(specs), len(settings.dakota.metadata)
     try:
-        if protocol == "dakota":
+        if settings.protocol == "dakota":
             text = read_text(folder / dakota.RESULTS, lenient=True)
             lines = list(enumerate(text.split("\n"), start=1))
             return {

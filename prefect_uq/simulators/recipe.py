@@ -20,7 +20,7 @@ from prefect_uq.simulators import dakota, templates
 from prefect_uq.simulators.base import Job, Launch, beside, digest, place_of
 from prefect_uq.store.outcome import RunFailed
 from prefect_uq.study.model import Study, inputs_of
-from prefect_uq.study.simulator import Output
+from prefect_uq.study.outputs import Output, known_shapes
 from prefect_uq.study.variable_order import variable_order
 
 _FIRST_LINE_BYTES = 1000
@@ -208,7 +208,7 @@ class Recipe:
 
     def _for_dakota(self, job: Job, folder: Path, launch: Launch) -> Launch:
         values = {name: job.inputs[name] for name in self._order}
-        shapes = {name: spec.known_shape for name, spec in self._settings.outputs.items()}
+        shapes = known_shapes(self._settings.outputs)
         settings, driver = self._settings.dakota, self._command[0]
         text = dakota.parameters(values, self._continuous, shapes, job.sample + 1, settings, driver)
         (folder / dakota.PARAMETERS).write_text(text, encoding="utf-8")

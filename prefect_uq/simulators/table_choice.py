@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from prefect_uq.files.cells import name_key
 from prefect_uq.files.listings import Block, Line, split_tables
-from prefect_uq.files.tables import name_key, names_columns
+from prefect_uq.files.tables import names_columns
 from prefect_uq.store.outcome import RunFailed
-from prefect_uq.study.simulator import Output
+from prefect_uq.study.outputs import Output
 
 _MOST_SHOWN = 4
 

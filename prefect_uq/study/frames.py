@@ -7,8 +7,8 @@ import pandas as pd
 
 from prefect_uq.arrays import Floats
 from prefect_uq.errors import InputError, choices, listing
+from prefect_uq.files.cells import name_key
 from prefect_uq.files.numbers import SAVED_PRECISION, is_number, parse_number
-from prefect_uq.files.tables import name_key
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.one_input import Input
 

@@ -1,7 +1,8 @@
 """A study's inputs together: design columns, dependence, and the terms that get an index."""
 
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -11,6 +12,7 @@ from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.errors import listing
 from prefect_uq.files.numbers import SAVED_PRECISION
 from prefect_uq.samplers.correlation import copula_matrix
+from prefect_uq.study.distributions import parse_input
 from prefect_uq.study.one_input import Input
 from prefect_uq.study.section import KeyProblem
 from prefect_uq.study.settings import Correlation, Sensitivity
@@ -84,6 +86,16 @@ class Inputs:
         # The direct method has no surrogate to draw from, so it fits one only on request.
         by_default = self.correlation is not None and sensitivity.method != "direct"
         self.have_shapley = by_default if sensitivity.shapley is None else sensitivity.shapley
+
+    @classmethod
+    def of_specs(cls, specs: Mapping[str, Any], correlation: Mapping[str, Any] | None) -> Self:
+        """Build them from a study file's [inputs] and [correlation] alone."""
+        parsed = {name: parse_input(spec) for name, spec in specs.items()}
+        return cls(parsed, Correlation(**correlation) if correlation else None, Sensitivity())
+
+    @property
+    def factor_columns(self) -> list[list[int]]:
+        return list(self.terms.values())[: self.factors]
 
     @cached_property
     def space(self) -> Space:

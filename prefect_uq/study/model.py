@@ -1,7 +1,5 @@
 """The study: one validated model behind the TOML file and the Python class."""
 
-import re
-import tomllib
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -17,7 +15,6 @@ from pydantic import (
 
 from prefect_uq import limits
 from prefect_uq.errors import InputError, choices, listing
-from prefect_uq.files.text import read_text
 from prefect_uq.samplers.plans import Plan
 from prefect_uq.study import salib
 from prefect_uq.study.distributions import parse_input
@@ -34,20 +31,13 @@ from prefect_uq.study.settings import (
     SurrogateSettings,
 )
 from prefect_uq.study.simulator import SimulatorSettings
+from prefect_uq.study.toml_file import read_tables
 
 _Input = Annotated[Any, PlainValidator(parse_input), PlainSerializer(lambda item: item.spec)]
 _DEFAULT_TOLERANCE = 0.05
 # For a probability alone, the first runs need only give each input's slope, and check those.
 _FEWEST_FIRST_RUNS = 8
 _MOST_COMPLAINTS = 20
-_TOML_SLIPS = {
-    "[\u201c\u201d\u2018\u2019]": 'Replace the curly quotes by straight ones (").',
-    "\u00a0": "Replace the no-break space by a plain one.",
-    r"= *-?\d+,\d": "Write numbers with a decimal point.",
-    r"= *-?(\.\d|\d+\.(?!\d))": "Put a digit on both sides of a decimal point.",
-    r'"[^"]*\\': "Put text that holds a backslash in single quotes.",
-    r"^[^=\"'\[]*[^\w\s=.-][^=]*=|^\w+ +\w+ *=|^\w*[^\x00-\x7f]": "Put the name in quotes.",
-}
 
 
 class Study(Section):
@@ -94,7 +84,7 @@ class Study(Section):
     def from_file(cls, path: str | PathLike[str]) -> Self:
         """Read a study file. Paths in it are relative to its folder."""
         path = Path(path)
-        tables = _parse(path)
+        tables = read_tables(path)
         try:
             study = cls(**tables)
         except InputError as error:
@@ -216,17 +206,3 @@ def _expand(given: dict[str, Any]) -> dict[str, Any]:
     if isinstance(inputs := given.get("inputs"), dict) and len(inputs) > limits.INPUTS:
         raise InputError(f"inputs: there are {len(inputs):,}, and the limit is {limits.INPUTS}.")
     return given
-
-
-def _parse(path: Path) -> dict[str, Any]:
-    text = read_text(path, limits.STUDY_BYTES)
-    try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        at = re.search(r"at line (\d+)", str(error))
-        line = text.split("\n")[int(at[1]) - 1].strip() if at else ""
-        message = f"{path}: is not valid TOML: {error}.\n    {line:.200}".rstrip()
-        for pattern, fix in _TOML_SLIPS.items():
-            if re.search(pattern, line):
-                raise InputError(f"{message}\n{fix}") from None
-        raise InputError(message) from None

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from prefect_uq import limits
 from prefect_uq.errors import choices
-from prefect_uq.files.tables import name_key
+from prefect_uq.files.cells import name_key
 
 
 class Section(BaseModel):

@@ -6,8 +6,9 @@ import re
 from typing import Any
 
 from prefect_uq.study.model import Study
+from prefect_uq.study.outputs import Output
 from prefect_uq.study.plan import default_options
-from prefect_uq.study.simulator import DakotaSettings, Output, SimulatorSettings
+from prefect_uq.study.simulator import DakotaSettings, SimulatorSettings
 
 
 def as_stored(study: Study) -> dict[str, Any]:

@@ -153,6 +153,5 @@ def _fit_jump(
     each = np.logaddexp(
         log_expit(gate) - above**2 / (2 * noise), log_expit(-gate) - below**2 / (2 * noise)
     )
-    return weights, runs * (np.log(noise[:, 0]) - 1) - 2 * (each * used).sum(
-        axis=1
-    ) + known * np.log(runs)
+    misfit = runs * (np.log(noise[:, 0]) - 1) - 2 * (each * used).sum(axis=1)
+    return weights, misfit + known * np.log(runs)

@@ -4,12 +4,10 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import TWO_INPUTS, attempt, dakota_results, survivors, wait_for, write
+from helpers import TWO_INPUTS, attempt, dakota_results, read_output, survivors, wait_for, write
 
 from prefect_uq import InputError, Study
-from prefect_uq.simulators.readers import read_outputs
 from prefect_uq.store.outcome import RunFailed
-from prefect_uq.study.simulator import Output
 
 POINT = {"a": 0.1 + 0.2, "b": 1e-7}
 
@@ -135,8 +133,7 @@ Done in 12 s
 )
 def test_output_readers(tmp_path, text, spec, expected):
     (tmp_path / "out").write_text(text)
-    found = read_outputs(tmp_path, {"y": Output(file="out", **spec)}, {"y": None}, "json")
-    np.testing.assert_array_equal(found["y"], expected)
+    np.testing.assert_array_equal(read_output(tmp_path, file="out", **spec), expected)
 
 
 @pytest.mark.parametrize("last", ["2", "2 ******", "2 1.#INF", "2 NaN"])
@@ -144,7 +141,7 @@ def test_output_readers(tmp_path, text, spec, expected):
 def test_a_spoilt_last_row_fails_instead_of_giving_the_one_before(tmp_path, last, column):
     (tmp_path / "out").write_text(f"t T\n0 300\n1 350\n{last}\n")
     with pytest.raises(RunFailed):
-        read_outputs(tmp_path, {"y": Output(file="out", column=column)}, {"y": None}, "json")
+        read_output(tmp_path, file="out", column=column)
 
 
 DRIVER = f"""#!{sys.executable}

@@ -2,12 +2,10 @@
 
 import numpy as np
 import pytest
-from helpers import TWO_INPUTS, attempt, cube, manual, stored, write
+from helpers import TWO_INPUTS, attempt, cube, manual, read_output, stored, write
 
 from prefect_uq import Campaign, InputError, Study
-from prefect_uq.simulators.readers import read_outputs
 from prefect_uq.store.outcome import RunFailed
-from prefect_uq.study.simulator import Output
 
 
 def step(time, scale):
@@ -32,7 +30,7 @@ OWN_GRID = {"coordinate_column": "t", "coordinates": [0, 2, 4]}
 
 def read(folder, text, **spec):
     (folder / "out").write_text(text)
-    return read_outputs(folder, {"y": Output(file="out", **spec)}, {"y": None}, "json")["y"]
+    return read_output(folder, file="out", **spec)
 
 
 @pytest.mark.parametrize(
