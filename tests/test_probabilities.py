@@ -76,6 +76,32 @@ def test_an_output_that_is_mostly_zero(tmp_path):
     settles(result, stats.norm.sf(1.5))
 
 
+@pytest.mark.parametrize(
+    ("runs", "state"), [(8, "stalled"), pytest.param(512, "converged", marks=pytest.mark.slow)]
+)
+def test_a_verdict_is_counted_and_not_interpolated(tmp_path, runs, state):
+    study = aiming(stop={"min_runs": runs, "max_runs": 600}, above=0.5)
+    distance = 2 if runs == 8 else -0.5
+    result = finish(study, tmp_path, lambda a, b: 1.0 * (plane(a, b) > distance))
+    assert result.summary()["state"] == state
+    assert within(result.summary()["probabilities"]["p"], stats.norm.sf(distance))
+    assert ("only says on which side" in repr(result)) == (state == "stalled")
+
+
+def test_a_certain_event_has_a_probability_of_one(tmp_path):
+    found = finish(manual(), tmp_path, plane).probability(below=100)
+    assert found["value"] == found["high"] == 1 > found["low"] > 0.999
+
+
+def test_a_revised_study_samples_its_own_inputs_for_its_statistics(tmp_path):
+    finish(manual(NORMAL), tmp_path, plane)
+    fixed = aiming(NORMAL | {"b": {"distribution": "constant", "value": 2}}, above=3)
+    revise(fixed, tmp_path)
+    result = finish(fixed, tmp_path, plane)
+    settles(result, stats.norm.sf(3 * ROOT_2 - 2))
+    assert result.summary()["outputs"]["y"]["mean"] == pytest.approx(ROOT_2, abs=0.01)
+
+
 def test_any_element_of_an_array_counts(tmp_path):
     result = finish(aiming(above=2.5), tmp_path, lambda a, b: np.column_stack([a, b, 0 * a]))
     settles(result, 1 - stats.norm.cdf(2.5) ** 2)

@@ -9,6 +9,7 @@ from prefect_uq.analysis.limit_runs import LimitRuns
 from prefect_uq.arrays import Floats
 from prefect_uq.reliability.estimate import Estimate, estimate, relative_error
 from prefect_uq.reliability.margin import Margin
+from prefect_uq.reliability.plateaus import has_few_values, is_stepped
 from prefect_uq.reliability.search import searching_runs
 from prefect_uq.study.settings import Limit
 from prefect_uq.surrogates.rounding import varying
@@ -32,6 +33,7 @@ class Chance:
     passed: int  # how many runs have
     is_noisy: bool
     is_counted: bool  # from the runs themselves, for want of a surrogate to trust
+    is_stepped: bool  # the output only says pass or fail, so that no aimed run can help
     search: Floats
     fit: tuple[Margin, Estimate] | None
 
@@ -75,7 +77,11 @@ def chance_of(runs: LimitRuns, limit: Limit, tolerance: float | None) -> Chance:
     value, (low, high) = runs.share_passed(limit), _counted(runs, limit, _COUNT_ALONE)
     is_counted = True
     passed = int(tried.has_passed.sum())
-    if fit and not (passed and fit[0].runs_lacking):
+    # A surrogate would draw the boundary halfway between a pass and a fail, and be sure of it.
+    # Only among discrete inputs can the runs leave nothing in between.
+    has_gaps = fit is not None and not all(item.discrete for item in runs.inputs.sampled.values())
+    is_unplaced = has_gaps and has_few_values(evidence.margins)
+    if fit and not (passed and fit[0].runs_lacking) and not is_unplaced:
         found, (least, most) = fit[1], _counted(runs, limit, COUNT_AS_CHECK)
         top = max(found.outer, _UNTESTED_BOUND * (not passed)) if len(search) else found.high
         # A surrogate that the count contradicts is set aside.
@@ -84,4 +90,7 @@ def chance_of(runs: LimitRuns, limit: Limit, tolerance: float | None) -> Chance:
             value = float(np.clip(found.value, low, high))
     # Until a run has passed the limit, nothing shows that the simulator can.
     low = low if passed else 0.0
-    return Chance(value, low, high, passed, evidence.is_noisy, is_counted, search, fit)
+    stepped = has_gaps and is_stepped(evidence.margins)
+    # A count needs no search, since its runs may lie anywhere.
+    search = search[:0] if stepped else search
+    return Chance(value, low, high, passed, evidence.is_noisy, is_counted, stepped, search, fit)

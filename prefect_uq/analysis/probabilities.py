@@ -20,6 +20,7 @@ class Obstacle(StrEnum):
     UNREACHED = "unreached"
     FAILURES = "failures"
     NOISE = "noise"
+    STEPS = "steps"
     LEVEL = "level"
 
 

@@ -82,6 +82,8 @@ class ProbabilityCheck:
 
     def _obstacle(self, name: str, chance: Chance) -> Obstacle | None:
         tolerance, failures = self._stop.probability_error or 1, self._runs.failures_near_limits
+        if chance.is_stepped:
+            return Obstacle.STEPS
         if not len(chance.search) and (
             not chance.fit or (chance.high <= FLOOR and not chance.passed)
         ):

@@ -78,7 +78,16 @@ def runs_short(store: Store, stop: Stop) -> int:
 
 
 def has_converged(store: Store, stop: Stop, inputs: Inputs) -> bool:
-    return not (unmet(store, stop) or runs_short(store, stop) or awaits_a_value(store, inputs))
+    awaits_runs = runs_short(store, stop) or awaits_a_value(store, inputs)
+    return not (unmet(store, stop) or awaits_runs or _awaits_a_design(store, stop))
+
+
+def _awaits_a_design(store: Store, stop: Stop) -> bool:
+    """A revised study that asks only for probabilities must still sample its own inputs."""
+    if not stop.probability_error or not store.carried.exists or store.latin.released:
+        return False
+    diagnoses = map(diagnosis_of, store.results.by_output().values())
+    return any(diagnosis.problem or diagnosis.too_few_judges for diagnosis in diagnoses)
 
 
 def has_run_everything(history: xr.Dataset) -> bool:

@@ -16,6 +16,8 @@ _PILOT_DRAWS, _DRAWS_AT_ONCE, _MOST_DRAWS = 2**12, 2**13, 2**19
 # A bound on arithmetic, not on time, so that a seed fixes the result.
 _WORK = 4e10
 _PARTICLES = 1000
+# A region that no draw has met may hold as much as this many of them would.
+_UNMET_DRAWS = 3
 # A sampling error of this share of the whole adds 8% to it.
 _SMALL_SHARE = 0.4
 
@@ -49,14 +51,15 @@ def relative_error(value: float, low: float, high: float) -> float:
 def estimate(margin: Margin, tolerance: float, rng: np.random.Generator) -> Estimate:
     """Draw until the sampling error is small beside the `tolerance` or the surrogate's error."""
     mixture = _mixture(margin, rng)
-    sums, squares, count = np.zeros(4), np.zeros(4), 0
+    sums, squares, count = np.zeros((2, 4)), np.zeros((2, 4)), 0
     while True:
         u, weights = mixture.draw(_DRAWS_AT_ONCE, rng)
         band = margin.band(u)
-        counted = weights * (np.array(band) > 0)
-        sums, squares, count = sums + counted.sum(1), squares + (counted**2).sum(1), count + len(u)
-        low, value, high, outer = means = sums / count
-        errors = _Z * np.sqrt(np.maximum(squares / count - means**2, 0) / count)
+        past = np.array(band) > 0
+        counted = weights * np.array([past, ~past])
+        sums, squares, count = sums + counted.sum(2), squares + (counted**2).sum(2), count + len(u)
+        means, errors = _from_the_rarer_side(sums / count, squares / count, count)
+        low, value, high, outer = means
         is_precise = errors[1] <= _SMALL_SHARE * max(tolerance * value, value - low, high - value)
         if is_precise or count >= min(_MOST_DRAWS, _WORK / margin.work):
             break
@@ -66,6 +69,18 @@ def estimate(margin: Margin, tolerance: float, rng: np.random.Generator) -> Esti
     high = max(float(high), FLOOR)
     value, outer = min(float(value), high), max(float(outer), high)
     return Estimate(value, float(low), high, outer, mixture, u, weights, band)
+
+
+def _from_the_rarer_side(means: Floats, squares: Floats, count: int) -> tuple[Floats, Floats]:
+    """Return the probabilities of a band's four curves, and their sampling errors.
+
+    The arguments have a row for the draws past the limit, and one for the rest. The weights add to
+    1 only on average, so a likely event is known better as the complement of the rest.
+    """
+    errors = _Z * np.sqrt(np.maximum(squares - means**2, 0) / count)
+    if means[0, 1] <= means[1, 1]:
+        return means[0], errors[0]
+    return 1 - means[1], np.maximum(errors[1], _UNMET_DRAWS / count)
 
 
 def _mixture(margin: Margin, rng: np.random.Generator) -> Mixture:

@@ -121,9 +121,9 @@ class Margin:
         # Choosing runs by their own values would choose their noise too.
         predicted = settings.outputs(settings.targets(data.y)[:, 0] - residuals)
         distances = np.abs(predicted if self._evidence.is_noisy else data.y[:, 0])
-        near = np.argsort(distances, kind="stable")[
-            : max(_FEWEST_NEAR, int(_NEAR_SHARE * len(data)))
-        ]
+        # Where results tie, as a pass or a fail does, the predictions tell which runs are near.
+        order = np.lexsort((np.abs(predicted), distances))
+        near = order[: max(_FEWEST_NEAR, int(_NEAR_SHARE * len(data)))]
         residuals = np.sort((residuals / expected)[near])
         surprise = max(float(np.sqrt(np.mean(residuals**2))), 1.0)
         # A slope for each input and the kernel's own parameters use up degrees of freedom.

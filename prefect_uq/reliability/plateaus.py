@@ -27,6 +27,16 @@ def on_plateau(margins: Floats, sign: int) -> Bools:
     return np.array(tied & (tied.sum() >= _FEWEST_TIED))
 
 
+def has_few_values(margins: Floats) -> bool:
+    """Tell whether the runs say on which side of the limit they lie, but hardly how far from it."""
+    return bool(margins.min() <= 0 < margins.max() and len(np.unique(margins)) < _FEWEST_CLEAR)
+
+
+def is_stepped(margins: Floats) -> bool:
+    """Tell whether enough runs tie on both sides to show that the output has no other values."""
+    return has_few_values(margins) and all(on_plateau(margins, sign).any() for sign in (1, -1))
+
+
 def runs_lacking(margins: Floats, d: int) -> int:
     """Return how many more runs must lie clear of a floor, to tell where the output leaves it."""
     tied = on_plateau(margins, 1)

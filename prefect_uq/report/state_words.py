@@ -50,6 +50,11 @@ _STALLS: dict[Stall | Obstacle, tuple[str, str]] = {
         "The interval narrows only as the root of the runs, and stop.max_runs would not suffice. "
         "Raise either setting, and run again. No run is lost.",
     ),
+    Obstacle.STEPS: (
+        "Not converged after {}, since an output only says on which side of its limit a run lies",
+        "Its probability is then a count of the design's runs, which stop.min_runs narrows. Far "
+        "fewer runs will do if you put the limit on an output that says how near a run comes.",
+    ),
     Obstacle.LEVEL: (
         "Not converged, and a probability's interval stopped narrowing after {}",
         "The output may jump at its limit, or the target be finer than a check resolves. Accept a "
