@@ -10,6 +10,8 @@ from prefect_uq.reliability.estimate import FLOOR, Estimate
 from prefect_uq.reliability.margin import Band, Margin
 
 _DRAWS, _LEVELS = 2**15, 120
+# Standard errors of the sampling in a curve's band.
+_Z = 1.96
 # The curve's draws lie around these multiples of the regions' centres.
 _STRETCHES = np.array([0.3, 0.6, 0.85, 1.0, 1.25])
 # The curve runs from this probability down to this share of the limit's own.
@@ -54,8 +56,14 @@ def exceedance_curve(margin: Margin, found: Estimate, rng: np.random.Generator) 
         [_FIRST_PROBABILITY, _LAST_SHARE * max(found.value, FLOOR)], chances, values
     )
     levels = np.linspace(first, last, _LEVELS)
-    ends = (np.interp(-levels, -v, p, left=0) for v, p in map(falling, band))
-    return Curve(levels, Band(*ends))
+    low, value, high, outer = (np.interp(-levels, -v, p, left=0) for v, p in map(falling, band))
+    past = band.value > levels[:, None]
+    sampling = _Z * np.linalg.norm((past - value[:, None]) * weights, axis=1)
+    low, high, outer = (
+        np.clip(value + side * np.hypot(end - value, sampling), 0, 1)
+        for side, end in ((-1, low), (1, high), (1, outer))
+    )
+    return Curve(levels, Band(low, value, high, outer))
 
 
 def failing_draws(

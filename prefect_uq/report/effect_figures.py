@@ -21,6 +21,7 @@ from prefect_uq.report.canvas import (
     text,
     with_units,
 )
+from prefect_uq.report.tables import input_value
 from prefect_uq.surrogates.space import inside_cube
 
 _MOST_INPUTS, _MOST_ARRAY_INPUTS, _MOST_CATEGORIES, _MOST_ELEMENTS = 8, 3, 6, 300
@@ -73,7 +74,7 @@ def _curves(snapshot: Snapshot, output: str, columns: list[int]) -> Figure:
         values, means = _means_given(snapshot, output, column, levels)
         colours: list[Any] = [None] * _MOST_CATEGORIES if item.categories else [BLUE, GREY, ORANGE]
         for value, mean, colour in zip(item.as_given(values), means, colours, strict=False):
-            shown = f"{value:.3g}" if isinstance(value, float) else text(value, 16)
+            shown = text(input_value(value, digits=3), 16)
             marker = "o" * (len(along) < _MOST_MARKED)
             axes.plot(along[step], mean[step], marker=marker, color=colour, label=shown)
         axes.set_title(with_units(name, item.spec.get("units"), 28), size=9.5)

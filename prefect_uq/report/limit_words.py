@@ -7,7 +7,7 @@ from typing import Any
 from prefect_uq.analysis.snapshot import Snapshot
 from prefect_uq.report.names import MOST_NAMED, joined, named
 from prefect_uq.report.ranking import NEGLIGIBLE, NOTABLE, SHORT_LIST
-from prefect_uq.report.tables import Table
+from prefect_uq.report.tables import Table, input_value
 from prefect_uq.study.settings import Limit
 
 # From this probability on, a percentage reads better than "1 in so many".
@@ -94,7 +94,7 @@ def likeliest_inputs(snapshot: Snapshot, name: str) -> Table:
         item = snapshot.inputs.sampled[input_name]
         units = f" ({item.spec['units']})" if "units" in item.spec else ""
         values = (item.as_given(x[k : k + 1])[0] for x in (profile.medians, *profile.likeliest))
-        cells = (f"{value:.4g}" if isinstance(value, float) else str(value) for value in values)
+        cells = (input_value(value, digits=4) for value in values)
         is_folded = (
             snapshot.inputs.d > SHORT_LIST and table.rows and profile.drivers[k] < NEGLIGIBLE
         )

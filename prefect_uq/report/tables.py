@@ -39,6 +39,11 @@ def interval(index: Interval) -> str:
     return f"{index['value']:.3f} [{low:.3f}, {high:.3f}]"
 
 
+def input_value(value: object, digits: int) -> str:
+    """Round a number, without giving one such as 15570 an exponent. Anything else stays whole."""
+    return f"{float(f'{value:.{digits}g}'):g}" if isinstance(value, float) else str(value)
+
+
 def percent(index: Interval) -> str:
     """Return the interval's ends alone, as "70% to 74%"."""
     return "{:.0%} to {:.0%}".format(*outwards(index, 100))
