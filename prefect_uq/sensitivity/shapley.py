@@ -7,6 +7,7 @@ total.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtri
@@ -34,8 +35,10 @@ _FIRST_ROWS, _MOST_ROWS, _ROWS_AT_ONCE = 256, 2**14, 2**10
 _MOST_STARTS = 32
 # Bounds on arithmetic, not on time, so that a seed fixes the result. Besides the surrogate's own
 # work, a prediction costs this much for each input.
-_WORK, _PLANE_WORK, _WORK_PER_INPUT = 2e9, 3e7, 6
-_PLANE_ROWS, _MOST_PLANE_SETS = 2048, 32
+_WORK, _PLANE_WORK, _WORK_PER_INPUT = 2e9, 1e8, 6
+# The bound is this many times higher if the integration error alone may miss the tolerance.
+_EXTRA_WORK = 16
+_PLANE_ROWS, _MOST_PLANE_SETS = 2048, 96
 # An integration error is small enough below the first, or below this share of the surrogate's.
 _PRECISION, _SMALL_SHARE = 0.003, 0.25
 # Eight replicates can agree by chance, and promise digits that are not there.
@@ -56,39 +59,62 @@ def each_input(
     """
     conditional, rng = Conditional(scores), np.random.default_rng([seed, 4])
     model, plane = _with_plane(surrogate, conditional, rng)
-    movement = _movement(surrogate, conditional, rng)
-    predictions = scores.d + 2 * scores.is_correlated.sum()
-    work_per_row = REPLICATES * predictions * (surrogate.model.work + _WORK_PER_INPUT * scores.d)
+    of_plane = np.array(
+        in_parallel(partial(_explained_by_plane, plane, scores.copula), rng.spawn(REPLICATES))
+    )
+    affordable = _affordable_rows(surrogate, scores)
+    rows = _first_rows(affordable)
+    movement = _movement(surrogate, conditional, rows, rng)
     precision = min(_PRECISION, (tolerance or 1) / 4)
     known = np.array([np.ones(scores.d, bool), scores.is_correlated, scores.is_correlated])
-    stages, rows = [], _FIRST_ROWS
-
-    def replicate(stream: np.random.Generator) -> Floats:
-        of_model, of_plane = explained(model, conditional, rows, stream)
-        return rows * (of_model - of_plane + _explained_by_plane(plane, scores.copula, stream))
-
+    stages, sizes = [], []
     while True:
-        stages.append(in_parallel(replicate, rng.spawn(REPLICATES)))
-        parts = np.sum(stages, axis=0)[..., None]
-        if not np.isfinite(parts).all():
+        streams = rng.spawn(REPLICATES)
+        both = np.array(in_parallel(partial(explained, model, conditional, rows), streams))
+        if not np.isfinite(both).all():
             raise FitError("it predicts values that are not finite")
-        shares = ratio(parts, parts[:, :1].sum(axis=2, keepdims=True), _LEAST_REACH)
+        stages.append(both[:, 0] - both[:, 1])
+        sizes.append(rows)
+        beyond_plane = np.average(stages, axis=0, weights=sizes)
+        shares = _from_replicates(beyond_plane + of_plane)
         indices = of_single_inputs(shares, movement, found.refits, misfit, found.budget)
-        error, whole = (estimate.half_width[known].max() for estimate in (shares, indices))
+        # More rows would not lessen the error of the plane's own orders.
+        of_rows = _from_replicates(beyond_plane + of_plane.mean(axis=0))
+        errors, wholes = (estimate.half_width[known] for estimate in (of_rows, indices))
+        error, whole = errors.max(), wholes.max()
+        of_surrogate = np.sqrt(np.maximum(wholes**2 - errors**2, 0)).max()
+        may_save_runs = tolerance is not None and of_surrogate <= tolerance < whole
         rows *= 4
         if error <= max(precision, _SMALL_SHARE * whole) or rows > min(
-            _MOST_ROWS, _WORK / work_per_row
+            _MOST_ROWS, affordable * (_EXTRA_WORK if may_save_runs else 1)
         ):
             break
     ends = np.where(known[..., None], [indices.value, indices.low, indices.high], np.nan)
     return {kind: Estimate(*ends[:, k]) for k, kind in enumerate(KINDS)}
 
 
+def _affordable_rows(surrogate: Surrogate, scores: Scores) -> float:
+    predictions = REPLICATES * (scores.d + 2 * int(scores.is_correlated.sum()))
+    return _WORK / (predictions * (surrogate.model.unshared_work + _WORK_PER_INPUT * scores.d))
+
+
+def _first_rows(affordable: float) -> int:
+    # `explained` rounds its rows up, to nearly twice as many.
+    return int(np.clip(affordable / 2, 1, _FIRST_ROWS))
+
+
+def _from_replicates(variances: Floats) -> Estimate:
+    """Return the shares (3, d, 1), with their error, of the replicates' variances."""
+    parts = variances[..., None]
+    return ratio(parts, parts[:, :1].sum(axis=2, keepdims=True), _LEAST_REACH)
+
+
 def rough_shares(surrogate: Surrogate, scores: Scores) -> Floats:
     """Return the surrogate's `KINDS` (3, d) from few draws, which are the same at every call."""
     conditional, rng = Conditional(scores), np.random.default_rng(0)
     models = _with_plane(surrogate, conditional, rng)[0]
-    return _as_shares(explained(models, conditional, _FIRST_ROWS, rng))[0]
+    rows = _first_rows(_affordable_rows(surrogate, scores))
+    return _as_shares(explained(models, conditional, rows, rng))[0]
 
 
 def explained(
@@ -176,7 +202,9 @@ def _explained_by_plane(slopes: Floats, copula: Floats, rng: np.random.Generator
     return np.stack([shapley, first, (slopes**2).sum(axis=1) / np.linalg.inv(copula).diagonal()])
 
 
-def _movement(surrogate: Surrogate, conditional: Conditional, rng: np.random.Generator) -> Movement:
+def _movement(
+    surrogate: Surrogate, conditional: Conditional, rows: int, rng: np.random.Generator
+) -> Movement:
     """See how the indices move among the refits, as `compare_refits` does for Sobol's."""
     scores, pooling, splits = conditional.scores, _pooling(surrogate), surrogate.splits
 
@@ -184,6 +212,6 @@ def _movement(surrogate: Surrogate, conditional: Conditional, rng: np.random.Gen
         y = surrogate.refits.predict(scores.points_at(z)).reshape(len(z), splits, -1) @ pooling
         return np.hstack([y, y - y.mean(axis=1, keepdims=True)])
 
-    refits, changes = np.split(explained(models, conditional, _FIRST_ROWS, rng), 2)
+    refits, changes = np.split(explained(models, conditional, rows, rng), 2)
     of_changes = np.clip(_as_shares(changes.sum(axis=0, keepdims=True))[0], 0, 1)
     return Movement(jackknife_error(_as_shares(refits))[..., None], of_changes[..., None])

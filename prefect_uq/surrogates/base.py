@@ -67,6 +67,11 @@ class Model(ABC):
     # The inputs that it reads, if not all.
     inputs: Sequence[int] | None = None
 
+    @property
+    def unshared_work(self) -> float:
+        """The cost of one point of `predict`. Those of `mixed` may share most of theirs."""
+        return self.work
+
     @abstractmethod
     def predict(self, points: Floats) -> Floats:
         """Map points (n, d, 4) to outputs (n, m)."""

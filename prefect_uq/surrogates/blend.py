@@ -22,6 +22,10 @@ class Blend(Model):
         self.members = [(w, model) for w, model in zip(weights, models, strict=True) if w > 0]
         self.work = sum(model.work for _, model in self.members)
 
+    @property
+    def unshared_work(self) -> float:
+        return sum(model.unshared_work for _, model in self.members)
+
     def predict(self, points: Floats) -> Floats:
         return np.sum([w * model.predict(points) for w, model in self.members], axis=0)
 

@@ -72,6 +72,10 @@ class _Clipped(Model):
         self._model, self._limits = model, (low, high)
         self.work, self.inputs = model.work, model.inputs
 
+    @property
+    def unshared_work(self) -> float:
+        return self._model.unshared_work
+
     def predict(self, points: Floats) -> Floats:
         return np.clip(self._model.predict(points), *self._limits)
 

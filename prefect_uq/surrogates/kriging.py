@@ -36,6 +36,11 @@ class Kriging(Model):
         self._mean = (targets - self._matrix @ self._alpha).mean(axis=0)
         self._nugget = nugget
 
+    @property
+    def unshared_work(self) -> float:
+        # A product kernel has a factor for each input and run.
+        return 2.0 * self._width
+
     def _coordinates(self, points: Floats) -> Floats:
         return np.ascontiguousarray(points[:, self._columns, self.settings.scale].T)
 

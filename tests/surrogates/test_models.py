@@ -10,6 +10,7 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 
 from prefect_uq.study.model import inputs_of
 from prefect_uq.surrogates.base import Data, Model
+from prefect_uq.surrogates.blend import Blend
 from prefect_uq.surrogates.chaos import Basis, Chaos, select_terms
 from prefect_uq.surrogates.fitting import Runs, fit_surrogate
 from prefect_uq.surrogates.kernels import Product, Radial, Slanted, gaussian, matern52
@@ -87,6 +88,21 @@ def test_shortcut_for_mixed_points_equals_predicting_them(data, kernel):
         (points(20, 1), points(20, 2), [[], [1], [0, 2]]),
     )
     np.testing.assert_allclose(model.mixed(*arguments), Model.mixed(model, *arguments), atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", [Radial, Product])
+def test_unshared_work_covers_the_kernel_evaluations_of_a_prediction(data, kind):
+    evaluations = []
+
+    def counted(s):
+        evaluations.append(s.size)
+        return gaussian(s)
+
+    member = Kriging(data, settings(kind(counted), data))
+    model = Blend([member, member], np.array([0.5, 0.5]))
+    evaluations.clear()
+    model.predict(points(20, 1))
+    assert sum(evaluations) <= 20 * model.unshared_work <= 2 * sum(evaluations)
 
 
 @pytest.mark.parametrize("power", [-1.0, 0.0, 0.5])
