@@ -44,6 +44,16 @@ def test_a_second_region_that_the_first_runs_cannot_see_is_found(tmp_path):
     settles(result, 2 * stats.norm.sf(3))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("corner", [(1, 1), (1, -1), (-1, 1), (-1, -1)])
+def test_no_direction_is_left_out_before_a_limit_is_called_unreachable(tmp_path, corner):
+    def model(a, b):
+        # Only runs towards one corner show anything but a gentle slope.
+        return np.maximum(0.1 * a - 4, 10 * (plane(corner[0] * a, corner[1] * b) - 5.5))
+
+    settles(finish(aiming(above=0), tmp_path, model), stats.norm.sf(5.5))
+
+
 def test_correlated_inputs_follow_their_copula(tmp_path):
     correlation = {"inputs": ["a", "b"], "matrix": [[1, 0.891456], [0.891456, 1]]}
     study = aiming(below=-4, tables={"correlation": correlation})

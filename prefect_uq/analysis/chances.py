@@ -71,7 +71,7 @@ def chance_of(runs: LimitRuns, limit: Limit, tolerance: float | None) -> Chance:
     if len(levels) >= _FEWEST_RUNS and varying(levels[:, None]).any():
         with suppress(np.linalg.LinAlgError):
             margin = Margin(runs.scores, evidence)
-            fit = margin, estimate(margin, tolerance, rng)
+            fit = margin, estimate(margin, tried.u[tried.has_passed], tolerance, rng)
     search = searching_runs(fit, tried, tolerance, rng)
     search = search[runs.is_new(runs.inputs.x(runs.scores.unit(search)))]
     value, (low, high) = runs.share_passed(limit), _counted(runs, limit, _COUNT_ALONE)

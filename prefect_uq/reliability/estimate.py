@@ -48,9 +48,14 @@ def relative_error(value: float, low: float, high: float) -> float:
     return max(value - low, high - value) / value if value > 0 else np.inf
 
 
-def estimate(margin: Margin, tolerance: float, rng: np.random.Generator) -> Estimate:
-    """Draw until the sampling error is small beside the `tolerance` or the surrogate's error."""
-    mixture = _mixture(margin, rng)
+def estimate(
+    margin: Margin, passed: Floats, tolerance: float, rng: np.random.Generator
+) -> Estimate:
+    """Draw until the sampling error is small beside the `tolerance` or the surrogate's error.
+
+    `passed` has the normal scores of the runs that have passed the limit.
+    """
+    mixture = _mixture(margin, passed, rng)
     sums, squares, count = np.zeros((2, 4)), np.zeros((2, 4)), 0
     while True:
         u, weights = mixture.draw(_DRAWS_AT_ONCE, rng)
@@ -83,13 +88,15 @@ def _from_the_rarer_side(means: Floats, squares: Floats, count: int) -> tuple[Fl
     return 1 - means[1], np.maximum(errors[1], _UNMET_DRAWS / count)
 
 
-def _mixture(margin: Margin, rng: np.random.Generator) -> Mixture:
+def _mixture(margin: Margin, passed: Floats, rng: np.random.Generator) -> Mixture:
     """Find the regions past the limit by subset simulation, and again by a first sample."""
     found = [
         subset_simulation(function, margin.d, FLOOR / 10, rng)
         for function in (margin.value, lambda u: margin.band(u).outer)
     ]
-    u, weights = _around(found, rng).draw(_PILOT_DRAWS, rng)
+    # Subset simulation climbs the margin's slope, which can lead away from a region that runs met.
+    met = [np.pad(passed, ((0, 0), (0, margin.d - passed.shape[1])))] if len(passed) else []
+    u, weights = _around(found + met, rng).draw(_PILOT_DRAWS, rng)
     band = margin.band(u)
     value, high, outer = (
         u[resample(weights * (end > 0), _PARTICLES)] if (end > 0).any() else u[:0]

@@ -13,6 +13,8 @@ from prefect_uq.surrogates.scores import FURTHEST
 
 # The search ends after this many runs that found nothing, or 2 d + 2 if that is less.
 _MOST_IN_VAIN = 10
+# It gets this many times as many, if it would otherwise end with no run past the limit.
+_PATIENCE = 2
 _DIRECTIONS = 1000
 # A run covers the directions within about 30 degrees, if it lies this far past the distance of a
 # flat boundary with the limit's probability.
@@ -56,13 +58,23 @@ def searching_runs(
         if found.value:
             count = max(margin.runs_lacking, not tried.has_passed.any())
             picks += list(_typical_failures(found, count)[:, :d])
-    in_vain = np.count_nonzero(tried.is_search & is_far & ~tried.has_passed)
-    for _ in range(min(2 * d + 2, _MOST_IN_VAIN) - in_vain):
+    for _ in range(_runs_left(tried, is_far)):
         if nearness[k := nearness.argmin()] > _COVERED_COSINE:
             break
         picks.append(radius * directions[k])
         nearness = np.maximum(nearness, directions @ directions[k])
     return np.reshape(picks, (-1, d))
+
+
+def _runs_left(tried: Tried, is_far: Bools) -> int:
+    """Return how many more search runs may find nothing."""
+    in_vain = tried.is_search & is_far & ~tried.has_passed
+    allowed = min(2 * tried.u.shape[1] + 2, _MOST_IN_VAIN)
+    # The longer search is kept after a late find, since a second region may be as well hidden.
+    before_any_passed = np.cumsum(tried.has_passed) == 0
+    if np.count_nonzero(in_vain & before_any_passed) >= allowed:
+        allowed *= _PATIENCE
+    return allowed - int(in_vain.sum())
 
 
 def _typical_failures(found: Estimate, count: int) -> Floats:

@@ -32,6 +32,10 @@ class Exact:
         return Band(*[self.value(u)] * 4)
 
 
+def sampled(margin, tolerance, rng, passed=()):
+    return estimate(margin, np.reshape(passed, (-1, margin.d)), tolerance, rng)
+
+
 CASES = {
     "plane": (Exact(lambda u: u[:, 0] - 6, 2), stats.norm.sf(6)),
     "many inputs": (Exact(lambda u: u.sum(axis=1) / 10 - 4, 100), stats.norm.sf(4)),
@@ -43,15 +47,22 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_sampling_intervals_hold_the_exact_probability(case):
     margin, truth = CASES[case]
-    found = [estimate(margin, 0.2, np.random.default_rng(seed)) for seed in range(10)]
+    found = [sampled(margin, 0.2, np.random.default_rng(seed)) for seed in range(10)]
     assert sum(one.low <= truth <= one.high for one in found) >= 9
     assert max(one.error for one in found) < 0.1
+
+
+def test_a_region_that_a_run_has_met_counts_though_the_slope_leads_elsewhere():
+    margin = Exact(lambda u: np.maximum(0.1 * (u[:, 0] - 5.5), 10 * (u[:, 1] - 5.5)), 10)
+    run = 6.5 * np.eye(10)[1]
+    found = [sampled(margin, 0.1, np.random.default_rng(seed), run).value for seed in range(5)]
+    assert found == pytest.approx([2 * stats.norm.sf(5.5)] * 5, rel=0.1)
 
 
 def test_the_profile_of_a_plane_is_that_of_form():
     direction, rng = np.array([0.8, -0.6, 0.0]), np.random.default_rng(0)
     margin = Exact(lambda u: u @ direction - 4, 3)
-    found = estimate(margin, 0.1, rng)
+    found = sampled(margin, 0.1, rng)
     curve = profile.exceedance_curve(margin, found, rng)
     assert curve.chances.value == pytest.approx(stats.norm.sf(curve.levels + 4), rel=0.15)
     u, weights = profile.failing_draws(margin, found, rng)
@@ -65,7 +76,7 @@ def test_opposite_regions_are_told_apart_and_do_not_cancel():
         Exact(lambda u: np.maximum(u[:, 0] - 3, -3.3 - u[:, 0]), 8),
         np.random.default_rng(0),
     )
-    u, weights = profile.failing_draws(margin, estimate(margin, 0.1, rng), rng)
+    u, weights = profile.failing_draws(margin, sampled(margin, 0.1, rng), rng)
     assert profile.drivers(u, weights)[0] > 0.95
     first, second = profile.regions(margin, u, weights)
     tails = stats.norm.sf([3, 3.3])
