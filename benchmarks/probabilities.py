@@ -12,6 +12,7 @@ import pandas as pd
 from dakota_reliability import global_reliability
 from kept import PROCESSES, kept, source_digest
 from limit_states import LIMIT_STATES, SEEN, UNSEEN, LimitState, standard
+from scipy import stats
 from tables import header, row
 
 from prefect_uq import Campaign, Study
@@ -92,6 +93,33 @@ def unaimed(names, seeds):
         row(runs, f"{table['held'].mean():.0%}", lowest, f"{(table['low'] == 0).mean():.0%}")
 
 
+def _two_modes(digest, steepness, seed):
+    """Two flat boundaries at right angles. The likelier is steeper, so ordinary runs miss it."""
+    d, distance = (2, 3, 5)[seed % 3], (3, 4.5)[seed % 2]
+    gentle, steep = np.linalg.qr(np.random.default_rng(seed).standard_normal((d, d)))[0][:2]
+
+    def g(*x):
+        return np.minimum(distance + 0.2 - gentle @ x, steepness * (distance - steep @ x))
+
+    truth = 1 - stats.norm.cdf(distance + 0.2) * stats.norm.cdf(distance)
+    stop = {"probability_error": TOLERANCE, "max_runs": BUDGET}
+    problem = LimitState(g, standard(d), truth)
+    found = kept([digest, steepness, seed], lambda: campaign(problem, seed, stop=stop))
+    ratio = found["value"] / truth
+    held = found["low"] <= truth <= found["high"]
+    return found | {"ratio": ratio, "error": abs(ratio - 1), "held": held}
+
+
+def hidden(names, seeds):
+    header("Times as steep", "Runs", "Converged", "Within 10%", "Held", "Least value, of the truth")
+    with ProcessPoolExecutor(PROCESSES) as pool:
+        for steepness in (3, 10, 30):
+            one = partial(_two_modes, source_digest(), steepness)
+            table = pd.DataFrame(pool.map(one, range(seeds)))
+            runs, least = table["runs"].median(), table["ratio"].min()
+            row(steepness, f"{runs:g}", *_scores(table), f"{least:.0%}")
+
+
 def seconds(names, seeds):
     """Time each `ask` of a 10-input campaign whose tolerance is out of reach, from 184 runs on."""
 
@@ -116,7 +144,7 @@ def seconds(names, seeds):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (aimed, unaimed, seconds)}
+    parts = {part.__name__: part for part in (aimed, unaimed, hidden, seconds)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=parts, default="aimed")
     parser.add_argument("--problems", nargs="+", choices=LIMIT_STATES, default=list(LIMIT_STATES))
