@@ -18,6 +18,7 @@ from tables import header, row
 from prefect_uq import Campaign, Study
 
 TOLERANCE, BUDGET = 0.1, 200
+STOP = {"probability_error": TOLERANCE, "max_runs": BUDGET}
 # Dakota has solved a problem if its median error is within this.
 SOLVED = 0.2
 LIMIT = {"failure": {"output": "g", "below": 0}}
@@ -47,8 +48,14 @@ def campaigns(names, seeds, **tables):
             pool.map(partial(_kept_campaign, source_digest(), tables), names, seeds)
         )
     truth = np.array([LIMIT_STATES[name].probability for name in names])
-    held = (table["low"] <= truth) & (truth <= table["high"])
-    return table.assign(name=names, error=np.abs(table["value"] / truth - 1), held=held)
+    return _judged(table.assign(name=names, truth=truth))
+
+
+def _judged(table):
+    """Add each campaign's error, and whether its interval holds the truth."""
+    ratio = table["value"] / table["truth"]
+    held = table["truth"].between(table["low"], table["high"])
+    return table.assign(ratio=ratio, error=np.abs(ratio - 1), held=held)
 
 
 def _scores(part):
@@ -58,7 +65,7 @@ def _scores(part):
 
 
 def aimed(names, seeds):
-    table = campaigns(names, seeds, stop={"probability_error": TOLERANCE, "max_runs": BUDGET})
+    table = campaigns(names, seeds, stop=STOP)
     header(
         *("Problem", "Probability", "Runs", "Most runs", "Error"),
         *("Converged", "Within 10%", "Held", "Dakota's runs", "Dakota's error"),
@@ -102,12 +109,9 @@ def _two_modes(digest, steepness, seed):
         return np.minimum(distance + 0.2 - gentle @ x, steepness * (distance - steep @ x))
 
     truth = 1 - stats.norm.cdf(distance + 0.2) * stats.norm.cdf(distance)
-    stop = {"probability_error": TOLERANCE, "max_runs": BUDGET}
     problem = LimitState(g, standard(d), truth)
-    found = kept([digest, steepness, seed], lambda: campaign(problem, seed, stop=stop))
-    ratio = found["value"] / truth
-    held = found["low"] <= truth <= found["high"]
-    return found | {"ratio": ratio, "error": abs(ratio - 1), "held": held}
+    found = kept([digest, steepness, seed], lambda: campaign(problem, seed, stop=STOP))
+    return found | {"truth": truth}
 
 
 def hidden(names, seeds):
@@ -115,7 +119,7 @@ def hidden(names, seeds):
     with ProcessPoolExecutor(PROCESSES) as pool:
         for steepness in (3, 10, 30):
             one = partial(_two_modes, source_digest(), steepness)
-            table = pd.DataFrame(pool.map(one, range(seeds)))
+            table = _judged(pd.DataFrame(pool.map(one, range(seeds))))
             runs, least = table["runs"].median(), table["ratio"].min()
             row(steepness, f"{runs:g}", *_scores(table), f"{least:.0%}")
 
