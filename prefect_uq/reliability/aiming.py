@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from prefect_uq.arrays import TINY, Floats
-from prefect_uq.reliability.estimate import Estimate
 from prefect_uq.reliability.margin import Margin
+from prefect_uq.reliability.probability import SampledProbability
 from prefect_uq.reliability.sampling import resample
 
 # The candidates, shared among the limits with the widest intervals.
@@ -15,7 +15,9 @@ _POOL, _MOST_LIMITS = 512, 4
 _WIDEST = 1.0
 
 
-def narrowing_runs(limits: Sequence[tuple[Margin, Estimate]], count: int, tried: Floats) -> Floats:
+def narrowing_runs(
+    limits: Sequence[tuple[Margin, SampledProbability]], count: int, tried: Floats
+) -> Floats:
     """Return up to `count` runs, as the inputs' normal scores.
 
     The candidates are draws whose band holds a limit. Each pick is the one whose result would
@@ -40,7 +42,7 @@ def narrowing_runs(limits: Sequence[tuple[Margin, Estimate]], count: int, tried:
     return pool[picks[len(tried) :]]
 
 
-def _undecided(found: Estimate, count: int) -> tuple[Floats, Floats]:
+def _undecided(found: SampledProbability, count: int) -> tuple[Floats, Floats]:
     """Return draws that may lie on either side of the limit, and the share that each stands for."""
     weights = found.weights * ((found.band.low <= 0) & (found.band.high > 0))
     if not weights.any():
@@ -53,8 +55,8 @@ class _Belief:
     """One margin's errors at the candidates, of which `rows` are its own."""
 
     def __init__(self, margin: Margin, pool: Floats, rows: slice, shares: Floats) -> None:
-        self._covariance = margin.leader.covariance(margin.scores.points(pool))
-        self._noise, self._rows, self._shares = margin.leader.scatter**2 + TINY, rows, shares
+        self._covariance = margin.kriging.covariance(margin.scores.points(pool))
+        self._noise, self._rows, self._shares = margin.kriging.scatter**2 + TINY, rows, shares
 
     def _variances(self) -> Floats:
         return np.maximum(self._covariance.diagonal(), 0) + self._noise

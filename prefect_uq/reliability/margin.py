@@ -14,12 +14,12 @@ from scipy.special import ndtr, ndtri
 
 from prefect_uq.arrays import Bools, Floats
 from prefect_uq.cores import in_parallel
-from prefect_uq.reliability.plateaus import continued, on_plateau, runs_lacking
+from prefect_uq.reliability.plateaus import continued, on_plateau, runs_needed_off_floor
 from prefect_uq.surrogates.base import Data
-from prefect_uq.surrogates.kernels import KERNELS
-from prefect_uq.surrogates.kriging_search import slanted
-from prefect_uq.surrogates.likelihood import Settings, tune
-from prefect_uq.surrogates.posterior import Posterior
+from prefect_uq.surrogates.kriging.candidate import slanted
+from prefect_uq.surrogates.kriging.kernels import KERNELS
+from prefect_uq.surrogates.kriging.likelihood import Settings, tune
+from prefect_uq.surrogates.kriging.posterior import Posterior
 from prefect_uq.surrogates.scores import Scores
 from prefect_uq.surrogates.warp import Warp
 
@@ -41,7 +41,7 @@ _TAIL_DOUBT = 0.25
 
 
 @dataclass(frozen=True)
-class Evidence:
+class MarginRuns:
     """The finished runs' `points` and `margins`, the most telling first.
 
     `blind_spots` are the points of failed runs, if it is no accident that they failed. Around
@@ -91,11 +91,11 @@ class Margin:
     Without noise, whatever the models take for scatter counts as their error.
     """
 
-    def __init__(self, scores: Scores, evidence: Evidence) -> None:
+    def __init__(self, scores: Scores, evidence: MarginRuns) -> None:
         self.scores, self._evidence = scores, evidence
         self.d = scores.d + evidence.is_noisy
         margins = evidence.margins
-        self.runs_lacking = runs_lacking(margins, scores.d)
+        self.runs_needed_off_floor = runs_needed_off_floor(margins, scores.d)
         self._unit = float(np.ptp(margins) * (margins / np.ptp(margins)).std())
         y = (margins / self._unit)[:, None]
         data = continued(Data(scores.space, evidence.points, y, np.arange(len(y))))
@@ -111,7 +111,7 @@ class Margin:
             for settings, weight in zip(tried[:_MOST_MEMBERS], weights, strict=False)
             if weight > _LEAST_WEIGHT
         ]
-        self.leader = self._members[0].model
+        self.kriging = self._members[0].model
         # The arithmetic of one point's band.
         self.work = len(self._members) * len(data) ** 2
 
@@ -130,11 +130,24 @@ class Margin:
         freedom = max(len(data) - self.scores.d - 3, 3)
         return _Member(model, stats.t.isf(_TAIL / weight, freedom) * surprise, residuals)
 
+    def scatter_exceeds_error(self, u: Floats) -> bool:
+        """Tell whether the runs' scatter is larger than Kriging's own error at most of `u`."""
+        deviations = self.kriging.moments(self.scores.points(u))[1]
+        return bool(self.kriging.scatter > np.median(deviations))
+
+    @property
+    def leader(self) -> Posterior:  # former name
+        return self.kriging
+
+    @property
+    def runs_lacking(self) -> int:  # former name
+        return self.runs_needed_off_floor
+
     def value(self, u: Floats) -> Floats:
         """Return `band(u).value` at less cost."""
         if self._evidence.is_noisy:
             return self.band(u).value
-        value = self._unit * self.leader.predict(self.scores.points(u))[:, 0]
+        value = self._unit * self.kriging.predict(self.scores.points(u))[:, 0]
         return np.minimum(value, self._ceiling)
 
     def band(self, u: Floats) -> Band:
@@ -164,7 +177,7 @@ class Margin:
         if not len(self._evidence.blind_spots):
             return np.zeros(len(points), bool)
         failed, finished = (
-            self.leader.correlations(points, runs).max(axis=1)
+            self.kriging.correlations(points, runs).max(axis=1)
             for runs in (self._evidence.blind_spots, self._evidence.points)
         )
         return np.array(failed > finished)
@@ -193,3 +206,6 @@ def _candidates(data: Data) -> list[Settings]:
     if space.d > 1 and len(data) >= _SLANT_RUNS + _SLANT_RUNS_PER_INPUT * space.d:
         tried.append(slanted(data, min(tried, key=cost), data.points))
     return sorted(tried, key=cost)
+
+
+Evidence = MarginRuns  # former name

@@ -11,9 +11,9 @@ from scipy.special import erfcx
 
 from prefect_uq.arrays import Bools, Floats
 from prefect_uq.surrogates.base import Data
-from prefect_uq.surrogates.kernels import KERNELS
-from prefect_uq.surrogates.likelihood import Settings, tune
-from prefect_uq.surrogates.posterior import Posterior
+from prefect_uq.surrogates.kriging.kernels import KERNELS
+from prefect_uq.surrogates.kriging.likelihood import Settings, tune
+from prefect_uq.surrogates.kriging.posterior import Posterior
 
 _FEWEST_TIED, _FEWEST_CLEAR = 3, 4
 # What lies beneath is trusted from this many clear runs, and about two more for each input.
@@ -37,7 +37,7 @@ def is_stepped(margins: Floats) -> bool:
     return has_few_values(margins) and all(on_plateau(margins, sign).any() for sign in (1, -1))
 
 
-def runs_lacking(margins: Floats, d: int) -> int:
+def runs_needed_off_floor(margins: Floats, d: int) -> int:
     """Return how many more runs must lie clear of a floor, to tell where the output leaves it."""
     tied = on_plateau(margins, 1)
     if not tied.any() or margins.min() > 0:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtr, xlogy
 
 from prefect_uq.arrays import TINY, Floats
-from prefect_uq.reliability.estimate import FLOOR, Estimate
 from prefect_uq.reliability.margin import Band, Margin
+from prefect_uq.reliability.probability import MIN_PROBABILITY, SampledProbability
 
 _DRAWS, _LEVELS = 2**15, 120
 # Standard errors of the sampling in a curve's band.
@@ -24,19 +24,23 @@ _RAY = np.linspace(0, 1.2, 241)
 
 @dataclass(frozen=True)
 class Curve:
-    """The `chances` that the margin passes each of the `levels`."""
+    """The `probabilities` that the margin passes each of the `levels`."""
 
     levels: Floats
-    chances: Band
+    probabilities: Band
+
+    @property
+    def chances(self) -> Band:  # former name
+        return self.probabilities
 
 
 @dataclass(frozen=True)
-class Region:
+class ExceedanceRegion:
     share: float  # of the probability
     likeliest: Floats  # normal scores
 
 
-def exceedance_curve(margin: Margin, found: Estimate, rng: np.random.Generator) -> Curve:
+def exceedance_curve(margin: Margin, found: SampledProbability, rng: np.random.Generator) -> Curve:
     mixture, copies = found.mixture, len(_STRETCHES)
     stretched = replace(
         mixture,
@@ -51,9 +55,9 @@ def exceedance_curve(margin: Margin, found: Estimate, rng: np.random.Generator) 
         order = np.argsort(-values)
         return values[order], np.cumsum(weights[order])
 
-    values, chances = falling(band.value)
+    values, probabilities = falling(band.value)
     first, last = np.interp(
-        [_FIRST_PROBABILITY, _LAST_SHARE * max(found.value, FLOOR)], chances, values
+        [_FIRST_PROBABILITY, _LAST_SHARE * max(found.value, MIN_PROBABILITY)], probabilities, values
     )
     levels = np.linspace(first, last, _LEVELS)
     low, value, high, outer = (np.interp(-levels, -v, p, left=0) for v, p in map(falling, band))
@@ -66,8 +70,8 @@ def exceedance_curve(margin: Margin, found: Estimate, rng: np.random.Generator) 
     return Curve(levels, Band(low, value, high, outer))
 
 
-def failing_draws(
-    margin: Margin, found: Estimate, rng: np.random.Generator
+def exceeding_draws(
+    margin: Margin, found: SampledProbability, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Return scores past the limit, and weights that add to 1."""
     u, weights = found.mixture.draw(_DRAWS, rng)
@@ -91,7 +95,7 @@ def drivers(scores: Floats, weights: Floats) -> Floats:
     return np.array(divergences) / (sum(divergences) + TINY)
 
 
-def regions(margin: Margin, u: Floats, weights: Floats) -> list[Region]:
+def exceedance_regions(margin: Margin, u: Floats, weights: Floats) -> list[ExceedanceRegion]:
     """Group failing draws by direction, and return each group's point nearest the origin."""
     directions, leads = u / np.linalg.norm(u, axis=1, keepdims=True), list[Floats]()
     points: list[Floats] = []
@@ -101,14 +105,14 @@ def regions(margin: Margin, u: Floats, weights: Floats) -> list[Region]:
             points.append(ray[past.argmax()])
     for point in sorted(points, key=lambda point: float(point @ point)):
         if not point.any():
-            return [Region(1.0, point)]
+            return [ExceedanceRegion(1.0, point)]
         direction = point / np.linalg.norm(point)
         if all(direction @ lead / np.linalg.norm(lead) < _SAME_REGION_COSINE for lead in leads):
             leads.append(point)
     if not leads:
         return []
     nearest = (directions @ (leads / np.linalg.norm(leads, axis=1, keepdims=True)).T).argmax(axis=1)
-    found = map(Region, np.bincount(nearest, weights, len(leads)).tolist(), leads)
+    found = map(ExceedanceRegion, np.bincount(nearest, weights, len(leads)).tolist(), leads)
     ranked = sorted(found, key=lambda region: -region.share)[:_MOST_REGIONS]
     return [region for region in ranked if region.share >= _LEAST_REGION_SHARE]
 
@@ -126,3 +130,7 @@ def _starts(u: Floats, weights: Floats, directions: Floats) -> list[Floats]:
         starts += [u[nearest], weights[alike] @ u[alike] / weights[alike].sum()]
         left &= ~alike
     return [*starts, weights @ u] if len(u) else []
+
+
+regions = exceedance_regions  # former name
+failing_draws = exceeding_draws  # former name

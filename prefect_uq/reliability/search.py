@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from prefect_uq.arrays import TINY, Bools, Floats
-from prefect_uq.reliability.estimate import FLOOR, Estimate
 from prefect_uq.reliability.margin import Margin
+from prefect_uq.reliability.probability import MIN_PROBABILITY, SampledProbability
 from prefect_uq.reliability.sampling import resample
 from prefect_uq.surrogates.scores import FURTHEST
 
@@ -28,20 +28,29 @@ _GUESS = 1e-3
 
 
 @dataclass(frozen=True)
-class Tried:
+class RunHistory:
     """Every run so far, failed ones too: its normal scores (n, d) and what came of it."""
 
     u: Floats
-    has_passed: Bools
+    exceeds: Bools
     is_search: Bools
+
+    @property
+    def has_passed(self) -> Bools:  # former name
+        return self.exceeds
 
 
 def searching_runs(
-    fit: tuple[Margin, Estimate] | None, tried: Tried, tolerance: float, rng: np.random.Generator
+    fit: tuple[Margin, SampledProbability] | None,
+    tried: RunHistory,
+    tolerance: float,
+    rng: np.random.Generator,
 ) -> Floats:
     """Return the runs still needed, as normal scores, in the directions that no run has taken."""
     d, found = tried.u.shape[1], fit and fit[1]
-    probability = float(np.clip(found.value or found.high, FLOOR, 0.5)) if found else _GUESS
+    probability = (
+        float(np.clip(found.value or found.high, MIN_PROBABILITY, 0.5)) if found else _GUESS
+    )
     radius = min(-ndtri(probability * tolerance / 2) + _BEYOND, FURTHEST)
     radius *= np.sqrt(max(d / _INPUTS_AT_FULL_REACH, 1))
     lengths = np.linalg.norm(tried.u, axis=1)
@@ -56,7 +65,7 @@ def searching_runs(
         without_noise = np.pad(radius * directions, ((0, 0), (0, margin.d - d)))
         nearness[margin.value(without_noise) > 0] = 1
         if found.value:
-            count = max(margin.runs_lacking, not tried.has_passed.any())
+            count = max(margin.runs_needed_off_floor, not tried.exceeds.any())
             picks += list(_typical_failures(found, count)[:, :d])
     for _ in range(_runs_left(tried, is_far)):
         if nearness[k := nearness.argmin()] > _COVERED_COSINE:
@@ -66,18 +75,21 @@ def searching_runs(
     return np.reshape(picks, (-1, d))
 
 
-def _runs_left(tried: Tried, is_far: Bools) -> int:
+def _runs_left(tried: RunHistory, is_far: Bools) -> int:
     """Return how many more search runs may find nothing."""
-    in_vain = tried.is_search & is_far & ~tried.has_passed
+    in_vain = tried.is_search & is_far & ~tried.exceeds
     allowed = min(2 * tried.u.shape[1] + 2, _MOST_IN_VAIN)
     # The longer search is kept after a late find, since a second region may be as well hidden.
-    before_any_passed = np.cumsum(tried.has_passed) == 0
+    before_any_passed = np.cumsum(tried.exceeds) == 0
     if np.count_nonzero(in_vain & before_any_passed) >= allowed:
         allowed *= _PATIENCE
     return allowed - int(in_vain.sum())
 
 
-def _typical_failures(found: Estimate, count: int) -> Floats:
+def _typical_failures(found: SampledProbability, count: int) -> Floats:
     """Return draws that should pass the limit, to show that the simulator can."""
     past = found.band.low > 0 if (found.band.low > 0).any() else found.band.value > 0
     return found.u[resample(found.weights * past, count if past.any() else 0)]
+
+
+Tried = RunHistory  # former name

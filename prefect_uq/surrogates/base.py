@@ -101,7 +101,7 @@ class Fit:
     refits: Model
 
 
-class Recipe(ABC):
+class Candidate(ABC):
     """A candidate's tuned settings. They are stored, and give the same fit again without tuning."""
 
     kind: ClassVar[str]
@@ -112,7 +112,7 @@ class Recipe(ABC):
     def build(self, data: Data) -> Fit:
         """Fit with these settings. `data` may have more runs than they were tuned on."""
 
-    def retuned(self, data: Data) -> "Recipe":
+    def retuned(self, data: Data) -> "Candidate":
         """Return the settings for `data`, starting from these."""
         return self
 

@@ -44,7 +44,7 @@ def _weights(squares: Floats) -> Floats:
 def squared_errors(data: Data, run_weights: Floats, candidates: Sequence[Guarded]) -> Floats:
     """Return what each run adds to each candidate's mean squared error: (candidates, n)."""
     squares = np.stack([((c.fit.held_out - data.y) ** 2).sum(axis=1) for c in candidates])
-    penalties = 1 + _WILDNESS_PENALTY * np.array([c.wildness for c in candidates])
+    penalties = 1 + _WILDNESS_PENALTY * np.array([c.extrapolated_share for c in candidates])
     return squares * penalties[:, None] * run_weights / run_weights.sum()
 
 

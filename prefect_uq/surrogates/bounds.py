@@ -87,12 +87,12 @@ class _Clipped(Model):
 class Guarded:
     """A fit that cannot run away, with its predictions at the probe points.
 
-    `wildness`, from 0 to 1, is the share of the variance that it guessed to lie far from the runs.
+    `extrapolated_share` is the share of the variance that it guessed to lie far from the runs.
     """
 
     fit: Fit
     at_probe: Floats
-    wildness: float
+    extrapolated_share: float
 
 
 def guard(
@@ -123,7 +123,7 @@ def guard(
         reach /= np.sqrt(2)
     guessed = np.clip(wanted, 0, 1) * min(error / _GUESSING_ERROR, 1)
     # What was cut off may be real. The runs' own variance is 1.
-    wildness = max(guessed, (wanted - far_variance(reach)) / (1 + wanted))
+    extrapolated_share = max(guessed, (wanted - far_variance(reach)) / (1 + wanted))
     low, high = limits(reach)
     clipped = replace(
         fit,
@@ -133,4 +133,4 @@ def guard(
             fit.refits, np.tile(low, data.split_count), np.tile(high, data.split_count)
         ),
     )
-    return Guarded(clipped, np.clip(raw, low, high), float(wildness))
+    return Guarded(clipped, np.clip(raw, low, high), float(extrapolated_share))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from prefect_uq.arrays import TINY, Floats
-from prefect_uq.surrogates.fitting import Surrogate
+from prefect_uq.surrogates.surrogate import Surrogate
 
 # Repeats closer than this, in standard deviations, differ by rounding or a solver's tolerance.
 SAME_RESULT = 1e-6

@@ -31,20 +31,23 @@ class Scores:
         table = space.from_values(quantiles(np.tile(ndtr(middles)[:, None], self.d)))
         self._table = table.transpose(1, 0, 2).reshape(space.d * _STEPS, -1)
 
-    def own(self, u: Floats) -> Floats:
+    def correlated(self, u: Floats) -> Floats:
         """Return z (n, d). Columns of `u` past the inputs' are passed over."""
         u = u[:, : self.d]
         return np.clip(u @ self._root.T if self.is_correlated.any() else u, -FURTHEST, FURTHEST)
 
     def unit(self, u: Floats) -> Floats:
-        return ndtr(self.own(u))
+        return ndtr(self.correlated(u))
 
-    def of_unit(self, unit: Floats) -> Floats:
+    def from_unit(self, unit: Floats) -> Floats:
         """Invert `unit`."""
         return solve_triangular(self._root, ndtri(inside_cube(unit)).T, lower=True).T
 
+    own = correlated  # former name
+    of_unit = from_unit  # former name
+
     def points(self, u: Floats) -> Floats:
-        return self.points_at(self.own(u))
+        return self.points_at(self.correlated(u))
 
     def points_at(self, z: Floats) -> Floats:
         """Return the surrogates' points at the inputs' own scores."""

@@ -9,14 +9,14 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 
 from prefect_uq.reliability import profile
-from prefect_uq.reliability.estimate import estimate
 from prefect_uq.reliability.margin import Band
+from prefect_uq.reliability.probability import sample_probability
 from prefect_uq.report.limit_words import odds
 from prefect_uq.study.model import inputs_of
 from prefect_uq.surrogates.base import Data
-from prefect_uq.surrogates.kernels import KERNELS
-from prefect_uq.surrogates.likelihood import Likelihood, Settings
-from prefect_uq.surrogates.posterior import Posterior
+from prefect_uq.surrogates.kriging.kernels import KERNELS
+from prefect_uq.surrogates.kriging.likelihood import Likelihood, Settings
+from prefect_uq.surrogates.kriging.posterior import Posterior
 from prefect_uq.surrogates.space import VALUE
 
 
@@ -33,7 +33,7 @@ class Exact:
 
 
 def sampled(margin, tolerance, rng, passed=()):
-    return estimate(margin, np.reshape(passed, (-1, margin.d)), tolerance, rng)
+    return sample_probability(margin, np.reshape(passed, (-1, margin.d)), tolerance, rng)
 
 
 CASES = {
@@ -64,10 +64,10 @@ def test_the_profile_of_a_plane_is_that_of_form():
     margin = Exact(lambda u: u @ direction - 4, 3)
     found = sampled(margin, 0.1, rng)
     curve = profile.exceedance_curve(margin, found, rng)
-    assert curve.chances.value == pytest.approx(stats.norm.sf(curve.levels + 4), rel=0.15)
-    u, weights = profile.failing_draws(margin, found, rng)
+    assert curve.probabilities.value == pytest.approx(stats.norm.sf(curve.levels + 4), rel=0.15)
+    u, weights = profile.exceeding_draws(margin, found, rng)
     assert profile.drivers(u, weights) == pytest.approx(direction**2, abs=0.03)
-    (region,) = profile.regions(margin, u, weights)
+    (region,) = profile.exceedance_regions(margin, u, weights)
     assert region.likeliest == pytest.approx(4 * direction, abs=0.3)
 
 
@@ -76,9 +76,9 @@ def test_opposite_regions_are_told_apart_and_do_not_cancel():
         Exact(lambda u: np.maximum(u[:, 0] - 3, -3.3 - u[:, 0]), 8),
         np.random.default_rng(0),
     )
-    u, weights = profile.failing_draws(margin, sampled(margin, 0.1, rng), rng)
+    u, weights = profile.exceeding_draws(margin, sampled(margin, 0.1, rng), rng)
     assert profile.drivers(u, weights)[0] > 0.95
-    first, second = profile.regions(margin, u, weights)
+    first, second = profile.exceedance_regions(margin, u, weights)
     tails = stats.norm.sf([3, 3.3])
     assert [first.share, second.share] == pytest.approx(tails / tails.sum(), abs=0.03)
     assert [first.likeliest[0], second.likeliest[0]] == pytest.approx([3, -3.3], abs=0.1)

@@ -11,12 +11,12 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 from prefect_uq.study.model import inputs_of
 from prefect_uq.surrogates.base import Data, Model
 from prefect_uq.surrogates.blend import Blend
-from prefect_uq.surrogates.chaos import Basis, Chaos, select_terms
-from prefect_uq.surrogates.fitting import Runs, fit_surrogate
-from prefect_uq.surrogates.kernels import Product, Radial, Slanted, gaussian, matern52
-from prefect_uq.surrogates.kriging import Kriging
-from prefect_uq.surrogates.likelihood import Likelihood, Settings
+from prefect_uq.surrogates.chaos.model import Basis, Chaos, select_terms
+from prefect_uq.surrogates.kriging.kernels import Product, Radial, Slanted, gaussian, matern52
+from prefect_uq.surrogates.kriging.likelihood import Likelihood, Settings
+from prefect_uq.surrogates.kriging.model import Kriging
 from prefect_uq.surrogates.space import SCORE, UNIT
+from prefect_uq.surrogates.surrogate import Runs, fit_surrogate
 from prefect_uq.surrogates.warp import Warp
 
 SPACE = inputs_of(manual(cube("abc"))).space
@@ -138,7 +138,7 @@ def test_choosing_among_surrogates_does_not_flatter_noise():
 
 
 def test_runs_past_krigings_limit_are_held_out(monkeypatch):
-    monkeypatch.setattr("prefect_uq.surrogates.kriging_search._MOST_RUNS", 40)
+    monkeypatch.setattr("prefect_uq.surrogates.kriging.candidate._MOST_RUNS", 40)
     x = np.random.default_rng(0).random((64, 3))
     y = np.abs(x[:, :1] - 0.3) + x[:, 1:2]
     surrogate = fit_surrogate(SPACE, runs(x, y), "kriging")

@@ -8,17 +8,17 @@ from prefect_uq import Campaign, Result, cores
 from prefect_uq.analysis.snapshot import Snapshot
 from prefect_uq.samplers import GroupedLHS
 from prefect_uq.study.model import inputs_of
-from prefect_uq.surrogates import kriging_search
 from prefect_uq.surrogates.base import Data
-from prefect_uq.surrogates.candidates import Tuning
-from prefect_uq.surrogates.chaos import ChaosRecipe
-from prefect_uq.surrogates.fitting import Runs, fit_surrogate
-from prefect_uq.surrogates.kernels import KERNELS
-from prefect_uq.surrogates.kriging import Kriging
-from prefect_uq.surrogates.likelihood import Settings
-from prefect_uq.surrogates.piecewise import FORMS
+from prefect_uq.surrogates.chaos.model import ChaosCandidate
+from prefect_uq.surrogates.kriging import likelihood
+from prefect_uq.surrogates.kriging.kernels import KERNELS
+from prefect_uq.surrogates.kriging.likelihood import Settings
+from prefect_uq.surrogates.kriging.model import Kriging
+from prefect_uq.surrogates.piecewise.model import FORMS
+from prefect_uq.surrogates.selection import Tuning
 from prefect_uq.surrogates.space import UNIT
-from prefect_uq.surrogates.thin_plate import SplineRecipe
+from prefect_uq.surrogates.surrogate import Runs, fit_surrogate
+from prefect_uq.surrogates.thin_plate.model import SplineCandidate
 
 SPACE = inputs_of(manual(cube("abcd"))).space
 X = GroupedLHS(4, rng=0).random(80)
@@ -68,7 +68,7 @@ def test_a_joins_slopes_match_differences(form):
 def test_refits_equal_fitting_again_without_each_split():
     data = Data(SPACE, SPACE.from_values(X), np.c_[kinked(*X.T), X[:, 0] ** 3], np.arange(80) // 8)
     settings = Settings.start(KERNELS["product matern52"], 4, UNIT, None)
-    spline, chaos = SplineRecipe(UNIT, 0.0), ChaosRecipe(UNIT).retuned(data)
+    spline, chaos = SplineCandidate(UNIT, 0.0), ChaosCandidate(UNIT).retuned(data)
     points = SPACE.from_values(FRESH[:20])
     for refits, fit in (
         (Kriging(data, settings).refits(data), lambda rows, k: Kriging(rows, settings)),
@@ -76,7 +76,7 @@ def test_refits_equal_fitting_again_without_each_split():
         (
             chaos.build(data).refits,
             lambda rows, k: (
-                ChaosRecipe(UNIT, None, (chaos.selections[k + 1],) * 2).build(rows).model
+                ChaosCandidate(UNIT, None, (chaos.selections[k + 1],) * 2).build(rows).model
             ),
         ),
     ):
@@ -113,5 +113,5 @@ def test_results_depend_on_neither_the_cores_nor_interruptions(tmp_path, monkeyp
     tuning = Tuning.from_json(stored(tmp_path / "whole")["surrogates/y/settings"].item())
     assert (tuning.runs, tuning.searched_at) == (104, 96)
     # A reader gets the same surrogate back, and tunes nothing.
-    monkeypatch.delattr(kriging_search, "tune")
+    monkeypatch.delattr(likelihood, "minimize")
     assert Result(Snapshot.read(tmp_path / "resumed")).predict(FRESH).equals(whole.predict(FRESH))

@@ -3,7 +3,7 @@ import pytest
 from helpers import finish, manual, stored
 from scipy.interpolate import RBFInterpolator
 
-from prefect_uq.surrogates.thin_plate import ThinPlateSpline
+from prefect_uq.surrogates.thin_plate.model import ThinPlateSpline
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.random((40, 3)), RNG.normal(size=(40, 2))

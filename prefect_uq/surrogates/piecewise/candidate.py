@@ -8,9 +8,9 @@ import numpy as np
 
 from prefect_uq.arrays import TINY, Floats
 from prefect_uq.cores import in_parallel
-from prefect_uq.surrogates.base import Data, Fit, Recipe
-from prefect_uq.surrogates.piecewise import FORMS, Form, Piecewise, Terms
-from prefect_uq.surrogates.piecewise_fitting import fit_weights
+from prefect_uq.surrogates.base import Candidate, Data, Fit
+from prefect_uq.surrogates.piecewise.coefficients import fit_weights
+from prefect_uq.surrogates.piecewise.model import FORMS, Form, Piecewise, Terms
 
 _SEARCH_RUNS, _MOST_RUNS = 256, 1024
 _MOST_MAJOR_INPUTS, _MOST_MINOR_INPUTS, _MOST_CURVED_INPUTS = 8, 32, 6
@@ -27,7 +27,7 @@ _FARTHEST_BREAK = 0.8
 
 
 @dataclass(frozen=True)
-class PiecewiseRecipe(Recipe):
+class PiecewiseCandidate(Candidate):
     """`weights` has the fit to all runs, then one without each split.
 
     Each grows by itself from the rough guesses in `starts`. One that began at the fit to all runs
@@ -54,7 +54,7 @@ class PiecewiseRecipe(Recipe):
         starts = _softened(form, np.pad(earlier, [(0, 0), (0, 0), (0, missing)]))
         return fit_weights(form, self.terms, data, starts, used, _CURVED_STEPS)
 
-    def retuned(self, data: Data) -> "PiecewiseRecipe":
+    def retuned(self, data: Data) -> "PiecewiseCandidate":
         data = data.take(slice(_MOST_RUNS))
         used = np.vstack([np.ones(len(data)), ~np.array(data.splits())])
         earlier = self.weights
@@ -91,7 +91,7 @@ class PiecewiseRecipe(Recipe):
 
 def search_piecewise(
     data: Data, scale: int, importance: Floats, to_beat: float
-) -> list[PiecewiseRecipe]:
+) -> list[PiecewiseCandidate]:
     """Return the likeliest forms, untuned, that might better the held-out error `to_beat`.
 
     `importance` has a rough total index per input.
@@ -102,13 +102,13 @@ def search_piecewise(
     curved = [i for i in major if not data.space.categorical[i]][:_MOST_CURVED_INPUTS]
     terms, every = Terms(scale, tuple(major), tuple(minor), tuple(curved)), np.ones((1, len(data)))
 
-    def with_planes(name: str) -> tuple[float, PiecewiseRecipe, Floats]:
-        recipe = PiecewiseRecipe(name, terms, _starts(FORMS[name], terms, data, importance))
+    def with_planes(name: str) -> tuple[float, PiecewiseCandidate, Floats]:
+        recipe = PiecewiseCandidate(name, terms, _starts(FORMS[name], terms, data, importance))
         (weights,), (scores,) = recipe.with_planes(data, every)
         best = np.argsort(scores, kind="stable")[:_KEPT_STARTS]
         return scores[best[0]], replace(recipe, starts=recipe.starts[best]), weights[best[:1]]
 
-    def with_curvature(found: tuple[float, PiecewiseRecipe, Floats]) -> float:
+    def with_curvature(found: tuple[float, PiecewiseCandidate, Floats]) -> float:
         return found[1].with_curvature(data, every, found[2])[1][0]
 
     found = sorted(in_parallel(with_planes, FORMS, worthwhile=data.is_large), key=itemgetter(0))

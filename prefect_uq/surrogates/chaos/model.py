@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from prefect_uq.arrays import TINY, Floats, Ints
-from prefect_uq.surrogates.base import NO_FOLD, Data, Fit, Model, Recipe, blocks, fold_rows
+from prefect_uq.surrogates.base import NO_FOLD, Candidate, Data, Fit, Model, blocks, fold_rows
 from prefect_uq.surrogates.space import Space
 from prefect_uq.surrogates.warp import Warp
 
@@ -221,7 +221,7 @@ class Chaos(Model):
 
 
 @dataclass(frozen=True)
-class ChaosRecipe(Recipe):
+class ChaosCandidate(Candidate):
     """`selections` has the terms chosen on all runs, then those chosen without each split."""
 
     kind = "polynomial_chaos"
@@ -231,7 +231,7 @@ class ChaosRecipe(Recipe):
     warp: Warp | None = None
     selections: tuple[list[Term], ...] = ()
 
-    def retuned(self, data: Data) -> "ChaosRecipe":
+    def retuned(self, data: Data) -> "ChaosCandidate":
         basis, warp = Basis(data.space, self.scale), self.warp and self.warp.covering(data.y)
 
         def select(runs: Data) -> list[Term]:

@@ -7,8 +7,8 @@ import numpy as np
 
 from prefect_uq.arrays import Floats
 from prefect_uq.surrogates.base import Data, Model, blocks, fold_rows
-from prefect_uq.surrogates.kernels import Product
-from prefect_uq.surrogates.likelihood import LARGEST_NUGGET, Settings, projected_inverse
+from prefect_uq.surrogates.kriging.kernels import Product
+from prefect_uq.surrogates.kriging.likelihood import LARGEST_NUGGET, Settings, projected_inverse
 
 
 class Kriging(Model):

@@ -10,11 +10,11 @@ from scipy.special import xlogy
 
 from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.surrogates.base import (
+    Candidate,
     Data,
     Fit,
     FitError,
     Model,
-    Recipe,
     blocks,
     fit_on_some,
     fold_rows,
@@ -91,7 +91,7 @@ def spline_scales(space: Space) -> list[int]:
 
 
 @dataclass(frozen=True)
-class SplineRecipe(Recipe):
+class SplineCandidate(Candidate):
     """The spline has nothing to tune."""
 
     kind = "thin_plate"

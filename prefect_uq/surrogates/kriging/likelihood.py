@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 from prefect_uq.arrays import TINY, Floats
 from prefect_uq.surrogates.base import Data
-from prefect_uq.surrogates.kernels import KERNELS, Kernel, Pairs, gaps
+from prefect_uq.surrogates.kriging.kernels import KERNELS, Kernel, Pairs, gaps
 from prefect_uq.surrogates.warp import Warp
 
 LARGEST_NUGGET, _FIRST_NUGGET = 1e3, 1e-4

@@ -4,8 +4,8 @@ import numpy as np
 
 from prefect_uq.arrays import Floats
 from prefect_uq.surrogates.base import Data
-from prefect_uq.surrogates.kriging import Kriging
-from prefect_uq.surrogates.likelihood import Settings
+from prefect_uq.surrogates.kriging.likelihood import Settings
+from prefect_uq.surrogates.kriging.model import Kriging
 
 # A variance is a difference of numbers near 1, so below this share it is only rounding.
 _LEAST_VARIANCE = 1e-14

@@ -9,7 +9,7 @@ from scipy.special import expit, log_expit
 
 from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.surrogates.base import Data
-from prefect_uq.surrogates.piecewise import KINK_WIDTH, Form, Terms
+from prefect_uq.surrogates.piecewise.model import KINK_WIDTH, Form, Terms
 
 # A kink is rounded widely at first, so that least squares can move it, and less at each step.
 _FIRST_WIDTH, _NARROWING = 0.2, 0.85

@@ -1,0 +1,1 @@
+"""Sparse polynomial chaos expansions. model.py defines the notation."""

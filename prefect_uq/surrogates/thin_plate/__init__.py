@@ -1,0 +1,1 @@
+"""The thin-plate spline. model.py defines the notation."""
