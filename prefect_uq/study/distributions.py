@@ -13,6 +13,7 @@ from prefect_uq.errors import guess, listing
 from prefect_uq.study.one_input import Input, is_finite_number
 from prefect_uq.study.seeds import MODULUS
 
+# The distributions that the study file names in its own way, and the keys that each one needs.
 _PARAMETERS = {
     "uniform": ["low", "high"],
     "loguniform": ["low", "high"],
@@ -22,27 +23,34 @@ _PARAMETERS = {
     "gumbel": ["mean", "std"],
     "weibull": ["mean", "std"],
     "integer": ["low", "high"],
+    "discrete": ["values"],
     "categorical": ["values"],
     "empirical": ["points", "probabilities"],
     "constant": ["value"],
     "seed": [],
 }
+# The keys that any distribution may have.
 _SHARED_KEYS = ("distribution", "units", "truncate", "estimated_from")
-# A distribution must be finite, and vary, between this probability and one less it.
+# The quantiles at this probability and at one minus it must be finite, and must differ.
 _FAR_TAIL = 1e-9
 # The exponential of a larger number overflows.
 _LARGEST_LOG = 700
+# The least and greatest ratio of standard deviation to mean for which Weibull's shape is solved.
 _WEIBULL_RATIOS = (1e-4, 10)
+# SciPy's newer distribution classes, each with our name for it and our names for its parameters.
 _NEWER_OBJECTS: dict[str, tuple[str, dict[str, str]]] = {
     "Normal": ("normal", {"mean": "mu", "std": "sigma"}),
     "Uniform": ("uniform", {"low": "a", "high": "b"}),
     "Binomial": ("binom", {"n": "n", "p": "p"}),
     "Logistic": ("logistic", {}),
 }
+# The base classes of the distributions that scipy.stats offers by name.
 _FAMILIES = (stats.rv_continuous, stats.rv_discrete)
 
 
 class _Truncated:
+    """A continuous SciPy distribution, restricted to the interval from `low` to `high`."""
+
     def __init__(self, law: Any, low: float, high: float) -> None:
         self._law = law
         self._ends = max(low, law.support()[0]), min(high, law.support()[1])
@@ -97,6 +105,7 @@ def parse_input(given: Any) -> Input:
 
 
 def _named(name: str, given: dict[str, Any]) -> Any:
+    """Check the parameters of one of `_PARAMETERS`, and return the SciPy distribution."""
     wanted = _PARAMETERS[name]
     if name == "lognormal" and set(given) != set(wanted):
         wanted = ["mean", "std"]
@@ -109,7 +118,9 @@ def _named(name: str, given: dict[str, Any]) -> Any:
         if given:
             raise ValueError(f"seed takes no parameters, but got {listing(given)}. Remove them.")
         return stats.randint(1, MODULUS)
-    _check_keys(name, given, wanted, ["weights"] * (name == "categorical"))
+    _check_keys(name, given, wanted, ["weights"] * (name in ("categorical", "discrete")))
+    if name == "discrete":
+        return _discrete(given["values"], given.get("weights"))
     if name == "categorical":
         return _categorical(given["values"], given.get("weights"))
     if name == "empirical":
@@ -160,7 +171,10 @@ def _named(name: str, given: dict[str, Any]) -> Any:
 
 
 def _weibull(mean: float, std: float) -> Any:
-    """The two-parameter distribution, whose shape alone sets the ratio of deviation to mean."""
+    """Return the two-parameter Weibull distribution with this mean and standard deviation.
+
+    The ratio of the two depends on the shape alone, so the shape is solved for first.
+    """
 
     def excess(log_shape: float) -> float:
         k = math.exp(log_shape)
@@ -174,7 +188,16 @@ def _weibull(mean: float, std: float) -> Any:
     return stats.weibull_min(shape, scale=mean / math.gamma(1 + 1 / shape))
 
 
+def _discrete(values: Any, weights: Any) -> Any:
+    """Return the distribution over a list of numbers."""
+    is_list = isinstance(values, list) and all(map(is_finite_number, values))
+    if not is_list or (np.diff(values) <= 0).any():
+        raise ValueError('values must be rising numbers. For any others, use "categorical".')
+    return stats.rv_discrete(values=(np.array(values, float), _categorical(values, weights).pk))
+
+
 def _categorical(values: Any, weights: Any) -> Any:
+    """Return the distribution of the positions 0, 1, 2... in a list of values."""
     if not isinstance(values, list) or any(isinstance(v, list) or not _plain(v) for v in values):
         raise ValueError("values must be a list of numbers, texts, or true and false.")
     if not 2 <= len(values) <= limits.CATEGORIES:
@@ -190,6 +213,7 @@ def _categorical(values: Any, weights: Any) -> Any:
 
 
 def _empirical(points: Any, probabilities: Any) -> Any:
+    """Return the distribution whose cumulative probability is linear between the points."""
     for key, column in (("points", points), ("probabilities", probabilities)):
         is_list = (
             isinstance(column, list) and len(column) > 1 and all(map(is_finite_number, column))
@@ -202,6 +226,7 @@ def _empirical(points: Any, probabilities: Any) -> Any:
 
 
 def _scipy(name: str, given: dict[str, Any]) -> Any:
+    """Check the parameters of a distribution from scipy.stats, and return it."""
     family = getattr(stats, name, None)
     if not isinstance(family, _FAMILIES):
         known = [key for key, value in vars(stats).items() if isinstance(value, _FAMILIES)]
@@ -219,12 +244,14 @@ def _scipy(name: str, given: dict[str, Any]) -> Any:
 
 
 def _parameter_names(family: Any) -> tuple[list[str], list[str]]:
+    """Return the required and the optional parameters of a SciPy family."""
     optional = ["loc"] if isinstance(family, stats.rv_discrete) else ["loc", "scale"]
     return (family.shapes or "").replace(",", " ").split(), optional
 
 
 def _from_scipy(law: Any) -> dict[str, Any]:
-    # Of SciPy's newer objects, only these tell their family and parameters.
+    """Return the study file's table for a SciPy distribution, so that it can be stored."""
+    # Most of SciPy's newer objects do not reveal their family and parameters. These few do.
     for kind, (name, parameters) in _NEWER_OBJECTS.items():
         if isinstance(law, getattr(stats, kind, ())):
             given = {key: np.asarray(getattr(law, own)).tolist() for key, own in parameters.items()}
@@ -245,7 +272,7 @@ def _from_scipy(law: Any) -> dict[str, Any]:
     given = dict(zip(shapes + optional, law.args, strict=False)) | law.kwds
     p = {key: np.asarray(value).tolist() for key, value in given.items()}
     loc, scale = p.get("loc", 0), p.get("scale", 1)
-    # The study file gives these other parameters than SciPy does.
+    # The study file describes these families by different parameters from those of SciPy.
     match family.name:
         case "uniform":
             return {"distribution": "uniform", "low": loc, "high": loc + scale}
@@ -279,6 +306,7 @@ def _numbers(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _interval(ends: Any) -> tuple[float, float]:
+    """Read the two ends of `truncate`. A stored study has None for an infinite end."""
     if isinstance(ends, list) and len(ends) == 2:
         low = -math.inf if ends[0] is None else ends[0]
         high = math.inf if ends[1] is None else ends[1]
@@ -288,6 +316,7 @@ def _interval(ends: Any) -> tuple[float, float]:
 
 
 def _plain(value: Any) -> bool:
+    """Tell whether a value is text, a bool, a finite number, or a list of such values."""
     if isinstance(value, list):
         return all(map(_plain, value))
     return isinstance(value, str | bool) or is_finite_number(value)

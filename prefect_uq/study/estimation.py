@@ -1,4 +1,9 @@
-"""The distributions that a table's columns show."""
+"""Estimating the inputs' distributions from the columns of a table.
+
+A continuous column is tested against the uniform, log-uniform, normal and lognormal distributions
+with the Cramér–von Mises statistic, and the likeliest of those that fit is chosen. Dependence
+between columns is described by Spearman's rank correlation.
+"""
 
 import math
 from typing import Any
@@ -9,24 +14,46 @@ from scipy.special import ndtr
 
 from prefect_uq.arrays import Floats
 from prefect_uq.samplers.correlation import copula_matrix
+from prefect_uq.study.distributions import parse_input
+from prefect_uq.study.one_input import Input
 
-# Cramér–von Mises' statistic passes the first one time in a thousand for a uniform distribution,
-# and the second one time in a hundred for a normal one whose mean and deviation are estimated.
-_UNIFORM_LIMIT, _NORMAL_LIMIT = 1.17, 0.18
+# The statistic of a uniform sample exceeds this one time in a thousand.
+_UNIFORM_LIMIT = 1.17
+# The statistic of a normal sample, with estimated parameters, exceeds this one time in a hundred.
+_NORMAL_LIMIT = 0.18
 # A range's true end lies within this many mean gaps of the last value, 49 times in 50.
 _GAPS_TO_THE_END = 4
-# An end is rounded to a multiple of at least this many times that span, which chance seldom gives.
+# An end is moved to a round number only if such numbers are this many times further apart than the
+# interval in which the end may lie. The interval then seldom holds one by chance.
 _ROUND_STEP_PER_SPAN = 5
-# A logarithm is a worse choice unless its likelihood is this much better, in nats.
+# A logarithmic distribution is chosen only if its log-likelihood is higher by this much.
 _COST_OF_A_LOGARITHM = 2.0
-_MOST_POINTS, _VALUES_PER_POINT = 41, 8
+# An empirical distribution has at most this many points.
+_MOST_POINTS = 41
+# It has one point for every so many values of the column.
+_VALUES_PER_POINT = 8
+# Parameters are rounded to this many significant digits of the column's spread.
 _DIGITS = 5
 # A correlation matrix is shrunk until its least eigenvalue is this large.
-_LEAST_EIGENVALUE, _SHRINKING = 1e-4, 0.995
+_LEAST_EIGENVALUE = 1e-4
+# Each step of that shrinking multiplies the correlations by this.
+_SHRINKING = 0.995
+
+
+def estimate_again(item: Input, x: Floats) -> Input:
+    """Return the input as it would have been estimated from the values `x`, for a bootstrap."""
+    if not item.estimated_from:
+        return item
+    if "weights" in item.spec:
+        counts = [np.sum(x == item.code_of(value)) for value in item.spec["values"]]
+        # Half a count is added, since a value that was not drawn must still have a weight.
+        return parse_input(item.spec | {"weights": np.add(counts, 0.5).tolist()})
+    # Rounded ends would equal the study's own every time, and so hide their uncertainty.
+    return item if item.discrete else parse_input(fit_continuous(x, round_ends=False))
 
 
 def fit_continuous(values: Floats, *, round_ends: bool = True) -> dict[str, Any]:
-    """Return the likeliest common distribution that fits, or else the values' own."""
+    """Return the likeliest common distribution that fits, or else an empirical one."""
     # Designs such as Saltelli's use each value several times.
     distinct = np.unique(values)
     options: list[tuple[float, dict[str, Any]]] = []
@@ -57,6 +84,7 @@ def _misfit(probabilities: Floats, independent: int) -> float:
 
 
 def _range(x: Floats, distinct: int, is_log: bool, round_ends: bool) -> tuple[float, float]:
+    """Estimate the ends of a uniform distribution from its sample, which may be of logarithms."""
     gap, ends = np.ptp(x) / (distinct - 1), []
     scale: Any = np.exp if is_log else np.float64
     for last, outwards in ((x.min(), -gap), (x.max(), gap)):
@@ -80,11 +108,15 @@ def _strikingly_round(low: float, high: float) -> float | None:
 
 
 def _near(value: float, spread: float, digits: int = _DIGITS) -> float:
+    """Round a value to the decimal place at which `spread` has `digits` significant digits."""
     return round(float(value), digits - 1 - math.floor(math.log10(spread)))
 
 
 def _empirical(values: Floats) -> dict[str, Any]:
-    """Join quantiles by straight lines. They are even in normal scores, to keep the tails."""
+    """Return the distribution that joins some quantiles of the values by straight lines.
+
+    The quantiles are evenly spaced in normal scores, which puts enough of them in the tails.
+    """
     n = len(values)
     count = int(np.clip(n // _VALUES_PER_POINT, 3, _MOST_POINTS))
     scores = np.linspace(-1, 1, count) * stats.norm.isf(1 / n)
@@ -105,7 +137,7 @@ def fit_correlation(x: Floats, linked: np.ndarray) -> Floats:
     with np.errstate(all="ignore"):
         matrix = np.nan_to_num(np.corrcoef(stats.rankdata(x, axis=0), rowvar=False))
     identity = np.eye(x.shape[1])
-    # An exact zero would part two inputs that depend on each other in some other way.
+    # Linked inputs never get exactly zero, which would make the study treat them as independent.
     apart = np.where(matrix.round(4) == 0, 1e-4, matrix.round(4)) * linked * (1 - identity)
     while (
         min(np.linalg.eigvalsh(m)[0] for m in (apart + identity, copula_matrix(apart + identity)))

@@ -21,15 +21,17 @@ from prefect_uq.surrogates.space import Axis, Space, inside_cube
 
 
 def recode(x: Floats, old: Input, new: Input) -> Floats:
-    """Express one input's values as another's, with NaN for any that it cannot."""
+    """Convert x of the `old` input into x of the `new` one, with NaN where it has no such value."""
     if not (old.categories or new.categories):
-        return np.where(new.discrete & (x % 1 != 0), np.nan, x)
+        return np.where(new.is_between_levels(x), np.nan, x)
     values, where = np.unique(x, return_inverse=True)
     return np.array([new.code_of(value) for value in old.as_given(values)], float)[where]
 
 
 class Inputs:
-    """`terms` maps each name that gets an index to its design columns.
+    """All the inputs of a study, and the conversions between probabilities and their values.
+
+    `terms` maps each name that gets an index to its design columns.
 
     The first `factors` terms are independent and cover every column: single inputs, or
     correlated blocks. The study's named groups follow.
@@ -99,11 +101,12 @@ class Inputs:
 
     @cached_property
     def space(self) -> Space:
+        """The coordinates in which surrogates see the sampled and held inputs."""
         return Space(
             [
                 Axis(
                     item.quantile,
-                    item.probability,
+                    item.position,
                     item.bounded,
                     bool(item.categories),
                     item.levels,
@@ -126,10 +129,12 @@ class Inputs:
         return Scores(self.space, self.copula, self.x)
 
     def x(self, unit: Floats) -> Floats:
+        """Turn cumulative probabilities (n, d) into the sampled inputs' values."""
         items = self.sampled.values()
         return np.column_stack([item.quantile(u) for item, u in zip(items, unit.T, strict=True)])
 
     def unit(self, x: Floats) -> Floats:
+        """Turn the sampled inputs' values (n, d) into cumulative probabilities."""
         items = self.sampled.values()
         return np.column_stack([item.probability(v) for item, v in zip(items, x.T, strict=True)])
 
@@ -145,7 +150,7 @@ class Inputs:
         return self.space.from_unit(self.dependent(unit))
 
     def log_density(self, x: Floats) -> Floats:
-        """A column of NaN, for a value that an input cannot express, has no density."""
+        """Return each row's joint log density, which is minus infinity if the row holds a NaN."""
         items, known = self.sampled.values(), np.isfinite(x).all(axis=1, keepdims=True)
         x = np.where(known, x, self.x(np.full((1, self.d), 0.5)))
         total = np.sum([item.log_density(v) for item, v in zip(items, x.T, strict=True)], axis=0)
@@ -156,14 +161,14 @@ class Inputs:
         return np.where(known.ravel(), total, -np.inf)
 
     def recoded(self, x: Floats, source: "Inputs") -> Floats:
-        """Express values of another study's sampled inputs, which include these, as x."""
+        """Convert x of the `source` study into x of this one, whose inputs it must all have."""
         given = dict(zip(source.names, x.T, strict=True))
         return np.column_stack(
             [recode(given[name], source.sampled[name], item) for name, item in self.sampled.items()]
         )
 
     def in_range(self, x: Floats) -> Bools:
-        """Tell for each value (n, d) whether it lies between its input's ends, as saved."""
+        """Tell for each value (n, d) whether it is in its input's range, allowing for rounding."""
         low, high = np.transpose([item.law.support() for item in self.sampled.values()])
         slack = SAVED_PRECISION * np.abs(x)
         return (low - slack <= x) & (x <= high + slack)
@@ -171,10 +176,20 @@ class Inputs:
     def can_give(self, x: Floats) -> Bools:
         """Tell which rows the distribution can give. Columns for held inputs may follow."""
         held = (x[:, self.d :] == self.held_at[: x.shape[1] - self.d]).all(axis=1)
-        return self.in_range(x[:, : self.d]).all(axis=1) & held
+        possible = self.in_range(x[:, : self.d]) & ~self.between_levels(x)
+        return possible.all(axis=1) & held
+
+    def between_levels(self, x: Floats) -> Bools:
+        """Tell for each value (n, d) whether it falls between the levels of a discrete input."""
+        pairs = zip(self.sampled.values(), x.T, strict=False)
+        return np.column_stack([item.is_between_levels(values) for item, values in pairs])
 
     def can_learn_from(self, x: Floats) -> Bools:
-        """An input with one open end has no coordinates for a value beyond its other end."""
+        """Tell which rows a surrogate can be trained on.
+
+        A value outside a bounded range is usable. One beyond the finite end of a half-bounded
+        input, such as a negative value of a lognormal one, has no normal score and is not.
+        """
         bounded = [item.bounded for item in self.sampled.values()]
         return np.array((self.in_range(x) | bounded).all(axis=1))
 
@@ -191,5 +206,6 @@ class Inputs:
         }
 
     def rows(self, x: Floats) -> list[dict[str, Any]]:
+        """Return the same values as `columns`, as one dict for each run."""
         columns = self.columns(x)
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from prefect_uq.arrays import Floats
+from prefect_uq.arrays import Bools, Floats
 
 
 @dataclass(frozen=True)
 class Input:
-    """`spec` is the study file's table. A category's x is its position in `values`."""
+    """An input, with its table from the study file (`spec`) and its SciPy distribution (`law`).
+
+    The package holds an input's values as floats, called x. A category's x is its position in the
+    list of categories, and any other input's x is the value itself.
+    """
 
     spec: dict[str, Any]
     law: Any = field(default=None, compare=False, repr=False)
@@ -32,7 +36,13 @@ class Input:
 
     @property
     def categories(self) -> list[Any] | None:
-        return self.spec.get("values")
+        """The unordered values of a categorical input."""
+        return self.spec["values"] if self.spec["distribution"] == "categorical" else None
+
+    @property
+    def listed_numbers(self) -> list[float] | None:
+        """The values of a `discrete` input, in rising order."""
+        return self.spec["values"] if self.spec["distribution"] == "discrete" else None
 
     @property
     def estimated_from(self) -> int | None:
@@ -41,6 +51,7 @@ class Input:
 
     @property
     def discrete(self) -> bool:
+        """Whether it takes separate values: categories, listed numbers or integers."""
         return isinstance(getattr(self.law, "dist", self.law), stats.rv_discrete)
 
     @property
@@ -49,14 +60,40 @@ class Input:
 
     @property
     def levels(self) -> float:
+        """How many different values it can take."""
+        if self.listed_numbers:
+            return len(self.listed_numbers)
         return float(np.ptp(self.law.support())) + 1 if self.discrete else math.inf
 
+    def is_between_levels(self, x: Floats) -> Bools:
+        """Tell which values fall in the gaps between those that a discrete input can take."""
+        if numbers := self.listed_numbers:
+            return ~np.isin(x, numbers) & (numbers[0] < x) & (x < numbers[-1])
+        return (x % 1 != 0) & self.discrete
+
     def quantile(self, unit: Floats) -> Floats:
+        if numbers := self.listed_numbers:
+            # SciPy gives one less than the first value at a probability of zero.
+            return np.clip(self.law.ppf(unit), numbers[0], numbers[-1])
         return np.asarray(self.law.ppf(unit), dtype=float)
 
     def probability(self, x: Floats) -> Floats:
-        """Invert `quantile`. A discrete value maps to the middle of its step."""
+        """Invert `quantile`. A discrete value maps to the middle of its step in probability."""
         return self.law.cdf(x) - (self.law.pmf(x) / 2 if self.discrete else 0)
+
+    def position(self, x: Floats) -> Floats:
+        """Return where values lie in the input's range, from 0 to 1, as a surrogate sees them.
+
+        This is `probability`, but without its steps for a discrete number, so that a surrogate
+        can predict between the levels.
+        """
+        if numbers := self.listed_numbers:
+            margin = 0.5 / len(numbers)
+            return np.interp(x, [numbers[0], numbers[-1]], [margin, 1 - margin])
+        if self.discrete and (fraction := x % 1).any():
+            below, above = self.probability(np.floor(x)), self.probability(np.ceil(x))
+            return below + fraction * (above - below)
+        return self.probability(x)
 
     def log_density(self, x: Floats) -> Floats:
         with np.errstate(divide="ignore"):
@@ -65,21 +102,23 @@ class Input:
     def code_of(self, value: Any) -> float:
         """Invert `as_given`. The result is NaN for a value that this input cannot express."""
         if self.categories:
-            same = [k for k, v in enumerate(self.categories) if v == value and str(v) == str(value)]
-            same = same or [k for k, v in enumerate(self.categories) if v == value]
-            return same[0] if same else math.nan
-        return (
-            float(value)
-            if is_finite_number(value) and not (self.discrete and value % 1)
-            else math.nan
-        )
+            # True equals 1 and 1.0 in Python, so a category that is also written alike comes first.
+            equal = [k for k, category in enumerate(self.categories) if category == value]
+            identical = [k for k in equal if str(self.categories[k]) == str(value)]
+            return (identical or equal)[0] if equal else math.nan
+        is_possible = is_finite_number(value) and not self.is_between_levels(np.array(value, float))
+        return float(value) if is_possible else math.nan
 
     def as_given(self, x: Floats) -> list[Any]:
         """Return the Python values that the simulator receives."""
         if self.categories:
             return [self.categories[int(code)] for code in x]
+        if self.listed_numbers:
+            as_written = {float(number): number for number in self.listed_numbers}
+            return [as_written.get(value, value) for value in x.tolist()]
         return (x.astype(np.int64) if self.discrete else x).tolist()
 
 
 def is_finite_number(value: Any) -> bool:
+    """Tell whether a value is an int or a float, but no bool, that fits in a finite float."""
     return type(value) in (int, float) and abs(value) < 1e308

@@ -11,6 +11,7 @@ from prefect_uq.errors import InputError, choices
 from prefect_uq.files.numbers import grouped, is_number, parse_number
 from prefect_uq.files.text import read_text
 
+# Each of SALib's distributions, with our name for it and the meaning of each of its bounds.
 _BOUNDS = {
     "unif": ("uniform", "low", "high"),
     "logunif": ("loguniform", "low", "high"),
@@ -20,11 +21,12 @@ _BOUNDS = {
     "triang": ("triangular", "low", "high", "mode"),
     "weibull": ("weibull_min", "c", "scale", "loc"),
 }
-# Quoted text, which is kept, or a comment. A mark inside a word, as in pipe#2, starts none.
+# Matches quoted text, which is kept, or a comment. A # inside a word, as in pipe#2, is no comment.
 _COMMENT = re.compile(r'("[^"]*")|(?:^|(?<=[\s,;|]))#.*')
 
 
 def is_problem(inputs: Any) -> bool:
+    """Tell whether a study's inputs are given as a SALib problem dict."""
     return isinstance(inputs, Mapping) and isinstance(inputs.get("names"), list)
 
 
@@ -52,6 +54,7 @@ def from_problem(problem: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, 
 
 
 def _input(name: str, kind: str, bounds: Any) -> dict[str, Any]:
+    """Return the study file's table for one of SALib's distributions and its bounds."""
     if kind not in _BOUNDS:
         raise ValueError(f"{name}: SALib has no distribution {kind!r}. {choices(kind, _BOUNDS)}")
     distribution, *keys = _BOUNDS[kind]
@@ -85,7 +88,7 @@ def read_parameter_file(path: Path) -> dict[str, Any]:
                 raise ValueError("a comma in its bounds could mark decimals or thousands")
         except ValueError as error:
             if not rows and not any(map(is_number, cells)) and len(cells) > 2:
-                continue  # a header
+                continue  # A first line with no numbers is a header.
             raise InputError(
                 f"{path}, line {line}: {error}. Each line needs a name and two bounds, "
                 "then optionally a group and a distribution."
