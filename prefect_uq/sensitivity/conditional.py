@@ -1,4 +1,10 @@
-"""Drawing some inputs again while the others keep their values, under a Gaussian copula."""
+"""Conditional sampling under a Gaussian copula: redraw some inputs while the others stay fixed.
+
+Inputs are represented by their normal scores z = L u, where L is the Cholesky factor of the
+copula's correlation matrix and u is independent standard normal. L is triangular, so the first k
+scores depend only on the first k entries of u. Taking those entries from one draw and the rest from
+another therefore samples the remaining inputs given the first k. `shapley` needs such draws.
+"""
 
 from collections.abc import Sequence
 
@@ -10,51 +16,62 @@ from prefect_uq.arrays import Floats, Ints
 from prefect_uq.surrogates.scores import Scores
 from prefect_uq.surrogates.space import inside_cube
 
-# Sweeps of Gibbs sampling, where several correlated discrete inputs are kept at once.
-_SWEEPS = 6
-# Keeps a score off the edge of its range, where rounding could give the next value.
-_INSIDE = 1e-9
+# The number of Gibbs sweeps used when several correlated discrete inputs are fixed at once.
+_GIBBS_SWEEPS = 6
+# A discrete input's score stays this far inside the interval that maps to its value, so that
+# rounding cannot turn it into the neighbouring value.
+_EDGE_MARGIN = 1e-9
 
 
-class Conditional:
+class ConditionalSampler:
+    """Draws the normal scores of the inputs, given the values of some of them."""
+
     def __init__(self, scores: Scores) -> None:
         self.scores = scores
         discrete = [axis.discrete for axis in scores.space.axes]
-        # A discrete value tells only a range for its score, and so less about its partners.
-        self.is_coarse = scores.is_correlated & discrete[: scores.d]
+        # Fixing a discrete input confines its score only to an interval. That matters if the input
+        # is correlated with others, whose draws must not depend on the exact score.
+        self.is_correlated_discrete = scores.is_correlated & discrete[: scores.d]
 
-    def keeping(
+    def draw(
         self, a: Floats, b: Floats, order: Ints, counts: Sequence[int], rng: np.random.Generator
     ) -> Floats:
-        """Return scores (counts, n, d) with a's values of the first so many inputs of `order`.
+        """For each k in `counts`, fix the first k inputs of `order` and redraw the others.
 
-        The others are b's, moved as far as their dependence on the kept ones demands. If a and b
-        are independent draws of the inputs, each result is one too, and shares nothing else with a.
+        `a` and `b` are independent draws of the scores, of shape (n, d). The fixed inputs have
+        their values from `a`. The others come from `b`, shifted as their correlation with the fixed
+        inputs requires. Each result follows the inputs' joint distribution, and depends on `a` only
+        through the fixed values. The results have shape (len(counts), n, d).
         """
         root = cholesky(self.scores.copula[np.ix_(order, order)], lower=True)
         a, b = a[:, order], b[:, order]
-        apart = solve_triangular(root, (a - b).T, lower=True, check_finite=False).T
+        difference = solve_triangular(root, (a - b).T, lower=True, check_finite=False).T
         result = np.empty((len(counts), *a.shape))
         for place, k in enumerate(counts):
-            shift = apart[:, :k]
-            if self.is_coarse[order[:k]].any():
-                kept = self._within_cells(a[:, :k], order[:k], root[:k, :k], rng)
+            shift = difference[:, :k]
+            if self.is_correlated_discrete[order[:k]].any():
+                kept = self._redraw_discrete_scores(a[:, :k], order[:k], root[:k, :k], rng)
                 shift = solve_triangular(root[:k, :k], (kept - b[:, :k]).T, lower=True).T
             result[place] = b + shift @ root[:, :k].T
         return result[:, :, np.argsort(order)]
 
-    def _within_cells(
+    def _redraw_discrete_scores(
         self, z: Floats, columns: Ints, root: Floats, rng: np.random.Generator
     ) -> Floats:
-        """Draw the discrete inputs' scores again, among those that give the same values."""
+        """Redraw the scores of correlated discrete inputs without changing those inputs' values.
+
+        `z` has the scores of the fixed inputs `columns`, and `root` is the Cholesky factor of their
+        correlation matrix. Each Gibbs step draws one score from its normal distribution given the
+        others, truncated to the interval that maps to the same discrete value.
+        """
         z, precision = z.copy(), np.linalg.inv(root @ root.T)
-        coarse = np.flatnonzero(self.is_coarse[columns])
-        cells = np.array([self.scores.cell(columns[k], z[:, k]) for k in coarse])
-        for _ in range(_SWEEPS if len(coarse) > 1 else 1):
-            for k, cell in zip(coarse, cells, strict=True):
+        discrete = np.flatnonzero(self.is_correlated_discrete[columns])
+        cells = np.array([self.scores.cell(columns[k], z[:, k]) for k in discrete])
+        for _ in range(_GIBBS_SWEEPS if len(discrete) > 1 else 1):
+            for k, cell in zip(discrete, cells, strict=True):
                 mean = z[:, k] - z @ precision[k] / precision[k, k]
                 spread = precision[k, k] ** -0.5
                 low, high = ndtr((cell - mean) / spread)
                 drawn = mean + spread * ndtri(inside_cube(rng.uniform(low, high)))
-                z[:, k] = np.clip(drawn, cell[0] + _INSIDE, cell[1] - _INSIDE)
+                z[:, k] = np.clip(drawn, cell[0] + _EDGE_MARGIN, cell[1] - _EDGE_MARGIN)
         return z

@@ -1,20 +1,36 @@
-"""Saltelli's design on the simulator itself, cut from the grouped Latin hypercube."""
+"""The direct method: Sobol' indices from a Saltelli design that is run on the simulator itself.
+
+The matrices A, B, AB and BA are those of `saltelli`. A and B take their rows from the two halves of
+a grouped Latin hypercube, so that every mixed matrix is a Latin hypercube too [1]. The design grows
+by a pair of groups at a time, one for A and one for B.
+
+[1] Sandia National Laboratories, "Group-Based Latin Hypercube Sample Construction for Improved
+    Convergence and Cross-Validation Estimates" (slides), on the Saltelli method.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from prefect_uq.arrays import Floats, Ints
-from prefect_uq.sensitivity.saltelli import Estimate, Indices, estimate
+from prefect_uq.sensitivity.saltelli import IndexEstimate, Indices, sobol_indices
 
-_FEWEST_ROWS = 16
+# With fewer rows than this the jackknife is unreliable, and every interval is [0, 1].
+_MIN_ROWS = 16
+# The number of blocks of rows that the jackknife leaves out in turn.
 _JACKKNIFE_BLOCKS = 64
 
 
 def paired_groups(pair: int) -> tuple[int, int]:
-    """Return the groups that give A and B their rows: (0, 1), (2, 3), (4, 6), (5, 7), (8, 12)...
+    """Return the numbers of the two groups that give A and B their rows in the given pair.
 
-    Each doubling's new block is cut into its two Latin halves, so growth never changes a pair.
+    Of the groups that each doubling of the design adds, the first half go to A and the second half
+    to B. Each half is a Latin hypercube, and further growth never changes an existing pair.
+
+    Examples
+    --------
+    >>> [paired_groups(pair) for pair in range(5)]
+    [(0, 1), (2, 3), (4, 6), (5, 7), (8, 12)]
     """
     if pair == 0:
         return 0, 1
@@ -23,20 +39,29 @@ def paired_groups(pair: int) -> tuple[int, int]:
 
 
 def pair_of_groups(groups: Ints) -> Ints:
-    """Return the pair that each group belongs to."""
+    """Return the number of the pair that each group belongs to. This inverts `paired_groups`."""
     half = 2 ** (np.frexp(np.maximum(groups, 2))[1] - 2)
     return np.where(groups < 2, 0, half + groups % half)
 
 
-def swaps(
-    terms: Sequence[Sequence[int]], reversed_terms: int, d: int, seeded: bool = False
+def columns_from_b(
+    terms: Sequence[Sequence[int]], paired_terms: int, d: int, seeded: bool = False
 ) -> list[tuple[int, ...]]:
-    """Return the columns that each matrix takes from B: A, B, each AB, the first terms' BA.
+    """Return, for each matrix of the design, the columns that it takes from B instead of A.
 
-    Column d stands for a new seed. With seeds, every mixed matrix has it, and so is run even where
-    its inputs are those of A or B. A last matrix then takes nothing else.
+    `terms` lists the columns of each term, among d inputs. The matrices are A, B, the AB of every
+    term, and the BA of the first `paired_terms` terms.
+
+    If the simulator is `seeded`, the extra column d stands for a new random seed. Every AB and BA
+    includes it, and so is run even if its inputs equal those of A or B. One more matrix at the end
+    changes only the seed, to measure the noise.
+
+    Examples
+    --------
+    >>> columns_from_b([[0], [1]], 0, 2)
+    [(), (0, 1), (0,), (1,)]
     """
-    others = [tuple(i for i in range(d) if i not in term) for term in terms[:reversed_terms]]
+    others = [tuple(i for i in range(d) if i not in term) for term in terms[:paired_terms]]
     mixed = [*map(tuple, terms), *others]
     return [(), tuple(range(d)), *([(*swap, d) for swap in (*mixed, ())] if seeded else mixed)]
 
@@ -44,10 +69,14 @@ def swaps(
 def direct_indices(
     a: Floats, b: Floats, ab: Floats, ba: Floats | None, again: Floats | None = None
 ) -> Indices:
-    """Estimate indices from simulator outputs; see `estimate` for the shapes."""
+    """Estimate indices from simulator outputs, with intervals widened for the small sample.
+
+    The arguments are those of `sobol_indices`.
+    """
     n = len(a)
-    # The terms are skewed, so a small sample that is too low also understates its own error.
-    # And an effect confined to a share of about 1/n of the rows may not show at all.
-    factor, extra = 1 + 2 / np.sqrt(n), 1 / n + (n < _FEWEST_ROWS)
-    found = estimate(a, b, ab, ba, blocks=_JACKKNIFE_BLOCKS, again=again)
-    return found.changed(lambda e: Estimate.around(e.value, e.half_width * factor + extra))
+    # The summed products are skewed, so a small sample that underestimates an index also
+    # underestimates its error: `factor` allows for that. An effect confined to about 1/n of the
+    # input space may be missed by all n rows: `extra` allows for that.
+    factor, extra = 1 + 2 / np.sqrt(n), 1 / n + (n < _MIN_ROWS)
+    found = sobol_indices(a, b, ab, ba, blocks=_JACKKNIFE_BLOCKS, again=again)
+    return found.changed(lambda e: IndexEstimate.around(e.value, e.half_width * factor + extra))

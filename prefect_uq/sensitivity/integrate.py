@@ -1,4 +1,11 @@
-"""Saltelli's design on a surrogate, grown until integration is the smaller error."""
+"""The simulator's Sobol' indices, estimated by quasi-Monte Carlo integration of its surrogate.
+
+The estimators and the matrices A and B are those of `saltelli`, which gives their source. The rows
+come from several independently scrambled Sobol' sequences, called replicates, whose spread measures
+the integration error. The rows double until that error is small beside the error of the surrogate,
+or until a limit on work or memory is reached. The limits count operations and values instead of
+seconds, so that a seed fixes the result.
+"""
 
 import threading
 from collections.abc import Callable, Sequence
@@ -9,30 +16,44 @@ from scipy.stats import qmc
 
 from prefect_uq.arrays import Floats
 from prefect_uq.cores import in_parallel
-from prefect_uq.sensitivity.intervals import Budget, variance_budget, with_surrogate_error
+from prefect_uq.sensitivity.intervals import VarianceBudget, variance_budget, with_surrogate_error
 from prefect_uq.sensitivity.misfit import Misfit
 from prefect_uq.sensitivity.refits import Refits, compare_refits
-from prefect_uq.sensitivity.saltelli import Design, Indices, estimate
+from prefect_uq.sensitivity.saltelli import Indices, SaltelliOutputs, sobol_indices
 from prefect_uq.surrogates.base import FitError
-from prefect_uq.surrogates.fitting import Surrogate
+from prefect_uq.surrogates.surrogate import Surrogate
 
-# Each replicate is a Sobol' sequence with its own scrambling, so their spread is an honest error.
+# The number of independently scrambled Sobol' sequences.
 REPLICATES = 8
-_FIRST_ROWS, _MOST_ROWS = 256, 2**15
+# The rows of each replicate in the first stage.
+_FIRST_ROWS = 256
+# The most rows that a replicate may grow to.
+_MAX_ROWS = 2**15
+# The most rows on which the surrogate's cross-validation refits are compared.
 _REFIT_ROWS = 1024
-# Bounds on arithmetic and memory, not on time, so that a seed fixes the result.
-_WORK, _VALUES = 6e8, 2e7
-# Simulator runs are dearer than arithmetic, so this many times the work is allowed when the
-# integration error is in the way: over a quarter of the tolerance, and half of the whole error.
-_EXTRA_WORK, _DEFAULT_TOLERANCE = 8, 0.02
-# An integration error of this share of the whole adds 3% to it.
-_SMALL_SHARE = 0.25
-# Among the inputs, work is a prediction for each matrix plus two kernel factors for each input.
+# Sets the limit on arithmetic for one output, in the units of `Model.work`.
+_WORK = 6e8
+# The most floating-point values that are held in memory for one output.
+_MAX_VALUES = 2e7
+# The limit on arithmetic is multiplied by this when the integration error could delay convergence,
+# because arithmetic is cheaper than more simulator runs.
+_EXTRA_WORK_FACTOR = 8
+# The target for `index_error` that is assumed if the study sets none.
+_DEFAULT_TOLERANCE = 0.02
+# The integration error is negligible below this share of the whole error. Errors add in quadrature,
+# so it then contributes about 3%.
+_NEGLIGIBLE_SHARE = 0.25
+# Besides one prediction for each matrix, a row costs this many predictions for each input: the
+# input's kernel factors at A and at B.
 _WORK_PER_INPUT = 2
 
 
-class Sample:
-    """The matrices A and B as surrogate points, drawn once and shared by all outputs."""
+class BaseMatrices:
+    """The matrices A and B of a Saltelli design, drawn in stages and shared by all outputs.
+
+    `to_points` maps rows of the d-dimensional unit cube to the points that a surrogate takes. An
+    instance can be pickled, and used from several threads.
+    """
 
     def __init__(self, d: int, to_points: Callable[[Floats], Floats], seed: int) -> None:
         self.d, self._to_points = d, to_points
@@ -48,12 +69,17 @@ class Sample:
         vars(self).update(state, _drawing=threading.Lock())
 
     def stage(self, k: int) -> tuple[Floats, Floats]:
-        """Return the rows that double every replicate for the k-th time, replicate by replicate."""
+        """Return the rows of A and of B that stage `k` adds, with one replicate after another.
+
+        Stage 0 has the first rows, and every later stage doubles the total. Each stage is drawn
+        once and then cached.
+        """
         with self._drawing:
             while len(self._stages) <= k:
                 rows = self._engines[0].num_generated or _FIRST_ROWS
                 unit = np.vstack([engine.random(rows) for engine in self._engines])
-                # An input's two columns are neighbours: early neighbours are the most even pairs.
+                # Each input takes its A and B values from adjacent Sobol' dimensions, because
+                # adjacent early dimensions have the most uniform two-dimensional projections.
                 halves = unit[:, 0::2], unit[:, 1::2]
                 self._stages.append((self._to_points(halves[0]), self._to_points(halves[1])))
             return self._stages[k]
@@ -61,60 +87,98 @@ class Sample:
 
 @dataclass(frozen=True)
 class Integration:
-    """The simulator's `indices`, and what they were made from.
+    """The result of `surrogate_indices`.
 
-    `components` (replicates, n, r) is the surrogate at random inputs.
+    Attributes
+    ----------
+    indices
+        The simulator's indices, whose intervals include the surrogate's error.
+    of_surrogate
+        The surrogate's own indices, whose intervals hold only the integration error.
+    refits
+        How the results vary among the surrogate's cross-validation refits.
+    budget
+        The simulator's variance, split into surrogate, model error and noise.
+    components
+        The surrogate's predictions at the rows of A and B, of shape (replicates, rows, r).
     """
 
     indices: Indices
     of_surrogate: Indices
     refits: Refits
-    budget: Budget
+    budget: VarianceBudget
     components: Floats
 
 
 def surrogate_indices(
     surrogate: Surrogate,
     misfit: Misfit,
-    sample: Sample,
+    sample: BaseMatrices,
     terms: Sequence[Sequence[int]],
     paired_terms: int = 0,
     tolerance: float | None = None,
     precision: float = 0.001,
 ) -> Integration:
-    """Estimate the terms' indices.
+    """Estimate the simulator's Sobol' indices from its surrogate, with 95% intervals.
 
-    The first `paired_terms` get second-order indices too. `tolerance` is the campaign's
-    index_error. An integration error below `precision` is not worth more work.
+    Raises `FitError` if the surrogate predicts a value that is not finite.
+
+    Parameters
+    ----------
+    surrogate, misfit
+        The surrogate of one output, and the summary of its cross-validation residuals.
+    sample
+        The matrices A and B.
+    terms
+        The input columns of each term.
+    paired_terms
+        How many of the first terms also get second-order indices.
+    tolerance
+        The study's target for `index_error`, if it has one.
+    precision
+        An integration error below this is small enough, even for an exact surrogate.
     """
     model, loadings = surrogate.model, surrogate.loadings
     matrices = 2 + len(terms) + paired_terms
-    affordable = 3 * _WORK / (model.work * (matrices + _WORK_PER_INPUT * sample.d))
-    points = 2 * sample.stage(0)[0][0].size
-    most = min(_MOST_ROWS * REPLICATES, _VALUES / (matrices * len(loadings) + points))
-    rows = int(np.clip(_VALUES / (matrices * len(loadings) * surrogate.splits), 64, _REFIT_ROWS))
+    affordable_rows = 3 * _WORK / (model.work * (matrices + _WORK_PER_INPUT * sample.d))
+    values_per_row = 2 * sample.stage(0)[0][0].size
+    max_rows = min(
+        _MAX_ROWS * REPLICATES, _MAX_VALUES / (matrices * len(loadings) + values_per_row)
+    )
+    refit_rows = int(
+        np.clip(_MAX_VALUES / (matrices * len(loadings) * surrogate.splits), 64, _REFIT_ROWS)
+    )
     a, b = sample.stage(0)
-    refits = compare_refits(surrogate, a[:rows], b[:rows], terms, paired_terms)
+    refits = compare_refits(surrogate, a[:refit_rows], b[:refit_rows], terms, paired_terms)
     stages: list[Floats] = []
     while True:
         halves = zip(*(np.split(m, 2) for m in sample.stage(len(stages))), strict=True)
         parts = in_parallel(
-            lambda half: Design.evaluate(model, half[0], half[1], terms, paired_terms), halves
+            lambda half: SaltelliOutputs.evaluate(model, half[0], half[1], terms, paired_terms),
+            halves,
         )
         stages.append(np.hstack(parts).reshape(matrices, REPLICATES, -1, len(loadings)))
         f = np.concatenate(stages, axis=2)
         if not np.isfinite(f).all():
             raise FitError("it predicts values that are not finite")
-        design = Design.of(f.reshape(matrices, -1, len(loadings)), len(terms))
-        found = estimate(*design, loadings=loadings, blocks=REPLICATES)
+        design = SaltelliOutputs.of(f.reshape(matrices, -1, len(loadings)), len(terms))
+        found = sobol_indices(*design, loadings=loadings, blocks=REPLICATES)
         budget = variance_budget(found, refits, misfit)
         indices = with_surrogate_error(found, refits, misfit, budget)
-        in_the_way = found.widest > max((tolerance or _DEFAULT_TOLERANCE) / 4, indices.widest / 2)
-        allowed = min(most, affordable * (_EXTRA_WORK if in_the_way else 1))
-        precise = not (in_the_way or found.widest > max(_SMALL_SHARE * indices.widest, precision))
+        delays_convergence = found.widest > max(
+            (tolerance or _DEFAULT_TOLERANCE) / 4, indices.widest / 2
+        )
+        allowed = min(max_rows, affordable_rows * (_EXTRA_WORK_FACTOR if delays_convergence else 1))
+        precise = not (
+            delays_convergence or found.widest > max(_NEGLIGIBLE_SHARE * indices.widest, precision)
+        )
         if precise or 2 * len(design.a) > allowed:
             break
-    # Eight replicates can agree by chance, and promise digits that are not there.
-    least = min(precision / 2, (tolerance or 1) / 4)
+    # A few replicates can agree closely by chance, so the intervals have a minimum width.
+    min_half_width = min(precision / 2, (tolerance or 1) / 4)
     components = np.concatenate([f[0], f[len(terms) + 1]], axis=1)
-    return Integration(indices.at_least(least), found, refits, budget, components)
+    return Integration(indices.at_least(min_half_width), found, refits, budget, components)
+
+
+# The former name, kept until the modules that import it have changed.
+Sample = BaseMatrices

@@ -1,11 +1,18 @@
-"""From a surrogate's Sobol' indices to the simulator's, with intervals.
+"""Turns a surrogate's Sobol' indices into estimates of the simulator's, with 95% intervals.
 
-Write the simulator as the surrogate, plus a model error, plus noise. An index is then off in two
-ways. The error may correlate by chance with the index's part of the output, which is of first
-order and falls with the runs. And the error's own variance may belong to the index or not.
+Write the simulator's output as surrogate + model error + noise. An index of the surrogate then
+differs from the simulator's for three reasons, whose half-widths are added in quadrature:
 
-docs/methods.md has the formulas. The constants were set on the `SEEN` and smooth functions of
-benchmarks/, as about the smallest at which every function's coverage passed 90%.
+- Sampling error. Over the finitely many runs, the residual correlates by chance with the part of
+  the output that the index measures. This is of first order in the residual, and falls as runs are
+  added.
+- Attribution. The model error has a variance of its own, of which an unknown share belongs to the
+  index. The cross-validation refits suggest that share (see `refits`).
+- Integration error, from estimating the surrogate's indices with finitely many points.
+
+The formulas are this package's own approximations, and docs/methods.md describes them. The
+constants were tuned on the smooth and the `SEEN` functions of benchmarks/, to about the smallest
+values at which the intervals' coverage exceeded 90% on every function.
 """
 
 from dataclasses import dataclass, replace
@@ -14,205 +21,325 @@ import numpy as np
 
 from prefect_uq.arrays import TINY, Floats
 from prefect_uq.sensitivity.misfit import Misfit
-from prefect_uq.sensitivity.refits import Movement, Refits
-from prefect_uq.sensitivity.saltelli import Estimate, Indices, pooled
+from prefect_uq.sensitivity.refits import Refits, RefitVariation
+from prefect_uq.sensitivity.saltelli import IndexEstimate, Indices, pooled
 
-Z = 1.96
-# Standard errors of a noise's effect. A little over Z, since fitting the surrogate adds to it.
-_OF_NOISE = 2.15
-# A sample of heavy-tailed noise mostly understates it, by about this times the excess kurtosis over
-# the runs.
-_HEAVY_NOISE, _NORMAL_SCATTER = 6.0, 2.0
-# Noise often comes as rare events, such as an epidemic that dies out. The runs may have missed two
-# that lie two standard deviations off, unless the noise is a far smaller share than the second.
-_RARE_NOISE, _SLIGHT_NOISE = 8.0, 0.02
-# Multiples of the chance error's two estimates: from the residuals as if the runs were random, and
-# from the refits. Each has blind spots, so they are added in squares.
-_FROM_RESIDUALS, _FROM_REFITS = 1.2, 1.8
-# Smoothing makes the error correlate with the output by about this much, at any number of runs.
-_SMOOTHING = 0.06
-# With few runs, the error's own size is unsure: a factor of 1 + this / runs allows for it.
-_FEW_RUNS = 2.0
-# The model error is at least these multiples of the refits' changes and the members' disagreement.
-# A handful of held-out runs can all miss a narrow region in which the surrogate is wrong.
-_PER_CHANGE, _PER_DISAGREEMENT = 0.5, 2.0
-# The share of a model's guessed tail that counts as its error.
-_PER_WILDNESS = 0.1
-# The error's share in an index may be this much above or below that of the refits' changes.
-_SHARE_SLACK = 0.8
-# At least this share of the error may involve any input, unless paired runs have shown otherwise.
-_LEAST_UNPLACED = 0.15
-# A main effect hidden in the residuals may be this many standard errors above its estimate.
-_HIDDEN_MAIN_EFFECT = 1.0
-# An effect of up to this many standard errors may have been left out of a fit.
-_OVERLOOKED = 3.0
-# An error of this share of the variance may be anything, even a single input's main effect.
-_ARBITRARY_ERROR = 0.5
-# Twice an effect of 1.5 standard deviations, as a linear one has at the end of its range.
+# The half-width of a 95% normal interval, in standard errors.
+Z_95 = 1.96
+# The same for errors that noise causes. It is a little larger, because noise also disturbs the fit.
+_NOISE_Z = 2.15
+# A sample usually understates heavy-tailed noise. The relative shortfall is about this factor times
+# the excess kurtosis, divided by the number of runs.
+_HEAVY_TAIL_FACTOR = 6.0
+# The value of `Misfit.variance_of_squares` for normal residuals.
+_NORMAL_VARIANCE_OF_SQUARES = 2.0
+# Noise often comes as rare events, such as an epidemic that dies out. Intervals allow for the runs
+# having missed two events of two standard deviations each, whose squares sum to this.
+_MISSED_EVENT_SQUARES = 8.0
+# If noise is a smaller share of the variance than this, that allowance shrinks in proportion.
+_SLIGHT_NOISE_SHARE = 0.02
+# Multiplies the standard error found from the residuals, as if the runs were a random sample.
+_RESIDUAL_ERROR_FACTOR = 1.2
+# Multiplies the standard error found by the jackknife over the refits.
+_REFIT_ERROR_FACTOR = 1.8
+# A surrogate smooths the output, so its error has about this correlation with the output however
+# many runs there are.
+_SMOOTHING_CORRELATION = 0.06
+# With few runs the size of the model error is itself uncertain, so its effect is multiplied by 1 +
+# this / (the number of independent points).
+_SMALL_SAMPLE_CORRECTION = 2.0
+# The model error's variance is at least this multiple of the variance among the refits.
+_REFIT_VARIANCE_FACTOR = 0.5
+# The model error's variance is at least this multiple of the variance among the averaged models.
+_DISAGREEMENT_FACTOR = 2.0
+# This share of the variance from predictions far outside the runs' range counts as model error.
+_EXTRAPOLATION_ERROR_SHARE = 0.1
+# The share of the model error that belongs to an index may differ by this relative amount from the
+# share that the refits suggest.
+_ATTRIBUTION_TOLERANCE = 0.8
+# At least this share of the model error may depend on any input, unless runs that changed the input
+# have shown otherwise.
+_MIN_UNATTRIBUTED_SHARE = 0.15
+# A main effect that remains in the residuals may be this many standard errors above its estimate.
+_RESIDUAL_MAIN_EFFECT_Z = 1.0
+# A fit may have omitted an effect of up to this many standard errors.
+_OMITTED_EFFECT_Z = 3.0
+# Once the model error is this share of the variance, all of it may be one input's main effect.
+_ARBITRARY_ERROR_SHARE = 0.5
+# Scales the covariance between an index's effect and a shift of the output in a small region. It is
+# twice 1.5, which is about the standard deviations that a linear effect has at its range's end.
 _REGION_LEVERAGE = 3.0
 
 
 @dataclass(frozen=True)
-class Budget:
-    """The simulator's variance in its parts, each pooled and then per element."""
+class VarianceBudget:
+    """The simulator's variance, split into parts. Each has shape (1 + m,), pooled value first."""
 
+    # The variance of the surrogate's predictions.
     surrogate: Floats
-    missing: Floats  # the best guess at what the model error adds
+    # The best estimate of the variance that the surrogate fails to reproduce, apart from noise.
+    missing: Floats
+    # The variance of the simulator's noise.
     noise: Floats
-    model_error: Floats  # as large as the evidence allows
+    # A cautious estimate of the model error's variance, which sizes the intervals.
+    model_error: Floats
 
     @property
     def whole(self) -> Floats:
+        """The best estimate of the simulator's total variance."""
         return self.surrogate + self.missing + self.noise
 
 
-def variance_budget(found: Indices, refits: Refits, misfit: Misfit) -> Budget:
-    variance, squares, repeats = pooled(found.variance), misfit.squares, misfit.repeats
-    unsteady = np.maximum(
-        _PER_CHANGE * refits.change_variance, _PER_DISAGREEMENT * misfit.disagreement
-    )
-    # Where repeats differ, the residual is noise except as far as repeats or refits show otherwise.
-    noise = squares * min(repeats.share + repeats.error, 1) * repeats.differ
-    noise = np.minimum(noise, np.maximum(squares - unsteady, squares * min(repeats.share, 1) / 2))
-    unexplained = squares - noise
-    model_error = np.maximum(unexplained, unsteady) + _PER_WILDNESS * misfit.wildness * variance
-    missing = np.clip(misfit.lost_variance - noise, 0, unexplained)
-    return Budget(variance, missing, noise, model_error)
+def variance_budget(found: Indices, refits: Refits, misfit: Misfit) -> VarianceBudget:
+    """Split the simulator's variance into the surrogate's variance, model error and noise.
 
-
-def chance_error(
-    of_weights: Floats, from_refits: Floats, budget: Budget, misfit: Misfit, columns: slice
-) -> Floats:
-    """Return the 95% reach of a quantity that moves by the mean of residual × weight.
-
-    `of_weights` is the variance of that weight over the inputs.
+    `found` holds the surrogate's own indices and variance.
     """
-    per_run = of_weights * misfit.leverage[columns]
-    if_correlated = np.sqrt(per_run * budget.model_error[columns])
-    model = np.hypot(
-        _FROM_RESIDUALS * if_correlated / np.sqrt(misfit.distinct), _FROM_REFITS * from_refits
+    variance, squares, repeats = pooled(found.variance), misfit.squares, misfit.repeats
+    # The held-out runs can all miss a narrow region in which the surrogate is wrong, so the
+    # differences among refits and among averaged models set a lower bound on the model error.
+    min_model_error = np.maximum(
+        _REFIT_VARIANCE_FACTOR * refits.change_variance, _DISAGREEMENT_FACTOR * misfit.disagreement
     )
-    model = model * (1 + _FEW_RUNS / misfit.distinct) + _SMOOTHING * if_correlated
-    # Noise is as random as this formula takes it to be, so no design can do better.
-    noise = _OF_NOISE * np.sqrt(per_run * misfit.squares[columns] / misfit.runs)
+    # If repeated runs differ, as much of the residual counts as noise as they allow. The lower
+    # bound on the model error can reduce that, but not below half of the noise that they measured.
+    noise = squares * min(repeats.share + repeats.error, 1) * repeats.differ
+    noise = np.minimum(
+        noise, np.maximum(squares - min_model_error, squares * min(repeats.share, 1) / 2)
+    )
+    unexplained = squares - noise
+    model_error = (
+        np.maximum(unexplained, min_model_error)
+        + _EXTRAPOLATION_ERROR_SHARE * misfit.extrapolated_share * variance
+    )
+    missing = np.clip(misfit.lost_variance - noise, 0, unexplained)
+    return VarianceBudget(variance, missing, noise, model_error)
+
+
+def sampling_half_width(
+    weight_variance: Floats,
+    refit_error: Floats,
+    budget: VarianceBudget,
+    misfit: Misfit,
+    columns: slice,
+) -> Floats:
+    """Return the 95% half-width of a statistic's error from having only finitely many runs.
+
+    To first order, the error of a mean, a variance or an index is the average over the runs of
+    residual × weight, where the weight is a function of the inputs. `weight_variance` is the
+    variance of that weight, and `refit_error` is the statistic's jackknife standard error over the
+    refits. `columns` selects the pooled value or the elements from `budget` and `misfit`.
+
+    The result is the larger of the half-widths that the model error and the noise cause.
+    """
+    per_run = weight_variance * misfit.leverage[columns]
+    if_correlated = np.sqrt(per_run * budget.model_error[columns])
+    # Each of the two estimates can miss errors that the other detects, so both are included.
+    model = np.hypot(
+        _RESIDUAL_ERROR_FACTOR * if_correlated / np.sqrt(misfit.independent_points),
+        _REFIT_ERROR_FACTOR * refit_error,
+    )
+    model = (
+        model * (1 + _SMALL_SAMPLE_CORRECTION / misfit.independent_points)
+        + _SMOOTHING_CORRELATION * if_correlated
+    )
+    # Noise is independent from run to run, so a space-filling design does not reduce its effect.
+    noise = _NOISE_Z * np.sqrt(per_run * misfit.squares[columns] / misfit.runs)
     noise *= (
-        1 + _HEAVY_NOISE * np.maximum(misfit.scatter[columns] - _NORMAL_SCATTER, 0) / misfit.runs
+        1
+        + _HEAVY_TAIL_FACTOR
+        * np.maximum(misfit.variance_of_squares[columns] - _NORMAL_VARIANCE_OF_SQUARES, 0)
+        / misfit.runs
     )
     return np.maximum(model, noise * (budget.noise[columns] / (misfit.squares[columns] + TINY)))
 
 
-def noise_size_error(budget: Budget, misfit: Misfit) -> Floats:
-    """Return the 95% reach of the noise's variance, as a mean of squared residuals."""
-    seen = _OF_NOISE * budget.noise * np.sqrt(misfit.scatter / misfit.runs)
-    rare = _RARE_NOISE / misfit.runs * np.minimum(budget.whole, budget.noise / _SLIGHT_NOISE)
+def noise_variance_half_width(budget: VarianceBudget, misfit: Misfit) -> Floats:
+    """Return the 95% half-width of the estimated noise variance.
+
+    It combines the sampling error of a mean of squared residuals with an allowance for rare, large
+    events that no run has shown.
+    """
+    seen = _NOISE_Z * budget.noise * np.sqrt(misfit.variance_of_squares / misfit.runs)
+    rare = (
+        _MISSED_EVENT_SQUARES
+        / misfit.runs
+        * np.minimum(budget.whole, budget.noise / _SLIGHT_NOISE_SHARE)
+    )
     return np.hypot(seen, rare)
 
 
-def with_surrogate_error(found: Indices, refits: Refits, misfit: Misfit, budget: Budget) -> Indices:
-    """Turn a surrogate's indices, with their integration error, into the simulator's."""
-    unplaced = np.full(len(misfit.involvement), _unplaced(refits, budget))
-    unplaced = np.where(np.isnan(misfit.involvement), unplaced, misfit.involvement)[:, None]
-    hidden = misfit.main_effects + _HIDDEN_MAIN_EFFECT / np.sqrt(misfit.distinct)
-    hidden = np.maximum(hidden, (budget.model_error[0] / budget.whole[0] / _ARBITRARY_ERROR) ** 2)
-    # Paired runs that differ may do so by an erratic main effect, which nothing else would show.
-    hidden = np.minimum(np.fmax(hidden, misfit.involvement)[:, None], unplaced)
+def with_surrogate_error(
+    found: Indices, refits: Refits, misfit: Misfit, budget: VarianceBudget
+) -> Indices:
+    """Return the simulator's indices, given the surrogate's own indices `found`.
 
-    def adjust(index: Estimate, movement: Movement, unplaced: Floats) -> Estimate:
-        return _adjusted(index, movement, unplaced, misfit, budget)
+    The intervals of `found` hold only the integration error. Those returned also allow for the
+    surrogate's model error and the simulator's noise.
+    """
+    unattributed = np.full(len(misfit.involvement), _unattributed_share(refits, budget))
+    unattributed = np.where(np.isnan(misfit.involvement), unattributed, misfit.involvement)[:, None]
+    # Only the part of the error that is a main effect can add to a first-order index.
+    as_main_effect = misfit.main_effects + _RESIDUAL_MAIN_EFFECT_Z / np.sqrt(
+        misfit.independent_points
+    )
+    as_main_effect = np.maximum(
+        as_main_effect, (budget.model_error[0] / budget.whole[0] / _ARBITRARY_ERROR_SHARE) ** 2
+    )
+    # If changing a term's inputs changed the residual, the cause may be a main effect too irregular
+    # for `misfit.main_effects` to detect.
+    as_main_effect = np.minimum(np.fmax(as_main_effect, misfit.involvement)[:, None], unattributed)
+
+    def adjust(
+        index: IndexEstimate, variation: RefitVariation, unattributed: Floats
+    ) -> IndexEstimate:
+        return _simulator_index(index, variation, unattributed, misfit, budget)
 
     second = None
     if found.second and refits.second:
         k = len(found.second.value)
-        second = adjust(found.second, refits.second, np.minimum(unplaced[:k, None], unplaced[:k]))
+        second = adjust(
+            found.second, refits.second, np.minimum(unattributed[:k, None], unattributed[:k])
+        )
         for part in (second.value, second.low, second.high):
             np.fill_diagonal(part[..., 0], np.nan)
-    first = adjust(found.first, refits.first, hidden)
-    total = _allowing_invention(adjust(found.total, refits.total, unplaced), budget)
+    first = adjust(found.first, refits.first, as_main_effect)
+    total = _allow_for_spurious_effect(adjust(found.total, refits.total, unattributed), budget)
     return replace(found, first=first, total=total, second=second)
 
 
-def _unplaced(refits: Refits, budget: Budget) -> Floats:
-    """Return the share of the error that the refits' changes leave, which may involve any input."""
-    placed = refits.change_variance[0] / (budget.model_error[0] + TINY)
-    return np.clip(1 - placed, _LEAST_UNPLACED, 1)
+def _unattributed_share(refits: Refits, budget: VarianceBudget) -> Floats:
+    """Return the share of the model error that may depend on any input.
+
+    The variance among the refits accounts for part of the model error, and shows which inputs that
+    part depends on. Nothing is known about the rest.
+    """
+    attributed = refits.change_variance[0] / (budget.model_error[0] + TINY)
+    return np.clip(1 - attributed, _MIN_UNATTRIBUTED_SHARE, 1)
 
 
-def of_single_inputs(
-    shares: Estimate, movement: Movement, refits: Refits, misfit: Misfit, budget: Budget
-) -> Estimate:
-    """Do as `with_surrogate_error` for the pooled indices of shapley.py."""
-    found = _adjusted(shares, movement, _unplaced(refits, budget), misfit, budget)
-    # Among correlated inputs a fit easily gives a weak effect to a partner, and then shows none.
-    overlooked = _OVERLOOKED * np.sqrt(misfit.squares[0] / budget.whole[0] / misfit.distinct)
-    high = np.maximum(found.high, np.minimum(found.value + overlooked**2, 1))
-    return _allowing_invention(replace(found, high=high), budget)
+def shapley_with_surrogate_error(
+    shares: IndexEstimate,
+    variation: RefitVariation,
+    refits: Refits,
+    misfit: Misfit,
+    budget: VarianceBudget,
+) -> IndexEstimate:
+    """Return the simulator's Shapley effects and related indices, given the surrogate's `shares`.
+
+    The intervals are widened as `with_surrogate_error` widens those of total indices.
+    """
+    found = _simulator_index(shares, variation, _unattributed_share(refits, budget), misfit, budget)
+    # A fit can credit a weak input's effect to an input that is correlated with it, and show no
+    # effect for the weak one. The upper end allows for an effect too small for the runs to resolve.
+    omitted = _OMITTED_EFFECT_Z * np.sqrt(
+        misfit.squares[0] / budget.whole[0] / misfit.independent_points
+    )
+    high = np.maximum(found.high, np.minimum(found.value + omitted**2, 1))
+    return _allow_for_spurious_effect(replace(found, high=high), budget)
 
 
-def _adjusted(
-    index: Estimate, movement: Movement, unplaced: Floats, misfit: Misfit, budget: Budget
-) -> Estimate:
+def _simulator_index(
+    index: IndexEstimate,
+    variation: RefitVariation,
+    unattributed: Floats,
+    misfit: Misfit,
+    budget: VarianceBudget,
+) -> IndexEstimate:
+    """Convert one kind of index of the surrogate into the simulator's, with its 95% interval.
+
+    The value gains the term's likely share of the variance that the surrogate misses. The interval
+    combines the sampling and integration errors with the range of shares of the model error that
+    could belong to the term. `unattributed` is the share of the model error that may belong to it
+    beyond what the refits suggest.
+    """
     columns = slice(index.value.shape[-1])
     whole, variance = budget.whole[columns], budget.surrogate[columns]
-    error, likely = budget.model_error[columns], np.nan_to_num(movement.of_changes)
-    # A surrogate that found nothing has no indices, though the output has.
-    part = np.nan_to_num(index.value) * variance
-    value = (part + likely * budget.missing[columns]) / whole
+    error, likely_share = budget.model_error[columns], np.nan_to_num(variation.index_of_changes)
+    # A constant surrogate has NaN indices even though the output varies. They count as zero.
+    partial_variance = np.nan_to_num(index.value) * variance
+    value = (partial_variance + likely_share * budget.missing[columns]) / whole
 
-    def if_error_had(share: Floats) -> Floats:
-        return (part + share * error) / (variance + budget.noise[columns] + error)
+    def index_if_error_share(share: Floats) -> Floats:
+        return (partial_variance + share * error) / (variance + budget.noise[columns] + error)
 
-    most = np.minimum(likely * (1 + _SHARE_SLACK) + unplaced, 1)
-    least = likely * (1 - _SHARE_SLACK) * (1 - unplaced)
-    above, below = if_error_had(most) - value, value - if_error_had(least)
-    # The surrogate may also have invented part of what it shows.
-    wrong = error / whole
-    below = np.maximum(below, _SHARE_SLACK * likely * (1 - value) * wrong)
-    weights = 4 * np.maximum(value * (1 - 2 * value) + value**2 * variance / whole, 0) / whole
+    max_share = np.minimum(likely_share * (1 + _ATTRIBUTION_TOLERANCE) + unattributed, 1)
+    min_share = likely_share * (1 - _ATTRIBUTION_TOLERANCE) * (1 - unattributed)
+    above, below = index_if_error_share(max_share) - value, value - index_if_error_share(min_share)
+    # Part of the effect that the surrogate shows may be its own error, which lowers the index.
+    error_fraction = error / whole
+    below = np.maximum(below, _ATTRIBUTION_TOLERANCE * likely_share * (1 - value) * error_fraction)
+    weight_variance = (
+        4 * np.maximum(value * (1 - 2 * value) + value**2 * variance / whole, 0) / whole
+    )
     explained = variance / whole
     sampling = np.sqrt(
-        chance_error(weights, movement.error * explained, budget, misfit, columns) ** 2
-        + (value * noise_size_error(budget, misfit)[columns] / whole) ** 2
+        sampling_half_width(
+            weight_variance, variation.standard_error * explained, budget, misfit, columns
+        )
+        ** 2
+        + (value * noise_variance_half_width(budget, misfit)[columns] / whole) ** 2
         + (np.nan_to_num(index.half_width, nan=1.0) * explained) ** 2
     )
-    # The error's share is itself a sample estimate, which counts once that share is large.
-    unsure = 2 * Z * np.sqrt(np.maximum(wrong * (1 - wrong), 0) / misfit.distinct)
-    low, high = (
-        value + sign * (np.hypot(sampling, reach) + unsure * reach)
-        for sign, reach in ((-1, np.maximum(below, 0)), (1, np.maximum(above, 0)))
+    # The model error's fraction of the variance is itself estimated from the runs. Its sampling
+    # error widens the interval noticeably only when that fraction is large.
+    relative_error = (
+        2
+        * Z_95
+        * np.sqrt(np.maximum(error_fraction * (1 - error_fraction), 0) / misfit.independent_points)
     )
-    return Estimate.between(value, low, high)
+    low, high = (
+        value + sign * (np.hypot(sampling, attribution) + relative_error * attribution)
+        for sign, attribution in ((-1, np.maximum(below, 0)), (1, np.maximum(above, 0)))
+    )
+    return IndexEstimate.between(value, low, high)
 
 
-def _allowing_invention(total: Estimate, budget: Budget) -> Estimate:
-    """A total index no larger than the model error may be nothing but that error."""
-    wrong = (budget.model_error / budget.whole)[: total.value.shape[-1]]
-    least = np.maximum(2 * (total.value - wrong), 0)
+def _allow_for_spurious_effect(total: IndexEstimate, budget: VarianceBudget) -> IndexEstimate:
+    """Lower the intervals of total indices that could be nothing but the surrogate's error.
+
+    The lower end becomes zero for an index no larger than the model error's fraction of the
+    variance. Above that, it is at most twice the index's excess over that fraction.
+    """
+    error_fraction = (budget.model_error / budget.whole)[: total.value.shape[-1]]
+    least = np.maximum(2 * (total.value - error_fraction), 0)
     return replace(total, low=np.minimum(total.low, least))
 
 
 def allowance_for_region(index: Floats, probability: float) -> Floats:
-    """Return how far an index moves if the output is one deviation off in a region this likely.
+    """Return how far an index could move because the output is unknown in a region of the inputs.
 
-    That adds its own variance, and correlates with the index's part, which may be extreme there.
+    The region has the given probability, and the output there is assumed to be off by one standard
+    deviation. That shift adds variance of its own, and it also covaries with the effect that the
+    index measures, which may be at its most extreme in the region.
     """
     return probability * (1 + _REGION_LEVERAGE * np.sqrt(index * (1 - index)))
 
 
-def noise_share(misfit: Misfit, budget: Budget, refits: Refits) -> Estimate:
-    """Return E[Var(Y | inputs)] / Var(Y), with the elements pooled."""
+def noise_share(misfit: Misfit, budget: VarianceBudget, refits: Refits) -> IndexEstimate:
+    """Return the noise's share of the pooled variance, E[Var(Y | inputs)] / Var(Y)."""
     whole, repeats, pooled_only = budget.whole[:1], misfit.repeats, slice(1)
     share = budget.noise[:1] / whole
-    of_variance = chance_error(
+    of_variance = sampling_half_width(
         4 * budget.surrogate[:1], refits.variance_error[:1], budget, misfit, pooled_only
     )
     sampling = (
-        np.hypot(share * of_variance, (1 - share) * noise_size_error(budget, misfit)[:1]) / whole
+        np.hypot(share * of_variance, (1 - share) * noise_variance_half_width(budget, misfit)[:1])
+        / whole
     )
-    # Only the repeats can tell noise from a fine pattern that no surrogate has followed.
+    # Only repeated runs can distinguish noise from fine detail that the surrogate has missed, so
+    # the uncertainty of their estimate enters the interval.
     least, most = (
-        np.clip(repeats.share + sign * Z * repeats.error, 0, 1) * misfit.squares[:1] / whole
+        np.clip(repeats.share + sign * Z_95 * repeats.error, 0, 1) * misfit.squares[:1] / whole
         for sign in (-1, 1)
     )
     below, above = np.maximum(share - least, 0), np.maximum(most - share, 0)
-    # That the residual is all noise is no rare event, so the two reaches add up on that side.
-    return Estimate.between(share, share - np.hypot(sampling, below), share + sampling + above)
+    # The residual is quite often all noise, which puts the true share at the top of its range. On
+    # that side the two errors are therefore added directly instead of in quadrature.
+    return IndexEstimate.between(share, share - np.hypot(sampling, below), share + sampling + above)
+
+
+# Former names, kept until the modules that import them have changed.
+Z = Z_95
+chance_error = sampling_half_width
+noise_size_error = noise_variance_half_width

@@ -1,4 +1,8 @@
-"""What a surrogate's held-out residuals say of the output that it has not captured."""
+"""Statistics of a surrogate's cross-validation residuals, from which `intervals` sizes its error.
+
+A residual is a run's output minus its prediction by a surrogate that was fitted without that run.
+It contains both the surrogate's model error and any noise of the simulator.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,30 +11,52 @@ import numpy as np
 
 from prefect_uq.arrays import TINY, Floats
 from prefect_uq.sensitivity.saltelli import pooled
-from prefect_uq.surrogates.fitting import Surrogate
 from prefect_uq.surrogates.noise import Repeats, compare_repeats
+from prefect_uq.surrogates.surrogate import Surrogate
 
-# Where a few runs carry the ratios below, they are not to be trusted outside these ranges.
-_LEVERAGES, _SCATTERS = (1.0, 4.0), (1.0, 30.0)
+# `Misfit.leverage` is clipped to this range, because a few runs can dominate its estimate.
+_LEVERAGE_RANGE = (1.0, 4.0)
+# `Misfit.variance_of_squares` is clipped to this range, for the same reason.
+_VARIANCE_OF_SQUARES_RANGE = (1.0, 30.0)
 
 
 @dataclass(frozen=True)
 class Misfit:
-    """Arrays are pooled, then per element, and in the surrogate's units."""
+    """A summary of the cross-validation residuals of one output, in the surrogate's scaled units.
 
-    distinct: float  # independent points that were held out
-    runs: float  # the same, with their repeats
-    squares: Floats  # the mean squared residual, which includes any noise
-    scatter: Floats  # the variance of the squared residuals over their squared mean; 2 if normal
-    leverage: Floats  # how much larger the squares are where the output is extreme
-    lost_variance: Floats  # what the runs have and their held-out predictions lack
+    Arrays have shape (1 + m,), with the pooled value first, unless they are said to be by term.
+    """
+
+    # The effective number of independent input points that were held out.
+    independent_points: float
+    # The effective number of held-out runs, which also counts the repeats of a point.
+    runs: float
+    # The mean squared residual, including any noise.
+    squares: Floats
+    # The variance of the squared residuals over the square of their mean. It is 2 for normal
+    # residuals, and larger for heavy tails.
+    variance_of_squares: Floats
+    # The factor by which the mean squared residual grows when each run is weighted by the squared
+    # deviation of its prediction. It exceeds 1 if the errors are largest at extreme outputs.
+    leverage: Floats
+    # The variance of the runs minus the variance of their held-out predictions.
+    lost_variance: Floats
+    # The variance among the predictions of the models that the surrogate averages.
     disagreement: Floats
-    wildness: float
+    # The share of the variance that comes from predictions far outside the range of the runs.
+    extrapolated_share: float
+    # The share of `squares` that repeated runs show to be noise.
     repeats: Repeats
-    # By term, the share of `squares` that is a function of that input alone.
+    # By term, the share of `squares` that is a function of a single input of the term.
     main_effects: Floats
-    # By term, the most of `squares` that can involve it, where paired runs have measured that.
+    # By term, an upper bound on the share of `squares` that depends on the term. It is measured by
+    # running points again with the term's inputs changed, and is NaN where that was not done.
     involvement: Floats
+
+    @property
+    def wildness(self) -> float:
+        """The former name of `extrapolated_share`, kept until its readers have changed."""
+        return self.extrapolated_share
 
 
 def measure_misfit(
@@ -40,21 +66,31 @@ def measure_misfit(
     involvement: Floats,
     seeded: bool = False,
 ) -> Misfit:
-    """`x` has the runs' input values. `involvement` is NaN for a term not measured."""
+    """Summarise the cross-validation residuals of a surrogate.
+
+    `x` (n, d) has the input values of the runs, and `terms` has the columns of each term.
+    `involvement` is passed on to `Misfit` unchanged. `seeded` says whether the simulator takes a
+    random seed, and so is expected to be noisy.
+    """
     mean, predicted = surrogate.mean, surrogate.deviations - surrogate.residuals
-    squares, extreme = surrogate.residuals**2, (predicted - mean(predicted)) ** 2
-    together, apart = pooled(mean(squares * extreme)), pooled(mean(squares) * mean(extreme))
+    squares, squared_deviations = surrogate.residuals**2, (predicted - mean(predicted)) ** 2
+    mean_of_product, product_of_means = (
+        pooled(mean(squares * squared_deviations)),
+        pooled(mean(squares) * mean(squared_deviations)),
+    )
     per_run = pooled(squares)
     by_input = _main_effects(surrogate, x)
     return Misfit(
-        distinct=surrogate.distinct,
+        independent_points=surrogate.distinct,
         runs=float(surrogate.weights.sum()),
         squares=pooled(surrogate.squared_error),
-        scatter=np.clip(surrogate.variance(per_run / (mean(per_run) + TINY)), *_SCATTERS),
-        leverage=np.clip(together / (apart + TINY), *_LEVERAGES),
-        lost_variance=pooled(surrogate.variance(surrogate.deviations) - mean(extreme)),
+        variance_of_squares=np.clip(
+            surrogate.variance(per_run / (mean(per_run) + TINY)), *_VARIANCE_OF_SQUARES_RANGE
+        ),
+        leverage=np.clip(mean_of_product / (product_of_means + TINY), *_LEVERAGE_RANGE),
+        lost_variance=pooled(surrogate.variance(surrogate.deviations) - mean(squared_deviations)),
         disagreement=pooled(surrogate.disagreement),
-        wildness=surrogate.wildness,
+        extrapolated_share=surrogate.extrapolated_share,
         repeats=compare_repeats(surrogate, seeded),
         main_effects=np.array([by_input[list(term)].sum() for term in terms]),
         involvement=involvement,
@@ -62,9 +98,11 @@ def measure_misfit(
 
 
 def _main_effects(surrogate: Surrogate, x: Floats) -> Floats:
-    """Correlate the residuals of runs that are neighbours in one input, for each input.
+    """Return, for each input, the share of the residual variance that depends on it alone.
 
-    This finds an effect that wiggles too fast for the surrogate, such as a resonance.
+    The estimate is the lag-one autocorrelation of the residuals, with the distinct held-out runs
+    sorted by that input. It detects an effect that varies too quickly for the surrogate to follow,
+    such as a resonance.
     """
     rows = np.unique(surrogate.point_of, return_index=True)[1]
     rows = rows[surrogate.weights[rows] > 0]

@@ -1,7 +1,11 @@
-"""How a surrogate's indices move when it is fitted again without each split of the runs.
+"""How a surrogate's Sobol' indices vary among its cross-validation refits.
 
-This is a jackknife over whole folds. The changes themselves are also a sample of what the
-surrogate is still learning, so they show which inputs its remaining error involves.
+Cross-validation divides the runs into a few splits, and a refit is the surrogate fitted without one
+of them. The spread of an index over the refits gives its jackknife standard error.
+
+A refit's change is its prediction minus the mean prediction of all the refits. The changes are
+largest where the runs determine the surrogate least. Their own Sobol' indices therefore estimate
+which inputs the surrogate's remaining error depends on.
 """
 
 from collections.abc import Sequence
@@ -10,58 +14,75 @@ from dataclasses import dataclass
 import numpy as np
 
 from prefect_uq.arrays import TINY, Floats
-from prefect_uq.sensitivity.saltelli import Design, pooled, variance_parts
-from prefect_uq.surrogates.fitting import Surrogate
+from prefect_uq.sensitivity.saltelli import SaltelliOutputs, pooled, variance_sums
+from prefect_uq.surrogates.surrogate import Surrogate
 
 
 @dataclass(frozen=True)
-class Movement:
-    """For one kind of index: its standard error, and that index of the changes themselves."""
+class RefitVariation:
+    """How one kind of index, such as the total index, varies among the refits."""
 
-    error: Floats
-    of_changes: Floats
+    # The jackknife standard error of each index.
+    standard_error: Floats
+    # The same kind of index, pooled, computed for the refits' changes instead of the output. It
+    # estimates the share of the surrogate's error that belongs to each term.
+    index_of_changes: Floats
 
 
 @dataclass(frozen=True)
 class Refits:
-    """Variances are pooled, then per element. `predictions` is (splits, n, components)."""
+    """How the results for one output vary among the refits."""
 
-    first: Movement
-    total: Movement
-    second: Movement | None
+    first: RefitVariation
+    total: RefitVariation
+    second: RefitVariation | None
+    # The jackknife standard error of the output's mean, of shape (1 + m,).
     mean_error: Floats
+    # The jackknife standard error of the output's variance, of shape (1 + m,).
     variance_error: Floats
+    # The jackknife variance of a prediction, averaged over the inputs, of shape (1 + m,).
     change_variance: Floats
+    # Each refit's predicted components at the rows of A, of shape (splits, n, r).
     predictions: Floats
 
 
 def jackknife_error(estimates: Floats) -> Floats:
-    """Return the standard error from estimates that each lack one equal part of the runs."""
+    """Return the jackknife standard error of an estimate.
+
+    The first axis of `estimates` has its values with each equal part of the runs left out in turn.
+    """
     return np.sqrt(len(estimates) - 1) * estimates.std(axis=0)
 
 
 def compare_refits(
     surrogate: Surrogate, a: Floats, b: Floats, terms: Sequence[Sequence[int]], paired_terms: int
 ) -> Refits:
-    """All refits see the same points, so few are needed to tell them apart."""
+    """Evaluate every refit on one Saltelli design, and measure how the results vary among them.
+
+    All refits use the same matrices `a` and `b`, so most of the integration error cancels in their
+    differences, and a few rows are enough.
+    """
     loadings, splits = surrogate.loadings, surrogate.splits
-    f = Design.evaluate(surrogate.refits, a, b, terms, paired_terms)
+    f = SaltelliOutputs.evaluate(surrogate.refits, a, b, terms, paired_terms)
     f = np.moveaxis(f.reshape(*f.shape[:2], splits, -1), 2, 0)
 
     def parts(values: Floats) -> list[np.ndarray]:
-        each = [variance_parts(Design.of(one, len(terms)), loadings) for one in values]
+        each = [variance_sums(SaltelliOutputs.of(one, len(terms)), loadings) for one in values]
         return [np.concatenate(kind) / len(a) for kind in zip(*each, strict=True)]
 
     (variances, *numerators), (change_variances, *changes) = parts(f), parts(f - f.mean(axis=0))
 
-    def movement(numerator: Floats, change: Floats) -> Movement:
-        # Second-order indices are only pooled.
-        columns, spread = slice(numerator.shape[-1]), (slice(None), *[None] * (numerator.ndim - 2))
-        indices = numerator / (variances[:, columns][spread] + TINY)
+    def variation(numerator: Floats, change: Floats) -> RefitVariation:
+        # Second-order indices have only the pooled column, and one more axis of terms.
+        columns, broadcast = (
+            slice(numerator.shape[-1]),
+            (slice(None), *[None] * (numerator.ndim - 2)),
+        )
+        indices = numerator / (variances[:, columns][broadcast] + TINY)
         share = change.sum(axis=0)[..., :1] / (change_variances[:, 0].sum() + TINY)
-        return Movement(jackknife_error(indices), np.clip(share, 0, 1))
+        return RefitVariation(jackknife_error(indices), np.clip(share, 0, 1))
 
-    first, total, *second = map(movement, numerators, changes)
+    first, total, *second = map(variation, numerators, changes)
     means = f[:, [0, len(terms) + 1]].mean(axis=(1, 2)) @ loadings
     return Refits(
         first,

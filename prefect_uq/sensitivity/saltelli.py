@@ -1,7 +1,20 @@
-"""Sobol' indices from a Saltelli design, with their sampling error.
+"""Sobol' indices from a Saltelli design, with jackknife intervals for their sampling error.
 
-A and B are independent samples of the inputs. AB_k is A with the inputs of term k taken from B,
-and BA_k the reverse. First-order indices use Saltelli's estimator, totals Jansen's.
+A term is an input, or a group of inputs, that gets an index. A and B are independent samples of the
+inputs, each of n rows. AB_k is A with the inputs of term k taken from B, and BA_k is B with them
+taken from A. With f the centred output and V its variance, the estimators are
+
+    first order    mean(f(B) (f(AB_k) − f(A))) / V                       Saltelli's [1]
+    total          mean((f(AB_k) − f(A))²) / 2V                          Jansen's [1]
+    second order   mean((f(BA_i) − f(B)) (f(AB_j) − f(A))) / V, averaged with i and j exchanged
+
+An output has m elements, and m is 1 for a scalar. It may be given as r principal components, which
+the `loadings` (r, m) turn into elements. A pooled index describes the whole output: it sums the
+partial variances, and the variances, over the elements before it divides. Throughout this package,
+an axis of length 1 + m holds the pooled value first and then the value of each element.
+
+[1] The documentation of `scipy.stats.sobol_indices`, which takes these estimators from Saltelli et
+    al. (2010), Computer Physics Communications 181(2), 259–270.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,18 +28,25 @@ from scipy import stats
 from prefect_uq.arrays import TINY, Floats
 from prefect_uq.surrogates.base import Model
 
-# Where one point carries more than this share of the variance, the tail has not been sampled and a
-# jackknife cannot see what is missing. Intervals then reach at least this multiple of the excess.
-_LARGEST_FAIR_SHARE, _PER_EXCESS_SHARE = 0.004, 3
+# If a single point contributes more than this share of the variance, the output has a heavy tail
+# that is poorly sampled, and the jackknife understates the error.
+_MAX_POINT_SHARE = 0.004
+# Every half-width is then at least this multiple of the amount by which that share is exceeded.
+_HALF_WIDTH_PER_EXCESS_SHARE = 3
 
 
 def pooled(per_element: Floats) -> Floats:
-    """Put the sum over an output's elements, which lie along the last axis, before them."""
+    """Prepend the sum over an output's elements to the last axis: (..., m) becomes (..., 1 + m)."""
     return np.concatenate([per_element.sum(axis=-1, keepdims=True), per_element], axis=-1)
 
 
-class Design(NamedTuple):
-    """Outputs at A and B (n, r), AB (terms, n, r) and, for second order, BA (factors, n, r)."""
+class SaltelliOutputs(NamedTuple):
+    """The outputs at the matrices of a Saltelli design.
+
+    `a` and `b` have shape (n, r), and `ab` has shape (terms, n, r). `ba` is needed only for
+    second-order indices. It covers the first `paired_terms` terms, and has shape
+    (paired_terms, n, r).
+    """
 
     a: Floats
     b: Floats
@@ -37,63 +57,82 @@ class Design(NamedTuple):
     def evaluate(
         model: Model, a: Floats, b: Floats, terms: Sequence[Sequence[int]], paired_terms: int
     ) -> Floats:
-        """Return a model's outputs at A, each AB, B and each BA, stacked."""
-        # B and BA are A with more inputs moved, so one call shares a model's work among them all.
+        """Return the model's outputs at A, each AB, B and each BA, stacked in that order."""
+        # B and each BA are also A with some columns taken from B. Asking for all the matrices in
+        # one call lets the model reuse the work that they have in common.
         every = range(a.shape[1])
         reverse = [[i for i in every if i not in term] for term in terms[:paired_terms]]
         return model.mixed(a, b, [[], *terms, every, *reverse])
 
     @classmethod
-    def of(cls, stacked: Floats, terms: int) -> "Design":
+    def of(cls, stacked: Floats, terms: int) -> "SaltelliOutputs":
+        """Split the stack that `evaluate` returns, given the number of terms."""
         ba = stacked[terms + 2 :]
         return cls(stacked[0], stacked[terms + 1], stacked[1 : terms + 1], ba if len(ba) else None)
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """Indices with their 95% intervals. NaN where the output does not vary."""
+class IndexEstimate:
+    """Sensitivity indices with their 95% intervals. They are NaN where the output is constant."""
 
     value: Floats
     low: Floats
     high: Floats
 
     @classmethod
-    def around(cls, value: Floats, half_width: Floats) -> "Estimate":
+    def around(cls, value: Floats, half_width: Floats) -> "IndexEstimate":
+        """Return symmetric intervals about `value`, clipped to [0, 1]."""
         value = np.clip(value, 0, 1)
         return cls.between(value, value - half_width, value + half_width)
 
     @classmethod
-    def between(cls, value: Floats, low: Floats, high: Floats) -> "Estimate":
-        """An estimator can leave [0, 1], but the true index cannot."""
+    def between(cls, value: Floats, low: Floats, high: Floats) -> "IndexEstimate":
+        """Return the values and intervals clipped to [0, 1], where every true index lies."""
         return cls(np.clip(value, 0, 1), np.clip(low, 0, 1), np.clip(high, 0, 1))
 
     @property
     def half_width(self) -> Floats:
+        """The distance from each value to the further end of its interval."""
         return np.maximum(self.value - self.low, self.high - self.value)
 
 
 @dataclass(frozen=True)
 class Indices:
-    """Column 0 of `first` and `total`, (terms, 1 + m), weights the m elements by variance.
+    """All the sensitivity indices of one output.
 
-    `second` is variance-weighted and shaped (factors, factors, 1), with NaN on its diagonal.
-    `noise`, of shape (1,), is the share of the variance that remains when all inputs are fixed.
+    Attributes
+    ----------
+    first, total
+        First-order and total indices, of shape (terms, 1 + m).
+    second
+        Pooled second-order indices, of shape (paired_terms, paired_terms, 1), with NaN on the
+        diagonal. None if they were not asked for.
+    mean, variance
+        The mean and the variance of each element, of shape (m,).
+    noise
+        For a noisy simulator, the share of the variance that remains when all inputs are fixed, of
+        shape (1,).
+    tail_error
+        The minimum half-width that was applied because a single point contributes much of the
+        variance. It is zero if no point does.
+    by_input
+        The indices named in `shapley.KINDS`, each of shape (d, 1) for d inputs.
+    by_input_counts
+        Whether `widest` takes the `by_input` indices into account.
     """
 
-    first: Estimate
-    total: Estimate
-    second: Estimate | None
+    first: IndexEstimate
+    total: IndexEstimate
+    second: IndexEstimate | None
     mean: Floats
     variance: Floats
-    noise: Estimate | None = None
-    # The least reach of every interval, where single points carry much of the variance.
+    noise: IndexEstimate | None = None
     tail_error: float = 0.0
-    # The kinds of shapley.py, each (d, 1), and whether they count towards `widest`.
-    by_input: dict[str, Estimate] = field(default_factory=dict)
+    by_input: dict[str, IndexEstimate] = field(default_factory=dict)
     by_input_counts: bool = False
 
-    def changed(self, change: Callable[[Estimate], Estimate]) -> "Indices":
-        """Return these with each kind of index changed."""
+    def changed(self, change: Callable[[IndexEstimate], IndexEstimate]) -> "Indices":
+        """Return a copy with `change` applied to every kind of index that is present."""
         return replace(
             self,
             first=change(self.first),
@@ -104,32 +143,39 @@ class Indices:
         )
 
     def widened(self, by: Callable[[Floats], Floats | float]) -> "Indices":
-        """Move both ends of each interval outwards, by a function of the index."""
+        """Return a copy in which both ends of each interval move outwards by ``by(index)``."""
         return self.changed(
-            lambda e: Estimate.between(e.value, e.low - by(e.value), e.high + by(e.value))
+            lambda e: IndexEstimate.between(e.value, e.low - by(e.value), e.high + by(e.value))
         )
 
-    def at_least(self, reach: float) -> "Indices":
+    def at_least(self, half_width: float) -> "Indices":
+        """Return a copy in which each interval extends at least `half_width` to either side."""
         return self.changed(
-            lambda e: Estimate.between(
-                e.value, np.minimum(e.low, e.value - reach), np.maximum(e.high, e.value + reach)
+            lambda e: IndexEstimate.between(
+                e.value,
+                np.minimum(e.low, e.value - half_width),
+                np.maximum(e.high, e.value + half_width),
             )
         )
 
     @property
     def widest(self) -> float:
-        """The furthest that an end of a variance-weighted interval lies from its index."""
+        """The largest half-width among the pooled indices, which users see as `index_error`."""
         counted = self.by_input.values() if self.by_input_counts else ()
         kinds = filter(None, (self.first, self.total, self.second, *counted))
         parts = [kind.half_width[..., 0].ravel() for kind in kinds]
         return float(np.fmax.reduce(np.concatenate(parts)))
 
 
-def variance_parts(design: Design, loadings: Floats | None, blocks: int = 1) -> list[Floats]:
-    """Return the sums, over each block of rows, behind the variance and each kind of index.
+def variance_sums(
+    design: SaltelliOutputs, loadings: Floats | None, blocks: int = 1
+) -> list[Floats]:
+    """Return the sums over rows that estimate the variance and each index's numerator.
 
-    The shapes are (blocks, 1 + m), then (blocks, terms, 1 + m) for first order and total, and if
-    there is a BA, (blocks, factors, factors, 1) for second order.
+    The rows are cut into consecutive `blocks`, each summed separately for the jackknife. The list
+    holds the sums for the variance (blocks, 1 + m), and for the first-order and the total indices
+    (blocks, terms, 1 + m). If the design has BA matrices, those for the second-order indices
+    (blocks, paired_terms, paired_terms, 1) follow.
     """
     mean = (design.a.mean(axis=0) + design.b.mean(axis=0)) / 2
     a, b, change = design.a - mean, design.b - mean, design.ab - design.a
@@ -147,7 +193,7 @@ def variance_parts(design: Design, loadings: Floats | None, blocks: int = 1) -> 
         np.stack([sums(change[:, p], change[:, p]) / 2 for p in pieces]),
     ]
     if design.ba is not None:
-        k, reverse = len(design.ba), _weighted(design.ba - design.b, loadings)
+        k, reverse = len(design.ba), _pooling_weighted(design.ba - design.b, loadings)
         pairs = np.stack(
             [np.tensordot(reverse[:, p], change[:k, p], ([1, 2], [1, 2])) for p in pieces]
         )
@@ -157,12 +203,16 @@ def variance_parts(design: Design, loadings: Floats | None, blocks: int = 1) -> 
     return parts
 
 
-def _weighted(components: Floats, loadings: Floats | None) -> Floats:
-    """Return what, multiplied by other components, sums the products over all elements."""
+def _pooling_weighted(components: Floats, loadings: Floats | None) -> Floats:
+    """Weight components so that a dot product with other components sums over the elements.
+
+    That is, ``weighted(p) @ q`` equals ``(p @ loadings) @ (q @ loadings)``, without forming the m
+    elements.
+    """
     return components if loadings is None else components @ (loadings @ loadings.T)
 
 
-def estimate(
+def sobol_indices(
     a: Floats,
     b: Floats,
     ab: Floats,
@@ -172,39 +222,76 @@ def estimate(
     blocks: int,
     again: Floats | None = None,
 ) -> Indices:
-    """Estimate indices from outputs at A and B (n, r), AB (terms, n, r) and BA (factors, n, r).
+    """Estimate Sobol' indices and their 95% intervals from the outputs at a Saltelli design.
 
-    The factors are the first terms. With `loadings` (r, m) the outputs are components of m
-    elements. Intervals come from a jackknife over `blocks` consecutive pieces of the rows.
-    `again` has a noisy simulator's outputs at A with other seeds, as every AB has too.
+    Parameters
+    ----------
+    a, b, ab, ba
+        The outputs at each matrix, shaped as in `SaltelliOutputs`.
+    loadings
+        Of shape (r, m), if the outputs are r principal components of m elements.
+    blocks
+        The number of consecutive blocks of rows that the jackknife leaves out in turn.
+    again
+        For a noisy simulator, the outputs (n, r) at A with new random seeds. Every AB must have
+        been run with new seeds too. The noise is then measured, and removed from the total indices.
+
+    Examples
+    --------
+    The inputs of ``y = x0 + 2 * x1`` explain one fifth and four fifths of its variance.
+
+    >>> a, b = np.random.default_rng(0).random((2, 10_000, 2))
+    >>> ab = np.stack([np.where(from_b, b, a) for from_b in np.eye(2)])
+    >>> slopes = np.array([[1.0], [2.0]])
+    >>> sobol_indices(a @ slopes, b @ slopes, ab @ slopes, blocks=8).total.value[:, 0].round(1)
+    array([0.2, 0.8])
     """
     mean = (a.mean(axis=0) + b.mean(axis=0)) / 2
-    variance, first, total, *pairs = variance_parts(Design(a, b, ab, ba), loadings, blocks)
-    largest = max((_weighted(f - mean, loadings) * (f - mean)).sum(axis=1).max() for f in (a, b))
+    variance, first, total, *pairs = variance_sums(SaltelliOutputs(a, b, ab, ba), loadings, blocks)
+    largest = max(
+        (_pooling_weighted(f - mean, loadings) * (f - mean)).sum(axis=1).max() for f in (a, b)
+    )
     largest_share = largest / max(2 * variance[:, 0].sum(), TINY)
-    floor = _PER_EXCESS_SHARE * (largest_share - _LARGEST_FAIR_SHARE)
+    min_half_width = _HALF_WIDTH_PER_EXCESS_SHARE * (largest_share - _MAX_POINT_SHARE)
     noise = None
     if again is not None:
-        # A change of seeds alone has a total index, which is also part of every other.
-        of_seeds = variance_parts(Design(a, b, again[None]), loadings, blocks)[2]
-        total, noise = total - of_seeds, ratio(of_seeds[:, 0, :1], variance[:, :1], floor)
+        # Every AB was run with new seeds, so each total index includes the noise. Changing only the
+        # seeds measures that part, which is then subtracted.
+        of_seeds = variance_sums(SaltelliOutputs(a, b, again[None]), loadings, blocks)[2]
+        total, noise = (
+            total - of_seeds,
+            jackknife_ratio(of_seeds[:, 0, :1], variance[:, :1], min_half_width),
+        )
     return Indices(
-        ratio(first, variance[:, None], floor),
-        ratio(total, variance[:, None], floor),
-        ratio(pairs[0], variance[:, None, None, :1], floor) if pairs else None,
+        jackknife_ratio(first, variance[:, None], min_half_width),
+        jackknife_ratio(total, variance[:, None], min_half_width),
+        jackknife_ratio(pairs[0], variance[:, None, None, :1], min_half_width) if pairs else None,
         mean if loadings is None else mean @ loadings,
         variance.sum(axis=0)[1:] / len(a),
         noise,
-        max(float(floor), 0.0),
+        max(float(min_half_width), 0.0),
     )
 
 
-def ratio(parts: Floats, whole: Floats, floor: float) -> Estimate:
-    """Divide the sums over the first axis, and jackknife the quotient."""
+def jackknife_ratio(parts: Floats, whole: Floats, min_half_width: float) -> IndexEstimate:
+    """Return ``sum(parts) / sum(whole)`` with a 95% jackknife interval.
+
+    The sums run over the first axis, whose entries the jackknife leaves out in turn. The interval
+    extends at least `min_half_width` to either side, and covers [0, 1] if the jackknife is
+    undefined.
+    """
     k = len(parts)
     with np.errstate(divide="ignore", invalid="ignore"):
         value = parts.sum(axis=0) / whole.sum(axis=0)
-        without = (parts.sum(axis=0) - parts) / (whole.sum(axis=0) - whole)
-        half_width = stats.t.ppf(0.975, k - 1) * np.sqrt(k - 1) * without.std(axis=0)
+        leave_one_out = (parts.sum(axis=0) - parts) / (whole.sum(axis=0) - whole)
+        half_width = stats.t.ppf(0.975, k - 1) * np.sqrt(k - 1) * leave_one_out.std(axis=0)
     value[~np.isfinite(value)] = np.nan
-    return Estimate.around(value, np.maximum(np.nan_to_num(half_width, nan=1, posinf=1), floor))
+    return IndexEstimate.around(
+        value, np.maximum(np.nan_to_num(half_width, nan=1, posinf=1), min_half_width)
+    )
+
+
+# Former names, kept until the modules that import them have changed.
+Design = SaltelliOutputs
+Estimate = IndexEstimate
+estimate = sobol_indices

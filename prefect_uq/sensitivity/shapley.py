@@ -1,9 +1,20 @@
-"""Each input's Shapley effect, full first-order index and independent total, on a surrogate.
+"""Each input's Shapley effect, full first-order index and independent total index, on a surrogate.
 
-Inputs are made known one at a time, in some order, and each is credited with the variance that it
-explains beyond those before it (Owen, 2014; Song, Nelson and Staum, 2016). The mean over all orders
-is its Shapley effect. Coming first gives its full first-order index, and last its independent
-total.
+These indices remain meaningful when inputs are correlated. Fix the d inputs one at a time, in some
+order, and credit each with the variance that it explains beyond the inputs before it. As a share of
+the output's variance,
+
+- the mean credit over all orders is the input's Shapley effect,
+- the credit when it comes first is its full first-order index, and
+- the credit when it comes last is its independent total index.
+
+The mean is estimated from random orders [1]. All draws are made in the inputs' normal scores (see
+`conditional`). A linear fit to the surrogate, whose credits have a closed form, serves as a control
+variate. The limits on work count operations instead of seconds, so that a seed fixes the result.
+
+[1] The documentation of `shapleyPermRand` in the R package sensitivity, which takes the effects
+    from Owen (2014), the random orders from Song et al. (2016), and the other two indices from Mara
+    et al. (2015).
 """
 
 from collections.abc import Callable
@@ -15,132 +26,171 @@ from scipy.stats import qmc
 
 from prefect_uq.arrays import TINY, Floats, Ints
 from prefect_uq.cores import in_parallel
-from prefect_uq.sensitivity.conditional import Conditional
+from prefect_uq.sensitivity.conditional import ConditionalSampler
 from prefect_uq.sensitivity.integrate import REPLICATES, Integration
-from prefect_uq.sensitivity.intervals import of_single_inputs
+from prefect_uq.sensitivity.intervals import shapley_with_surrogate_error
 from prefect_uq.sensitivity.misfit import Misfit
-from prefect_uq.sensitivity.refits import Movement, jackknife_error
-from prefect_uq.sensitivity.saltelli import Estimate, ratio
+from prefect_uq.sensitivity.refits import RefitVariation, jackknife_error
+from prefect_uq.sensitivity.saltelli import IndexEstimate, jackknife_ratio
 from prefect_uq.surrogates.base import FitError
-from prefect_uq.surrogates.fitting import Surrogate
 from prefect_uq.surrogates.scores import Scores
 from prefect_uq.surrogates.space import inside_cube
+from prefect_uq.surrogates.surrogate import Surrogate
 
+# The names of the three indices, in the order of every axis of length 3 in this module.
 KINDS = ("shapley", "full_first", "independent_total")
-# Maps scores (n, d) to several models' centred outputs (n, models, components).
+# A function from normal scores (n, d) to the centred outputs of several models (n, models, r).
 Models = Callable[[Floats], Floats]
 
-# Rows of each replicate at first, and at most. Each further stage has four times as many.
-_FIRST_ROWS, _MOST_ROWS, _ROWS_AT_ONCE = 256, 2**14, 2**10
-_MOST_STARTS = 32
-# Bounds on arithmetic, not on time, so that a seed fixes the result. Besides the surrogate's own
-# work, a prediction costs this much for each input.
-_WORK, _PLANE_WORK, _WORK_PER_INPUT = 2e9, 1e8, 6
-# The bound is this many times higher if the integration error alone may miss the tolerance.
-_EXTRA_WORK = 16
-_PLANE_ROWS, _MOST_PLANE_SETS = 2048, 96
-# An integration error is small enough below the first, or below this share of the surrogate's.
-_PRECISION, _SMALL_SHARE = 0.003, 0.25
-# Eight replicates can agree by chance, and promise digits that are not there.
-_LEAST_REACH = 0.0005
+# The most rows of each replicate in the first stage. Each later stage has four times as many.
+_FIRST_ROWS = 256
+# The most rows of each replicate in any stage.
+_MAX_ROWS = 2**14
+# The most rows that are evaluated at once for one order, which bounds the memory used.
+_ROWS_AT_ONCE = 2**10
+# The most cyclic shifts of one random order that are used.
+_MAX_SHIFTS = 32
+# The limit on arithmetic for one stage, in the units of `Model.unshared_work`.
+_WORK = 2e9
+# What a prediction costs for each input, in the same units, besides the surrogate's own work.
+_WORK_PER_INPUT = 6
+# The limit is multiplied by this if only the integration error keeps the target from being met.
+_EXTRA_WORK_FACTOR = 16
+# The number of random points to which the linear model is fitted.
+_LINEAR_FIT_ROWS = 2048
+# The limit on arithmetic for the linear model's indices. A set of orders counts as d**4.
+_LINEAR_WORK = 1e8
+# The most sets of balanced orders over which a replicate averages the linear model's indices.
+_MAX_LINEAR_ORDER_SETS = 96
+# An integration error below this is small enough, even for an exact surrogate.
+_PRECISION = 0.003
+# The integration error is also small enough below this share of the whole error.
+_NEGLIGIBLE_SHARE = 0.25
+# The minimum half-width of an interval, because a few replicates can agree closely by chance.
+_MIN_HALF_WIDTH = 0.0005
 
 
-def each_input(
+def shapley_indices(
     surrogate: Surrogate,
     misfit: Misfit,
     found: Integration,
     scores: Scores,
     seed: int,
     tolerance: float | None,
-) -> dict[str, Estimate]:
-    """Return the simulator's `KINDS`, each (d, 1), with an array's elements pooled.
+) -> dict[str, IndexEstimate]:
+    """Estimate the simulator's three `KINDS` of index from its surrogate, with 95% intervals.
 
-    The last two are NaN for an independent input, whose Sobol' indices they would only repeat.
+    Each has shape (d, 1), pooled over the output's elements. The full first-order and independent
+    total indices are NaN for an uncorrelated input, where they would repeat its Sobol' indices.
+
+    `found` is the result of `surrogate_indices` for the same output, and `tolerance` is the target
+    for `index_error`, if it applies to these indices. Rows are added until the integration error is
+    negligible or the limit on work is reached. Raises `FitError` if the surrogate predicts a value
+    that is not finite.
     """
-    conditional, rng = Conditional(scores), np.random.default_rng([seed, 4])
-    model, plane = _with_plane(surrogate, conditional, rng)
-    of_plane = np.array(
-        in_parallel(partial(_explained_by_plane, plane, scores.copula), rng.spawn(REPLICATES))
+    conditional, rng = ConditionalSampler(scores), np.random.default_rng([seed, 4])
+    model, slopes = _with_linear_fit(surrogate, conditional, rng)
+    of_linear = np.array(
+        in_parallel(
+            partial(_linear_explained_variances, slopes, scores.copula), rng.spawn(REPLICATES)
+        )
     )
     affordable = _affordable_rows(surrogate, scores)
     rows = _first_rows(affordable)
-    movement = _movement(surrogate, conditional, rows, rng)
+    variation = _refit_variation(surrogate, conditional, rows, rng)
     precision = min(_PRECISION, (tolerance or 1) / 4)
-    known = np.array([np.ones(scores.d, bool), scores.is_correlated, scores.is_correlated])
+    is_reported = np.array([np.ones(scores.d, bool), scores.is_correlated, scores.is_correlated])
     stages, sizes = [], []
     while True:
         streams = rng.spawn(REPLICATES)
-        both = np.array(in_parallel(partial(explained, model, conditional, rows), streams))
+        both = np.array(
+            in_parallel(partial(_explained_variances, model, conditional, rows), streams)
+        )
         if not np.isfinite(both).all():
             raise FitError("it predicts values that are not finite")
         stages.append(both[:, 0] - both[:, 1])
         sizes.append(rows)
-        beyond_plane = np.average(stages, axis=0, weights=sizes)
-        shares = _from_replicates(beyond_plane + of_plane)
-        indices = of_single_inputs(shares, movement, found.refits, misfit, found.budget)
-        # More rows would not lessen the error of the plane's own orders.
-        of_rows = _from_replicates(beyond_plane + of_plane.mean(axis=0))
-        errors, wholes = (estimate.half_width[known] for estimate in (of_rows, indices))
+        beyond_linear = np.average(stages, axis=0, weights=sizes)
+        shares = _from_replicates(beyond_linear + of_linear)
+        indices = shapley_with_surrogate_error(
+            shares, variation, found.refits, misfit, found.budget
+        )
+        # More rows would not reduce the error that the linear model's random orders cause, so that
+        # error is averaged out before deciding whether to add rows.
+        of_rows = _from_replicates(beyond_linear + of_linear.mean(axis=0))
+        errors, wholes = (estimate.half_width[is_reported] for estimate in (of_rows, indices))
         error, whole = errors.max(), wholes.max()
         of_surrogate = np.sqrt(np.maximum(wholes**2 - errors**2, 0)).max()
         may_save_runs = tolerance is not None and of_surrogate <= tolerance < whole
         rows *= 4
-        if error <= max(precision, _SMALL_SHARE * whole) or rows > min(
-            _MOST_ROWS, affordable * (_EXTRA_WORK if may_save_runs else 1)
+        if error <= max(precision, _NEGLIGIBLE_SHARE * whole) or rows > min(
+            _MAX_ROWS, affordable * (_EXTRA_WORK_FACTOR if may_save_runs else 1)
         ):
             break
-    ends = np.where(known[..., None], [indices.value, indices.low, indices.high], np.nan)
-    return {kind: Estimate(*ends[:, k]) for k, kind in enumerate(KINDS)}
+    ends = np.where(is_reported[..., None], [indices.value, indices.low, indices.high], np.nan)
+    return {kind: IndexEstimate(*ends[:, k]) for k, kind in enumerate(KINDS)}
 
 
 def _affordable_rows(surrogate: Surrogate, scores: Scores) -> float:
+    """Return how many rows each replicate can have within the limit on work."""
     predictions = REPLICATES * (scores.d + 2 * int(scores.is_correlated.sum()))
     return _WORK / (predictions * (surrogate.model.unshared_work + _WORK_PER_INPUT * scores.d))
 
 
 def _first_rows(affordable: float) -> int:
-    # `explained` rounds its rows up, to nearly twice as many.
+    # Halve the rows, because `_explained_variances` may round them up to nearly twice as many.
     return int(np.clip(affordable / 2, 1, _FIRST_ROWS))
 
 
-def _from_replicates(variances: Floats) -> Estimate:
-    """Return the shares (3, d, 1), with their error, of the replicates' variances."""
+def _from_replicates(variances: Floats) -> IndexEstimate:
+    """Turn explained variances (replicates, 3, d) into indices (3, d, 1) with their intervals.
+
+    The Shapley effects' variances sum to the output's variance, so that sum is the denominator.
+    """
     parts = variances[..., None]
-    return ratio(parts, parts[:, :1].sum(axis=2, keepdims=True), _LEAST_REACH)
+    return jackknife_ratio(parts, parts[:, :1].sum(axis=2, keepdims=True), _MIN_HALF_WIDTH)
 
 
-def rough_shares(surrogate: Surrogate, scores: Scores) -> Floats:
-    """Return the surrogate's `KINDS` (3, d) from few draws, which are the same at every call."""
-    conditional, rng = Conditional(scores), np.random.default_rng(0)
-    models = _with_plane(surrogate, conditional, rng)[0]
+def approximate_shapley_indices(surrogate: Surrogate, scores: Scores) -> Floats:
+    """Return a quick estimate (3, d) of the surrogate's `KINDS` of index, without intervals.
+
+    Every call uses the same random numbers, so that the results of two calls can be compared.
+    """
+    conditional, rng = ConditionalSampler(scores), np.random.default_rng(0)
+    models = _with_linear_fit(surrogate, conditional, rng)[0]
     rows = _first_rows(_affordable_rows(surrogate, scores))
-    return _as_shares(explained(models, conditional, rows, rng))[0]
+    return _as_shares(_explained_variances(models, conditional, rows, rng))[0]
 
 
-def explained(
-    models: Models, conditional: Conditional, rows: int, rng: np.random.Generator
+def _explained_variances(
+    models: Models, conditional: ConditionalSampler, rows: int, rng: np.random.Generator
 ) -> Floats:
-    """Return the variance (models, 3, d) of each of the `KINDS`, from about so many rows."""
+    """Estimate the variances (models, 3, d) in the numerators of the three `KINDS` of index.
+
+    `rows` is rounded up so that every order of the inputs gets the same power of two. The second
+    and third kinds are estimated only for correlated inputs, and are zero for the others.
+    """
     scores, orders = conditional.scores, _balanced_orders(conditional.scores.d, rng)
-    d, each = scores.d, 2 ** int(np.ceil(np.log2(max(rows / len(orders), 1))))
-    count = each * len(orders)
+    d, rows_per_order = scores.d, 2 ** int(np.ceil(np.log2(max(rows / len(orders), 1))))
+    count = rows_per_order * len(orders)
     unit = qmc.Sobol(2 * d, rng=rng).random_base2(int(np.ceil(np.log2(count))))[:count]
-    a, b = (scores.own(ndtri(inside_cube(unit[:, k::2]))) for k in (0, 1))
+    a, b = (scores.correlated(ndtri(inside_cube(unit[:, k::2]))) for k in (0, 1))
     at_a, at_b = models(a), models(b)
     sums = np.zeros((3, d, at_a.shape[1]))
 
     def at(rows: slice, order: Ints, counts: range) -> Floats:
-        z = conditional.keeping(a[rows], b[rows], order, counts, rng)
+        z = conditional.draw(a[rows], b[rows], order, counts, rng)
         return models(z.reshape(-1, d)).reshape(len(counts), -1, *at_a.shape[1:])
 
-    step = min(each, _ROWS_AT_ONCE)
+    step = min(rows_per_order, _ROWS_AT_ONCE)
     for start in range(0, count, step):
-        some, order = slice(start, start + step), orders[start // each]
-        between = [at(some, order, range(1, d))] if d > 1 else []
-        path = np.concatenate([at_b[None, some], *between, at_a[None, some]])
-        # Half the mean squared change is the variance that the inputs kept so far leave.
-        left = ((path - at_a[some]) ** 2).sum(axis=(1, 3)) / 2
-        sums[0, order] += left[:-1] - left[1:]
+        batch, order = slice(start, start + step), orders[start // rows_per_order]
+        between = [at(batch, order, range(1, d))] if d > 1 else []
+        path = np.concatenate([at_b[None, batch], *between, at_a[None, batch]])
+        # Along `path`, one more input at a time is fixed at its value in `a`. Half the mean squared
+        # difference from the output at `a` is the variance that the fixed inputs leave unexplained.
+        unexplained = ((path - at_a[batch]) ** 2).sum(axis=(1, 3)) / 2
+        sums[0, order] += unexplained[:-1] - unexplained[1:]
     for i in np.flatnonzero(scores.is_correlated):
         order = np.roll(np.arange(d), -i)
         only_it = at(slice(None), order, range(1, 2))[0]
@@ -151,36 +201,48 @@ def explained(
 
 
 def _balanced_orders(d: int, rng: np.random.Generator) -> Ints:
-    """Return a random order from each of its starts, both ways, so that inputs share the places."""
-    starts = np.linspace(0, d, min(d, _MOST_STARTS), endpoint=False).astype(int)
+    """Return cyclic shifts of one random order of the d inputs, and their reverses, one to a row.
+
+    Every input then takes every position about equally often.
+    """
+    starts = np.linspace(0, d, min(d, _MAX_SHIFTS), endpoint=False).astype(int)
     forwards = rng.permutation(d)[(starts[:, None] + np.arange(d)) % d]
     return np.vstack([forwards, forwards[:, ::-1]])
 
 
 def _as_shares(variances: Floats) -> Floats:
-    """Divide each model's variances (models, 3, d) by its whole, the sum of its Shapley effects."""
+    """Divide each model's variances (models, 3, d) by the sum of its Shapley variances.
+
+    That sum is the model's total variance.
+    """
     return variances / (variances[:, :1].sum(axis=2, keepdims=True) + TINY)
 
 
 def _pooling(surrogate: Surrogate) -> Floats:
-    """Return what turns the components into numbers whose squares add up as the elements' do."""
+    """Return a matrix that maps the surrogate's components to r numbers for pooled indices.
+
+    Those numbers have the same sum of squares as the output's m elements, which can be far more.
+    """
     return np.array(np.linalg.qr(surrogate.loadings.T, mode="r")).T
 
 
-def _with_plane(
-    surrogate: Surrogate, conditional: Conditional, rng: np.random.Generator
+def _with_linear_fit(
+    surrogate: Surrogate, conditional: ConditionalSampler, rng: np.random.Generator
 ) -> tuple[Models, Floats]:
-    """Return the surrogate beside the plane in the scores that fits it best, and its slopes.
+    """Fit a linear model of the normal scores to the surrogate, for use as a control variate.
 
-    The plane's indices are known, so the error of their estimate can be taken off the surrogate's.
+    Returns a function that evaluates both the surrogate and the linear model, and the linear
+    model's slopes (d, r). The linear model's indices have a closed form, so the error in their
+    Monte Carlo estimate is known, and can be subtracted from the estimate for the surrogate.
     """
     scores, pooling = conditional.scores, _pooling(surrogate)
-    z = scores.own(rng.standard_normal((_PLANE_ROWS, scores.d)))
+    z = scores.correlated(rng.standard_normal((_LINEAR_FIT_ROWS, scores.d)))
     y = surrogate.model.predict(scores.points_at(z)) @ pooling
     mean = y.mean(axis=0)
     slopes = np.linalg.lstsq(z - z.mean(axis=0), y - mean)[0]
-    # Its formulas take a kept input's score as known.
-    slopes *= not conditional.is_coarse.any()
+    # The closed form assumes that fixing an input fixes its score, which is false for a discrete
+    # input. If one is correlated, the slopes are set to zero, which turns the control variate off.
+    slopes *= not conditional.is_correlated_discrete.any()
     centre = mean - z.mean(axis=0) @ slopes
 
     def models(z: Floats) -> Floats:
@@ -190,10 +252,14 @@ def _with_plane(
     return models, slopes
 
 
-def _explained_by_plane(slopes: Floats, copula: Floats, rng: np.random.Generator) -> Floats:
-    """Return what `explained` estimates, exactly for each of many orders."""
+def _linear_explained_variances(slopes: Floats, copula: Floats, rng: np.random.Generator) -> Floats:
+    """Return the variances (3, d) in the numerators of the `KINDS` of index, for a linear model.
+
+    The credits in each order are exact. The only error is that the Shapley effects average over a
+    random sample of the orders.
+    """
     d = len(copula)
-    sets = int(np.clip(_PLANE_WORK / d**4, 1, _MOST_PLANE_SETS))
+    sets = int(np.clip(_LINEAR_WORK / d**4, 1, _MAX_LINEAR_ORDER_SETS))
     orders = np.vstack([_balanced_orders(d, rng) for _ in range(sets)])
     roots = np.linalg.cholesky(copula[orders[:, :, None], orders[:, None]])
     added = ((np.swapaxes(roots, 1, 2) @ slopes[orders]) ** 2).sum(axis=2)
@@ -202,16 +268,26 @@ def _explained_by_plane(slopes: Floats, copula: Floats, rng: np.random.Generator
     return np.stack([shapley, first, (slopes**2).sum(axis=1) / np.linalg.inv(copula).diagonal()])
 
 
-def _movement(
-    surrogate: Surrogate, conditional: Conditional, rows: int, rng: np.random.Generator
-) -> Movement:
-    """See how the indices move among the refits, as `compare_refits` does for Sobol's."""
+def _refit_variation(
+    surrogate: Surrogate, conditional: ConditionalSampler, rows: int, rng: np.random.Generator
+) -> RefitVariation:
+    """Measure how the three `KINDS` of index vary among the surrogate's cross-validation refits.
+
+    This is the counterpart of `compare_refits`, which does so for Sobol' indices.
+    """
     scores, pooling, splits = conditional.scores, _pooling(surrogate), surrogate.splits
 
     def models(z: Floats) -> Floats:
         y = surrogate.refits.predict(scores.points_at(z)).reshape(len(z), splits, -1) @ pooling
         return np.hstack([y, y - y.mean(axis=1, keepdims=True)])
 
-    refits, changes = np.split(explained(models, conditional, rows, rng), 2)
-    of_changes = np.clip(_as_shares(changes.sum(axis=0, keepdims=True))[0], 0, 1)
-    return Movement(jackknife_error(_as_shares(refits))[..., None], of_changes[..., None])
+    refits, changes = np.split(_explained_variances(models, conditional, rows, rng), 2)
+    index_of_changes = np.clip(_as_shares(changes.sum(axis=0, keepdims=True))[0], 0, 1)
+    return RefitVariation(
+        jackknife_error(_as_shares(refits))[..., None], index_of_changes[..., None]
+    )
+
+
+# Former names, kept until the modules that import them have changed.
+each_input = shapley_indices
+rough_shares = approximate_shapley_indices

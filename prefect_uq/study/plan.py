@@ -6,7 +6,7 @@ from typing import Any
 
 from prefect_uq.errors import choices
 from prefect_uq.samplers.plans import Plan, make_plan
-from prefect_uq.sensitivity.direct import swaps
+from prefect_uq.sensitivity.direct import columns_from_b
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.section import KeyProblem
 from prefect_uq.study.settings import Design, Sensitivity
@@ -41,7 +41,7 @@ def smallest_step(plan: Plan, sensitivity: Sensitivity, inputs: Inputs) -> int:
 
 
 def direct_swaps(inputs: Inputs) -> list[tuple[int, ...]]:
-    return swaps(list(inputs.terms.values()), inputs.paired, inputs.d, bool(inputs.seeds))
+    return columns_from_b(list(inputs.terms.values()), inputs.paired, inputs.d, bool(inputs.seeds))
 
 
 def default_options(design: Design, sensitivity: Sensitivity) -> dict[str, Any]:
