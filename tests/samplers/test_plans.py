@@ -10,8 +10,8 @@ from scipy.stats import qmc
 
 from prefect_uq import samplers
 from prefect_uq.samplers.comparison import compare, draw
-from prefect_uq.samplers.grouping import suggest_subspaces
 from prefect_uq.samplers.plans import METHODS, make_plan
+from prefect_uq.samplers.subspaces import suggest_subspaces
 
 
 def plan(method, d=3, size=64, group_size=8, correlation=None, **options):
