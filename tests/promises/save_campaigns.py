@@ -1,8 +1,8 @@
 """Save campaigns as a release stores them, for test_stored_campaigns.py to open ever after.
 
-Run it once for each new format, with that release installed:
+Run it once for each new format, with that release installed. By default it saves every campaign.
 
-    python tests/promises/save_campaigns.py
+    python tests/promises/save_campaigns.py [NAME...]
 
 Each archive holds a study, its model, its campaign folder, and `status.json`, which is what the
 release's `status --json` printed. Every model appends a line to `calls` for each run it makes.
@@ -67,6 +67,20 @@ a,b,metal,n,y,path[0],path[1],path[2]
 0.25,1.2,gold,1,2.25,0.25,0.3,1
 0.75,0.8,tin,4,3.65,0.75,0.6,4
 """
+LIMIT = """\
+[probabilities]
+high = { output = "y", above = 2 }
+[stop]
+probability_error = 0.1
+"""
+NOISY_MODEL = """\
+import random
+
+def f(a, b, rng):
+    with open("calls", "a") as log:
+        print(repr(a), repr(b), rng, file=log)
+    return a + b + random.Random(rng).gauss(0, 0.1)
+"""
 
 
 def call(folder, *arguments):
@@ -116,6 +130,48 @@ def commands(folder):
     kill_at_call(folder, 19)
 
 
+def aimed(folder):
+    """It has converged on a probability, with runs aimed at the limit."""
+    (folder / "study.toml").write_text(INPUTS + FUNCTION + LIMIT)
+    (folder / "model.py").write_text(MODEL)
+    call(folder, "run", "study.toml")
+
+
+def aiming(folder):
+    """It was killed during its second aimed run. The design has eight runs."""
+    (folder / "study.toml").write_text(INPUTS + FUNCTION + LIMIT)
+    (folder / "model.py").write_text(MODEL.replace("> 2:", "> 9:"))
+    kill_at_call(folder, 10)
+
+
+def unreached(folder):
+    """It has stalled, since the output never comes near the limit."""
+    limit = LIMIT.replace("above = 2", "below = -50")
+    (folder / "study.toml").write_text(INPUTS + FUNCTION + limit)
+    (folder / "model.py").write_text(MODEL)
+    call(folder, "run", "study.toml")
+
+
+def revised(folder):
+    """The range of `a` was widened after the first campaign had ended, and it was run again."""
+    study = f"{INPUTS}{FUNCTION}[design]\ninitial_groups = 2\n[stop]\ncv_error = 0.2\n"
+    (folder / "study.toml").write_text(study)
+    (folder / "model.py").write_text(MODEL)
+    call(folder, "run", "study.toml")
+    (folder / "study.toml").write_text(study.replace("high = 1,", "high = 1.5,"))
+    call(folder, "revise", "study.toml")
+    call(folder, "run", "study.toml")
+
+
+def noisy(folder):
+    """It has a seed input and repeated runs, and has used up its budget."""
+    inputs = INPUTS + 'rng = { distribution = "seed" }\n'
+    stop = "[stop]\nindex_error = 0.005\nmax_runs = 40\n"
+    (folder / "study.toml").write_text(inputs + FUNCTION + stop)
+    (folder / "model.py").write_text(NOISY_MODEL)
+    call(folder, "run", "study.toml")
+
+
 def save(make):
     with TemporaryDirectory() as name:
         folder = Path(name)
@@ -132,5 +188,7 @@ def save(make):
 
 
 if __name__ == "__main__":
-    for campaign in (ended, interrupted, direct, commands):
-        save(campaign)
+    campaigns = (ended, interrupted, direct, commands, aimed, aiming, unreached, revised, noisy)
+    for campaign in campaigns:
+        if campaign.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            save(campaign)

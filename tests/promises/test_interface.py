@@ -98,6 +98,9 @@ COMMAND_LINES = [
     "design STUDY --suggest --dir DIR",
     "revise STUDY --dry-run --dir DIR",
     "analyse TABLE --output A B --json --ignore C --failure-value 9 --study FILE",
+    "analyse TABLE --output A",
+    "predict STUDY POINTS",
+    "predict STUDY POINTS --output FILE",
     "predict STUDY POINTS -o FILE --dir DIR",
     "export STUDY -o FILE --all --revision 0",
 ]
@@ -121,10 +124,11 @@ DEFAULTS = {
     "design": {"method": "grouped_lhs", "group_size": 8, "initial_groups": 4}
     | {"size": None, "groups_per_step": "auto"},
     "stop": {"cv_error": 0.05, "index_error": None, "max_runs": 512}
-    | {"max_failed_share": 0.5, "on_stall": True},
+    | {"max_failed_share": 0.5, "on_stall": True}
+    | {"probability_error": None, "min_runs": None, "outputs": {}},
     "surrogate": {"method": "auto", "smoothing": 0},
-    "sensitivity": {"method": "surrogate", "second_order": False, "groups": {}},
-    "execution": {"workers": None, "runner": "local"},
+    "sensitivity": {"method": "surrogate", "second_order": False, "groups": {}, "shapley": None},
+    "execution": {"workers": None, "runner": "local", "run_ahead": None},
     "simulator": {"timeout": None, "retries": 0, "vectorized": False}
     | {"protocol": "json", "keep": "all"},
 }
@@ -137,7 +141,21 @@ READERS = {
     "peak": {"column": 3, "heading": "stresses", "table": -1, "reduce": "max_abs"},
     "short": {"key": "v", "coordinate_column": "t", "dimension": "u", "coordinates": [0, 1]}
     | {"fill": "last"},
+    "padded": {"column": 2, "coordinate_column": 1, "dimension": "w", "coordinates": [0, 1]}
+    | {"fill": 0},
+    **{kind: {"column": 2, "reduce": kind} for kind in ("max", "min", "mean")},
+    "area": {"column": 2, "coordinate_column": 1, "reduce": "integral"},
 }
+DAKOTA = {
+    "variables": ["b", "a"],
+    "format": "aprepro",
+    "analysis_components": ["mesh"],
+    "metadata": ["seconds"],
+}
+FIGURES = [
+    *("indices", "shapley", "elements", "interactions", "effects", "distribution"),
+    *("convergence", "held_out", "design", "failures", "exceedance"),
+]
 COMMAND = {"command": ["solver"], "outputs": ["y"]}
 DESIGNS = {
     "grouped_lhs": [
@@ -179,6 +197,8 @@ TABLES = [
     *({"simulator": COMMAND | {"keep": keep}} for keep in ("all", "failed", "none")),
     {"simulator": COMMAND | {"protocol": "dakota"}},
     {"simulator": COMMAND | {"failure_value": -999}},
+    {"simulator": COMMAND | {"protocol": "dakota", "dakota": DAKOTA}},
+    {"stop": {"outputs": {"y": {}}}},
     {"stop": {"min_runs": 64, "outputs": {"y": {"index_error": 0.1}}}},
     {"stop": {"max_runs": 0}},
     {"sensitivity": {"shapley": True}},
@@ -302,6 +322,31 @@ def test_json_and_the_results_tables(tmp_path, cli):
         tree["sensitivity/v"]
     )
     assert list(result.predict({"a": 0.5, "b": 0.5})) == ["y", "v"]
+    bounded = result.predict({"a": 0.5, "b": 0.5}, intervals=True)
+    assert list(bounded) == ["y", "y_low", "y_high", "v", "v_low", "v_high"]
+    assert_has(result.probability("y", below=0.5), INTERVAL)
+    assert set(tree["sensitivity/y"]) >= {"shapley", "full_first_low", "independent_total_high"}
+    assert set(tree["probabilities"]) >= {
+        *("value", "low", "high", "definition", "passed", "is_searched", "is_noisy", "obstacle"),
+        *("runs", "probability_error", "next_unit", "next_x", "next_purpose"),
+    }
+    with pytest.raises(prefect_uq.InputError) as refusal:
+        result.plot("?")
+    assert all(kind in str(refusal.value) for kind in FIGURES)
+
+
+def test_what_a_revision_returns(tmp_path):
+    campaign = Campaign(study(stop={"max_runs": 8}), tmp_path)
+    campaign.tell(campaign.ask().eval("y = a + b"))
+    edited = study(inputs={"a": DISTRIBUTIONS[0], "b": DISTRIBUTIONS[0] | {"high": 2}})
+    revision = prefect_uq.revise(edited, tmp_path, dry_run=True)
+    promised = {"changes": list, "runs_kept": int, "new_runs": int, "notes": list}
+    assert_has({name: getattr(revision, name) for name in promised}, promised)
+
+
+def test_analyse_may_be_spelt_with_a_z():
+    command = app.parse_args(["analyze", "TABLE", "--output", "A"], exit_on_error=False)[0]
+    assert command.__name__ == "analyse"
 
 
 @pytest.mark.parametrize(
