@@ -91,6 +91,14 @@ class Snapshot:
         raise CampaignError(f"{folder}: kept changing while it was read. Try again.")
 
     @property
+    def snapshot(self) -> "Snapshot":
+        return self
+
+    @property
+    def is_checked(self) -> bool:
+        return bool(self.sensitivity)
+
+    @property
     def name(self) -> str:
         return campaign_name(self.folder)
 

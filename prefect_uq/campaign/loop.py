@@ -284,6 +284,9 @@ class Loop:
         self.save()
         return samples
 
+    def answers(self) -> Snapshot:
+        return self.snapshot()
+
     def snapshot(self) -> Snapshot:
         store = self.store if self.store.settled else open_to_read(self.folder)
         return Snapshot(self.study, store)

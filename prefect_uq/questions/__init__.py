@@ -1,0 +1,1 @@
+"""The questions that a campaign answers, and the protocol that each of them meets."""
