@@ -1,6 +1,10 @@
-"""Sampling designs in the open unit cube, in the manner of `scipy.stats.qmc.QMCEngine`.
+"""Sampling designs in the open unit cube, with the interface of `scipy.stats.qmc.QMCEngine`.
 
-Their quality measures are in `prefect_uq.samplers.metrics`.
+A design is an array of shape (n, d): one row for each of n points, and one column for each of d
+inputs. A stratum is one of the equal intervals into which an input's range is cut. A design is a
+Latin hypercube, or "Latin", if every column has exactly one value in each of n strata.
+
+Measures of a design's quality are in `prefect_uq.samplers.metrics`.
 """
 
 from prefect_uq.samplers import metrics

@@ -1,18 +1,25 @@
-"""Rank arithmetic of grouped Latin hypercubes.
+"""The rank arithmetic that builds grouped Latin hypercubes.
 
-A design is block-Latin when every aligned block of ``group_size * 2**k`` rows is a Latin
-hypercube of its own size. An *order* lists a block's rows by rising rank. It is the inverse of the
-ranks, and the form in which two blocks merge without a search.
+A design is block-Latin if every aligned block of ``group_size * 2**k`` rows is a Latin hypercube of
+its own size. Two Latin blocks of n rows merge into one of 2n rows by halving every stratum, and
+giving one half to each block's point in that stratum [1].
+
+An order lists the rows of a block from the lowest value to the highest, as `numpy.argsort` does.
+Blocks are held as orders instead of ranks, because two orders merge without a search.
+
+[1] Sandia National Laboratories, "Group-Based Latin Hypercube Sample Construction for Improved
+    Convergence and Cross-Validation Estimates" (slides).
 """
 
 import numpy as np
 
 
 def merge(a: np.ndarray, b: np.ndarray, offset: np.ndarray) -> np.ndarray:
-    """Merge the flat orders `a` and `b` into one of twice the length.
+    """Merge the flat orders `a` and `b` into one order of twice the length.
 
-    The row of `a` with rank r gets rank ``2 * r + offset[r]``, and the row of `b` with rank r gets
-    the other half of that stratum. The offset belongs to the rank: by row it would collide.
+    The row of `a` with rank r gets the new rank ``2 * r + offset[r]``, where the offset is 0 or 1.
+    The row of `b` with rank r gets the other half of that stratum. The offsets are indexed by rank
+    and not by row, because otherwise the two rows could be given the same half.
     """
     exchange = (a ^ b) * offset
     merged = np.empty(2 * len(a), dtype=a.dtype)
@@ -22,9 +29,10 @@ def merge(a: np.ndarray, b: np.ndarray, offset: np.ndarray) -> np.ndarray:
 
 
 def _layout(n: int, d: int, group_size: int) -> np.ndarray:
-    """Positions in a flat (d, n) array, one group of one column to a row.
+    """Return the positions in a flattened (d, n) design, with a row for each group and input.
 
-    Groups are in bit-reversed order, so at every level the blocks to merge are the two halves.
+    The groups are listed in bit-reversed order. At every level of merging, the first half of the
+    result is then to be merged with the second half, so one call of `merge` does the whole level.
     """
     groups = np.zeros(1, dtype=np.int32)
     while len(groups) * group_size < n:
@@ -34,7 +42,7 @@ def _layout(n: int, d: int, group_size: int) -> np.ndarray:
 
 
 def random_order(n: int, d: int, group_size: int, rng: np.random.Generator) -> np.ndarray:
-    """A random block-Latin design of `n` rows, as an order for `arrange`."""
+    """Return the order of a random block-Latin design of `n` rows, to be passed to `arrange`."""
     order = rng.permuted(_layout(n, d, group_size), axis=1).ravel()
     half = len(order) // 2
     for _ in range((n // group_size).bit_length() - 1):
@@ -43,8 +51,12 @@ def random_order(n: int, d: int, group_size: int, rng: np.random.Generator) -> n
     return order
 
 
-def order_like(scores: np.ndarray, group_size: int) -> np.ndarray:
-    """The block-Latin order that follows `scores` (n, d) wherever the blocks leave a choice."""
+def order_by_scores(scores: np.ndarray, group_size: int) -> np.ndarray:
+    """Return a block-Latin order that follows `scores` (n, d) as closely as the blocks allow.
+
+    Within a group, rows are ranked by score. When two blocks merge, the row with the lower score
+    takes the lower half of each stratum.
+    """
     n, d = scores.shape
     flat = scores.T.ravel()
     layout = _layout(n, d, group_size)
@@ -56,14 +68,17 @@ def order_like(scores: np.ndarray, group_size: int) -> np.ndarray:
 
 
 def arrange(values: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """Deal `values` (d, n), rising along each row, out to the rows of a design (n, d)."""
+    """Build a design (n, d) by assigning each input's sorted `values` (d, n) in `order`."""
     dealt = np.empty(values.size)
     dealt[order] = values.ravel()
     return dealt.reshape(values.shape).T
 
 
 def empty_strata(stored: np.ndarray) -> np.ndarray:
-    """The strata of 2n that the Latin design `stored` (n, d) leaves empty: (d, n), rising."""
+    """Return the strata that the Latin design `stored` (n, d) leaves empty when cut into 2n.
+
+    The result has shape (d, n), and is sorted for each input.
+    """
     n, d = stored.shape
     taken = (stored.T * (2 * n)).astype(np.int32, order="C")
     empty = np.full((d, n), -1, dtype=np.int32)

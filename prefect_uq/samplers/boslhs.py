@@ -1,40 +1,54 @@
-"""Nested binning optimal symmetric Latin hypercubes (Dalbey and Karystinos, 2011).
+"""Nested binning optimal symmetric Latin hypercubes (BOSLHS).
 
-Halving every input splits a bin into 2**d octants. Each doubling gives every point a partner in
-the same bin, in an octant as far as possible from those in use, until the bin is full and the
-next depth begins. That fixes the new points' leading bits. Their other bits come from a random
+Halving all d inputs splits a bin into 2**d smaller bins, called octants. A design is binning
+optimal if, at every depth of such halving, all bins hold equally many points, until no bin holds
+more than one [1].
+
+Each doubling of the design gives every point a new partner in the same bin, in an octant as far as
+possible from those in use. Once every octant is in use, the same is done one depth further down.
+This fixes the leading bits of the new points' coordinates. Their remaining bits come from a random
 match with the empty Latin strata.
 
-Coordinates are integers of `_BITS` bits, so a mirror image is an exact complement. The functions
-here see one point of each mirror pair.
+Coordinates are held as integers, so that a point's mirror image is its exact bitwise complement.
+The array called `half` holds one point of each mirror pair.
+
+[1] Dalbey and Karystinos (2011), "Progress Towards Nested Space and Sub-Space Filling Latin
+    Hypercube Sample Designs" (slides).
 """
 
 import numpy as np
 from scipy.stats import qmc
 
 from prefect_uq.samplers import checks
-from prefect_uq.samplers.engine import Seed, Sequence
+from prefect_uq.samplers.engine import ExtensibleEngine, Seed
 
+# The number of bits in an integer coordinate.
 _BITS = 48
-_ONES = 2**_BITS - 1
+# XOR with this mask mirrors a coordinate about the centre of the cube.
+_MIRROR_MASK = 2**_BITS - 1
+# The number of random doublings from which the one with the lowest discrepancy is kept.
 _TRIES = 8
-# Below these sizes, choosing would favour the strata's centres and bias the marginals. Above them,
-# the discrepancy costs too much.
-_FEW, _SMALL = 32, 512
+# Smaller designs keep the first try, since choosing would favour the centres of the strata and bias
+# the marginal distributions.
+_MIN_OPTIMIZED_ROWS = 32
+# Larger designs keep the first try too, since their discrepancy takes too long to compute.
+_MAX_OPTIMIZED_ROWS = 512
 
 
 def _octant_steps(d: int, pairs: bool, rng: np.random.Generator) -> np.ndarray:
-    """The inputs to flip at each of the d doublings that fill a bin: 0 or 1, shape (d, d).
+    """Choose the octant of a point's new partner, for each of the d doublings that fill a bin.
 
-    The first step is to the opposite octant. Each later one is to an octant furthest from all
-    those reached so far.
+    Row k of the result (d, d) has a 1 for each input in which the partner lies in the other half of
+    the bin at doubling k. The first step is to the opposite octant, and each later one is to an
+    octant furthest from all those reached so far. With `pairs`, the first two steps also fill the
+    four quadrants of each pair of consecutive inputs.
     """
     octants = np.arange(2**d)
     distance = np.bitwise_count(octants)
     steps = []
     for k in range(d):
         if pairs and k == 1:
-            # Flipping one input of each pair completes the pairs' own four quadrants.
+            # Flipping just one input of each pair reaches that pair's two remaining quadrants.
             step = sum(1 << (i + int(rng.integers(2))) for i in range(0, d, 2))
         else:
             step = rng.choice(np.flatnonzero(distance == distance.max()))
@@ -43,26 +57,35 @@ def _octant_steps(d: int, pairs: bool, rng: np.random.Generator) -> np.ndarray:
     return np.array(steps)[:, None] >> np.arange(d) & 1
 
 
-def _fold(x: np.ndarray) -> np.ndarray:
-    """What to XOR each row with, shape (n, 1), to bring its first coordinate below one half."""
-    return (x[:, :1] >> (_BITS - 1)) * _ONES
+def _lower_half_mask(x: np.ndarray) -> np.ndarray:
+    """Return XOR masks (n, 1) that mirror the rows of `x` whose first coordinate is above ½."""
+    return (x[:, :1] >> (_BITS - 1)) * _MIRROR_MASK
 
 
 def _match(wanted: np.ndarray, pool: np.ndarray, bits: int, rng: np.random.Generator) -> np.ndarray:
-    """The rows of `pool`, or their mirrors, in a random order with `wanted`'s leading `bits`."""
+    """Give each row of `wanted` a random row of `pool` that has the same leading `bits`.
+
+    A row of `pool` is mirrored where that is needed to match. Each row is used once.
+    """
 
     def order(x: np.ndarray) -> np.ndarray:
-        bins = (x ^ _fold(x)) >> (_BITS - bits)
+        bins = (x ^ _lower_half_mask(x)) >> (_BITS - bits)
         key = bins @ (1 << bits * np.arange(x.shape[1]))
         return np.argsort(key + 0.5 * rng.random(len(x)))
 
     matched = np.empty_like(pool)
-    matched[order(wanted)] = (pool ^ _fold(pool))[order(pool)]
-    return matched ^ _fold(wanted)
+    matched[order(wanted)] = (pool ^ _lower_half_mask(pool))[order(pool)]
+    return matched ^ _lower_half_mask(wanted)
 
 
 def _double(half: np.ndarray, steps: dict[int, np.ndarray], rng: np.random.Generator) -> np.ndarray:
-    """New points for `half` (n, d). `steps` has the octant steps of each subspace size to fill."""
+    """Return the n new points that double `half` (n, d).
+
+    `steps` maps a number of inputs to its `_octant_steps`, and has an entry for each size of
+    subspace that must be binning optimal. The leading bits place each new point in its octant. The
+    other bits come from doubling the next smaller subspaces in the same way, down to single inputs,
+    which keeps the design Latin.
+    """
     n, d = half.shape
     depth, filled = divmod(n.bit_length(), d)
     moved = half ^ (steps[d][filled] << (_BITS - depth - 1))
@@ -78,21 +101,24 @@ def _double(half: np.ndarray, steps: dict[int, np.ndarray], rng: np.random.Gener
 
 
 def _points(half: np.ndarray, start: int, stop: int) -> np.ndarray:
-    """Rows of the design in the unit cube, each point followed by its mirror image."""
+    """Return rows `start` to `stop` in the unit cube, with each point followed by its mirror."""
     rows = np.arange(start, stop)
-    return ((half[rows // 2] ^ (rows[:, None] % 2 * _ONES)) + 0.5) / 2**_BITS
+    return ((half[rows // 2] ^ (rows[:, None] % 2 * _MIRROR_MASK)) + 0.5) / 2**_BITS
 
 
 def _grow(half: np.ndarray, steps: dict[int, np.ndarray], rng: np.random.Generator) -> np.ndarray:
-    """`half` doubled. A small design takes the lowest discrepancy of several random matches."""
+    """Return `half` with its new points appended, keeping the best of several tries if affordable.
+
+    The best try is the one with the lowest centred discrepancy.
+    """
     size = 4 * len(half)
     tries = (np.concatenate([half, _double(half, steps, rng)]) for _ in range(_TRIES))
-    if not _FEW <= size <= _SMALL or half.shape[1] == 1:
+    if not _MIN_OPTIMIZED_ROWS <= size <= _MAX_OPTIMIZED_ROWS or half.shape[1] == 1:
         return next(tries)
     return min(tries, key=lambda grown: qmc.discrepancy(_points(grown, 0, size)))
 
 
-class BOSLHS(Sequence):
+class BOSLHS(ExtensibleEngine):
     """A nested design that is Latin, symmetric and binning optimal at every power of two.
 
     Rows 2i and 2i + 1 are mirror images. The seed fixes every row, however the calls to `random`
@@ -122,7 +148,7 @@ class BOSLHS(Sequence):
         self._half = self._stream(0).integers(2**_BITS, size=(1, self._width))
 
     def _rows(self, start: int, stop: int) -> np.ndarray:
-        checks.fits(stop, self.d)
+        checks.fits_in_memory(stop, self.d)
         if 2 * len(self._half) < stop:
             rng = self._stream(1)
             sizes = {1, 2, self._width} if self._pairs else {1, self._width}

@@ -1,4 +1,4 @@
-"""Argument checks, worded for someone who wrote the value in a study file."""
+"""Checks of arguments. Their messages are worded for someone who is editing a study file."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+# The most columns that a design may have.
 MAX_INPUTS = 10_000
-MAX_VALUES = 2**28  # 2 GiB of doubles
+# The most values that a design may hold, which is 2 GiB of double-precision numbers.
+MAX_VALUES = 2**28
 
 
 def whole(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
-    """Return `value` as an int, or say what it should have been."""
+    """Return `value` as an int. Raise ValueError unless it is an integer within the bounds."""
     is_whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
     if not is_whole or value < least or (most is not None and value > most):
         span = f"of at least {least}" if most is None else f"from {least} to {most:,}"
@@ -20,21 +22,24 @@ def whole(name: str, value: Any, least: int = 1, most: int | None = None) -> int
 
 
 def flag(name: str, value: Any) -> bool:
-    """Return `value` if it is a boolean; the text "false" must not pass for true."""
+    """Return `value` as a bool. Other types raise ValueError, as the text "false" would be true."""
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be true or false, but got {value!r}.")
     return bool(value)
 
 
 def choice(name: str, value: Any, choices: Sequence[str]) -> str:
-    """Return `value` if it is one of `choices`."""
+    """Return `value`, or raise ValueError if it is not one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(choices)}, but got {value!r}.")
     return value
 
 
 def points(name: str, value: ArrayLike, d: int | None = None, *, unit: bool = False) -> np.ndarray:
-    """Return `value` as finite floats of shape (n, d), within [0, 1] if `unit`."""
+    """Return `value` as finite floats of shape (n, d), or raise ValueError.
+
+    With `unit`, the values must also lie in [0, 1].
+    """
     try:
         x = np.asarray(value, dtype=float)
     except (TypeError, ValueError):
@@ -50,8 +55,8 @@ def points(name: str, value: ArrayLike, d: int | None = None, *, unit: bool = Fa
     return x
 
 
-def fits(n: int, d: int) -> None:
-    """Refuse a design that would exhaust memory."""
+def fits_in_memory(n: int, d: int) -> None:
+    """Raise ValueError if a design of `n` rows and `d` inputs is too large to hold in memory."""
     if n * d > MAX_VALUES:
         raise ValueError(
             f"A design holds at most {MAX_VALUES:,} values, but {n:,} rows of {d:,} inputs are "
@@ -60,15 +65,20 @@ def fits(n: int, d: int) -> None:
 
 
 def wrong_size(rule: str, n: int, sizes: Iterable[int]) -> ValueError:
-    """The error for a size that breaks `rule`, naming its neighbours among `sizes`."""
+    """Return the error for a size `n` that breaks `rule`, suggesting the nearest valid `sizes`."""
     ordered = sorted(set(sizes))
     near = [s for s in ordered if s < n][-1:] + [s for s in ordered if s > n][:1]
     fix = " or ".join(str(s) if s < 10**15 else f"about 2^{s.bit_length() - 1}" for s in near)
     return ValueError(f"{rule}, so it cannot have {n} rows. The nearest size that works is {fix}.")
 
 
-def root(n: int, power: int, rule: str, allowed: Callable[[int], bool] = lambda k: k >= 2) -> int:
-    """Return the allowed k with ``k**power == n``, or raise `wrong_size`."""
+def exact_root(
+    n: int, power: int, rule: str, allowed: Callable[[int], bool] = lambda k: k >= 2
+) -> int:
+    """Return the `allowed` integer k for which ``k**power == n``.
+
+    If there is none, raise a ValueError that states `rule` and the nearest sizes that work.
+    """
     k = round(n ** (1 / power))
     if k**power == n and allowed(k):
         return k

@@ -1,4 +1,4 @@
-"""Draw a design by its study name, and compare the methods at one size."""
+"""Drawing a design by its method's name, and comparing the methods at one size."""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -6,14 +6,18 @@ from typing import Any
 import numpy as np
 
 from prefect_uq.samplers import checks, metrics
-from prefect_uq.samplers.methods import METHODS, Growth
-from prefect_uq.samplers.metrics.limits import budget
+from prefect_uq.samplers.methods import METHODS, Extension
+from prefect_uq.samplers.metrics.limits import work_limit
 from prefect_uq.samplers.plans import make_plan
 
-_METRIC_WORK = 2e8  # for each cell of the table
-_SLOW_ROWS = 1024
-_SLOW = ("improved_lhs", "voronoi_lhs", "subset")
+# The work allowed for one metric of one design, in steps of about a nanosecond.
+_METRIC_WORK = 2e8
+# Above this many rows, optimised designs and slow methods are compared only if asked for by name.
+_MAX_ROWS_FOR_SLOW_METHODS = 1024
+# The methods whose cost grows fastest with the number of rows.
+_SLOW_METHODS = ("improved_lhs", "voronoi_lhs", "subset")
 
+# The columns of the comparison, and the function that computes each.
 _METRICS: Mapping[str, Callable[[np.ndarray], float]] = {
     "phi_10": metrics.phi_p,
     "min_distance": metrics.min_distance,
@@ -39,9 +43,10 @@ def draw(
     options: Mapping[str, Any],
     correlation: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The first `n` rows, shape (n, d), that a campaign with these settings would run.
+    """Return the first `n` rows, of shape (n, d), that a campaign with these settings would run.
 
-    Raises ValueError, naming the nearest sizes, if the design cannot have `n` rows.
+    The settings are those of `make_plan`. Raises ValueError, naming the nearest valid sizes, if the
+    design cannot have `n` rows.
 
     Examples
     --------
@@ -49,11 +54,12 @@ def draw(
     (25, 4)
     """
     n = checks.whole("The number of rows", n)
-    if method in METHODS and METHODS[method].growth is Growth.POWERS:
+    if method in METHODS and METHODS[method].extension is Extension.POWERS:
         if n < 2 or n & (n - 1):
             sizes = [2**k for k in range(1, n.bit_length() + 1)]
             raise checks.wrong_size(f"{method} is balanced only at powers of two", n, sizes)
-        group_size = 1  # its rows do not depend on the groups
+        # The rows of this design do not depend on the group size, and 1 divides every size.
+        group_size = 1
     plan = make_plan(
         method,
         d,
@@ -69,11 +75,12 @@ def draw(
 def compare(
     d: int, n: int, *, seed: int, methods: Iterable[str] | None = None
 ) -> list[dict[str, Any]]:
-    """Score one design of `n` rows from each method, with its default options.
+    """Draw a design of `n` rows with each method's default options, and compute its metrics.
 
-    Each dict has "method", then every metric as a float or None, then a "note" if a value is
-    missing. A name such as "grouped_lhs:maximin" selects an optimisation; the grouped design uses
-    the smallest groups of eight or more that make `n` a full Latin size.
+    Returns a dict for each method, with the key "method", a float or None for every metric, and a
+    "note" that explains any missing value. By default all methods are compared. A name such as
+    "grouped_lhs:maximin" also selects an optimisation. The grouped design uses the smallest groups,
+    of eight rows or more, for which `n` rows form a complete Latin hypercube.
 
     Examples
     --------
@@ -82,7 +89,7 @@ def compare(
     """
     d = checks.whole("The number of inputs", d, most=checks.MAX_INPUTS)
     n, seed = checks.whole("The number of rows", n, least=2), checks.whole("seed", seed, least=0)
-    checks.fits(n, d)
+    checks.fits_in_memory(n, d)
     known = ["grouped_lhs:maximin", "grouped_lhs:discrepancy", *METHODS]
     if methods is None:
         names = [name for name in known if name != "van_der_corput" or d == 1]
@@ -97,7 +104,11 @@ def compare(
         row: dict[str, Any] = {"method": name, **dict.fromkeys(_METRICS)}
         table.append(row)
         method, _, optimization = name.partition(":")
-        if methods is None and n > _SLOW_ROWS and (optimization or method in _SLOW):
+        if (
+            methods is None
+            and n > _MAX_ROWS_FOR_SLOW_METHODS
+            and (optimization or method in _SLOW_METHODS)
+        ):
             row["note"] = "Slow at this size, so compared only when named."
             continue
         options = {"optimization": optimization} if optimization else {}
@@ -111,6 +122,7 @@ def compare(
 
 
 def _score(x: np.ndarray) -> dict[str, Any]:
+    """Return the metrics of `x` that can be computed, and a "note" on any that cannot."""
     scores: dict[str, Any] = {}
     costly, notes = [], []
     for name, metric in _METRICS.items():
@@ -118,7 +130,7 @@ def _score(x: np.ndarray) -> dict[str, Any]:
             notes.append("t_value needs a power of two rows.")
             continue
         try:
-            with budget(_METRIC_WORK):
+            with work_limit(_METRIC_WORK):
                 value = float(metric(x))
         except ValueError:
             costly.append(name)

@@ -1,4 +1,11 @@
-"""Latin hypercubes that fill space by construction, without a search over swaps."""
+"""Latin hypercubes of n rows and d inputs that fill space by construction, without swaps.
+
+The three methods are improved distributed sampling, translational propagation, and the Latinized
+centroidal Voronoi tessellation, as outlined in [1].
+
+[1] Sandia National Laboratories, "Group-Based Latin Hypercube Sample Construction for Improved
+    Convergence and Cross-Validation Estimates" (slides), on building Latin hypercube samples.
+"""
 
 from typing import Any
 
@@ -8,15 +15,22 @@ from scipy.spatial.distance import cdist
 from prefect_uq.samplers import checks
 from prefect_uq.samplers.engine import Engine, Seed, column_ranks, jitter
 
-_MAX_WORK = 2**35  # coordinate differences: tens of seconds
-_FEWEST_PROBES = 4096  # so that a small design's centroids are not noisy
-_PROBE_BLOCK = 512  # probes assigned at once, which bounds the distance matrix
-_MAX_TILED = 2**22
+# The most coordinate differences that building a design may compute. They take tens of seconds.
+_MAX_WORK = 2**35
+# The most blocks into which translational propagation may cut the cube.
+_MAX_BLOCKS = 2**22
+# The number of iterations of Lloyd's algorithm, which moves each point to its cell's centroid.
 _LLOYD_STEPS = 20
-_PROBES = 32  # random points for each generator, in each of Lloyd's steps
+# The number of random points for each Voronoi cell from which an iteration estimates centroids.
+_PROBES_PER_CELL = 32
+# The fewest such points in all, so that the centroids of a small design are accurate too.
+_MIN_PROBES = 4096
+# The number of those points that are assigned to cells at once, which bounds the memory used.
+_PROBES_AT_ONCE = 512
 
 
-def _affordable(name: str, work: int, n: int, d: int) -> None:
+def _check_work(name: str, work: int, n: int, d: int) -> None:
+    """Raise ValueError if the design called `name` would take too long to build."""
     if work > _MAX_WORK:
         raise ValueError(
             f"{name} is too slow for {n:,} rows of {d:,} inputs. Use fewer rows, or a grouped "
@@ -35,7 +49,7 @@ class ImprovedLHS(Engine):
     d : int
         Number of inputs.
     duplication : int
-        Candidates for each row still to place.
+        The number of candidates tried at each step, for each row that remains to be placed.
     rng : int or numpy.random.Generator, optional
         The seed.
 
@@ -51,7 +65,7 @@ class ImprovedLHS(Engine):
 
     def _check_size(self, n: int) -> None:
         work = self._duplication * n**3 * self.d // 6
-        _affordable("Improved distributed sampling", work, n, self.d)
+        _check_work("Improved distributed sampling", work, n, self.d)
 
     def _random(self, n: int = 1, *, workers: Any = 1) -> np.ndarray:
         inputs = np.arange(self.d)
@@ -66,10 +80,11 @@ class ImprovedLHS(Engine):
 
 
 class PropagatedLHS(Engine):
-    """Translational propagation of a one-point seed. Deterministic, and best up to six inputs.
+    """A Latin hypercube made by translational propagation. It is deterministic.
 
-    The seed is copied into each of ``k**d`` blocks, shifted so that no two copies share a stratum.
-    The `n` copies nearest the centre are kept and their strata closed up.
+    The cube is cut into ``k**d`` blocks, and one point is copied into each, shifted so that no two
+    copies share a stratum. The `n` copies nearest the centre are kept, and are ranked again to
+    close the gaps that the others leave. The method works best with up to six inputs.
 
     Parameters
     ----------
@@ -89,18 +104,20 @@ class PropagatedLHS(Engine):
         super().__init__(checks.whole("The number of inputs for propagation", d, most=17))
 
     def _divisions(self, n: int) -> int:
+        """Return the smallest k for which ``k**d`` blocks are enough for `n` rows."""
         k = round(n ** (1 / self.d))
         return k if k**self.d >= n else k + 1
 
     def _check_size(self, n: int) -> None:
-        if self._divisions(n) ** self.d > _MAX_TILED:
-            most = int(_MAX_TILED ** (1 / self.d) + 1e-9) ** self.d
-            raise checks.wrong_size(f"Propagation tiles at most {_MAX_TILED:,} blocks", n, [most])
+        if self._divisions(n) ** self.d > _MAX_BLOCKS:
+            most = int(_MAX_BLOCKS ** (1 / self.d) + 1e-9) ** self.d
+            raise checks.wrong_size(f"Propagation tiles at most {_MAX_BLOCKS:,} blocks", n, [most])
 
     def _random(self, n: int = 1, *, workers: Any = 1) -> np.ndarray:
         k, d = self._divisions(n), self.d
         block = np.indices((k,) * d).reshape(d, -1).T
-        # In each column the row's own block is the leading digit, and the others are the shift.
+        # Write a point's stratum in base k. The leading digit is its block's position along that
+        # input, and its positions along the other inputs make up the shift within the block.
         place_values = np.array(
             [np.insert(k ** np.arange(d - 1), i, k ** (d - 1)) for i in range(d)]
         )
@@ -111,7 +128,10 @@ class PropagatedLHS(Engine):
 
 
 class VoronoiLHS(Engine):
-    """A centroidal Voronoi tessellation, moved onto Latin strata by rank. Each call draws anew.
+    """A Latin hypercube that follows a centroidal Voronoi tessellation.
+
+    Lloyd's algorithm spreads the points evenly, and each coordinate is then moved into the Latin
+    stratum of its rank. Each call draws a new design.
 
     Parameters
     ----------
@@ -130,22 +150,23 @@ class VoronoiLHS(Engine):
         super().__init__(d, rng=rng)
 
     def _check_size(self, n: int) -> None:
-        work = _LLOYD_STEPS * _PROBES * n**2 * (self.d + 8) // 8  # matrix products are faster
-        _affordable("A centroidal Voronoi design", work, n, self.d)
+        # The division by 8 reflects that these distances come from fast matrix products.
+        work = _LLOYD_STEPS * _PROBES_PER_CELL * n**2 * (self.d + 8) // 8
+        _check_work("A centroidal Voronoi design", work, n, self.d)
 
     def _random(self, n: int = 1, *, workers: Any = 1) -> np.ndarray:
         from scipy.cluster.vq import vq
 
         centres = self.rng.random((n, self.d))
         for _ in range(_LLOYD_STEPS):
-            probes = self.rng.random((max(_PROBES * n, _FEWEST_PROBES), self.d))
+            probes = self.rng.random((max(_PROBES_PER_CELL * n, _MIN_PROBES), self.d))
             owner = np.concatenate(
                 [
-                    vq(probes[i : i + _PROBE_BLOCK], centres)[0]
-                    for i in range(0, len(probes), _PROBE_BLOCK)
+                    vq(probes[i : i + _PROBES_AT_ONCE], centres)[0]
+                    for i in range(0, len(probes), _PROBES_AT_ONCE)
                 ]
             )
-            # Each centre counts as a probe of its own cell, so no cell is empty.
+            # Each centre is averaged with the random points in its cell, so an empty cell is safe.
             np.add.at(centres, owner, probes)
             centres /= 1 + np.bincount(owner, minlength=n)[:, None]
         return jitter(column_ranks(centres), n, self.rng)

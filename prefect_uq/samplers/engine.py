@@ -1,4 +1,4 @@
-"""What every design shares with `scipy.stats.qmc.QMCEngine`, and the two ways designs grow."""
+"""The base classes of all designs, and helpers for strata and ranks."""
 
 from abc import abstractmethod
 from typing import Any, Self
@@ -8,14 +8,19 @@ from scipy.stats import qmc
 
 from prefect_uq.samplers import checks
 
+# Anything that `numpy.random.default_rng` accepts as a seed.
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
-# Keeps a value off its stratum's edges by more than rounding can undo, at any allowed size.
+# A value stays this share of a stratum's width away from its edges, so that rounding cannot move it
+# into the next stratum at any allowed size.
 _MARGIN = 2.0**-21
 
 
 def jitter(strata: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Draw a value in each of `strata`, so that ``floor(value * count) == strata`` exactly."""
+    """Draw a uniform value in each of the given `strata`, out of `count` equal strata of [0, 1].
+
+    ``floor(value * count) == strata`` holds exactly, despite rounding.
+    """
     values = rng.uniform(_MARGIN, 1 - _MARGIN, strata.shape)
     values += strata
     values /= count
@@ -30,12 +35,19 @@ def column_ranks(x: np.ndarray) -> np.ndarray:
 
 
 def latin_ranks(cells: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Rank each column of the integers `cells` (n, d), with ties in random order."""
+    """Rank each column of the integers `cells` (n, d) from 0, with ties in random order.
+
+    Used as strata, these ranks make a design Latin while each point stays in its cell of the grid.
+    """
     return column_ranks(cells + 0.5 * rng.random(cells.shape))
 
 
 class Engine(qmc.QMCEngine):
-    """A design in the open unit cube. Unless it is a `Sequence`, each call draws a new one."""
+    """A design in the open unit cube.
+
+    Each call of `random` draws a new, independent design, unless the class is an
+    `ExtensibleEngine`.
+    """
 
     d: int
     rng: np.random.Generator
@@ -46,25 +58,28 @@ class Engine(qmc.QMCEngine):
         super().__init__(d=d, rng=np.random.default_rng(rng))
 
     def random(self, n: int = 1, *, workers: int = 1) -> np.ndarray:
-        """Draw `n` points, shape (n, d). `workers` is accepted for SciPy's sake and unused."""
+        """Draw `n` points, of shape (n, d). `workers` is unused, and is there to match SciPy."""
         n = checks.whole("n", n, least=0)
         if n == 0:
             return np.empty((0, self.d))
-        checks.fits(n, self.d)
+        checks.fits_in_memory(n, self.d)
         self._check_size(n)
         sample = self._random(n)
         self.num_generated += n
         return sample
 
     def _check_size(self, n: int) -> None:
-        """Raise ValueError if the design cannot have `n` rows. Builds nothing."""
+        """Raise ValueError if the design cannot have `n` rows, without building any of them."""
 
     @abstractmethod
     def _random(self, n: int = 1, *, workers: Any = 1) -> np.ndarray: ...
 
 
-class Sequence(Engine):
-    """An extensible design: the seed fixes every row, however the calls divide them."""
+class ExtensibleEngine(Engine):
+    """A design that each call of `random` continues.
+
+    The seed fixes every row, so two calls for 4 rows give the same points as one call for 8.
+    """
 
     def __init__(self, d: int, *, rng: Seed = None) -> None:
         super().__init__(d, rng=rng)
@@ -76,29 +91,30 @@ class Sequence(Engine):
         return self
 
     def _stream(self, key: int) -> np.random.Generator:
-        """Random numbers that depend on the seed and `key` alone."""
+        """Return a random generator that depends only on the engine's seed and on `key`."""
         return np.random.default_rng([self._entropy, key])
 
     def _random(self, n: int = 1, *, workers: Any = 1) -> np.ndarray:
         return self._rows(self.num_generated, self.num_generated + n)
 
     @abstractmethod
-    def _rows(self, start: int, stop: int) -> np.ndarray: ...
+    def _rows(self, start: int, stop: int) -> np.ndarray:
+        """Return the design's rows from `start` up to, but not including, `stop`."""
 
 
-class Doubling(Sequence):
-    """A sequence built a doubling at a time, which keeps the rows not yet asked for."""
+class DoublingEngine(ExtensibleEngine):
+    """An extensible design that is built by doubling, and keeps the extra rows for later calls."""
 
     def __init__(self, d: int, *, rng: Seed = None) -> None:
         super().__init__(d, rng=rng)
         self._built = np.empty((0, self.d))
 
     def _rows(self, start: int, stop: int) -> np.ndarray:
-        checks.fits(stop, self.d)
+        checks.fits_in_memory(stop, self.d)
         while len(self._built) < stop:
             self._built = np.concatenate([self._built, self._double(self._built)])
         return self._built[start:stop].copy()
 
     @abstractmethod
     def _double(self, stored: np.ndarray) -> np.ndarray:
-        """As many new rows as `stored` has, or the first rows if it has none."""
+        """Return as many new rows as `stored` has, or the design's first rows if it is empty."""

@@ -1,18 +1,28 @@
-"""Grouped Latin hypercubes, after Sandia's "Group-Based Latin Hypercube Sample Construction"."""
+"""Grouped Latin hypercubes: designs that grow in small groups, each a Latin hypercube itself.
+
+A Latin design of n rows is doubled by cutting each of the d inputs into 2n strata, and putting new
+points in the n strata that are still empty. The new rows are arranged so that each group of them is
+Latin, and so is each aligned block of 2, 4, 8, ... groups [1]. The groups then make evenly spread
+cross-validation folds, and a campaign can stop after any one of them.
+
+[1] Sandia National Laboratories, "Group-Based Latin Hypercube Sample Construction for Improved
+    Convergence and Cross-Validation Estimates" (slides).
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from prefect_uq.samplers import blocks, checks, optimizer
-from prefect_uq.samplers.correlation import check_correlation, correct, correlated_rows
-from prefect_uq.samplers.engine import Doubling, Seed, jitter
+from prefect_uq.samplers.correlation import check_correlation, correct_correlation, correlated_rows
+from prefect_uq.samplers.engine import DoublingEngine, Seed, jitter
 
+# The valid values of the option `optimization`.
 OPTIMIZATIONS = ("none", "maximin", "discrepancy", "random_search")
-# The discrepancy is a product with a factor of up to 1.5 for each input.
-_MOST_DISCREPANCY_INPUTS = 1000
+# With more inputs the discrepancy could overflow, as each input multiplies it by up to 1.5.
+_MAX_DISCREPANCY_INPUTS = 1000
 
 
-class GroupedLHS(Doubling):
+class GroupedLHS(DoublingEngine):
     """A Latin hypercube that grows a group at a time and never moves a point.
 
     Every aligned block of ``group_size * 2**k`` rows is a Latin hypercube of its own size. The
@@ -25,12 +35,13 @@ class GroupedLHS(Doubling):
     group_size : int
         Rows in the smallest Latin block.
     optimization : {None, "maximin", "discrepancy", "random_search"}
-        Lower φp (p = 10) or the centred discrepancy by swaps, or keep the best φp of 50 random
-        tries. New rows are optimised against all earlier ones. The effort for each row tapers as
-        the design grows, and doublings that end past 16,384 rows are not optimised.
+        "maximin" lowers φp with p = 10 (see `metrics.phi_p`), and "discrepancy" lowers the centred
+        discrepancy, both by swapping values between rows. "random_search" keeps the best φp of 50
+        random tries. New rows are optimised against all earlier ones. The effort for each row falls
+        as the design grows, and doublings that end beyond 16,384 rows are not optimised.
     correlation : array_like of shape (d, d), optional
-        Spearman correlations to induce, with the dependence of a Gaussian copula. Swaps fit the
-        uncorrelated columns around the correlated ones, which they leave alone.
+        Spearman correlations to induce, with the dependence of a Gaussian copula. The swaps that
+        optimise the design then move only the uncorrelated columns.
     avoid : array_like of shape (m, d), optional
         Points in the unit cube that the optimisation treats as already in the design.
     rng : int or numpy.random.Generator, optional
@@ -56,11 +67,11 @@ class GroupedLHS(Doubling):
     ) -> None:
         super().__init__(d, rng=rng)
         self.group_size = checks.whole("group_size", group_size)
-        checks.fits(self.group_size, self.d)
+        checks.fits_in_memory(self.group_size, self.d)
         self._criterion = checks.choice(
             "optimization", "none" if optimization is None else optimization, OPTIMIZATIONS
         )
-        if self._criterion == "discrepancy" and self.d > _MOST_DISCREPANCY_INPUTS:
+        if self._criterion == "discrepancy" and self.d > _MAX_DISCREPANCY_INPUTS:
             raise ValueError("The discrepancy overflows above 1,000 inputs. Optimise for maximin.")
         self._target = None if correlation is None else check_correlation(correlation, self.d)
         self._avoid = checks.points("avoid", [] if avoid is None else avoid, self.d, unit=True)
@@ -87,5 +98,5 @@ class GroupedLHS(Doubling):
             draw(), stored, self._avoid, self.group_size, self._criterion, self._target, rng
         )
         if self._target is not None:
-            correct(stored, new, self.group_size, self._target)
+            correct_correlation(stored, new, self.group_size, self._target)
         return new

@@ -1,4 +1,9 @@
-"""Plain, centred and symmetric Latin hypercubes."""
+"""Plain, centred and symmetric Latin hypercubes.
+
+Each of the d inputs is cut into n equal strata, and an independent random permutation assigns one
+stratum to each of the n rows. The permutations come from `scipy.stats.qmc.LatinHypercube`, whose
+documentation credits the method to McKay et al. (1979).
+"""
 
 from typing import Any
 
@@ -10,7 +15,7 @@ from prefect_uq.samplers.engine import Engine, Seed, jitter
 
 
 class LatinHypercube(Engine):
-    """One point in each of the n strata of every input. Each call draws a new design.
+    """A design with one point in each of the n strata of every input. Each call draws a new one.
 
     Parameters
     ----------
@@ -44,9 +49,11 @@ class LatinHypercube(Engine):
         return np.concatenate([half, 1 - half, np.full((n % 2, self.d), 0.5)])
 
     def _strata(self, n: int) -> np.ndarray:
-        # SciPy's own jitter can round onto a stratum's edge, so only its strata are used.
+        """Return a random permutation of the strata 0 to n - 1 for each input, of shape (n, d)."""
+        # SciPy's random position within a stratum can round onto its edge, so it is not used.
         seed = int(self.rng.integers(2**63))
         return np.floor(n * qmc.LatinHypercube(self.d, scramble=False, rng=seed).random(n))
 
     def _place(self, strata: np.ndarray, n: int) -> np.ndarray:
+        """Turn stratum numbers into values: the strata's centres, or random positions in them."""
         return (strata + 0.5) / n if self._centered else jitter(strata, n, self.rng)

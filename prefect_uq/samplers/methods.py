@@ -1,4 +1,4 @@
-"""The values of a study's `design.method`: each one's engine, options and way of growing."""
+"""The table of values for a study's `design.method`, with each one's engine and options."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -18,27 +18,36 @@ from prefect_uq.samplers.orthogonal import OrthogonalArray
 from prefect_uq.samplers.stratified import FullFactorial, PartiallyStratified
 
 
-class Growth(Enum):
-    """How a design gains rows."""
+class Extension(Enum):
+    """How a design is extended when a campaign needs more rows."""
 
-    GROUPS = auto()  # by doubling whatever is stored
-    POWERS = auto()  # by continuing to the next power of two
-    ROWS = auto()  # by continuing
-    REPLICATES = auto()  # by independent batches
+    # The stored rows are doubled, and the new rows are released in groups.
+    GROUPS = auto()
+    # The sequence is continued up to the next power of two.
+    POWERS = auto()
+    # The sequence is continued by any number of rows.
+    ROWS = auto()
+    # Independent designs of the same size are added.
+    REPLICATES = auto()
+    # The design cannot be extended.
     NONE = auto()
 
 
 @dataclass(frozen=True)
 class Method:
-    """`engine` is called with the number of inputs, `rng` and any of `options`."""
+    """One design method.
+
+    `engine` is called with the number of inputs, the keyword `rng`, and whichever of the keywords
+    named in `options` the study sets.
+    """
 
     engine: Callable[..., Engine]
-    growth: Growth
+    extension: Extension
     options: tuple[str, ...] = ()
 
 
 class _Subset(Engine):
-    """A space-filling subset of the given rows, or of 16 Sobol' points for each row wanted."""
+    """A space-filling subset of `candidates`, by default of 16 Sobol' points for each row."""
 
     def __init__(
         self, d: int, *, candidates: Any = None, algorithm: str = "greedy", rng: Seed = None
@@ -51,21 +60,22 @@ class _Subset(Engine):
             if not self._given.size or self._given.min() <= 0 or self._given.max() >= 1:
                 raise ValueError("candidates must be rows of quantiles, strictly between 0 and 1.")
 
-    def _count(self, n: int) -> int:
+    def _candidate_count(self, n: int) -> int:
         return 16 * n if self._given is None else len(self._given)
 
     def _check_size(self, n: int) -> None:
-        subsets.check_subset(n, self._count(n), self.d, exchange=self._exchange)
+        subsets.check_subset(n, self._candidate_count(n), self.d, exchange=self._exchange)
 
     def _random(self, n: int = 1, *, workers: Any = 1) -> np.ndarray:
         pool = self._given
         if pool is None:
-            pool = sequences.Sobol(self.d, rng=self.rng).random(self._count(n))
+            pool = sequences.Sobol(self.d, rng=self.rng).random(self._candidate_count(n))
         choose = subsets.exchange_subset if self._exchange else subsets.greedy_subset
         return pool[choose(pool, n, rng=self.rng)]
 
 
 def _unseeded(engine: Callable[..., Engine]) -> Callable[..., Engine]:
+    """Wrap a deterministic engine so that it accepts `rng`, as the others do, and ignores it."""
     return lambda d, rng, **options: engine(d, **options)
 
 
@@ -74,6 +84,7 @@ def _stratified(d: int, **options: Any) -> Engine:
 
 
 def _partially_stratified(d: int, *, subspaces: Any = None, **options: Any) -> Engine:
+    """Build the engine, with consecutive pairs of inputs as the default subspaces."""
     if subspaces is None:
         subspaces = [2] * (d // 2) + [1] * (d % 2)
     engine = PartiallyStratified(subspaces, **options)
@@ -90,24 +101,26 @@ def _van_der_corput(d: int, **options: Any) -> Engine:
 
 METHODS: Mapping[str, Method] = MappingProxyType(
     {
-        "grouped_lhs": Method(GroupedLHS, Growth.GROUPS, ("optimization",)),
-        "boslhs": Method(BOSLHS, Growth.POWERS, ("subspace_filling",)),
-        "sobol": Method(sequences.Sobol, Growth.ROWS, ("scramble",)),
-        "halton": Method(sequences.Halton, Growth.ROWS, ("scramble", "leap")),
-        "faure": Method(sequences.Faure, Growth.ROWS, ("scramble",)),
-        "van_der_corput": Method(_van_der_corput, Growth.ROWS, ("scramble", "base")),
-        "additive_recurrence": Method(sequences.AdditiveRecurrence, Growth.ROWS, ("scramble",)),
-        "random": Method(sequences.MonteCarlo, Growth.ROWS),
-        "lhs": Method(LatinHypercube, Growth.REPLICATES, ("centered", "symmetric")),
-        "improved_lhs": Method(ImprovedLHS, Growth.REPLICATES, ("duplication",)),
-        "voronoi_lhs": Method(VoronoiLHS, Growth.REPLICATES),
-        "orthogonal_array": Method(OrthogonalArray, Growth.REPLICATES, ("strength", "latinized")),
-        "stratified": Method(_stratified, Growth.REPLICATES, ("latinized",)),
-        "partially_stratified": Method(
-            _partially_stratified, Growth.REPLICATES, ("subspaces", "latinized")
+        "grouped_lhs": Method(GroupedLHS, Extension.GROUPS, ("optimization",)),
+        "boslhs": Method(BOSLHS, Extension.POWERS, ("subspace_filling",)),
+        "sobol": Method(sequences.Sobol, Extension.ROWS, ("scramble",)),
+        "halton": Method(sequences.Halton, Extension.ROWS, ("scramble", "leap")),
+        "faure": Method(sequences.Faure, Extension.ROWS, ("scramble",)),
+        "van_der_corput": Method(_van_der_corput, Extension.ROWS, ("scramble", "base")),
+        "additive_recurrence": Method(sequences.AdditiveRecurrence, Extension.ROWS, ("scramble",)),
+        "random": Method(sequences.MonteCarlo, Extension.ROWS),
+        "lhs": Method(LatinHypercube, Extension.REPLICATES, ("centered", "symmetric")),
+        "improved_lhs": Method(ImprovedLHS, Extension.REPLICATES, ("duplication",)),
+        "voronoi_lhs": Method(VoronoiLHS, Extension.REPLICATES),
+        "orthogonal_array": Method(
+            OrthogonalArray, Extension.REPLICATES, ("strength", "latinized")
         ),
-        "propagated_lhs": Method(_unseeded(PropagatedLHS), Growth.NONE),
-        "full_factorial": Method(_unseeded(FullFactorial), Growth.NONE, ("levels",)),
-        "subset": Method(_Subset, Growth.NONE, ("candidates", "algorithm")),
+        "stratified": Method(_stratified, Extension.REPLICATES, ("latinized",)),
+        "partially_stratified": Method(
+            _partially_stratified, Extension.REPLICATES, ("subspaces", "latinized")
+        ),
+        "propagated_lhs": Method(_unseeded(PropagatedLHS), Extension.NONE),
+        "full_factorial": Method(_unseeded(FullFactorial), Extension.NONE, ("levels",)),
+        "subset": Method(_Subset, Extension.NONE, ("candidates", "algorithm")),
     }
 )

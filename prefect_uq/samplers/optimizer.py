@@ -1,6 +1,11 @@
-"""How much effort goes into the new rows of a grouped design, and what it aims at.
+"""Optimising the new rows of a grouped design: the objective, and how much effort it gets.
 
-All effort is counted in operations, never in seconds, so a seed fixes the result.
+The criterion is either the centred discrepancy, or φp = (Σ distance**-p)**(1/p) over all pairs of
+rows, with p = 10. The random search is that of [1], and the search by swaps is in `swaps`. Effort
+is counted in operations instead of seconds, so that a seed fixes the result.
+
+[1] Sandia National Laboratories, "Group-Based Latin Hypercube Sample Construction for Improved
+    Convergence and Cross-Validation Estimates" (slides).
 """
 
 from collections.abc import Callable
@@ -8,24 +13,33 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial.distance import cdist, pdist
 
-from prefect_uq.samplers.correlation import excess
+from prefect_uq.samplers.correlation import correlation_error
 
+# A doubling that takes the design beyond this many rows is not optimised.
 MAX_ROWS = 16_384
+# The most candidates that the random search draws, as in [1].
 _TRIES = 50
-_SEARCH_WORK = 2**31  # coordinate differences for one doubling of the random search
-_SWAP_WORK = 2**32  # pair updates for one doubling
-_WINDOW = 512  # rows optimised at once; their pair terms with all earlier rows stay in memory
-
-# Pair updates for each new value, and the first threshold as a share of a typical change. A
-# discrepancy update is the cheaper one, and that criterion gains more from uphill moves.
+# The most coordinate differences that the random search computes for one doubling.
+_SEARCH_WORK = 2**31
+# The most updates of a term between two rows that the swaps make for one doubling.
+_SWAP_WORK = 2**32
+# The most rows that are optimised at once. Their terms with all earlier rows are held in memory.
+_WINDOW = 512
+# For each criterion: the updates of pair terms to spend on each new value, and the initial
+# acceptance threshold as a share of a typical change. The discrepancy gets more of both, because
+# its updates are cheaper and it gains more from accepting swaps that make it worse.
 _SCHEDULES = {"maximin": (26_000, 0.02), "discrepancy": (44_000, 0.06)}
-_FEWEST_PROPOSALS, _MOST_PROPOSALS = 16, 200  # swaps tried for each new value
+# The fewest swaps proposed for each new value, unless `_SWAP_WORK` allows fewer.
+_MIN_PROPOSALS = 16
+# The most swaps proposed for each new value.
+_MAX_PROPOSALS = 200
 
 
 def best_of(draw: Callable[[], np.ndarray], fixed: np.ndarray) -> np.ndarray:
-    """Of several `draw` results (n, d), the one with the lowest φp when added to `fixed`."""
+    """Call `draw` several times, and return the rows with the lowest φp when added to `fixed`."""
 
     def energy(new: np.ndarray) -> float:
+        """Return the sum of distance**-10 over the pairs of rows that include a new row."""
         total = 0.0
         for start in range(0, len(new), _WINDOW):
             part, before = new[start : start + _WINDOW], np.concatenate([fixed, new[:start]])
@@ -49,26 +63,34 @@ def improve(
     target: np.ndarray | None,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Rearrange the block-Latin rows `new` (n, d) to fill the gaps of `stored` and `avoid`."""
+    """Return the block-Latin rows `new` (n, d), rearranged to fill the gaps among earlier points.
+
+    The earlier points are the design's `stored` rows and the points to `avoid`. `criterion` is
+    "maximin" or "discrepancy". If there is a `target` correlation matrix, only the uncorrelated
+    columns are rearranged. The rows are returned as they are if too little effort is affordable.
+    """
     n, d = new.shape
-    # Moving a correlated column would keep its correlation but lose the copula's shape.
+    # Swaps in a correlated column could keep its correlation, but would distort the copula.
     movable = np.arange(d) if target is None else np.flatnonzero((target != 0).sum(axis=0) == 1)
     if d == 1 or n == 1 or len(movable) == 0:
         return new
-    from prefect_uq.samplers.swaps import anneal  # Numba takes most of a second to import
+    # This is imported only when needed, because Numba takes most of a second to import.
+    from prefect_uq.samplers.swaps import anneal
 
     if len(avoid) > MAX_ROWS:
         avoid = avoid[rng.choice(len(avoid), MAX_ROWS, replace=False)]
     columns = np.ascontiguousarray(np.concatenate([avoid, stored, new]).T)
     first = len(avoid) + len(stored)
-    effort, heat = _SCHEDULES[criterion]
-    per_value = min(max(effort / (first + n), _FEWEST_PROPOSALS), _MOST_PROPOSALS)
+    effort, threshold = _SCHEDULES[criterion]
+    per_value = min(max(effort / (first + n), _MIN_PROPOSALS), _MAX_PROPOSALS)
     per_row = min(per_value * len(movable), _SWAP_WORK / (n * (first + n)))
     if per_row < len(movable) / 2:
-        return new  # too few proposals to repay computing the pair terms
+        # So few proposals would not repay the cost of computing the terms between rows.
+        return new
 
-    # The aim is the criterion summed over the design as it stands after each new group. A pair
-    # counts from the group of its later row on, so earlier groups weigh more.
+    # A campaign may stop after any group, so the objective adds up the criterion of the design
+    # after each new group. A pair of rows counts from the group of its later row onwards, which
+    # gives earlier groups more weight.
     weight = np.full(first + n, 2.0)
     weight[first:] -= (np.arange(n) // group_size + 1) * group_size / n
 
@@ -79,7 +101,9 @@ def improve(
         for start in range(block, block + window, _WINDOW):
             stop = min(start + _WINDOW, block + window)
             x = np.ascontiguousarray(columns[:, :stop])
-            error = np.empty((0, 0)) if target is None else excess(x.T[len(avoid) :], target)
+            error = (
+                np.empty((0, 0)) if target is None else correlation_error(x.T[len(avoid) :], target)
+            )
             anneal(
                 x,
                 start,
@@ -89,7 +113,7 @@ def improve(
                 criterion == "maximin",
                 error,
                 int(per_row * (stop - start)),
-                heat,
+                threshold,
                 rng,
             )
             columns[:, start:stop] = x[:, start:]

@@ -1,4 +1,12 @@
-"""Randomised orthogonal arrays, and the Latin hypercubes built on them."""
+"""Randomised orthogonal arrays, and the Latin hypercubes built on them.
+
+An orthogonal array of strength t with q levels has q**t rows, and any t of its columns contain
+every combination of levels exactly once. It is built here from the polynomials of degree below t
+over the finite field with q elements. Each level then stands for one of q strata of an input.
+
+The documentation of `scipy.stats.qmc.LatinHypercube` credits such sampling to Owen (1992), and its
+Latin form to Tang (1993).
+"""
 
 from typing import Any
 
@@ -10,10 +18,10 @@ from prefect_uq.samplers.primes import field_tables, is_prime_power
 
 
 class OrthogonalArray(Engine):
-    """One random point in each cell of the grid on every set of `strength` inputs.
+    """A design with one random point in each cell of the grid on every set of `strength` inputs.
 
-    The size is ``q**strength`` for a prime power q of at least ``d - 1``. SciPy's
-    `LatinHypercube` covers only strength 2 with q prime. Each call draws a new design.
+    The size must be ``q**strength`` for a prime power q of at least ``d - 1``. (SciPy's
+    `LatinHypercube` covers only strength 2 with q prime.) Each call draws a new design.
 
     Parameters
     ----------
@@ -48,13 +56,14 @@ class OrthogonalArray(Engine):
             f"An orthogonal array for {self.d} inputs has q^{self._strength} rows, with q a prime "
             f"power of at least {least}"
         )
-        checks.root(n, self._strength, rule, lambda q: q >= least and is_prime_power(q))
+        checks.exact_root(n, self._strength, rule, lambda q: q >= least and is_prime_power(q))
 
     def _random(self, n: int = 1, *, workers: Any = 1) -> np.ndarray:
         q = round(n ** (1 / self._strength))
         add, multiply = field_tables(q)
-        # A row is a polynomial of degree below the strength, and a column is its value at one
-        # element or, for column q, its leading coefficient. Any `strength` of those determine it.
+        # Each row is a polynomial of degree below the strength. Each column holds its value at one
+        # element of the field, or, for the extra element q, its leading coefficient. Any `strength`
+        # of these determine the polynomial, so each combination of levels occurs exactly once.
         coefficients = self.rng.permutation(n) // q ** np.arange(self._strength)[:, None] % q
         cells = np.empty((n, self.d), dtype=np.int64)
         for column, element in enumerate(self.rng.permutation(q + 1)[: self.d]):

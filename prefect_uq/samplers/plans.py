@@ -1,4 +1,4 @@
-"""How a campaign uses a design: the steps it is released in, its folds, and how it grows."""
+"""How a campaign uses a design: the steps in which rows are released, its folds, and its growth."""
 
 import difflib
 from abc import ABC, abstractmethod
@@ -11,23 +11,32 @@ import numpy as np
 
 from prefect_uq.samplers import checks
 from prefect_uq.samplers.engine import Engine, column_ranks
-from prefect_uq.samplers.methods import METHODS, Growth
+from prefect_uq.samplers.methods import METHODS, Extension
 
 __all__ = ["METHODS", "Plan", "make_plan"]
 
-_LEAST_FOLDS = 4
+# A batch is cut into at least this many cross-validation folds, if it has that many rows.
+_MIN_FOLDS = 4
 
 
 @dataclass(frozen=True, kw_only=True)
 class Plan(ABC):
-    """A design as a campaign sees it. It holds no state, so a resumed campaign gets the same rows.
+    """The rule by which a campaign draws its design and extends it.
+
+    A plan holds no state, so a resumed campaign gets the same rows as an uninterrupted one.
 
     Attributes
     ----------
     step : int
         Rows are released to the simulator in multiples of this.
     limit : int or None
-        The most rows the design can have, if it cannot grow.
+        The most rows that the design can have, or None if it can be extended.
+    d : int
+        Number of inputs.
+    seed : int
+        The design's seed.
+    engine : callable
+        Builds the design's engine, given the keyword `rng`.
     """
 
     step: int
@@ -37,31 +46,33 @@ class Plan(ABC):
     engine: Callable[..., Engine]
 
     def extend(self, stored: np.ndarray, rows: int, avoid: np.ndarray | None = None) -> np.ndarray:
-        """The new rows, shape (m, d), that bring `stored` (n, d) to at least `rows`.
+        """Return the new rows (m, d) that bring `stored` (n, d) to at least `rows` rows.
 
-        An optimised grouped design keeps them away from the points in `avoid`.
+        An optimised grouped design also keeps the new rows away from the points in `avoid`.
         """
         stored = checks.points("stored", stored, self.d, unit=True)
         if rows <= len(stored):
             return np.empty((0, self.d))
         if self.limit is not None and rows > self.limit:
             raise checks.wrong_size("This design runs as one batch", rows, [self.limit])
-        checks.fits(rows, self.d)
+        checks.fits_in_memory(rows, self.d)
         return self._extend(stored, rows, avoid)
 
     def groups(self, n: int) -> np.ndarray:
-        """The group of each of the first `n` rows. Groups are the cross-validation folds."""
+        """Return the group, which is the cross-validation fold, of each of the first `n` rows."""
         return np.arange(n) // self.step
 
     def ranks(self, unit: np.ndarray) -> np.ndarray:
-        """The rank of each value of `unit` (n, d) in its column, from 0, with ties in row order."""
+        """Rank each column of `unit` (n, d) from 0, with ties in row order."""
         return column_ranks(unit)
 
     @abstractmethod
     def _extend(self, stored: np.ndarray, rows: int, avoid: np.ndarray | None) -> np.ndarray: ...
 
 
-class _Grouped(Plan):
+class _GroupedPlan(Plan):
+    """Extends a grouped Latin hypercube by doubling the stored rows."""
+
     def _extend(self, stored: np.ndarray, rows: int, avoid: np.ndarray | None) -> np.ndarray:
         if len(stored) and len(stored) != _doubled(self.step, len(stored)):
             raise ValueError(
@@ -76,7 +87,9 @@ class _Grouped(Plan):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Continued(Plan):
+class _SequencePlan(Plan):
+    """Continues a sequence by whole steps or, if it `doubles`, to `step` times a power of two."""
+
     doubles: bool
 
     def _extend(self, stored: np.ndarray, rows: int, avoid: np.ndarray | None) -> np.ndarray:
@@ -85,7 +98,9 @@ class _Continued(Plan):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Batches(Plan):
+class _BatchPlan(Plan):
+    """Draws independent designs of `step` rows, and cuts each into `folds` groups."""
+
     folds: int
 
     def _extend(self, stored: np.ndarray, rows: int, avoid: np.ndarray | None) -> np.ndarray:
@@ -97,7 +112,7 @@ class _Batches(Plan):
         batches = []
         for batch in range(len(stored) // self.step, -(-rows // self.step)):
             rng = np.random.default_rng([self.seed, batch])
-            # In the order of construction, a group of rows could be one face of the cube.
+            # The rows are shuffled, or a fold of consecutive rows could be one face of the cube.
             batches.append(rng.permutation(self.engine(rng=rng).random(self.step)))
         return np.concatenate(batches)
 
@@ -106,11 +121,12 @@ class _Batches(Plan):
 
 
 def _doubled(size: int, rows: int) -> int:
-    """The least ``size * 2**k`` that is `rows` or more."""
+    """Return the smallest ``size * 2**k`` that is at least `rows`."""
     return size << ((rows - 1) // size).bit_length()
 
 
 def _unknown(what: str, name: Any, valid: Iterable[str]) -> ValueError:
+    """Return the error for a `name` that is not among the `valid` ones, suggesting the closest."""
     choices = list(valid)
     close = difflib.get_close_matches(str(name), choices, n=1)
     return ValueError(
@@ -130,10 +146,12 @@ def make_plan(
     options: Mapping[str, Any],
     correlation: np.ndarray | None = None,
 ) -> Plan:
-    """Check a study's design settings and return their plan, without building any points.
+    """Check a study's design settings and return their plan, without drawing any points.
 
-    `size` is the first step's rows, and the batch size of a design that does not extend.
-    `correlation` is a Spearman matrix (d, d). Raises ValueError, with the cause and the fix.
+    `method` is a key of `METHODS`, and `options` has that method's own options. `size` is the
+    number of rows in the first step, and in every batch of a design that is drawn in batches.
+    `correlation` is a Spearman matrix (d, d). Invalid settings raise a ValueError that gives the
+    cause and the fix.
 
     Examples
     --------
@@ -151,24 +169,24 @@ def make_plan(
     group_size = checks.whole("group_size", group_size)
 
     engine = partial(entry.engine, d, **options)
-    if entry.growth is Growth.GROUPS:
+    if entry.extension is Extension.GROUPS:
         engine = partial(engine, group_size=group_size, correlation=correlation)
     elif correlation is not None:
         raise ValueError(
             f"{method} cannot induce a correlation between inputs. Use the method grouped_lhs."
         )
     trial = engine(rng=seed)
-    checks.fits(size, d)
+    checks.fits_in_memory(size, d)
     trial._check_size(size)
     common: dict[str, Any] = {"d": d, "seed": seed, "engine": engine}
 
-    if entry.growth in (Growth.REPLICATES, Growth.NONE):
-        folds = min(size, max(size // group_size, _LEAST_FOLDS))
-        limit = size if entry.growth is Growth.NONE else None
-        return _Batches(step=size, limit=limit, folds=folds, **common)
-    if entry.growth is Growth.ROWS:
-        return _Continued(step=group_size, doubles=False, **common)
-    if entry.growth is Growth.POWERS and group_size != (above := _doubled(1, group_size)):
+    if entry.extension in (Extension.REPLICATES, Extension.NONE):
+        folds = min(size, max(size // group_size, _MIN_FOLDS))
+        limit = size if entry.extension is Extension.NONE else None
+        return _BatchPlan(step=size, limit=limit, folds=folds, **common)
+    if entry.extension is Extension.ROWS:
+        return _SequencePlan(step=group_size, doubles=False, **common)
+    if entry.extension is Extension.POWERS and group_size != (above := _doubled(1, group_size)):
         raise ValueError(
             f"{method} needs a group_size that is a power of two, such as {above // 2} or {above}, "
             f"but got {group_size}."
@@ -177,6 +195,6 @@ def make_plan(
         below = size - size % group_size
         sizes = [below or group_size, below + group_size]
         raise checks.wrong_size(f"{method} comes in groups of {group_size}", size, sizes)
-    if entry.growth is Growth.POWERS:
-        return _Continued(step=group_size, doubles=True, **common)
-    return _Grouped(step=group_size, **common)
+    if entry.extension is Extension.POWERS:
+        return _SequencePlan(step=group_size, doubles=True, **common)
+    return _GroupedPlan(step=group_size, **common)

@@ -1,4 +1,4 @@
-"""Primes, and arithmetic in the finite fields built on them."""
+"""Prime numbers for the sequences, and finite-field arithmetic for the orthogonal arrays."""
 
 import itertools
 import math
@@ -7,25 +7,26 @@ import numpy as np
 
 
 def least_factor(n: int) -> int:
-    """The smallest prime that divides `n` (at least 2)."""
+    """Return the smallest prime that divides `n`, which must be at least 2."""
     return next((p for p in range(2, math.isqrt(n) + 1) if n % p == 0), n)
 
 
 def primes(count: int, least: int = 2) -> list[int]:
-    """The first `count` primes that are `least` or more."""
+    """Return the first `count` primes that are at least `least`."""
     found = (n for n in itertools.count(max(least, 2)) if least_factor(n) == n)
     return list(itertools.islice(found, count))
 
 
 def is_prime_power(n: int) -> bool:
-    """Whether a field with `n` elements exists."""
+    """Return whether `n` is a power of a prime, so that a finite field with `n` elements exists."""
     return n >= 2 and least_factor(n) ** n.bit_length() % n == 0
 
 
 def field_tables(q: int) -> tuple[np.ndarray, np.ndarray]:
-    """Addition and multiplication tables, each (q, q), of the field with ``q = p**m`` elements.
+    """Return the addition and multiplication tables, each (q, q), of the field with q elements.
 
-    An element's digits in base p are the coefficients of a polynomial.
+    q must be a prime power ``p**m``. An element is a polynomial in x of degree below m, and is
+    numbered so that its coefficients are the number's digits in base p.
     """
     p = least_factor(q)
     place = p ** np.arange(round(math.log(q, p)))
@@ -34,7 +35,8 @@ def field_tables(q: int) -> tuple[np.ndarray, np.ndarray]:
     for column, value in zip(digits.T, place, strict=True):
         add += (column[:, None] + column) % p * value
 
-    # Try each value for x**m until the powers of x reach every element but 0.
+    # Search for a primitive polynomial: try each element as the value of x**m, until the powers of
+    # x run through every nonzero element. Multiplying two elements then adds their exponents.
     shifted = np.arange(q) % place[-1] * p
     for overflow in digits[1:]:
         times_x = add[shifted, digits[:, -1:] * overflow % p @ place]

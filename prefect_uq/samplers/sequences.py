@@ -1,6 +1,15 @@
-"""Simple random sampling and low-discrepancy sequences.
+"""Simple random sampling, and low-discrepancy sequences.
 
-Unscrambled sequences begin at the origin, which is outside the open cube, so they skip it.
+A low-discrepancy sequence fills the unit cube more evenly than random points, however early it is
+cut off. Most of those here write a point's index in some base b and reflect its digits about the
+radix point, so that 6 = 110 in base 2 becomes 0.011 = 3/8. Scrambling randomises a sequence while
+keeping it even. An unscrambled sequence skips its first point, because that is the origin, which
+lies outside the open cube.
+
+The van der Corput, Halton, leaped Halton and additive recurrence sequences follow [1]. The Sobol'
+sequence, and the Halton sequence without a leap, come from `scipy.stats.qmc`.
+
+[1] Chiarandini, "Sampling Plans" (lecture slides, University of Southern Denmark).
 """
 
 import math
@@ -10,27 +19,34 @@ import numpy as np
 from scipy.stats import qmc
 
 from prefect_uq.samplers import checks
-from prefect_uq.samplers.engine import Seed, Sequence
+from prefect_uq.samplers.engine import ExtensibleEngine, Seed
 from prefect_uq.samplers.primes import primes
 
+# Values stay this far from 0 and 1. It is the gap between 1 and the next smaller double.
 _EDGE = 2.0**-53
+# The largest `leap` that a Halton sequence accepts.
 _MAX_LEAP = 100_000
 
 
 def _inside(x: np.ndarray) -> np.ndarray:
+    """Clip `x`, in place, to the open unit cube."""
     return np.clip(x, _EDGE, 1 - _EDGE, out=x)
 
 
 def _digits(index: np.ndarray, base: int) -> np.ndarray:
-    """The digits of the rising integers `index`, lowest first: shape (digits, n)."""
+    """Return the digits (places, n) of the ascending integers `index`, least significant first."""
     count = 1
     while base**count <= index[-1]:
         count += 1
     return index // base ** np.arange(count)[:, None] % base
 
 
-def _reflect(digits: np.ndarray, base: int, rng: np.random.Generator | None) -> np.ndarray:
-    """Read `digits` as a fraction. With `rng`, permute each place's digits, leading zeros too."""
+def _radical_inverse(digits: np.ndarray, base: int, rng: np.random.Generator | None) -> np.ndarray:
+    """Reflect `digits` (places, n) about the radix point, giving n fractions.
+
+    With `rng`, the digits in each place are scrambled by a random permutation of their own. That
+    includes the leading zeros, as far as double precision can represent them.
+    """
     if rng is None:
         places = list(digits)
     else:
@@ -43,7 +59,7 @@ def _reflect(digits: np.ndarray, base: int, rng: np.random.Generator | None) -> 
     return value
 
 
-class MonteCarlo(Sequence):
+class MonteCarlo(ExtensibleEngine):
     """Independent uniform points.
 
     Parameters
@@ -64,7 +80,9 @@ class MonteCarlo(Sequence):
         return _inside(np.random.Generator(source).random((stop - start, self.d)))
 
 
-class _Scrambled(Sequence):
+class _Scrambled(ExtensibleEngine):
+    """The base class of the sequences that take the option `scramble`."""
+
     def __init__(self, d: int, *, scramble: bool = True, rng: Seed = None) -> None:
         super().__init__(d, rng=rng)
         self._scramble = checks.flag("scramble", scramble)
@@ -72,9 +90,11 @@ class _Scrambled(Sequence):
         self._scipy: qmc.QMCEngine | None = None
 
     def _scrambler(self, column: int) -> np.random.Generator | None:
+        """Return the generator that scrambles one column, or None if scrambling is off."""
         return self._stream(column) if self._scramble else None
 
     def _from_scipy(self, engine: type[qmc.QMCEngine], start: int, stop: int) -> np.ndarray:
+        """Return rows `start` to `stop` of a SciPy sequence, which is restarted only to go back."""
         first = start + self._skipped
         if self._scipy is None or self._scipy.num_generated > first:
             self._scipy = engine(self.d, scramble=self._scramble, rng=self._entropy)
@@ -84,7 +104,7 @@ class _Scrambled(Sequence):
 
 
 class Sobol(_Scrambled):
-    """SciPy's Sobol' sequence, kept inside the open cube. Most even at powers of two.
+    """SciPy's Sobol' sequence, kept inside the open cube. It is most even at powers of two.
 
     Parameters
     ----------
@@ -104,10 +124,10 @@ class Sobol(_Scrambled):
 
     def _rows(self, start: int, stop: int) -> np.ndarray:
         with warnings.catch_warnings():
-            # The first call need not be the whole design, so its size says nothing of balance.
+            # SciPy warns if the first call is not for a power of two, but more calls may follow.
             warnings.filterwarnings("ignore", "The balance properties", UserWarning)
             x = self._from_scipy(qmc.Sobol, start, stop)
-        # Scrambled values are multiples of 2**-30, and zero is one of them.
+        # Scrambled values are multiples of 2**-30 and can be zero, so half a step is added.
         return x + 2.0**-31 if self._scramble else x
 
 
@@ -147,12 +167,12 @@ class Halton(_Scrambled):
         if self._leap == 1:
             return _inside(self._from_scipy(qmc.Halton, start, stop))
         index = self._leap * (np.arange(start, stop) + self._skipped)
-        columns = [_reflect(_digits(index, b), b, self._scrambler(b)) for b in self._bases]
+        columns = [_radical_inverse(_digits(index, b), b, self._scrambler(b)) for b in self._bases]
         return _inside(np.column_stack(columns))
 
 
 class VanDerCorput(_Scrambled):
-    """The one-dimensional sequence that reflects each index's digits about the point.
+    """The one-dimensional sequence that reflects each index's digits about the radix point.
 
     Parameters
     ----------
@@ -175,11 +195,14 @@ class VanDerCorput(_Scrambled):
 
     def _rows(self, start: int, stop: int) -> np.ndarray:
         digits = _digits(np.arange(start, stop) + self._skipped, self._base)
-        return _inside(_reflect(digits, self._base, self._scrambler(0))[:, None])
+        return _inside(_radical_inverse(digits, self._base, self._scrambler(0))[:, None])
 
 
 class Faure(_Scrambled):
-    """Faure's sequence, in the least prime base b of at least `d`. Perfectly even at ``b**m``.
+    """Faure's sequence, whose base b is the smallest prime that is at least `d`.
+
+    The first input is the van der Corput sequence in base b. Each further input multiplies the
+    previous one's digits by Pascal's matrix, modulo b. The points are most even at powers of b.
 
     Parameters
     ----------
@@ -205,13 +228,16 @@ class Faure(_Scrambled):
         pascal = np.array([[math.comb(j, i) % base for j in places] for i in places])
         x = np.empty((stop - start, self.d))
         for column in range(self.d):
-            x[:, column] = _reflect(digits, base, self._scrambler(column))
+            x[:, column] = _radical_inverse(digits, base, self._scrambler(column))
             digits = pascal @ digits % base
         return _inside(x)
 
 
 class AdditiveRecurrence(_Scrambled):
-    """Repeated steps modulo 1: the golden ratio for one input, else the roots of the primes.
+    """The sequence that repeatedly adds an irrational step to each input, modulo 1.
+
+    The step is the golden ratio for a single input, and otherwise the square root of a different
+    prime for each input.
 
     Parameters
     ----------

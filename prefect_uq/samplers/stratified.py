@@ -1,4 +1,12 @@
-"""Grids and stratified sampling, whole or by subspace (Shields and Zhang, 2016)."""
+"""Full factorial grids, and stratified sampling of the whole space or of subspaces.
+
+A subspace is a set of m inputs. It is cut into a grid of k**m = n cells, and each cell gets one of
+the n points. The points of different subspaces are combined at random. This is partially stratified
+sampling, and its Latinized form is also a Latin hypercube [1].
+
+[1] Shields and Zhang (2016), "The generalization of Latin hypercube sampling", Reliability
+    Engineering and System Safety.
+"""
 
 import itertools
 import math
@@ -12,13 +20,13 @@ from prefect_uq.samplers.engine import Engine, Seed, jitter, latin_ranks
 
 
 def _grid(levels: Sequence[int]) -> np.ndarray:
-    """Every combination of `levels`, one to a row, with the last column changing fastest."""
+    """Return every cell of a grid with `levels` cells per column, the last changing fastest."""
     strides = [math.prod(levels[k + 1 :]) for k in range(len(levels))]
     return np.arange(math.prod(levels))[:, None] // strides % levels
 
 
 def _partition(subspaces: Any) -> list[list[int]]:
-    """The columns of each subspace, given either as columns or as sizes."""
+    """Check `subspaces`, given as sizes or as lists of columns, and return the lists of columns."""
     lists: Any = (list, tuple, range, np.ndarray)
     if not isinstance(subspaces, lists) or len(subspaces) == 0:
         raise ValueError(
@@ -39,11 +47,11 @@ def _partition(subspaces: Any) -> list[list[int]]:
 
 
 class PartiallyStratified(Engine):
-    """One random point in each cell of a grid on every subspace, paired at random.
+    """A design with one random point in each cell of a grid on every subspace.
 
-    The size must be a whole m-th power for each subspace of m inputs. One subspace gives
-    stratified (jittered) sampling, and subspaces of one input give a Latin hypercube. Each call
-    draws a new design.
+    The subspaces are combined at random. The size must be a whole m-th power for each subspace of m
+    inputs. A single subspace gives stratified (jittered) sampling, and subspaces of one input each
+    give a Latin hypercube. Each call draws a new design.
 
     Parameters
     ----------
@@ -75,7 +83,7 @@ class PartiallyStratified(Engine):
     def _check_size(self, n: int) -> None:
         power = math.lcm(*map(len, self._parts))
         if power > 1:
-            checks.root(n, power, f"Stratifying these inputs together takes k^{power} rows")
+            checks.exact_root(n, power, f"Stratifying these inputs together takes k^{power} rows")
 
     def _random(self, n: int = 1, *, workers: Any = 1) -> np.ndarray:
         x = np.empty((n, self.d))
@@ -90,14 +98,15 @@ class PartiallyStratified(Engine):
 
 
 class FullFactorial(Engine):
-    """The centre of every cell of a grid. Deterministic.
+    """A design with a point at the centre of every cell of a grid. It is deterministic.
 
     Parameters
     ----------
     d : int
         Number of inputs.
     levels : int or list of int, optional
-        Levels of each input; the size is their product. By default ``k**d`` rows give k each.
+        The number of levels of each input. The size must be their product. By default, a
+        size of ``k**d`` gives every input k levels.
 
     Examples
     --------
@@ -117,7 +126,7 @@ class FullFactorial(Engine):
 
     def _check_size(self, n: int) -> None:
         if self._levels is None:
-            checks.root(n, self.d, f"A full factorial in {self.d} inputs has k^{self.d} rows")
+            checks.exact_root(n, self.d, f"A full factorial in {self.d} inputs has k^{self.d} rows")
         elif n != (size := math.prod(self._levels)):
             raise checks.wrong_size("A full factorial has the product of its levels", n, [size])
 

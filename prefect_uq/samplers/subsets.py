@@ -1,4 +1,10 @@
-"""Space-filling subsets: choose candidates so that none is far from a chosen one."""
+"""Space-filling subsets: choosing n of m candidates so that none is far from a chosen one.
+
+The fill distance of a subset is the largest distance from any candidate to its nearest chosen
+point. Minimising it exactly is intractable, so a greedy and an exchange heuristic are used [1].
+
+[1] Chiarandini, "Sampling Plans" (lecture slides, University of Southern Denmark).
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -7,13 +13,16 @@ from scipy.spatial.distance import cdist
 from prefect_uq.samplers import checks
 from prefect_uq.samplers.engine import Seed
 
-_MAX_GREEDY_WORK = 2**34  # rows times candidates times inputs
-_MAX_EXCHANGE_PAIRS = 2**24  # rows times candidates
-_ENTRANTS = 64  # candidates tried in each exchange
+# The largest product of chosen rows, candidates and inputs that either algorithm accepts.
+_MAX_GREEDY_WORK = 2**34
+# The largest product of chosen rows and candidates whose distances the exchange algorithm holds.
+_MAX_EXCHANGE_PAIRS = 2**24
+# The number of candidates that are tried as the incoming point of each exchange.
+_TRIALS_PER_EXCHANGE = 64
 
 
 def check_subset(n: int, count: int, d: int, *, exchange: bool) -> None:
-    """Refuse a subset of `n` from `count` candidates that is impossible or too slow."""
+    """Raise ValueError if choosing `n` of `count` candidates is impossible or too slow."""
     if n > count:
         raise checks.wrong_size(f"The subset is drawn from {count} candidates", n, [count])
     if n * count * d > _MAX_GREEDY_WORK or (exchange and n * count > _MAX_EXCHANGE_PAIRS):
@@ -40,7 +49,8 @@ def greedy_subset(candidates: ArrayLike, n: int, *, rng: Seed = None) -> np.ndar
     gap = np.full(len(x), np.inf)
     while len(chosen) < n:
         np.minimum(gap, cdist(x[chosen[-1:]], x, "sqeuclidean")[0], out=gap)
-        gap[chosen[-1]] = -1  # a repeated candidate is at distance 0, and must come first
+        # Rank a chosen row below its duplicates, whose gap is 0, so that it is never chosen twice.
+        gap[chosen[-1]] = -1
         chosen.append(int(np.argmax(gap)))
     return np.array(chosen)
 
@@ -48,8 +58,9 @@ def greedy_subset(candidates: ArrayLike, n: int, *, rng: Seed = None) -> np.ndar
 def exchange_subset(candidates: ArrayLike, n: int, *, rng: Seed = None) -> np.ndarray:
     """Improve `greedy_subset` by exchanging one point at a time while the fill distance falls.
 
-    `candidates` has shape (m, d). Returns `n` row numbers. Each step tries the 64 candidates
-    nearest the worst-served one against every chosen point, for at most ``4 * n`` steps.
+    `candidates` has shape (m, d). Returns `n` row numbers. Each step finds the candidate that is
+    furthest from the subset, and tries its 64 nearest candidates in place of every chosen point. At
+    most ``4 * n`` exchanges are made.
 
     Examples
     --------
@@ -62,30 +73,30 @@ def exchange_subset(candidates: ArrayLike, n: int, *, rng: Seed = None) -> np.nd
     distance = cdist(x, x[chosen], "sqeuclidean")
     owner, nearest, second = _two_nearest(distance)
     for _ in range(4 * n):
-        # Only a point nearer the worst-served candidate than its present one can help.
+        # The fill distance can fall only if the furthest candidate gets a nearer chosen point.
         worst = np.argmax(nearest)
-        reach = cdist(x[[worst]], x, "sqeuclidean")[0]
-        entrants = np.argsort(reach, kind="stable")[:_ENTRANTS]
+        to_worst = cdist(x[[worst]], x, "sqeuclidean")[0]
+        trials = np.argsort(to_worst, kind="stable")[:_TRIALS_PER_EXCHANGE]
         best, exchange = nearest[worst], None
-        for entrant in entrants[reach[entrants] < best]:
-            to_entrant = cdist(x[[entrant]], x, "sqeuclidean")[0]
-            orphaned = np.zeros(n)
-            np.maximum.at(orphaned, owner, np.minimum(second, to_entrant))
-            leaver = np.argmin(orphaned)
-            fill = max(orphaned[leaver], np.minimum(nearest, to_entrant).max())
+        for incoming in trials[to_worst[trials] < best]:
+            to_incoming = cdist(x[[incoming]], x, "sqeuclidean")[0]
+            gap_if_removed = np.zeros(n)
+            np.maximum.at(gap_if_removed, owner, np.minimum(second, to_incoming))
+            outgoing = np.argmin(gap_if_removed)
+            fill = max(gap_if_removed[outgoing], np.minimum(nearest, to_incoming).max())
             if fill < best:
-                best, exchange = fill, (leaver, entrant, to_entrant)
+                best, exchange = fill, (outgoing, incoming, to_incoming)
         if exchange is None:
             break
-        leaver, entrant, to_entrant = exchange
-        stale = np.minimum(distance[:, leaver], to_entrant) <= second
-        chosen[leaver], distance[:, leaver] = entrant, to_entrant
+        outgoing, incoming, to_incoming = exchange
+        stale = np.minimum(distance[:, outgoing], to_incoming) <= second
+        chosen[outgoing], distance[:, outgoing] = incoming, to_incoming
         owner[stale], nearest[stale], second[stale] = _two_nearest(distance[stale])
     return chosen
 
 
 def _two_nearest(distance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each row: the column of its least entry, that entry, and the next least."""
+    """Return, for each row, the column of its smallest entry, that entry, and the next smallest."""
     padded = np.column_stack([distance, np.full(len(distance), np.inf)])
     padded.partition(1, axis=1)
     return distance.argmin(axis=1), padded[:, 0].copy(), padded[:, 1].copy()

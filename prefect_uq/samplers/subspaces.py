@@ -1,10 +1,19 @@
-"""Which inputs to stratify together, judged from their second-order Sobol' indices."""
+"""Choosing which inputs to stratify together, from their second-order Sobol' indices.
+
+A subspace is a set of inputs that a partially stratified design puts on one grid. That reduces the
+sampling variance due to interactions among those inputs [1]. The greedy rule for choosing the
+subspaces is this package's own.
+
+[1] Shields and Zhang (2016), "The generalization of Latin hypercube sampling", Reliability
+    Engineering and System Safety.
+"""
 
 import numpy as np
 
 from prefect_uq.samplers import checks
 
-_NEAR = 1.5  # a design within this factor of the size asked for is about that size
+# The suggested design may be larger or smaller than the size asked for by up to this factor.
+_SIZE_TOLERANCE = 1.5
 
 
 def suggest_subspaces(second: np.ndarray, lower: np.ndarray, n: int) -> list[list[int]]:
@@ -31,24 +40,32 @@ def suggest_subspaces(second: np.ndarray, lower: np.ndarray, n: int) -> list[lis
     strength = np.maximum(strength, strength.T)
     np.fill_diagonal(strength, 0)
 
-    best, most = [[k] for k in range(len(strength))], 0.0
+    best, most_removed = [[k] for k in range(len(strength))], 0.0
     for power in range(2, n.bit_length() + 1):
         below = int(n ** (1 / power))
-        if not any(k >= 2 and n / _NEAR <= k**power <= n * _NEAR for k in (below, below + 1)):
+        if not any(
+            k >= 2 and n / _SIZE_TOLERANCE <= k**power <= n * _SIZE_TOLERANCE
+            for k in (below, below + 1)
+        ):
             continue
-        parts = _fit(_cluster(strength, power), power, strength)
-        # A grid of k cells a side removes the share (1 - 1/k²)² of a bilinear interaction's
-        # variance, so a larger subspace, with its coarser grid, has to earn its place.
+        parts = _resize_to_divisors(_cluster(strength, power), power, strength)
+        # A grid with k cells a side removes the share (1 - 1/k²)² of a bilinear interaction's
+        # variance. A larger subspace covers more interactions but has a coarser grid, so the
+        # partitions are compared by the total variance that they remove.
         removed = sum(
             strength[np.ix_(part, part)].sum() * (1 - n ** (-2 / len(part))) ** 2 for part in parts
         )
-        if removed > most:
-            best, most = parts, removed
+        if removed > most_removed:
+            best, most_removed = parts, removed
     return sorted(sorted(part) for part in best)
 
 
 def _cluster(strength: np.ndarray, largest: int) -> list[list[int]]:
-    """Keep joining the two subspaces with most interaction between them, up to `largest` inputs."""
+    """Group inputs by repeatedly merging the two subspaces that interact most with each other.
+
+    `strength` (d, d) has the interaction of each pair of inputs. Merging ends when no two
+    interacting subspaces can be merged without exceeding `largest` inputs.
+    """
     parts = [[k] for k in range(len(strength))]
     between = strength.copy()
     while True:
@@ -63,8 +80,14 @@ def _cluster(strength: np.ndarray, largest: int) -> list[list[int]]:
         between = np.delete(np.delete(between, b, axis=0), b, axis=1)
 
 
-def _fit(parts: list[list[int]], power: int, strength: np.ndarray) -> list[list[int]]:
-    """Make every size divide `power`: add lone inputs if there are enough, else shed some."""
+def _resize_to_divisors(
+    parts: list[list[int]], power: int, strength: np.ndarray
+) -> list[list[int]]:
+    """Resize the subspaces so that each size divides `power`, as a design of k**power rows needs.
+
+    A subspace is padded with inputs that are on their own, if there are enough. Otherwise it loses
+    the inputs that interact least with the rest of it.
+    """
     lone = [part[0] for part in parts if len(part) == 1]
     joint = [part for part in parts if len(part) > 1]
     for part in joint:

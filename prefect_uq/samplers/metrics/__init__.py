@@ -1,6 +1,7 @@
 """Measures of how well a design `x`, of shape (n, d), fills the unit cube.
 
-A measure that would take more than about a minute raises ValueError at once, with the reason.
+A measure that would take more than about a minute raises ValueError before it starts, and the
+message gives the reason.
 """
 
 from prefect_uq.samplers.metrics.binning import binning_nonoptimality, net_t_value, z_spectrum

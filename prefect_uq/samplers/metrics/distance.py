@@ -1,4 +1,10 @@
-"""Metrics built on distances. `norm` is the order of the Minkowski distance: 2 is Euclidean."""
+"""Metrics based on the distances between the points of a design, of n rows and d inputs.
+
+`norm` is the order of the Minkowski distance, so 2 is Euclidean. The comparison of sorted
+distances, the Morris-Mitchell criterion φp and the fill distance are described in [1].
+
+[1] Chiarandini, "Sampling Plans" (lecture slides, University of Southern Denmark).
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -9,10 +15,13 @@ from scipy.spatial.distance import cdist, pdist
 from scipy.stats import qmc
 
 from prefect_uq.samplers import checks
-from prefect_uq.samplers.metrics.limits import afford, design
+from prefect_uq.samplers.metrics.limits import as_design, check_cost
 
+# The reason given when a metric that needs every pairwise distance is too costly.
 _ALL_PAIRS = "it visits every pair of rows"
+# The values of p over which the Morris-Mitchell criterion takes the worst φp, as in [1].
 _MORRIS_MITCHELL_POWERS = (1, 2, 3, 10, 20, 50, 100)
+# The most rows whose pairwise distances `compare_distances` will hold in memory and sort.
 _MAX_SORTED_ROWS = 10_000
 
 
@@ -22,12 +31,13 @@ def _check_norm(norm: float) -> None:
 
 
 def _distance_work(d: int, norm: float) -> int:
+    """Check `norm`, and return the cost of one distance. Norms that need powers cost far more."""
     _check_norm(norm)
     return d if norm in (1, 2, np.inf) else 20 * d
 
 
 def _distances(x: np.ndarray, norm: float) -> Iterator[np.ndarray]:
-    """Every pairwise distance once, in pieces that fit in the cache."""
+    """Yield every pairwise distance once, in arrays small enough for the processor's cache."""
     rows = max(2**17 // len(x), 2)
     for start in range(0, len(x), rows):
         part = x[start : start + rows]
@@ -38,26 +48,32 @@ def _distances(x: np.ndarray, norm: float) -> Iterator[np.ndarray]:
 
 
 def _nearest(x: np.ndarray, probes: np.ndarray, k: int, norm: float, metric: str) -> np.ndarray:
-    """The distance from each probe to its `k`-th nearest row of `x`."""
+    """Return the distance from each of `probes` to its `k`-th nearest row of `x`.
+
+    `metric` names the caller in the error that is raised if the search would be too costly.
+    """
     n, d = x.shape
     work = len(probes) * (min(n, 50 * 1.7 ** min(d, 64)) * _distance_work(d, norm) + 500)
-    afford(metric, x, work, "with this many inputs, a neighbour search visits most rows")
+    check_cost(metric, x, work, "with this many inputs, a neighbour search visits most rows")
     return KDTree(x).query(probes, k=[k], p=norm)[0]
 
 
 def phi_p(x: ArrayLike, p: float = 10, *, norm: float = 2) -> float:
-    """``sum(distance**-p)**(1/p)`` over all pairs of rows of `x` (n, d). Lower is better.
+    """Return φp, which is ``sum(distance**-p)**(1/p)`` over all pairs of rows of `x` (n, d).
+
+    Lower is better. The larger `p` is, the more the closest pairs dominate. The result is infinite
+    if two rows coincide.
 
     Examples
     --------
     >>> phi_p([[0.0], [0.5], [1.0]], p=1)
     5.0
     """
-    x = design(x, 2)
+    x = as_design(x, 2)
     if not 0 < p < np.inf:
         raise ValueError(f"p must be a positive number, but got {p!r}.")
-    afford("phi_p", x, len(x) ** 2 / 2 * (_distance_work(x.shape[1], norm) + 10), _ALL_PAIRS)
-    # Relative to the least distance so far, no power can overflow.
+    check_cost("phi_p", x, len(x) ** 2 / 2 * (_distance_work(x.shape[1], norm) + 10), _ALL_PAIRS)
+    # The sum is kept relative to the smallest distance so far, so that no power can overflow.
     least, total = np.inf, 0.0
     for distances in _distances(x, norm):
         lower = min(least, distances.min())
@@ -68,33 +84,34 @@ def phi_p(x: ArrayLike, p: float = 10, *, norm: float = 2) -> float:
 
 
 def min_distance(x: ArrayLike, *, norm: float = 2) -> float:
-    """The distance between the closest two rows of `x` (n, d). Higher is better.
+    """Return the distance between the two closest rows of `x` (n, d). Higher is better.
 
     Examples
     --------
     >>> min_distance([[0.0], [0.25], [1.0]])
     0.25
     """
-    x = design(x, 2)
+    x = as_design(x, 2)
     return float(_nearest(x, x, 2, norm, "The minimum distance").min())
 
 
 def fill_distance(x: ArrayLike, candidates: ArrayLike | None = None, *, norm: float = 2) -> float:
-    """The furthest that any of `candidates` (m, d) is from its nearest row of `x`. Lower is better.
+    """Return the largest distance from any of `candidates` (m, d) to its nearest row of `x`.
 
-    By default they are 4,096 fixed Sobol' points and the cube's corners nearest to them, which
-    gives a lower bound on the value for the whole cube.
+    This is the radius of the largest hole in the design, so lower is better. The default candidates
+    are 4,096 fixed Sobol' points and the corners of the cube nearest to them, which gives a lower
+    bound on the value for the whole cube.
 
     Examples
     --------
     >>> fill_distance([[0.25], [0.5]])
     0.5
     """
-    x = design(x, unit=candidates is None)
+    x = as_design(x, unit=candidates is None)
     if candidates is None:
         inner = qmc.Sobol(x.shape[1], scramble=False).random(4096)
         candidates = np.concatenate([inner, np.unique(inner >= 0.5, axis=0)])
-    probes = design(checks.points("candidates", candidates, x.shape[1]))
+    probes = as_design(checks.points("candidates", candidates, x.shape[1]))
     return float(_nearest(x, probes, 1, norm, "The fill distance").max())
 
 
@@ -109,37 +126,38 @@ def compare_distances(a: ArrayLike, b: ArrayLike, *, norm: float = 2) -> int:
     >>> compare_distances([[0.0], [0.5], [1.0]], [[0.0], [0.1], [1.0]])
     -1
     """
-    a, b = design(a, 2), design(b, 2)
+    a, b = as_design(a, 2), as_design(b, 2)
     if a.shape != b.shape:
         raise ValueError(f"The designs must have one shape, but have {a.shape} and {b.shape}.")
     work = len(a) ** 2 * (_distance_work(a.shape[1], norm) + 30)
     reason = f"it holds and sorts every pairwise distance, for {_MAX_SORTED_ROWS:,} rows at most"
-    afford("The comparison", a, work if len(a) <= _MAX_SORTED_ROWS else np.inf, reason)
+    check_cost("The comparison", a, work if len(a) <= _MAX_SORTED_ROWS else np.inf, reason)
     first, second = (np.sort(pdist(x, "minkowski", p=norm)) for x in (a, b))
-    # Equal distances on a grid can differ by rounding, which must not decide.
+    # Distances on a grid that differ only by rounding count as equal.
     differs = np.abs(first - second) > 1e-12 * first
     at = np.argmax(differs)
     return int(np.sign(second[at] - first[at])) if differs[at] else 0
 
 
 def morris_mitchell(designs: Sequence[ArrayLike], *, norm: float = 2) -> list[int]:
-    """The positions of `designs`, best first, by their worst φp for p = 1, 2, 3, 10, 20, 50, 100.
+    """Rank `designs` by the Morris-Mitchell criterion, and return their positions, best first.
 
-    φp falls as p rises, so p = 1 decides and the higher powers only break ties. To rank by the
-    closest pairs, use `compare_distances`.
+    The criterion is the worst φp for p = 1, 2, 3, 10, 20, 50 and 100. φp falls as p rises, so p = 1
+    decides and the higher powers only break ties. To rank by the closest pairs, use
+    `compare_distances`.
 
     Examples
     --------
     >>> morris_mitchell([[[0.0], [0.1], [1.0]], [[0.0], [0.5], [1.0]]])
     [1, 0]
     """
-    checked = [design(x, 2) for x in designs]
+    checked = [as_design(x, 2) for x in designs]
     if len({x.shape for x in checked}) > 1:
         raise ValueError("The designs must all have one shape to be ranked.")
     for x in checked[:1]:
         passes = len(checked) * len(_MORRIS_MITCHELL_POWERS)
         work = passes * len(x) ** 2 / 2 * (_distance_work(x.shape[1], norm) + 10)
-        afford("The Morris-Mitchell ranking", x, work, _ALL_PAIRS)
+        check_cost("The Morris-Mitchell ranking", x, work, _ALL_PAIRS)
     scores = [
         [float(f"{phi_p(x, p, norm=norm):.12g}") for p in _MORRIS_MITCHELL_POWERS] for x in checked
     ]
