@@ -10,7 +10,9 @@ import matplotlib.pyplot as plt
 from prefect_uq.samplers import metrics
 from prefect_uq.samplers.comparison import draw
 
+# Where the figure is saved.
 FIGURE = Path(__file__).parents[1] / "docs/images/designs.png"
+# The method and the options of each panel.
 PANELS = [
     ("grouped_lhs", {"optimization": "none"}),
     ("grouped_lhs", {"optimization": "maximin"}),

@@ -1,4 +1,4 @@
-"""Optimised grouped designs beside SMT, OpenTURNS and SciPy: quality, CPU time and memory.
+"""Compare optimised grouped designs with SMT, OpenTURNS and SciPy in quality, time and memory.
 
 OMP_NUM_THREADS=1 python benchmarks/design_optimizer.py [quality between scale correlation]
 """
@@ -20,20 +20,25 @@ from smt.sampling_methods import LHS
 
 from prefect_uq.samplers import GroupedLHS
 
+# The seeds over which medians are taken.
 SEEDS = range(9)
-# Rows, inputs, and two group sizes: eight groups, and the nearest to the default of eight rows.
+# Each case has its rows, its inputs and two group sizes. The first size makes eight groups, and the
+# second is the nearest possible to the default of eight rows.
 SIZES = [(128, 8, (16, 8)), (400, 6, (50, 25)), (512, 8, (64, 8))]
 
 
 def phi(x):
+    """Return φp with p = 10, computed without the package."""
     return np.sum(pdist(x) ** -10.0) ** 0.1
 
 
 def centred(x):
+    """Return the centred discrepancy, which is the square root of SciPy's value."""
     return qmc.discrepancy(x) ** 0.5
 
 
 def timed(make, *args):
+    """Return the result of ``make(*args)``, and the CPU seconds that it took."""
     start = time.process_time()
     return make(*args), time.process_time() - start
 
@@ -46,6 +51,8 @@ def grouped(group_size, optimization):
 
 
 def doubled(group_size):
+    """Return a function that builds a maximin design by repeated doubling from two groups."""
+
     def make(n, d, seed):
         engine = GroupedLHS(d, group_size=group_size, optimization="maximin", rng=seed)
         x = engine.random(2 * group_size)
@@ -81,8 +88,11 @@ def sobol(n, d, seed):
         return qmc.Sobol(d, rng=seed).random(n)
 
 
-def race(title, score, n, d, makers):
-    """The methods take turns at each seed, so a busy machine slows them alike."""
+def compare_methods(title, score, n, d, makers):
+    """Print each method's median score and time, and their ratios to those of the first method.
+
+    The methods take turns at each seed, so that a busy machine slows them all alike.
+    """
     runs = {name: [] for name in makers}
     for seed in SEEDS:
         for name, make in makers.items():
@@ -99,19 +109,21 @@ def race(title, score, n, d, makers):
 
 
 def quality():
+    """Compare complete grouped designs with designs that other libraries optimise in one go."""
     grouped(8, "maximin")(16, 2, 0)
     for n, d, groups in SIZES:
         makers = {"SMT ESE": ese, "OpenTURNS annealing": annealing}
         makers |= {f"maximin, groups of {g}": grouped(g, "maximin") for g in groups}
         makers[f"doubled from 2 groups of {groups[0]}"] = doubled(groups[0])
         makers["random_search"] = grouped(groups[0], "random_search")
-        race("phi(10)", phi, n, d, makers)
+        compare_methods("phi(10)", phi, n, d, makers)
         makers = {"SciPy random-cd": random_cd, "scrambled Sobol'": sobol}
         makers |= {f"discrepancy, groups of {g}": grouped(g, "discrepancy") for g in groups}
-        race("Centred discrepancy", centred, n, d, makers)
+        compare_methods("Centred discrepancy", centred, n, d, makers)
 
 
 def between():
+    """Compare three ways of adding one, two or three groups to a design of four groups."""
     for n, d, (size, _) in SIZES:
         found = {}
         for seed in SEEDS[:5]:
@@ -134,7 +146,7 @@ def between():
 
 
 def in_new_process(call, **environment):
-    """CPU seconds of `call`, and the process's peak resident memory in MB (Linux)."""
+    """Run the code `call` in a new process, and describe its CPU time and peak memory (Linux)."""
     program = (
         "import time\nfrom prefect_uq.samplers import GroupedLHS\nstart = time.process_time()\n"
         f"{call}\nprint(time.process_time() - start)\n"
@@ -146,6 +158,7 @@ def in_new_process(call, **environment):
 
 
 def scale():
+    """Measure the first call, which compiles the optimiser, and the cost of large designs."""
     print()
     with tempfile.TemporaryDirectory() as cache:
         call = "GroupedLHS(8, group_size=16, optimization='maximin', rng=0).random(128)"
@@ -165,6 +178,7 @@ def scale():
 
 
 def correlation():
+    """Measure how closely designs of each size follow a target rank correlation."""
     print("\nWorst Spearman error over all pairs and seeds, at 32, 64, 128 and 256 rows")
     for d in 4, 8, 20, 50:
         target = np.eye(d)

@@ -1,4 +1,4 @@
-"""The designs against their authors' tables.
+"""Compare the stratified designs and BOSLHS with the figures that their authors published.
 
 OMP_NUM_THREADS=1 python benchmarks/design_published.py
 """
@@ -11,9 +11,11 @@ from scipy.stats import qmc
 
 from prefect_uq.samplers import BOSLHS, LatinHypercube, MonteCarlo, PartiallyStratified, metrics
 
+# The number of independent designs from which each standard deviation is estimated.
 REPEATS = 3000
 
-# Shields and Zhang (2016), Table 3: Rosenbrock, Schwefel on N(0, 1), Schwefel on N(1, 1).
+# Each design, with the standard deviations of the estimated mean in Table 3 of Shields and Zhang
+# (2016): for Rosenbrock's function, and for Schwefel's with N(0, 1) and with N(1, 1) inputs.
 TABLE_3 = {
     "SRS": (MonteCarlo(100, rng=0), (8.778, 247.5, 3131.0)),
     "LHS": (LatinHypercube(100, rng=1), (6.756, 234.1, 245.9)),
@@ -23,8 +25,9 @@ TABLE_3 = {
     "LPSS-4^25": (PartiallyStratified([4] * 25, latinized=True, rng=5), (3.813, 226.9, 236.2)),
 }
 
-# Dalbey and Karystinos (2011): centred discrepancy in 4-D, plain and sub-space filling.
+# The numbers of rows at which Dalbey and Karystinos (2011) give the centred discrepancy in 4-D.
 BOSLHS_SIZES = 128, 256, 1024, 4096
+# Their values at those sizes, without and with subspace filling.
 BOSLHS_PUBLISHED = {
     False: (0.028994, 0.0190745, 0.00732929, 0.0036876),
     True: (0.025565, 0.0159709, 0.006744, 0.00318505),
@@ -54,8 +57,8 @@ def shields_and_zhang():
     linear, quadratic = np.sum((2 * weights.sum(axis=1)) ** 2), 2 * np.sum(weights**2)
     exact = np.sqrt(np.array([quadratic, linear + quadratic]) / 625)
     print(f"  SRS on Schwefel, in theory: {exact[0]:.1f} and {exact[1]:.0f}")
-    # Of the linear part, 25 strata an input leave the variance inside them. The quadratic part is
-    # hardly reduced.
+    # Stratifying pairs cuts each input into 25 strata, which leaves only the linear part's variance
+    # within the strata. It hardly reduces the variance of the quadratic part.
     edges = ndtri(np.linspace(0, 1, 26))
     inside = 1 - np.mean((25 * np.diff(np.exp(-(edges**2) / 2)) / np.sqrt(2 * np.pi)) ** 2)
     expected = np.sqrt((inside * linear + quadratic) / 625)

@@ -1,4 +1,4 @@
-"""Sandia's study of grouped against ordinary Latin hypercubes, with its figure.
+"""Repeat Sandia's comparison of grouped and ordinary Latin hypercubes, and draw its figure.
 
 OMP_NUM_THREADS=1 python benchmarks/design_slides.py
 """
@@ -13,22 +13,30 @@ from scipy.spatial.distance import pdist
 
 from prefect_uq.samplers import GroupedLHS, LatinHypercube
 
+# Where the figure is saved.
 FIGURE = Path(__file__).parents[1] / "docs/images/design-slides.png"
+# The number of seeds over which medians are taken.
 TRIALS = 30
+# The number of groups in a design, which are also its cross-validation folds.
 FOLDS = 8
+# The number of fresh points on which a surrogate's true error is measured.
 TEST_POINTS = 4096
+# The kinds of design that are compared, with the colour of each in the figure.
 COLOURS = {
     "ordinary": "#D55E00",
     "grouped": "#0072B2",
     "grouped, maximin": "#009E73",
     "grouped, discrepancy": "#CC79A7",
 }
+# The `optimization` of each kind of grouped design.
 CRITERIA = {
     "grouped": "random_search",
     "grouped, maximin": "maximin",
     "grouped, discrepancy": "discrepancy",
 }
+# The group sizes that are tried.
 SIZES = 4, 8, 16, 32, 64
+# Each study has a title, the label of its x axis, and a problem and a group size for each x.
 STUDIES = [
     ("2-D front", "Group size", {g: (TARGETS["front_2d"], g) for g in SIZES}),
     ("Borehole", "Group size", {g: (TARGETS["borehole"], g) for g in SIZES}),
@@ -46,6 +54,7 @@ def phi(x):
 
 
 def ordinary(d, n, seed):
+    """Return the ordinary Latin hypercube with the lowest φ among 50 random ones."""
     engine = LatinHypercube(d, rng=seed)
     return min((engine.random(n) for _ in range(50)), key=phi)
 
@@ -58,7 +67,7 @@ def design(kind, d, group_size, groups, seed):
 
 
 def trial(kind, problem, group_size, seed):
-    """Mean φ of the groups, and the root mean square cross-validation and true errors."""
+    """Return the groups' mean φ, and the root mean square cross-validation and true errors."""
     d = len(problem.inputs)
     x = design(kind, d, group_size, FOLDS, seed)
     y = problem(problem.values(x))
@@ -74,7 +83,7 @@ def trial(kind, problem, group_size, seed):
 
 
 def growth(kind, d, seed, group_size=16):
-    """φ of the whole design from 8 groups to 16."""
+    """Return φ of the whole design at each size from 8 groups to 16."""
     if kind == "ordinary":
         small = [ordinary(d, group_size, [seed, k]) for k in range(1, 9)]
         x = np.vstack([ordinary(d, 8 * group_size, seed), *small])

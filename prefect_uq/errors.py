@@ -5,7 +5,7 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Something given cannot be used. The message names the place, the cause and the fix."""
+    """The user's input is invalid. The message names the place, the cause and the fix."""
 
 
 class CampaignError(RuntimeError):
@@ -20,39 +20,41 @@ class Cancelled(CampaignError):
 
 
 class HungUp(KeyboardInterrupt):
-    """The terminal has closed. Unlike Ctrl-C, that is no wish to end the jobs on a cluster."""
+    """The terminal has closed (SIGHUP). Unlike Ctrl-C, this leaves a cluster's jobs running."""
 
 
 def interruption_behind(error: BaseException | None) -> BaseException | None:
-    """Return the Ctrl-C or signal that led to an error, if one did.
+    """Return the Ctrl-C or termination signal that caused `error`, or None if there was none.
 
-    One that falls inside a library's own bookkeeping can surface as any other error.
+    An interruption inside a library can come out as some other exception, so this follows the chain
+    of exceptions back to the first one that is not an ordinary `Exception`.
     """
     while isinstance(error, Exception):
         error = error.__context__
-    # Asynchronous code has errors of its own that are no `Exception`, as when a request times out.
+    # That one need not be a signal: asyncio raises `CancelledError` when a request times out.
     is_signal = isinstance(error, KeyboardInterrupt) or hasattr(error, "signal")
     return error if is_signal else None
 
 
 def guess(word: object, known: Iterable[str]) -> str:
-    """Return " Did you mean ...?" if a known word is close, else nothing."""
+    """Return " Did you mean ...?" if one of `known` resembles `word`, or else an empty string."""
     by_case = {name.casefold(): name for name in known}
     close = get_close_matches(str(word).casefold(), by_case, n=1)
     return f" Did you mean {by_case[close[0]]!r}?" if close else ""
 
 
 def choices(word: object, known: Collection[str], noun: str = "choices") -> str:
-    """Return a sentence with the likely intended word, or else every valid one."""
+    """Return a sentence that suggests the `known` word closest to `word`, or else lists them."""
     return guess(word, known).strip() or f"The {noun} are: {listing(known, most=30)}."
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
-    """Join items for a message, cutting a long list short."""
+    """Join `items` with commas for a message, and summarise those beyond the first `most`."""
     words = [str(item) for item in items]
     more = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + more
 
 
 def count(number: int, noun: str) -> str:
+    """Return a number with its noun in the singular or plural, such as "1 run" or "1,024 runs"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"

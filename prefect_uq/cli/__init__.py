@@ -33,6 +33,7 @@ app = App(
     default_parameter=Parameter(negative=()),
     result_action="return_value",
 )
+# The commands, in the order in which --help lists them.
 _COMMANDS: tuple[Callable, ...] = (
     init.init,
     check.check,
@@ -55,14 +56,17 @@ app.command(analyse.analyse, name="analyze", show=False)
 
 
 def _interrupt(number: int, frame: object) -> NoReturn:
+    """Handle a signal by raising `HungUp` for SIGHUP, and `KeyboardInterrupt` for any other."""
     raise HungUp if number == signal.SIGHUP else KeyboardInterrupt
 
 
 def main() -> NoReturn:
+    """Set up the process's environment, signals and streams, then run the command and exit."""
     # These must be set before Prefect is imported.
     for name, value in NO_TELEMETRY.items():
         os.environ.setdefault(name, value)
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        # Under nohup, SIGHUP is ignored, and it must stay so.
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, _interrupt)
     for stream in (sys.stdout, sys.stderr):
@@ -72,6 +76,7 @@ def main() -> NoReturn:
 
 
 def call(arguments: list[str]) -> int:
+    """Run one command line and return its exit status. Expected errors are printed as messages."""
     try:
         command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=False)
         status = command(*bound.args, **bound.kwargs) or 0
@@ -86,6 +91,8 @@ def call(arguments: list[str]) -> int:
         warn(str(error))
         return INTERRUPTED if isinstance(error, Cancelled) else FAILED
     except BrokenPipeError:
+        # The reader of the output, such as `head`, has gone. Discard the rest, or Python would fail
+        # again when it flushes the output at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED
     except OSError as error:

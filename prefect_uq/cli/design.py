@@ -1,4 +1,4 @@
-"""The design command."""
+"""The `design` command, which writes, compares or suggests designs without running anything."""
 
 import secrets
 from pathlib import Path
@@ -16,7 +16,8 @@ from prefect_uq.cli.options import (
 )
 from prefect_uq.errors import InputError
 
-_MOST_NAMED = 4
+# A note under the comparison names up to this many methods, and says "Most methods" for more.
+_MAX_METHODS_NAMED = 4
 
 
 def design(
@@ -92,6 +93,7 @@ def design(
 
 
 def _print_comparison(table: list[dict[str, Any]]) -> None:
+    """Print the methods' metrics without any empty row or column, and then each note once."""
     names = [name for name in table[0] if name not in ("method", "note")]
     scored = [row for row in table if any(row[name] is not None for name in names)]
     names = [name for name in names if any(row[name] is not None for row in scored)]
@@ -103,10 +105,12 @@ def _print_comparison(table: list[dict[str, Any]]) -> None:
         if "note" in row:
             notes.setdefault(row["note"], []).append(row["method"])
     for note, methods in notes.items():
-        print(f"{', '.join(methods) if len(methods) <= _MOST_NAMED else 'Most methods'}: {note}")
+        named = ", ".join(methods) if len(methods) <= _MAX_METHODS_NAMED else "Most methods"
+        print(f"{named}: {note}")
 
 
 def _suggest(folder: Path) -> None:
+    """For each output, print a [design] table that stratifies interacting inputs together."""
     from prefect_uq.analysis.snapshot import Snapshot
     from prefect_uq.study.plan import latinized_size
     from prefect_uq.study.writing import table_lines

@@ -1,4 +1,4 @@
-"""The init command."""
+"""The `init` command, which writes a study and a model to start from."""
 
 from pathlib import Path
 from typing import Annotated

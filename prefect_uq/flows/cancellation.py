@@ -1,6 +1,7 @@
-"""Noticing that the flow run has been cancelled on the server.
+"""Detects that the flow run has been cancelled on the Prefect server.
 
-Prefect leaves that to the worker or runner that started a flow, and the command has neither.
+Prefect leaves that to the worker or runner that started the flow. A flow that is started from the
+command line has neither, so it polls the server itself.
 """
 
 import threading
@@ -15,16 +16,18 @@ from prefect.states import Cancelled
 
 from prefect_uq.campaign.session import Session
 
+# The time between requests for the flow run's state.
 _POLL_SECONDS = 5.0
 
 
 @contextmanager
 def watching_for_cancellation(session: Session) -> Iterator[None]:
+    """Poll the flow run's state during the block, and set `session.cancelled_run` if cancelled."""
     ended, run = threading.Event(), UUID(flow_run.id)
 
     def watch() -> None:
         while not ended.wait(_POLL_SECONDS):
-            # A server that does not answer has cancelled nothing.
+            # If the server does not answer, the campaign goes on, and the next poll tries again.
             with suppress(Exception), get_client(sync_client=True) as client:
                 state = client.read_flow_run(run).state
                 if state and (state.is_cancelling() or state.is_cancelled()):
@@ -39,6 +42,9 @@ def watching_for_cancellation(session: Session) -> Iterator[None]:
 
 
 def mark_cancelled(run: UUID) -> None:
-    """Prefect has filed the run as failed, since it ended in an error."""
+    """Set the flow run's state to Cancelled on the server, if it can be reached.
+
+    The campaign stops by raising an exception, so Prefect has recorded the run as failed.
+    """
     with suppress(Exception), get_client(sync_client=True) as client:
         client.set_flow_run_state(run, Cancelled(), force=True)

@@ -1,4 +1,4 @@
-"""The flow as `prefect-uq run` calls it: without Prefect's log or Prefect's exceptions."""
+"""Runs the flow for `prefect-uq run`, hiding Prefect's log and translating its exceptions."""
 
 import logging
 
@@ -12,13 +12,18 @@ from prefect_uq.flows.campaign import run_campaign
 
 
 def run_flow(session: Session) -> None:
-    # Prefect's log still goes to its server. It is shown here if the user has set its level.
+    """Run the campaign's flow, with Prefect's log kept off the terminal.
+
+    A termination signal is raised as `KeyboardInterrupt`, and an error of Prefect or of its
+    connection as `CampaignError`.
+    """
+    # The log still goes to the server. It stays on the terminal if the user has set a log level.
     if "level" not in get_current_settings().logging.model_fields_set:
         for name in ("", "prefect", "prefect._internal", "distributed"):
             for handler in logging.getLogger(name).handlers:
                 if isinstance(handler, logging.StreamHandler):
                     handler.addFilter(lambda record: False)
-    # Otherwise each log that cannot be sent prints an error of its own.
+    # Without this, every log record that cannot be sent would print a traceback.
     logging.raiseExceptions = False
     try:
         run_campaign(str(session.study.file), str(session.folder), workers=session.workers)

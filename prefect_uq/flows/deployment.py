@@ -9,11 +9,13 @@ from prefect.runtime import deployment
 from prefect_uq.campaign.locating import FolderLike, StudyLike, locate
 from prefect_uq.errors import InputError
 
-# Pull steps with these names fetch the code anew for each flow run, over what was there.
+# Prefect's pull steps whose names contain one of these replace the working folder's contents with a
+# fresh copy of the code for each flow run.
 _FETCHING_STEPS = ("git_clone", "pull_from", "pull_with_block")
 
 
-def refuse_passing_folder(study: StudyLike, directory: FolderLike) -> None:
+def refuse_temporary_folder(study: StudyLike, directory: FolderLike) -> None:
+    """In a deployment, raise `InputError` if Prefect would not keep the campaign folder."""
     if not deployment.id:
         return
     folder = locate(study, directory)[1].resolve()
@@ -26,7 +28,10 @@ def refuse_passing_folder(study: StudyLike, directory: FolderLike) -> None:
 
 
 def _is_in_prefects_scratch(folder: Path) -> bool:
-    """A process worker's temporary folder ends in "prefect", and a runner has one of its own."""
+    """Return whether `folder` lies in one of Prefect's own folders in the temporary directory.
+
+    A process worker's folder is named "tmp...prefect", and a runner's is "runner_storage".
+    """
     scratch = Path(tempfile.gettempdir()).resolve()
     if not folder.is_relative_to(scratch) or folder == scratch:
         return False
@@ -35,6 +40,11 @@ def _is_in_prefects_scratch(folder: Path) -> bool:
 
 
 def _fetches_code() -> bool:
+    """Return whether the current deployment fetches a fresh copy of its code for each flow run."""
     with get_client(sync_client=True) as client:
         steps = client.read_deployment(deployment.id).pull_steps or []
     return any(word in name for step in steps for name in step for word in _FETCHING_STEPS)
+
+
+# The former name, kept until the modules that import it have changed.
+refuse_passing_folder = refuse_temporary_folder

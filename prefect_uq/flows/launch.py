@@ -1,4 +1,4 @@
-"""What happens around a call of the flow, before Prefect hears of it."""
+"""The campaign's flow class, which does some work before and after Prefect runs the flow."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -21,14 +21,19 @@ R = TypeVar("R")
 
 
 class CampaignFlow(Flow[P, R]):
-    """Checks the study and takes the lock first, and brings a server if there is none."""
+    """A flow that checks the study and locks the campaign before it contacts Prefect.
+
+    It also starts a temporary Prefect server if none is configured. If the campaign finishes but
+    Prefect then fails, as it does when the server is down, the result is still returned.
+    """
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         own = {
             key: value for key, value in kwargs.items() if key not in ("return_state", "wait_for")
         }
         if flow_run.id:
-            # A parent flow has a server already, and its futures are for Prefect to resolve.
+            # In a subflow, the parent already has a server. The arguments may also be futures,
+            # which Prefect must resolve before the study can be checked.
             return super().__call__(*args, **kwargs)
         given = get_call_parameters(self.fn, args, own)
         with (
@@ -47,18 +52,23 @@ class CampaignFlow(Flow[P, R]):
                 return session.result
 
     def with_options(self, **options: Any) -> Any:
+        """Return a copy with other options, of this class instead of Prefect's plain `Flow`."""
         copy = super().with_options(**options)
         copy.__class__ = type(self)
         return copy
 
     def serialize_parameters(self, parameters: dict[str, Any]) -> dict[str, Any]:
-        """Show a study by name: the server limits the parameters' size, and the store has it."""
+        """Send the server a `Study`'s file name instead of its contents.
+
+        The server limits the size of parameters, and the campaign's store has the whole study.
+        """
         if isinstance(study := parameters.get("study"), Study):
             parameters = parameters | {"study": str(study.file or "<Study>")}
         return super().serialize_parameters(parameters)
 
 
 def _run_name() -> str:
+    """Return the name of the flow run, which is the campaign's name."""
     given = flow_run.parameters
     study = given["study"]
     source = study.file if isinstance(study, Study) else study
@@ -66,6 +76,7 @@ def _run_name() -> str:
 
 
 def campaign_flow(function: Callable[P, R]) -> Flow[P, R]:
+    """Decorate `function` as the "prefect-uq" flow, of the class `CampaignFlow`."""
     return CampaignFlow(
         function,
         name="prefect-uq",

@@ -1,4 +1,7 @@
-"""Keeping a Prefect server's outage from costing more than seconds. The store needs no server."""
+"""Limits the delay that an outage of the Prefect server causes to a few seconds.
+
+A campaign's results go to its store, so it can finish without the server.
+"""
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -11,14 +14,18 @@ from prefect.settings import (
     get_current_settings,
 )
 
+# The server counts as down if it does not answer a health check within this time.
 _HEALTH_SECONDS = 4.0
+# How long to wait for queued logs and events to be sent before dropping them.
 _DRAIN_SECONDS = 10.0
-# The background senders of logs and events. They are internals, so their absence is no error.
+# Prefect's background senders of logs and events. They are internal to Prefect, so any that cannot
+# be found is skipped.
 _SENDERS = ("prefect.logging.handlers:APILogWorker", "prefect.events.worker:EventsWorker")
 
 
 @contextmanager
 def dropping_what_cannot_be_sent() -> Iterator[None]:
+    """On leaving the block, drop Prefect's queued logs and events if the server is down."""
     try:
         yield
     finally:
@@ -27,26 +34,34 @@ def dropping_what_cannot_be_sent() -> Iterator[None]:
 
 
 def server_answers() -> bool:
-    """This goes around Prefect's client, whose timeout and retries are what make an outage slow."""
+    """Return whether the Prefect server responds to a health check.
+
+    The request bypasses Prefect's client, whose long timeout and retries would make this slow.
+    """
     try:
         httpx.get(f"{get_current_settings().api.url}/health", timeout=_HEALTH_SECONDS)
     except httpx.TimeoutException:
         return False
     except httpx.TransportError as error:
-        # A server with a private certificate has answered, if not to our liking.
+        # A TLS error, such as one from a private certificate, still shows that the server is up.
         return "SSL" in str(error)
     return True
 
 
 @contextmanager
 def without_last_calls_in_an_outage() -> Iterator[None]:
-    """Around the flow's body. Prefect then makes several calls, each of which would be retried."""
+    """Close Prefect's client on leaving the block if the server is down.
+
+    This wraps a flow's body. Prefect calls the server several times afterwards, with retries. With
+    the client closed, they fail at once.
+    """
     try:
         yield
     finally:
         context = FlowRunContext.get()
         run = context and context.flow_run
-        # A parent flow shares the client, and a worker has its own way with a lost server.
+        # The client stays open in a subflow, whose parent also uses it, and in a deployment, whose
+        # worker handles a lost server itself.
         if context and run and not (run.parent_task_run_id or run.deployment_id):
             with suppress(AttributeError):
                 if not server_answers():
@@ -54,7 +69,10 @@ def without_last_calls_in_an_outage() -> Iterator[None]:
 
 
 def drain_logs_and_events(seconds: float = _DRAIN_SECONDS) -> None:
-    """Send what is waiting, and drop the rest: each event would hold up the process's exit."""
+    """Give Prefect `seconds` to send its queued logs and events, and drop those that remain.
+
+    Each unsent event would otherwise delay the exit of the process.
+    """
 
     def drain(name: str) -> None:
         with suppress(ImportError, AttributeError, TypeError):
@@ -64,9 +82,11 @@ def drain_logs_and_events(seconds: float = _DRAIN_SECONDS) -> None:
             for instance, task in running:
                 if task and not task.done():
                     instance._loop.call_soon_threadsafe(task.cancel)
-                    # The exit waits for this, while the task would still say goodbye to the server.
+                    # Python's exit waits for this event. Set it now, because the cancelled task
+                    # would first try to close its connection to the server.
                     instance._loop.call_soon_threadsafe(instance._done_event.set)
 
-    # In a notebook's event loop the calls would not wait, so they get threads.
+    # Inside a running event loop, as in a notebook, `drain_all` returns without waiting. Calling it
+    # from other threads makes it wait.
     with ThreadPoolExecutor(len(_SENDERS)) as threads:
         list(threads.map(drain, _SENDERS))

@@ -1,7 +1,8 @@
-"""The Prefect server for the length of a run: the user's own, or else a temporary one.
+"""Provides a Prefect server while a campaign runs: the user's own, or else a temporary one.
 
-Prefect's own temporary server times out on a slow first start, writes to the terminal, takes
-requests from anyone, and survives ``kill -9``. Ours is the same application without that.
+Prefect has a temporary server of its own, but it times out on a slow first start, writes to the
+terminal, accepts requests from any local user, and outlives a campaign that is killed. The one
+started here runs the same application without those faults.
 """
 
 import os
@@ -26,16 +27,24 @@ from prefect_uq.errors import CampaignError
 from prefect_uq.flows.outages import drain_logs_and_events, dropping_what_cannot_be_sent
 from prefect_uq.flows.server_launch import TemporaryServer, temporary_server
 
-# Generous, since a first start builds Prefect's database, perhaps on a busy login node.
-_START_SECONDS, _START_POLL_SECONDS = 600, 0.1
-# The server files task runs from a queue, this long after they end.
-_FILING_SECONDS = 0.3
+# How long the temporary server may take to start. A first start builds Prefect's database, which
+# can take minutes on a busy login node.
+_START_SECONDS = 600
+# The time between health checks while the temporary server starts.
+_START_POLL_SECONDS = 0.1
+# The server records finished task runs from a queue, so it is kept up this much longer at the end.
+_RECORDING_SECONDS = 0.3
+# The host names that mean this machine.
 _LOOPBACK = ("127.0.0.1", "localhost", "::1")
 
 
 @contextmanager
 def prefect_api(logs: Path, meanwhile: Callable[[], Any] = lambda: None) -> Iterator[None]:
-    """`meanwhile` is work that need not wait for a temporary server's start."""
+    """Make sure that Prefect has a server during the block, or raise `CampaignError`.
+
+    The server is the one in the user's settings, if they name one. Otherwise a temporary server is
+    started, with its log in the folder `logs`, and `meanwhile` is called while it starts up.
+    """
     settings = get_current_settings()
     ephemeral = settings.server.ephemeral
     if url := settings.api.url:
@@ -49,27 +58,30 @@ def prefect_api(logs: Path, meanwhile: Callable[[], Any] = lambda: None) -> Iter
             "Your Prefect settings name no server and forbid a temporary one. "
             "Set PREFECT_API_URL, or PREFECT_SERVER_EPHEMERAL_ENABLED=true."
         )
-    patience = _START_SECONDS
+    timeout = _START_SECONDS
     if "startup_timeout_seconds" in ephemeral.model_fields_set:
-        patience = ephemeral.startup_timeout_seconds
+        timeout = ephemeral.startup_timeout_seconds
     with temporary_server(settings.to_environment_variables(exclude_unset=True)) as server:
         server.serve(logs)
         meanwhile()
         watcher().waiting("Starting a temporary Prefect server (the first time takes longest)")
-        _wait_until_up(server, patience)
+        _wait_until_up(server, timeout)
         own: Any = {PREFECT_API_URL: server.url, PREFECT_API_AUTH_STRING: server.password}
         with _without_proxy(server.url), temporary_settings(own):
             try:
                 yield
             finally:
-                # Left to the end of the process, these would be sent to a server that is gone.
+                # Send these now. At the end of the process, the server would already be gone.
                 drain_logs_and_events()
-        time.sleep(_FILING_SECONDS)
+        time.sleep(_RECORDING_SECONDS)
 
 
 @contextmanager
 def _without_proxy(url: str) -> Iterator[None]:
-    """Prefect's client would send even loopback traffic to the environment's proxy."""
+    """During the block, exempt `url` from the environment's HTTP proxy if it is on this machine.
+
+    Prefect's client would otherwise send even loopback requests to the proxy.
+    """
     host = urlsplit(url).hostname
     proxied = any(name.lower() in ("http_proxy", "https_proxy", "all_proxy") for name in os.environ)
     before = {name: os.environ.get(name) for name in ("no_proxy", "NO_PROXY")}
@@ -89,6 +101,7 @@ def _without_proxy(url: str) -> Iterator[None]:
 
 
 def _check_reachable(url: str) -> None:
+    """Raise `CampaignError` if no connection can be made to the user's Prefect server."""
     with get_client(sync_client=True) as client:
         if isinstance(error := client.api_healthcheck(), httpx.TransportError):
             raise CampaignError(
@@ -97,8 +110,12 @@ def _check_reachable(url: str) -> None:
             )
 
 
-def _wait_until_up(server: TemporaryServer, patience: float) -> None:
-    deadline = time.monotonic() + patience
+def _wait_until_up(server: TemporaryServer, timeout: float) -> None:
+    """Wait until the temporary server answers.
+
+    If it exits or `timeout` seconds pass, raise `CampaignError` with the last error in its log.
+    """
+    deadline = time.monotonic() + timeout
     with httpx.Client(trust_env=False) as client:
         while not server.has_exited and (left := deadline - time.monotonic()) > 0:
             with suppress(httpx.TransportError):

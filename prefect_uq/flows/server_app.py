@@ -1,4 +1,4 @@
-"""Prefect's server application on a given socket. This relies on Prefect's internals."""
+"""Runs Prefect's server application on an open socket. This relies on Prefect's internals."""
 
 import asyncio
 import os
@@ -16,17 +16,23 @@ from prefect.server.database.configurations import AioSqliteConfiguration
 from prefect.server.database.dependencies import temporary_database_config
 from prefect.settings import get_current_settings
 
+# The prefix of Prefect's connection URL for a SQLite database.
 _SQLITE = "sqlite+aiosqlite:///"
 
 
 async def _migrate() -> None:
+    """Create Prefect's tables in the configured database, and close the connections to it."""
     database = provide_database_interface()
     await database.create_db()
     await (await database.engine()).dispose()
 
 
 def create_database() -> None:
-    """Build a missing SQLite database aside: one killed half built would never open again."""
+    """Create Prefect's SQLite database if it does not exist yet.
+
+    It is built in a temporary folder and linked into place when complete, because a database left
+    half built by a killed process could never be opened again.
+    """
     secret = get_current_settings().server.database.connection_url
     url = secret.get_secret_value() if secret else ""
     path = Path(url.removeprefix(_SQLITE))
@@ -39,16 +45,17 @@ def create_database() -> None:
             asyncio.run(_migrate())
         with closing(sqlite3.connect(draft)) as source, closing(sqlite3.connect(whole)) as copy:
             source.backup(copy)
-        # Another campaign may have got there first, or the file system may have no links.
+        # This fails if another campaign has just created the database, or if the file system has no
+        # hard links. In the second case Prefect creates the database itself.
         with suppress(OSError):
             os.link(whole, path)
 
 
 class _Server(uvicorn.Server):
-    """Ends on SIGUSR1 alone.
+    """A server that shuts down on SIGUSR1, and ignores SIGINT and SIGTERM.
 
-    A scheduler sends SIGTERM to every process of a job, and the flow still has its last state
-    to report.
+    A batch scheduler sends SIGTERM to every process of a job at once, and the server must stay up
+    for the flow to report its final state.
     """
 
     def handle_exit(self, sig: int, frame: object) -> None:
@@ -57,6 +64,7 @@ class _Server(uvicorn.Server):
 
 
 def serve(listener: socket.socket) -> None:
+    """Serve Prefect's API on `listener` until this process receives SIGUSR1."""
     create_database()
     server = _Server(uvicorn.Config(create_app, factory=True, log_level="error", lifespan="on"))
     signal.signal(signal.SIGUSR1, server.handle_exit)

@@ -1,4 +1,8 @@
-"""The temporary Prefect server's process. Its arguments are a listening socket and a pipe."""
+"""The program that the temporary Prefect server's process runs.
+
+Its arguments are two file descriptors: a listening socket, and a pipe on which the campaign sends
+the path of the log file when it wants the server to start.
+"""
 
 import json
 import os
@@ -7,48 +11,59 @@ import sys
 import traceback
 from importlib import import_module
 
-# What Prefect's internals raise once they have moved or changed.
-_MOVED = (ImportError, AttributeError, TypeError)
+# The errors that are raised if this version of Prefect has changed the internals that we use.
+_CHANGED_INTERNALS_ERRORS = (ImportError, AttributeError, TypeError)
 
 
 def _is_needed() -> bool:
-    """A profile may name a server, which the campaign could not know when it started this."""
+    """Return whether Prefect's settings name no server.
+
+    A Prefect profile may name one. The campaign starts this process before it imports Prefect, so
+    it could not check that itself.
+    """
     from prefect.settings import get_current_settings
 
     return not get_current_settings().api.url
 
 
-def _start_publicly(listener: socket.socket) -> None:
-    """Become `prefect server start`, which is slower and opens the port by itself."""
+def _exec_prefect_server(listener: socket.socket) -> None:
+    """Replace this process with `prefect server start`, on the address of `listener`.
+
+    That command is slower and opens the port itself, but it uses none of Prefect's internals.
+    """
     host, port = listener.getsockname()
     listener.close()
     for name in ("PREFECT__SERVER_EPHEMERAL", "PREFECT__SERVER_FINAL"):
         os.environ.pop(name, None)
-    # Otherwise it would offer to write this address into the user's profile.
+    # Without this variable, the command would offer to save the address in the user's profile.
     os.environ["PREFECT_API_URL"] = f"http://{host}:{port}/api"
     options = ["--host", host, "--port", str(port), "--no-ui"]
     os.execv(sys.executable, [sys.executable, "-Pm", "prefect", "server", "start", *options])
 
 
-def main(listener: socket.socket, orders: int) -> None:
+def main(listener: socket.socket, pipe_reader: int) -> None:
+    """Import the server, wait for the path of the log file, and serve on `listener`.
+
+    If the import fails or Prefect's internals have changed, fall back to `prefect server start`.
+    """
     if not _is_needed():
         return
-    trouble = ""
+    failure = ""
     try:
         application = import_module("prefect_uq.flows.server_app")
     except Exception:
-        trouble = traceback.format_exc()
-    with open(orders) as pipe, open(json.loads(pipe.readline()), "ab") as log:
+        failure = traceback.format_exc()
+    with open(pipe_reader) as pipe, open(json.loads(pipe.readline()), "ab") as log:
         for stream in (sys.stdout, sys.stderr):
             os.dup2(log.fileno(), stream.fileno())
-    if not trouble:
+    if not failure:
         try:
             application.serve(listener)
             return
-        except _MOVED:
-            trouble = traceback.format_exc()
-    print(f"{trouble}Falling back to `prefect server start`.", file=sys.stderr, flush=True)
-    _start_publicly(listener)
+        except _CHANGED_INTERNALS_ERRORS:
+            failure = traceback.format_exc()
+    print(f"{failure}Falling back to `prefect server start`.", file=sys.stderr, flush=True)
+    _exec_prefect_server(listener)
 
 
 if __name__ == "__main__":

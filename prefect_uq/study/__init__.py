@@ -1,1 +1,1 @@
-"""The study model and input distributions."""
+"""The study: its inputs and their distributions, its simulator, its outputs and its settings."""

@@ -1,4 +1,4 @@
-"""From the study's [design] table to the sampler's plan."""
+"""Turns a study's [design] table into the `Plan` that draws and extends its design."""
 
 import math
 from itertools import count
@@ -11,11 +11,13 @@ from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.section import KeyProblem
 from prefect_uq.study.settings import Design, Sensitivity
 
-# The criterion with the smallest index error in benchmarks/criteria.py.
+# The default criterion for a grouped design. It had the smallest error in the Sobol' indices in
+# benchmarks/criteria.py.
 _DEFAULT_OPTIMIZATION = "discrepancy"
 
 
 def plan_for(design: Design, sensitivity: Sensitivity, inputs: Inputs, seed: int) -> Plan:
+    """Return the plan of a study's design. Raise `KeyProblem` if the settings do not allow one."""
     options = design_options(design, sensitivity, inputs)
     if sensitivity.method == "direct" and design.method != "grouped_lhs":
         raise KeyProblem("sensitivity.method", '"direct" needs design.method = "grouped_lhs".')
@@ -34,24 +36,35 @@ def plan_for(design: Design, sensitivity: Sensitivity, inputs: Inputs, seed: int
 
 
 def smallest_step(plan: Plan, sensitivity: Sensitivity, inputs: Inputs) -> int:
-    """Return the fewest runs from which a check can be made."""
+    """Return the fewest simulator runs after which the indices can be estimated.
+
+    That is one step of the design, or for the direct method, one step of every distinct matrix.
+    """
     if sensitivity.method != "direct":
         return plan.step
     return plan.step * len(set(direct_swaps(inputs)))
 
 
 def direct_swaps(inputs: Inputs) -> list[tuple[int, ...]]:
+    """Return, for each matrix of the direct method, the columns that it takes from B, not A."""
     return columns_from_b(list(inputs.terms.values()), inputs.paired, inputs.d, bool(inputs.seeds))
 
 
 def default_options(design: Design, sensitivity: Sensitivity) -> dict[str, Any]:
+    """Return the options that the design method gets unless the study sets them itself."""
     if design.method != "grouped_lhs":
         return {}
-    # Saltelli's estimators need independent halves, which optimising would tie together.
+    # The direct method needs the design's two halves to be independent samples, and optimising
+    # would make them dependent.
     return {"optimization": "none" if sensitivity.method == "direct" else _DEFAULT_OPTIMIZATION}
 
 
 def design_options(design: Design, sensitivity: Sensitivity, inputs: Inputs) -> dict[str, Any]:
+    """Return the design method's options, with defaults added, in the form that samplers take.
+
+    Input names in `subspaces` become column numbers, and each input that is not named there gets a
+    subspace of its own.
+    """
     options = default_options(design, sensitivity) | design.options
     parts = options.get("subspaces")
     if isinstance(parts, list) and all(isinstance(part, list) for part in parts):
@@ -66,6 +79,10 @@ def design_options(design: Design, sensitivity: Sensitivity, inputs: Inputs) -> 
 
 
 def latinized_size(subspaces: list[int], least: int) -> int:
-    """Return the smallest size from `least` on that splits evenly into each subspace's strata."""
+    """Return the smallest valid size of a partially stratified design that is at least `least`.
+
+    `subspaces` has the number of inputs in each subspace. The size must be a whole m-th power for
+    each such number m.
+    """
     power = math.lcm(*subspaces)
     return next(size for base in count(2) if (size := base**power) >= least)

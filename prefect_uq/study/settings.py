@@ -1,4 +1,4 @@
-"""The study's optional tables."""
+"""The study's optional tables, such as [design] and [stop]. docs/study-file.md has their keys."""
 
 import datetime
 import re
@@ -19,14 +19,25 @@ from prefect_uq.errors import guess, listing
 from prefect_uq.samplers.correlation import copula_matrix
 from prefect_uq.study.section import KeyProblem, Section
 
+# The names that `surrogate.method` accepts.
 _SURROGATES = ("auto", "thin_plate", "kriging", "polynomial_chaos")
-# Below this, rounding can break the Cholesky factorisation of a correlation matrix.
-_LEAST_EIGENVALUE = 1e-10
-_OWN_SBATCH_OPTIONS = {"array", "chdir", "help", "test-only", "usage", "version", "wait", "wrap"}
+# With an eigenvalue below this, rounding can break a correlation matrix's Cholesky factorisation.
+_MIN_EIGENVALUE = 1e-10
+# Options of sbatch that a study may not set, because they conflict with one job for each run.
+_RESERVED_SBATCH_OPTIONS = {
+    "array",
+    "chdir",
+    "help",
+    "test-only",
+    "usage",
+    "version",
+    "wait",
+    "wrap",
+}
 
 
 class Design(Section):
-    """Keys not listed here are options of the method, which checks them."""
+    """The [design] table. Any other key is an option of the design method, which checks it."""
 
     model_config = ConfigDict(extra="allow")
 
@@ -44,7 +55,8 @@ class Design(Section):
         raise ValueError(f'must be "auto", "double" or a whole number above 0, but is {value!r}.')
 
     @model_validator(mode="after")
-    def _no_near_misses(self) -> Self:
+    def _refuse_misspelt_keys(self) -> Self:
+        """Refuse a key that resembles one of the table's own, since it is probably a typo."""
         for key in self.options:
             if hint := guess(
                 key, [name for name in Design.model_fields if "_" in name] + ["method"]
@@ -54,19 +66,25 @@ class Design(Section):
 
     @property
     def options(self) -> dict[str, Any]:
+        """The keys that are passed on to the design method."""
         return dict(self.model_extra or {})
 
     @property
     def first_size(self) -> int:
+        """The number of rows in the campaign's first step."""
         return self.size or self.group_size * self.initial_groups
 
 
 class Criteria(Section):
+    """The accuracy at which to stop, for all outputs or, under [stop.outputs], for one."""
+
     cv_error: float | None = Field(default=None, gt=0)
     index_error: float | None = Field(default=None, gt=0)
 
 
 class Stop(Criteria):
+    """The [stop] table: the accuracy to aim for, and the limits on the number of runs."""
+
     probability_error: float | None = Field(default=None, gt=0, lt=1)
     min_runs: int | None = Field(default=None, ge=0, le=limits.RUNS)
     max_runs: int = Field(default=512, ge=0, le=limits.RUNS)
@@ -76,6 +94,7 @@ class Stop(Criteria):
 
     @field_serializer("outputs")
     def _given_criteria(self, outputs: dict[str, Criteria]) -> dict[str, dict[str, float]]:
+        """Serialise only the criteria that each output sets."""
         return {name: own.model_dump(exclude_none=True) for name, own in outputs.items()}
 
     @model_validator(mode="after")
@@ -88,7 +107,11 @@ class Stop(Criteria):
 
 
 class Limit(Section):
-    """An output passes its limit if any of its elements lies strictly above it, or below."""
+    """An entry of [probabilities]: a limit on one output, on one side.
+
+    A run violates the limit if any element of the output is strictly greater than `above`, or
+    strictly less than `below`.
+    """
 
     output: str
     above: float | None = None
@@ -104,22 +127,28 @@ class Limit(Section):
 
     @model_serializer
     def _given_keys(self) -> dict[str, Any]:
+        """Serialise only the side that is set."""
         return {"output": self.output, self.side: self.level}
 
     @property
     def side(self) -> str:
+        """The key that is set, which is "above" or "below"."""
         return "below" if self.above is None else "above"
 
     @property
     def sign(self) -> int:
+        """1 for `above` and -1 for `below`, so that ``sign * (y - level) > 0`` is a violation."""
         return -1 if self.above is None else 1
 
     @property
     def level(self) -> float:
+        """The value of the limit, in the output's units."""
         return float(getattr(self, self.side))
 
 
 class SurrogateSettings(Section):
+    """The [surrogate] table. In Python, `method` may also be an object with fit and predict."""
+
     method: Any = "auto"
     smoothing: float = Field(default=0.0, ge=0)
 
@@ -138,6 +167,11 @@ class SurrogateSettings(Section):
 
     @field_serializer("method")
     def _method_name(self, value: Any) -> str:
+        """Serialise a user's regressor as "<python>:" and its repr.
+
+        A repr that contains a memory address would differ between runs, so the class's name is used
+        in its place.
+        """
         if isinstance(value, str):
             return value
         text = repr(value)
@@ -145,6 +179,8 @@ class SurrogateSettings(Section):
 
 
 class Sensitivity(Section):
+    """The [sensitivity] table: which indices to estimate, and whether on a surrogate."""
+
     method: Literal["surrogate", "direct"] = "surrogate"
     second_order: bool = False
     shapley: bool | None = None
@@ -152,7 +188,7 @@ class Sensitivity(Section):
 
 
 class Correlation(Section):
-    """Spearman's rank correlation between the listed inputs."""
+    """The [correlation] table: Spearman's rank correlation between the listed inputs."""
 
     inputs: list[str] = Field(min_length=2)
     matrix: list[list[float]]
@@ -167,9 +203,9 @@ class Correlation(Section):
         matrix = np.array(self.matrix)
         if not (np.allclose(matrix, matrix.T) and np.allclose(matrix.diagonal(), 1)):
             raise KeyProblem("matrix", "must be symmetric, with 1 on its diagonal.")
-        # The Gaussian copula's own matrix has to be valid too.
+        # The matching correlation matrix of the Gaussian copula must be positive definite too.
         smallest = min(np.linalg.eigvalsh(m)[0] for m in (matrix, copula_matrix(matrix)))
-        if smallest < _LEAST_EIGENVALUE:
+        if smallest < _MIN_EIGENVALUE:
             raise KeyProblem(
                 "matrix",
                 f"is not positive definite (eigenvalue {smallest:.2g}), so no inputs can have "
@@ -179,6 +215,8 @@ class Correlation(Section):
 
 
 class Execution(Section):
+    """The [execution] table: where the runs are made, and how many at once."""
+
     workers: int | None = Field(default=None, ge=1, le=limits.WORKERS)
     runner: Literal["local", "dask", "slurm"] = "local"
     run_ahead: bool | None = None
@@ -192,12 +230,14 @@ class Execution(Section):
     @field_validator("slurm")
     @classmethod
     def _are_long_options(cls, given: dict[str, Any]) -> dict[str, Any]:
+        """Check sbatch's options, and return them spelt with hyphens and without leading dashes."""
         options = {key.lstrip("-").replace("_", "-"): value for key, value in given.items()}
         for key, value in options.items():
             if not re.fullmatch(r"[a-z][a-z0-9-]+", key):
                 raise KeyProblem(key, "is not a long option of sbatch, such as partition or time.")
-            if key in _OWN_SBATCH_OPTIONS:
+            if key in _RESERVED_SBATCH_OPTIONS:
                 raise KeyProblem(key, "cannot be used with one job for each run. Remove it.")
+            # TOML reads an unquoted 04:00:00 as a time of day.
             if isinstance(value, datetime.time):
                 options[key] = value.isoformat()
             elif not isinstance(value, str | int | float):
@@ -207,10 +247,12 @@ class Execution(Section):
     @field_validator("setup", mode="before")
     @classmethod
     def _one_or_many(cls, value: Any) -> Any:
+        """Accept a single shell command in place of a list of them."""
         return [value] if isinstance(value, str) else value
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        """Refuse keys that belong to another runner, or that contradict each other."""
         for key in ("slurm", "setup") if self.runner != "slurm" else ():
             if getattr(self, key):
                 raise KeyProblem(key, 'needs runner = "slurm". Add it.')

@@ -9,6 +9,7 @@ from prefect_uq.study import salib
 from prefect_uq.study.model import Study
 from prefect_uq.study.writing import table_lines
 
+# The template of the study file.
 _STUDY = """\
 # Check it with `prefect-uq check`, and start or resume it with `prefect-uq run`.
 seed = 1  # fixes the whole design
@@ -34,6 +35,7 @@ max_runs = {max_runs}
 second_order = false
 {groups}"""
 
+# The inputs of the default example, a cantilever beam.
 _BEAM = """\
 load    = { distribution = "lognormal", mean = 1000, std = 150, units = "N" }
 length  = { distribution = "uniform", low = 1.9, high = 2.1, units = "m" }
@@ -41,6 +43,7 @@ modulus = { distribution = "normal", mean = 210e9, std = 10e9, units = "Pa" }
 width   = { distribution = "triangular", low = 0.049, mode = 0.05, high = 0.051, units = "m" }
 height  = { distribution = "normal", mean = 0.1, std = 0.003, units = "m" }"""
 
+# The model of the default example.
 _BEAM_MODEL = '''\
 def simulate(load, length, modulus, width, height):
     """A cantilever's tip deflection. Replace this with a call to your own simulator."""
@@ -48,6 +51,7 @@ def simulate(load, length, modulus, width, height):
     return {"deflection": load * length**3 / (3 * modulus * inertia)}
 '''
 
+# The template of the placeholder model for inputs that come from a SALib parameter file.
 _SUM_MODEL = '''\
 def simulate({arguments}):
     """The sum of the inputs. Replace this with a call to your own simulator."""
@@ -56,7 +60,10 @@ def simulate({arguments}):
 
 
 def write_starter(name: Path, parameter_file: Path | None) -> tuple[Path, Path]:
-    """Write NAME.toml and its model, overwriting nothing, and return their paths."""
+    """Write NAME.toml and its model, and return their paths. Existing files are refused.
+
+    The inputs come from the SALib `parameter_file` if one is given, or else from the beam example.
+    """
     if name.name in ("", ".."):
         name = name / "study"
     study = name if name.suffix == ".toml" else name.with_name(f"{name.name}.toml")
@@ -76,6 +83,7 @@ def write_starter(name: Path, parameter_file: Path | None) -> tuple[Path, Path]:
 
 
 def _from_salib(path: Path) -> tuple[dict[str, str], str]:
+    """Read a SALib parameter file, and return the fields of `_STUDY` and the model's source."""
     problem = salib.read_parameter_file(path)
     taken = {name.casefold() for name in problem["names"]}
     output = next(name for name in ("y", "response", "simulator_output") if name not in taken)
@@ -90,6 +98,7 @@ def _from_salib(path: Path) -> tuple[dict[str, str], str]:
         "groups": table_lines({"groups": groups}) + "\n" if groups else "",
         "max_runs": "512",
     }
+    # The model lists its arguments by name only if every input's name can be a Python argument.
     arguments, values = "**inputs", "inputs.values()"
     if all(
         n.isascii() and n.isidentifier() and not keyword.iskeyword(n) and n != "sum"

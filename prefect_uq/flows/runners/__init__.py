@@ -1,4 +1,4 @@
-"""Where runs are made. Each value of `execution.runner` has a module here."""
+"""Runners, which execute the simulator's runs. Each value of `execution.runner` has a module."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -10,12 +10,17 @@ from prefect_uq.flows.runners.slurm import open_slurm
 from prefect_uq.simulators.base import Simulator
 from prefect_uq.study.settings import Execution
 
-# Each takes the study's [execution] table, the simulator, and the workers asked for, if any.
+# A function that starts a runner, and has the same arguments as `open_runner`.
 _Opener = Callable[[Execution, Simulator, int | None], AbstractContextManager[Runner]]
+# The function that starts each value of `execution.runner`.
 _RUNNERS: dict[str, _Opener] = {"local": open_local, "dask": open_dask, "slurm": open_slurm}
 
 
 def open_runner(
     execution: Execution, simulator: Simulator, workers: int | None
 ) -> AbstractContextManager[Runner]:
+    """Return a context manager that starts the runner which the [execution] table names.
+
+    `workers` is the number of runs to make at once, or None for the runner's own default.
+    """
     return _RUNNERS[execution.runner](execution, simulator, workers)

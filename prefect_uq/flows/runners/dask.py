@@ -1,4 +1,4 @@
-"""Runs on a Dask cluster. Dask is an extra, so it is imported only when a study asks for it."""
+"""The Dask runner. Dask is an optional dependency, so it is imported only when a study uses it."""
 
 import threading
 from collections import Counter
@@ -11,7 +11,7 @@ from prefect_uq import limits
 from prefect_uq.campaign.progress import Backlog, watcher
 from prefect_uq.cores import usable_cores
 from prefect_uq.errors import CampaignError
-from prefect_uq.flows.runners.dask_cluster import Keeper, start_cluster
+from prefect_uq.flows.runners.dask_cluster import ClusterMonitor, start_cluster
 from prefect_uq.simulators.base import STOP_CHECK_SECONDS, Job, Report, Simulator, Stopped, dismiss
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.study.settings import Execution
@@ -20,14 +20,20 @@ if TYPE_CHECKING:
     from distributed import Client
 
 # How long the workers get to end their runs when the campaign stops.
-_DISMISSAL_SECONDS = 15
-# An adaptive cluster grows by the tasks that it sees waiting, so it is shown this many.
+_STOP_SECONDS = 15
+# An adaptive cluster adds workers only for tasks that are waiting, so it is given at least this
+# many at once.
 _ADAPTIVE_SLOTS = 256
 
 
 def _run_on_worker(
     simulator: Simulator, jobs: list[Job], threads_by_host: dict[str, int]
 ) -> list[Outcome]:
+    """Make a batch of runs on a Dask worker, and return their outcomes.
+
+    `threads_by_host` has the total number of Dask threads on each machine, which tells the
+    simulator how many runs share this machine's cores.
+    """
     from distributed import get_worker
     from distributed.core import Status
 
@@ -40,47 +46,56 @@ def _run_on_worker(
 
     with suppress(Stopped):
         simulator.run_batch(jobs, keep)
-    # A job that expires signals its worker and its run together, and that is no failure.
+    # When a batch job runs out of time, the scheduler signals both the worker and its run. That is
+    # not the simulator's fault, so a closing worker drops its failures, and those runs are
+    # repeated.
     is_closing = worker.status not in (Status.running, Status.paused)
     return [outcome for outcome in outcomes if outcome.values or not is_closing]
 
 
 class DaskRunner:
-    """Workers need no Prefect server. Outcomes come back here, where alone the store is written."""
+    """Makes runs on Dask workers.
+
+    The workers need no Prefect server. They return the outcomes to the campaign's process, which is
+    the only one that writes to the store.
+    """
 
     takes_batches = True
 
     def __init__(
-        self, client: "Client", keeper: Keeper, simulator: Simulator, workers: int | None
+        self, client: "Client", monitor: ClusterMonitor, simulator: Simulator, workers: int | None
     ) -> None:
-        self._client, self._keeper, self._simulator = client, keeper, simulator
+        self._client, self._monitor, self._simulator = client, monitor, simulator
         self._workers = workers
 
     def slots(self) -> int:
+        """Return `workers` if it is set, or else a number that keeps the cluster's threads busy."""
         if self._workers:
             return self._workers
-        threads = sum(worker["nthreads"] for worker in self._keeper.workers)
-        least = _ADAPTIVE_SLOTS if self._keeper.adapts else 1
+        threads = sum(worker["nthreads"] for worker in self._monitor.workers)
+        least = _ADAPTIVE_SLOTS if self._monitor.adapts else 1
         return min(max(threads, least), limits.WORKERS)
 
     def run(self, jobs: list[Job], report: Report) -> None:
+        """Submit the runs as one Dask task, wait for it, and report the outcomes."""
         from distributed import KilledWorker
 
         threads = Counter[str]()
-        for worker in self._keeper.workers:
+        for worker in self._monitor.workers:
             threads[worker["host"]] += worker["nthreads"]
         future = self._client.submit(_run_on_worker, self._simulator, jobs, threads, pure=False)
         ended = threading.Event()
         future.add_done_callback(lambda future: ended.set())
         while not ended.wait(STOP_CHECK_SECONDS):
             self._simulator.crew.check()
-            self._keeper.raise_if_hopeless()
+            self._monitor.raise_if_broken()
         try:
             if outcomes := future.result():
                 report(outcomes)
-                self._keeper.saw_a_result()
+                self._monitor.record_result()
         except KilledWorker:
-            # Dask has tried several workers. A lone run is to blame; a batch is run again singly.
+            # Several workers in turn have died on this task. A single run is reported as failed.
+            # For a batch nothing is reported, so that the dispatcher repeats its runs one by one.
             if len(jobs) == 1:
                 reason = "every Dask worker that tried this run died, or its job ran out of time"
                 version = self._simulator.version
@@ -93,13 +108,17 @@ class DaskRunner:
             ) from None
 
     def backlog(self) -> Backlog:
-        return Backlog(waiting_for=self._keeper.waiting_for())
+        return Backlog(waiting_for=self._monitor.waiting_for())
 
 
 @contextmanager
 def open_dask(
     execution: Execution, simulator: Simulator, workers: int | None
 ) -> Iterator[DaskRunner]:
+    """Join or start the study's Dask cluster, and yield a runner for it.
+
+    On exit, the runs in progress are stopped, and a cluster that was started here is closed.
+    """
     from distributed import Client
 
     size = workers or usable_cores()
@@ -114,12 +133,13 @@ def open_dask(
             raise CampaignError(
                 f"The Dask cluster of [execution] is not available: {error}"
             ) from None
-        keeper = stack.enter_context(Keeper(client, cluster, execution, size))
-        stack.callback(_dismiss_on_workers, client, simulator.token)
+        monitor = stack.enter_context(ClusterMonitor(client, cluster, execution, size))
+        stack.callback(_stop_runs_on_workers, client, simulator.token)
         stack.callback(dismiss, simulator.token)
-        yield DaskRunner(client, keeper, simulator, workers)
+        yield DaskRunner(client, monitor, simulator, workers)
 
 
-def _dismiss_on_workers(client: "Client", token: str) -> None:
+def _stop_runs_on_workers(client: "Client", token: str) -> None:
+    """Ask every worker to end the processes of the simulator with this token, ignoring errors."""
     with suppress(Exception):
-        client.run(dismiss, token, on_error="ignore", callback_timeout=_DISMISSAL_SECONDS)
+        client.run(dismiss, token, on_error="ignore", callback_timeout=_STOP_SECONDS)

@@ -1,7 +1,8 @@
-"""Starting a Dask cluster for the campaign, and keeping it at strength.
+"""Starting a Dask cluster for the campaign, and replacing the workers that it loses.
 
-Left alone, a cluster of batch jobs logs a refused submission and waits for ever, and does not
-replace a job that has run out of time.
+A Dask cluster whose workers are batch jobs has two gaps, which `ClusterMonitor` fills. If the batch
+scheduler refuses a job, the cluster only logs that and waits for ever. And it does not replace a
+job that has run out of time.
 """
 
 import logging
@@ -20,8 +21,8 @@ from prefect_uq.study.settings import Execution
 if TYPE_CHECKING:
     from distributed import Client
 
-# Threads will do, since each run is a process of its own. Dask's worker processes would import the
-# user's script again.
+# The defaults for a local cluster. Its workers are threads, because each run already has a process
+# of its own, and because Dask's worker processes would import the user's script again.
 _LOCAL_DEFAULTS = {
     "dashboard_address": None,
     "silence_logs": logging.CRITICAL,
@@ -29,19 +30,25 @@ _LOCAL_DEFAULTS = {
     "threads_per_worker": 1,
     "processes": False,
 }
-# Ask for a worker for every waiting run, and keep an idle one for ten minutes: through a check.
+# The defaults for an adaptive cluster. It asks for a worker for every waiting run, and keeps an
+# idle worker for ten minutes, so that workers are not given up during a convergence check.
 _ADAPT_DEFAULTS = {"target_duration": "100ms", "interval": "1s", "wait_count": 600}
-_LOOK_SECONDS = 1.0
-# SLURM is asked this often about jobs that have no worker, at first and in the end.
-_FIRST_QUEUE_SECONDS, _LAST_QUEUE_SECONDS = 2.0, 30.0
-# A job whose workers have all been gone this long has ended. A nanny restarts one sooner.
+# The time between requests to the Dask scheduler for its list of workers.
+_POLL_SECONDS = 1.0
+# The initial time between queries to SLURM about jobs that have no connected worker.
+_FIRST_QUEUE_SECONDS = 2.0
+# The time between those queries grows up to this.
+_MAX_QUEUE_SECONDS = 30.0
+# A job counts as ended once all its workers have been disconnected for this long. Dask's nanny
+# process restarts a crashed worker in less time.
 _LOST_SECONDS = 20.0
-# If every job has been replaced this often without one result, no further job would give any.
-_FRUITLESS_ROUNDS = 3
+# The campaign gives up once the jobs have been replaced this many times each without any result.
+_MAX_ROUNDS_WITHOUT_RESULT = 3
 
 
 @contextmanager
 def start_cluster(execution: Execution, workers: int) -> Iterator[Any]:
+    """Start the study's `cluster_class`, or else a local cluster, and close it on exit."""
     from distributed import LocalCluster
 
     kind = resolve_name(execution.cluster_class) if execution.cluster_class else LocalCluster
@@ -52,8 +59,11 @@ def start_cluster(execution: Execution, workers: int) -> Iterator[Any]:
         yield cluster
 
 
-class Keeper:
-    """Watches the workers from a thread. `cluster` is None if the campaign only joined one."""
+class ClusterMonitor:
+    """Scales a Dask cluster, tracks its workers from a thread, and replaces batch jobs that end.
+
+    `cluster` is None if the campaign joined a running scheduler. The workers are then only tracked.
+    """
 
     def __init__(self, client: "Client", cluster: Any, execution: Execution, workers: int) -> None:
         self._client, self._cluster = client, cluster
@@ -61,7 +71,7 @@ class Keeper:
         self.workers: list[dict[str, Any]] = []
         self._has_jobs = hasattr(cluster, "job_cls")
         self._seen_at: dict[str, float] = {}
-        self._replaced, self._reason, self._trouble = 0, "", ""
+        self._replaced, self._waiting_reason, self._fatal_problem = 0, "", ""
         self._queue_seconds, self._ask_queue_at = _FIRST_QUEUE_SECONDS, 0.0
         self._closing = threading.Event()
         if self._has_jobs:
@@ -69,11 +79,11 @@ class Keeper:
         if self.adapts:
             cluster.adapt(**_ADAPT_DEFAULTS | execution.adapt_kwargs)
         elif execution.cluster_class and "n_workers" not in execution.cluster_kwargs:
-            # Each allocation is held to the end, since a new one would have to queue again.
+            # The workers are kept until the campaign ends, because new ones would have to queue.
             cluster.scale(workers)
 
     def __enter__(self) -> Self:
-        self._look()
+        self._poll()
         threading.Thread(target=self._watch, name="prefect-uq-dask", daemon=True).start()
         return self
 
@@ -81,52 +91,65 @@ class Keeper:
         self._closing.set()
 
     def _reporting_refusals(self, job_class: Any) -> Any:
+        """Return a subclass of the cluster's job class that reports failed submissions to us."""
         from distributed.core import Status
 
-        keeper = self
+        monitor = self
 
         class Reporting(job_class):
             async def start(self) -> None:
                 try:
                     await super().start()
                 except (RuntimeError, OSError) as error:
-                    keeper._refused(str(error).rpartition("stderr:")[2].strip())
+                    monitor._record_refusal(str(error).rpartition("stderr:")[2].strip())
                     raise
 
             async def close(self) -> None:
                 await super().close()
-                # Closing the cluster asserts this of every job that is still in memory.
+                # When the cluster closes, Dask asserts that every job it still holds has this
+                # status.
                 self.status = Status.closed
 
         return Reporting
 
-    def _refused(self, words: str) -> None:
-        error = SlurmError(words)
+    def _record_refusal(self, message: str) -> None:
+        """Record why a job was refused. Only a full queue or an unreachable SLURM is temporary."""
+        error = SlurmError(message)
         if error.is_full or error.is_unreachable:
-            self._reason = words.splitlines()[0]
+            self._waiting_reason = message.splitlines()[0]
         else:
-            self._trouble = f"the scheduler refused a job:\n{words}\nCorrect cluster_kwargs."
+            self._fatal_problem = (
+                f"the scheduler refused a job:\n{message}\nCorrect cluster_kwargs."
+            )
 
-    def raise_if_hopeless(self) -> None:
-        if self._trouble:
-            raise CampaignError(f"The Dask cluster of [execution] cannot work: {self._trouble}")
+    def raise_if_broken(self) -> None:
+        """Raise `CampaignError` if the cluster has a problem that waiting will not solve."""
+        if self._fatal_problem:
+            raise CampaignError(
+                f"The Dask cluster of [execution] cannot work: {self._fatal_problem}"
+            )
 
-    def saw_a_result(self) -> None:
+    def record_result(self) -> None:
+        """Note that a run has finished, which resets the count of replaced jobs."""
         self._replaced = 0
 
     def waiting_for(self) -> str:
+        """Describe what the campaign is waiting for, or return "" if a worker is connected."""
         if self.workers:
             return ""
         asked = f" from {count(len(self._cluster.worker_spec), 'job')}" if self._has_jobs else ""
-        return f"a Dask worker to connect{asked}" + (f" ({self._reason})" if self._reason else "")
+        return f"a Dask worker to connect{asked}" + (
+            f" ({self._waiting_reason})" if self._waiting_reason else ""
+        )
 
     def _watch(self) -> None:
-        while not self._closing.wait(_LOOK_SECONDS):
-            # A look that fails tells nothing, and a lost scheduler shows in the runs.
+        while not self._closing.wait(_POLL_SECONDS):
+            # A failed poll is ignored. If the scheduler is lost, the runs will report that.
             with suppress(Exception):
-                self._look()
+                self._poll()
 
-    def _look(self) -> None:
+    def _poll(self) -> None:
+        """Update the list of workers, and replace any batch jobs that have ended."""
         self.workers = list(self._client.sync(self._identity)["workers"].values())
         if self._has_jobs and (ended := self._ended_jobs()):
             self._replace(ended)
@@ -135,22 +158,26 @@ class Keeper:
         return await self._client.scheduler.identity(n_workers=-1)
 
     def _ended_jobs(self) -> list[str]:
+        """Return the jobs that lost their workers some time ago, or that have left the queue."""
         now, connected = time.monotonic(), {str(worker["name"]) for worker in self.workers}
-        silent = []
+        disconnected = []
         for name, spec in list(self._cluster.worker_spec.items()):
             if connected & {f"{name}{suffix}" for suffix in spec.get("group", [""])}:
                 self._seen_at[name] = now
             else:
-                silent.append(name)
-        lost = {name for name in silent if now - self._seen_at.get(name, now) > _LOST_SECONDS}
-        if silent and now >= self._ask_queue_at:
+                disconnected.append(name)
+        lost = {name for name in disconnected if now - self._seen_at.get(name, now) > _LOST_SECONDS}
+        if disconnected and now >= self._ask_queue_at:
             self._ask_queue_at = now + self._queue_seconds
-            self._queue_seconds = min(1.5 * self._queue_seconds, _LAST_QUEUE_SECONDS)
-            lost |= self._not_in_queue(silent)
+            self._queue_seconds = min(1.5 * self._queue_seconds, _MAX_QUEUE_SECONDS)
+            lost |= self._not_in_queue(disconnected)
         return sorted(lost)
 
     def _not_in_queue(self, names: list[str]) -> set[str]:
-        """Return the jobs that could not be submitted, or that SLURM says have ended."""
+        """Return those of the named jobs that were never submitted, or that SLURM says have ended.
+
+        For the others, record why they are still queued, or that SLURM could never start them.
+        """
         jobs = {name: job for name in names if (job := self._cluster.workers.get(name))}
         ids = {name: job.job_id for name, job in jobs.items() if job.job_id}
         gone = set(jobs) - set(ids)
@@ -161,27 +188,28 @@ class Keeper:
             if job is None or job.has_ended:
                 gone.add(name)
             elif job.is_hopeless:
-                self._trouble = f"SLURM would never start job {job.id}: {job.reason}."
+                self._fatal_problem = f"SLURM would never start job {job.id}: {job.reason}."
             elif job.is_queued:
-                self._reason = f"queued, reason: {job.reason}"
+                self._waiting_reason = f"queued, reason: {job.reason}"
         return gone
 
     def _replace(self, ended: list[str]) -> None:
+        """Replace the `ended` jobs with new ones, unless too many have ended without any result."""
         cluster, wanted = self._cluster, len(self._cluster.worker_spec)
         was_refused = [
             name for name in ended if not getattr(cluster.workers.get(name), "job_id", 1)
         ]
         self._replaced += len(ended) - len(was_refused)
-        if self._replaced >= _FRUITLESS_ROUNDS * wanted:
-            self._trouble = (
+        if self._replaced >= _MAX_ROUNDS_WITHOUT_RESULT * wanted:
+            self._fatal_problem = (
                 f"{count(self._replaced, 'job')} ended before any run finished. Raise their "
                 "walltime, or look in their logs for why the workers do not start."
             )
-        if self._trouble:
+        if self._fatal_problem:
             return
         for name in ended:
             self._seen_at.pop(name, None)
-        # The first call returns once the old jobs are closed, so that no new one takes their name.
+        # Wait for the old jobs to close before scaling up, so that no new job takes a name in use.
         cluster.sync(cluster.scale_down, ended)
         if not self.adapts:
             cluster.scale(jobs=wanted)

@@ -1,4 +1,4 @@
-"""Runs on this machine."""
+"""The local runner, which makes the runs on this machine."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +10,8 @@ from prefect_uq.study.settings import Execution
 
 
 class LocalRunner:
+    """Makes `workers` runs at once on this machine, or by default one for each usable core."""
+
     takes_batches = True
 
     def __init__(self, simulator: Simulator, workers: int | None) -> None:
@@ -29,4 +31,5 @@ class LocalRunner:
 def open_local(
     execution: Execution, simulator: Simulator, workers: int | None
 ) -> Iterator[LocalRunner]:
+    """Yield a local runner, which needs no setting up or cleaning up."""
     yield LocalRunner(simulator, workers)

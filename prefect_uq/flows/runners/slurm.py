@@ -1,4 +1,4 @@
-"""One SLURM job for each run."""
+"""The SLURM runner, which submits one job for each run."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -12,11 +12,13 @@ from prefect_uq.slurm.commands import SlurmError
 from prefect_uq.slurm.jobs import Jobs
 from prefect_uq.study.settings import Execution
 
-# Without `workers`, a whole step is submitted at once, up to this many jobs.
+# The most jobs that are queued or running at once if the study does not set `workers`.
 _DEFAULT_JOBS = 256
 
 
 class SlurmRunner:
+    """Submits each run as a SLURM job, and waits for it to end."""
+
     takes_batches = False
 
     def __init__(self, jobs: Jobs, simulator: Simulator, workers: int | None) -> None:
@@ -30,6 +32,7 @@ class SlurmRunner:
         report([run_in_folder(self._simulator, job, self._jobs.execute)])
 
     def backlog(self) -> Backlog:
+        """Count the queued and the running jobs, and say what is holding them up, if anything."""
         poller = self._jobs.poller
         alive = [job for job in poller.jobs.values() if not job.has_ended]
         reasons = Counter(job.reason for job in alive if job.is_queued)
@@ -45,7 +48,12 @@ class SlurmRunner:
 def open_slurm(
     execution: Execution, simulator: Simulator, workers: int | None
 ) -> Iterator[SlurmRunner]:
-    """Only a deliberate stop cancels the jobs. After any other, the next sitting collects them."""
+    """Yield a SLURM runner, and deal with its jobs if the campaign stops early.
+
+    Ctrl-C, SIGTERM or cancelling the flow run cancels all the campaign's jobs. A closed terminal
+    cancels none, and any other error cancels only those that SLURM could never start. Jobs that go
+    on are collected when the campaign is resumed.
+    """
     jobs = Jobs(execution, simulator)
     try:
         yield SlurmRunner(jobs, simulator, workers)
@@ -65,6 +73,7 @@ def open_slurm(
 
 
 def _cancel(jobs: Jobs) -> None:
+    """Cancel all the campaign's jobs. If SLURM fails to, tell the user instead of raising."""
     watcher().waiting("Cancelling the campaign's jobs")
     try:
         jobs.cancel()
