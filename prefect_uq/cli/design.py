@@ -111,19 +111,19 @@ def _print_comparison(table: list[dict[str, Any]]) -> None:
 
 def _suggest(folder: Path) -> None:
     """For each output, print a [design] table that stratifies interacting inputs together."""
-    from prefect_uq.analysis.snapshot import Snapshot
+    from prefect_uq.questions.answers import Answers
+    from prefect_uq.result import Result
     from prefect_uq.study.plan import latinized_size
     from prefect_uq.study.writing import table_lines
 
-    snapshot = Snapshot.read(folder)
-    for output, found in snapshot.summary["outputs"].items():
+    answers = Answers.read(folder)
+    result, first_size = Result(answers), answers.snapshot.study.design.first_size
+    for output, found in answers.summary["outputs"].items():
         if found["index_error"] is None:
             print(f"# {output} has no indices.\n")
-        elif together := [part for part in snapshot.subspaces(output) if len(part) > 1]:
+        elif together := [part for part in result.suggest_subspaces(output) if len(part) > 1]:
             table = {"method": "partially_stratified", "latinized": True, "subspaces": together}
-            table["size"] = latinized_size(
-                list(map(len, together)), snapshot.study.design.first_size
-            )
+            table["size"] = latinized_size(list(map(len, together)), first_size)
             print(f"# For {output}, these inputs interact:\n[design]\n{table_lines(table)}\n")
         else:
             print(f"# For {output}, no interaction is clear enough to stratify for.\n")
