@@ -45,8 +45,8 @@ _REFIT_ERROR_FACTOR = 1.8
 # A surrogate smooths the output, so its error has about this correlation with the output however
 # many runs there are.
 _SMOOTHING_CORRELATION = 0.06
-# With few runs the size of the model error is itself uncertain, so its effect is multiplied by 1 +
-# this / (the number of independent points).
+# With few runs, the size of the model error is itself uncertain. For n independent points, its
+# effect is multiplied by 1 + this / n.
 _SMALL_SAMPLE_CORRECTION = 2.0
 # The model error's variance is at least this multiple of the variance among the refits.
 _REFIT_VARIANCE_FACTOR = 0.5
@@ -66,8 +66,8 @@ _RESIDUAL_MAIN_EFFECT_Z = 1.0
 _OMITTED_EFFECT_Z = 3.0
 # Once the model error is this share of the variance, all of it may be one input's main effect.
 _ARBITRARY_ERROR_SHARE = 0.5
-# Scales the covariance between an index's effect and a shift of the output in a small region. It is
-# twice 1.5, which is about the standard deviations that a linear effect has at its range's end.
+# Scales the covariance between an index's effect and a shift of the output in a small region. A
+# covariance counts twice, and a linear effect is about 1.5 standard deviations at its extremes.
 _REGION_LEVERAGE = 3.0
 
 
@@ -145,12 +145,10 @@ def sampling_half_width(
     )
     # Noise is independent from run to run, so a space-filling design does not reduce its effect.
     noise = _NOISE_Z * np.sqrt(per_run * misfit.squares[columns] / misfit.runs)
-    noise *= (
-        1
-        + _HEAVY_TAIL_FACTOR
-        * np.maximum(misfit.variance_of_squares[columns] - _NORMAL_VARIANCE_OF_SQUARES, 0)
-        / misfit.runs
+    excess_kurtosis = np.maximum(
+        misfit.variance_of_squares[columns] - _NORMAL_VARIANCE_OF_SQUARES, 0
     )
+    noise *= 1 + _HEAVY_TAIL_FACTOR * excess_kurtosis / misfit.runs
     return np.maximum(model, noise * (budget.noise[columns] / (misfit.squares[columns] + TINY)))
 
 
@@ -161,11 +159,8 @@ def noise_variance_half_width(budget: VarianceBudget, misfit: Misfit) -> Floats:
     events that no run has shown.
     """
     seen = _NOISE_Z * budget.noise * np.sqrt(misfit.variance_of_squares / misfit.runs)
-    rare = (
-        _MISSED_EVENT_SQUARES
-        / misfit.runs
-        * np.minimum(budget.whole, budget.noise / _SLIGHT_NOISE_SHARE)
-    )
+    event_variance = np.minimum(budget.whole, budget.noise / _SLIGHT_NOISE_SHARE)
+    rare = _MISSED_EVENT_SQUARES / misfit.runs * event_variance
     return np.hypot(seen, rare)
 
 
@@ -180,9 +175,8 @@ def with_surrogate_error(
     unattributed = np.full(len(misfit.involvement), _unattributed_share(refits, budget))
     unattributed = np.where(np.isnan(misfit.involvement), unattributed, misfit.involvement)[:, None]
     # Only the part of the error that is a main effect can add to a first-order index.
-    as_main_effect = misfit.main_effects + _RESIDUAL_MAIN_EFFECT_Z / np.sqrt(
-        misfit.independent_points
-    )
+    margin = _RESIDUAL_MAIN_EFFECT_Z / np.sqrt(misfit.independent_points)
+    as_main_effect = misfit.main_effects + margin
     as_main_effect = np.maximum(
         as_main_effect, (budget.model_error[0] / budget.whole[0] / _ARBITRARY_ERROR_SHARE) ** 2
     )
@@ -273,21 +267,15 @@ def _simulator_index(
         4 * np.maximum(value * (1 - 2 * value) + value**2 * variance / whole, 0) / whole
     )
     explained = variance / whole
-    sampling = np.sqrt(
-        sampling_half_width(
-            weight_variance, variation.standard_error * explained, budget, misfit, columns
-        )
-        ** 2
-        + (value * noise_variance_half_width(budget, misfit)[columns] / whole) ** 2
-        + (np.nan_to_num(index.half_width, nan=1.0) * explained) ** 2
-    )
+    refit_error = variation.standard_error * explained
+    from_runs = sampling_half_width(weight_variance, refit_error, budget, misfit, columns)
+    from_noise = value * noise_variance_half_width(budget, misfit)[columns] / whole
+    from_integration = np.nan_to_num(index.half_width, nan=1.0) * explained
+    sampling = np.sqrt(from_runs**2 + from_noise**2 + from_integration**2)
     # The model error's fraction of the variance is itself estimated from the runs. Its sampling
     # error widens the interval noticeably only when that fraction is large.
-    relative_error = (
-        2
-        * Z_95
-        * np.sqrt(np.maximum(error_fraction * (1 - error_fraction), 0) / misfit.independent_points)
-    )
+    fraction_variance = np.maximum(error_fraction * (1 - error_fraction), 0)
+    relative_error = 2 * Z_95 * np.sqrt(fraction_variance / misfit.independent_points)
     low, high = (
         value + sign * (np.hypot(sampling, attribution) + relative_error * attribution)
         for sign, attribution in ((-1, np.maximum(below, 0)), (1, np.maximum(above, 0)))

@@ -47,7 +47,7 @@ class Misfit:
     extrapolated_share: float
     # The share of `squares` that repeated runs show to be noise.
     repeats: Repeats
-    # By term, the share of `squares` that is a function of a single input of the term.
+    # By term, the share of `squares` that is a main effect of one of the term's inputs.
     main_effects: Floats
     # By term, an upper bound on the share of `squares` that depends on the term. It is measured by
     # running points again with the term's inputs changed, and is NaN where that was not done.
@@ -74,10 +74,8 @@ def measure_misfit(
     """
     mean, predicted = surrogate.mean, surrogate.deviations - surrogate.residuals
     squares, squared_deviations = surrogate.residuals**2, (predicted - mean(predicted)) ** 2
-    mean_of_product, product_of_means = (
-        pooled(mean(squares * squared_deviations)),
-        pooled(mean(squares) * mean(squared_deviations)),
-    )
+    mean_of_product = pooled(mean(squares * squared_deviations))
+    product_of_means = pooled(mean(squares) * mean(squared_deviations))
     per_run = pooled(squares)
     by_input = _main_effects(surrogate, x)
     return Misfit(
