@@ -95,7 +95,10 @@ class Result:
     def to_xarray(self) -> xr.DataTree:
         """Return the convergence history, the sensitivity and any probabilities, as stored."""
         snapshot = self._snapshot
-        groups = {f"sensitivity/{name}": found for name, found in snapshot.sensitivity.items()}
+        groups = {
+            f"sensitivity/{name}": xr.decode_cf(found, decode_timedelta=False)
+            for name, found in snapshot.sensitivity.items()
+        }
         if snapshot.checked_limits is not None:
             groups["probabilities"] = snapshot.checked_limits
         return xr.DataTree.from_dict(groups | {"convergence": snapshot.history}).copy(deep=True)

@@ -31,7 +31,7 @@ def sensitivity_dataset(
         "quantile": ("quantile", list(QUANTILES)),
     }
     if layout.coordinates:
-        variables[dims[0]] = (dims, layout.coordinates)
+        variables[dims[0]] = (dims, layout.coordinates, layout.coordinate_attrs)
     statistics = found.statistics
     for place, (end, suffix) in enumerate(ENDS.items()):
         variables["mean" + suffix] = (dims, statistics.mean[place].reshape(shape))

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from prefect_uq.analysis.snapshot import Snapshot
 from prefect_uq.arrays import Floats, Ints
+from prefect_uq.files.dates import DATE_UNITS, date_text
 
 BLUE, LIGHT_BLUE, ORANGE, RED, GREY = "#1f5f99", "#9cc3e6", "#d9822b", "#c0392b", "#8a949e"
 WIDTH = 8.4  # inches, which fills the page's column
@@ -27,6 +28,9 @@ _STYLE: Any = {
     "svg.fonttype": "none",
     "svg.hashsalt": "prefect-uq",
 }
+# Seconds in the units of a time axis.
+_HOUR = 3600
+_DAY = 24 * _HOUR
 
 
 class NothingToDraw(Exception):
@@ -84,7 +88,13 @@ def input_axis(axes: Any, snapshot: Snapshot, column: int, x: Floats) -> None:
 def element_axis(snapshot: Snapshot, output: str) -> tuple[Floats, str]:
     layout = snapshot.outputs[output]
     along = np.array(layout.coordinates or range(layout.size), dtype=float)
-    return along, text(layout.dims[0]) if len(layout.dims) == 1 else "element, in row order"
+    if len(layout.dims) != 1:
+        return along, "element, in row order"
+    if layout.coordinate_units != DATE_UNITS:
+        return along, with_units(layout.dims[0], layout.coordinate_units)
+    elapsed = along - along.min()
+    unit, seconds = ("days", _DAY) if elapsed.max() > 2 * _DAY else ("hours", _HOUR)
+    return elapsed / seconds, text(f"{unit} since {date_text(along.min())}", 40)
 
 
 def thinned(n: int, most: int) -> Ints:

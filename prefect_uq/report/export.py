@@ -119,7 +119,8 @@ def _write_netcdf(
         attrs = {"units": layout.units} if layout.units else {}
         dataset[name] = (("sample", *layout.dims), values.reshape(-1, *layout.shape), attrs)
         if layout.coordinates:
-            dataset.coords[layout.dims[0]] = layout.coordinates
+            coordinate = (layout.dims, layout.coordinates, layout.coordinate_attrs)
+            dataset.coords[layout.dims[0]] = coordinate
     for name, values in columns.items():
         plain = all(isinstance(value, int | float) for value in values)
         attrs = {"long_name": name}

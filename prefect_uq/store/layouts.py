@@ -41,5 +41,6 @@ def name_dimensions(shapes: Shapes, specs: Mapping[str, Any]) -> dict[str, Layou
             while lengths.setdefault(dim, length) != length:
                 dim = f"{name}_{dim}"
             dims.append(dim)
-        layouts[name] = Layout(tuple(dims), shape, spec.get("coordinates"), spec.get("units"))
+        labels = {key: spec.get(key) for key in ("coordinates", "units", "coordinate_units")}
+        layouts[name] = Layout(tuple(dims), shape, **labels)
     return layouts

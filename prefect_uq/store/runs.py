@@ -33,10 +33,16 @@ class Layout:
     shape: tuple[int, ...] = ()
     coordinates: list[float] | None = None
     units: str | None = None
+    coordinate_units: str | None = None
 
     @property
     def size(self) -> int:
         return prod(self.shape)
+
+    @property
+    def coordinate_attrs(self) -> dict[str, str]:
+        """The attributes of the coordinate variable, from which xarray also recognises dates."""
+        return {"units": self.coordinate_units} if self.coordinate_units else {}
 
 
 class RunTable:
@@ -156,7 +162,8 @@ class RunTable:
         tree.drop(f"{group}/{name}")
         tree.create(f"{group}/{name}", dims, shape, np.nan, rows, attrs)
         if layout.coordinates and not tree.has(f"{group}/{layout.dims[0]}"):
-            tree.put(f"{group}/{layout.dims[0]}", layout.dims, layout.coordinates)
+            path = f"{group}/{layout.dims[0]}"
+            tree.put(path, layout.dims, layout.coordinates, layout.coordinate_attrs)
 
     def set_ranks(self, rank: Ints) -> None:
         self._array("design/rank")[:] = rank
