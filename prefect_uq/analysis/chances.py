@@ -7,9 +7,13 @@ import numpy as np
 
 from prefect_uq.analysis.limit_runs import LimitRuns
 from prefect_uq.arrays import Floats
-from prefect_uq.reliability.estimate import Estimate, estimate, relative_error
 from prefect_uq.reliability.margin import Margin
 from prefect_uq.reliability.plateaus import has_few_values, is_stepped
+from prefect_uq.reliability.probability import (
+    SampledProbability,
+    relative_error,
+    sample_probability,
+)
 from prefect_uq.reliability.search import searching_runs
 from prefect_uq.study.settings import Limit
 from prefect_uq.surrogates.rounding import varying
@@ -35,7 +39,7 @@ class Chance:
     is_counted: bool  # from the runs themselves, for want of a surrogate to trust
     is_stepped: bool  # the output only says pass or fail, so that no aimed run can help
     search: Floats
-    fit: tuple[Margin, Estimate] | None
+    fit: tuple[Margin, SampledProbability] | None
 
     @property
     def error(self) -> float:
@@ -50,8 +54,7 @@ class Chance:
         undecided = found.u[(found.band.low <= 0) & (found.band.high > 0)]
         if not len(undecided):
             return False
-        deviations = margin.leader.moments(margin.scores.points(undecided))[1]
-        return bool(margin.leader.scatter > np.median(deviations))
+        return margin.scatter_exceeds_error(undecided)
 
 
 def random_stream(runs: LimitRuns, purpose: int = 0) -> np.random.Generator:
@@ -71,17 +74,17 @@ def chance_of(runs: LimitRuns, limit: Limit, tolerance: float | None) -> Chance:
     if len(levels) >= _FEWEST_RUNS and varying(levels[:, None]).any():
         with suppress(np.linalg.LinAlgError):
             margin = Margin(runs.scores, evidence)
-            fit = margin, estimate(margin, tried.u[tried.has_passed], tolerance, rng)
+            fit = margin, sample_probability(margin, tried.u[tried.exceeds], tolerance, rng)
     search = searching_runs(fit, tried, tolerance, rng)
     search = search[runs.is_new(runs.inputs.x(runs.scores.unit(search)))]
     value, (low, high) = runs.share_passed(limit), _counted(runs, limit, _COUNT_ALONE)
     is_counted = True
-    passed = int(tried.has_passed.sum())
+    passed = int(tried.exceeds.sum())
     # A surrogate would draw the boundary halfway between a pass and a fail, and be sure of it.
     # Only among discrete inputs can the runs leave nothing in between.
     has_gaps = fit is not None and not all(item.discrete for item in runs.inputs.sampled.values())
     is_unplaced = has_gaps and has_few_values(evidence.margins)
-    if fit and not (passed and fit[0].runs_lacking) and not is_unplaced:
+    if fit and not (passed and fit[0].runs_needed_off_floor) and not is_unplaced:
         found, (least, most) = fit[1], _counted(runs, limit, COUNT_AS_CHECK)
         top = max(found.outer, _UNTESTED_BOUND * (not passed)) if len(search) else found.high
         # A surrogate that the count contradicts is set aside.

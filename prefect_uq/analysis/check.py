@@ -16,18 +16,18 @@ from prefect_uq.analysis.training import FEWEST_JUDGES, Training, read_training
 from prefect_uq.analysis.unseen import unseen_share
 from prefect_uq.arrays import Ints
 from prefect_uq.cores import in_parallel
-from prefect_uq.sensitivity.integrate import Sample, surrogate_indices
+from prefect_uq.sensitivity.integrate import BaseMatrices, surrogate_indices
 from prefect_uq.sensitivity.intervals import allowance_for_region
 from prefect_uq.sensitivity.misfit import measure_misfit
-from prefect_uq.sensitivity.saltelli import Estimate, Indices
-from prefect_uq.sensitivity.shapley import each_input
+from prefect_uq.sensitivity.saltelli import IndexEstimate, Indices
+from prefect_uq.sensitivity.shapley import shapley_indices
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.model import Study
 from prefect_uq.surrogates.base import FitError
 from prefect_uq.surrogates.bounds import outer_bounds
-from prefect_uq.surrogates.fitting import Surrogate
 from prefect_uq.surrogates.rounding import varying
+from prefect_uq.surrogates.surrogate import Surrogate
 
 
 class Check:
@@ -42,7 +42,7 @@ class Check:
         study: Study,
         inputs: Inputs,
         store: Store,
-        sample: Sample,
+        sample: BaseMatrices,
         matrices: Ints | None,
         *,
         is_last: bool,
@@ -120,7 +120,7 @@ class Check:
             found = replace(found, indices=self._with_shapley(found.indices, fitted.by_input))
         return replace(found, surrogate=surrogate)
 
-    def _with_shapley(self, indices: Indices, by_input: dict[str, Estimate]) -> Indices:
+    def _with_shapley(self, indices: Indices, by_input: dict[str, IndexEstimate]) -> Indices:
         counts = bool(self._study.sensitivity.shapley)
         return replace(indices, by_input=by_input, by_input_counts=counts)
 
@@ -142,7 +142,7 @@ class Check:
                 self._store.meta.seed,
                 tolerance if self._study.sensitivity.shapley else None,
             )
-            by_input = each_input(surrogate, misfit, found, inputs.scores, seed, target)
+            by_input = shapley_indices(surrogate, misfit, found, inputs.scores, seed, target)
             found = replace(found, indices=self._with_shapley(found.indices, by_input))
         squares = (surrogate.residuals[training.in_design] ** 2).sum(axis=1)
         worst = training.samples[training.in_design][np.argsort(-squares, kind="stable")]

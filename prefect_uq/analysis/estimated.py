@@ -13,12 +13,10 @@ from scipy import stats
 from prefect_uq.analysis.findings import Findings
 from prefect_uq.analysis.statistics import QUANTILES, Statistics
 from prefect_uq.arrays import Floats
-from prefect_uq.sensitivity.saltelli import Design, Estimate, estimate
-from prefect_uq.sensitivity.shapley import rough_shares
-from prefect_uq.study.distributions import parse_input
-from prefect_uq.study.estimation import fit_continuous, fit_correlation
+from prefect_uq.sensitivity.saltelli import IndexEstimate, SaltelliOutputs, sobol_indices
+from prefect_uq.sensitivity.shapley import approximate_shapley_indices
+from prefect_uq.study.estimation import estimate_again, fit_correlation
 from prefect_uq.study.inputs import Inputs
-from prefect_uq.study.one_input import Input
 from prefect_uq.study.settings import Correlation, Sensitivity
 from prefect_uq.surrogates.scores import Scores
 
@@ -41,13 +39,17 @@ def allow_for_estimates(found: Findings, inputs: Inputs) -> Findings:
 
     def under(other: Inputs) -> list[Floats]:
         a, b = (inputs.space.from_values(other.x(other.dependent(unit[:, k::2]))) for k in (0, 1))
-        design = Design.of(Design.evaluate(surrogate.model, a, b, terms, inputs.paired), len(terms))
-        indices = estimate(*design, loadings=surrogate.loadings, blocks=2)
+        design = SaltelliOutputs.of(
+            SaltelliOutputs.evaluate(surrogate.model, a, b, terms, inputs.paired), len(terms)
+        )
+        indices = sobol_indices(*design, loadings=surrogate.loadings, blocks=2)
         y = surrogate.size * np.vstack([design.a, design.b]) @ surrogate.loadings
         second = indices.second.value if indices.second else np.zeros(0)
         described = [y.mean(axis=0), y.std(axis=0), np.quantile(y, QUANTILES, axis=0)]
         scores = Scores(inputs.space, other.copula, other.x) if inputs.have_shapley else None
-        by_input = rough_shares(surrogate, scores)[..., None] if scores else np.zeros(0)
+        by_input = (
+            approximate_shapley_indices(surrogate, scores)[..., None] if scores else np.zeros(0)
+        )
         return [indices.first.value, indices.total.value, second, by_input, *described]
 
     drawn = min(min(sizes), _MOST_ROWS)
@@ -88,8 +90,8 @@ def _with_reach(value: Floats, low: Floats, high: Floats, reach: Floats) -> Floa
     )
 
 
-def _wider(index: Estimate, reach: Floats) -> Estimate:
-    return Estimate.between(*_with_reach(index.value, index.low, index.high, reach))
+def _wider(index: IndexEstimate, reach: Floats) -> IndexEstimate:
+    return IndexEstimate.between(*_with_reach(index.value, index.low, index.high, reach))
 
 
 def _estimated_again(inputs: Inputs, rows: int) -> Iterator[Inputs]:
@@ -97,19 +99,9 @@ def _estimated_again(inputs: Inputs, rows: int) -> Iterator[Inputs]:
     for _ in range(_REPLICATES):
         x = inputs.x(inputs.dependent(rng.random((rows, inputs.d))))
         items = zip(inputs.sampled.items(), x.T, strict=True)
-        again = {name: _fitted(item, column) for (name, item), column in items}
+        again = {name: estimate_again(item, column) for (name, item), column in items}
         correlation = None
         if inputs.correlation is not None:
             matrix = fit_correlation(x, inputs.correlation != 0)
             correlation = Correlation(inputs=inputs.names, matrix=matrix.tolist())
         yield Inputs(again, correlation, Sensitivity())
-
-
-def _fitted(item: Input, values: Floats) -> Input:
-    if item.estimated_from and "weights" in item.spec:
-        counts = np.bincount(values.astype(int), minlength=len(item.spec["values"]))
-        return parse_input(item.spec | {"weights": (counts + 0.5).tolist()})
-    if item.estimated_from and not item.discrete:
-        # Rounded ends would land on the study's own every time, and hide their doubt.
-        return parse_input(fit_continuous(values, round_ends=False))
-    return item

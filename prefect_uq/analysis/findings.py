@@ -13,8 +13,8 @@ from prefect_uq.sensitivity.integrate import Integration
 from prefect_uq.sensitivity.intervals import noise_share
 from prefect_uq.sensitivity.misfit import Misfit
 from prefect_uq.sensitivity.saltelli import Indices
-from prefect_uq.surrogates.fitting import Surrogate
 from prefect_uq.surrogates.rounding import is_remainder, varying
+from prefect_uq.surrogates.surrogate import Surrogate
 
 # A tail is long if it alone gives the intervals this reach, and this share of their whole reach.
 _LONG_TAIL_REACH, _LONG_TAIL_SHARE = 0.01, 0.3

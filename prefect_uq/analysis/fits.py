@@ -3,19 +3,19 @@
 from dataclasses import replace
 
 from prefect_uq.analysis.training import Training
-from prefect_uq.sensitivity.integrate import Sample
+from prefect_uq.sensitivity.integrate import BaseMatrices
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.settings import SurrogateSettings
 from prefect_uq.surrogates.base import FitError
-from prefect_uq.surrogates.candidates import Tuning
-from prefect_uq.surrogates.fitting import Surrogate, fit_surrogate
 from prefect_uq.surrogates.rounding import varying
+from prefect_uq.surrogates.selection import Tuning
+from prefect_uq.surrogates.surrogate import Surrogate, fit_surrogate
 
 
 def fit_output(
     settings: SurrogateSettings,
     inputs: Inputs,
-    sample: Sample,
+    sample: BaseMatrices,
     training: Training,
     tuned: str | None,
     *,

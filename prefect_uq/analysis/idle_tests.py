@@ -10,7 +10,7 @@ from prefect_uq.analysis.training import IDLE_TEST, Training, finished_extra
 from prefect_uq.arrays import TINY, Floats
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
-from prefect_uq.surrogates.fitting import Surrogate
+from prefect_uq.surrogates.surrogate import Surrogate
 
 TESTED_RUNS = 8
 # The share of the error that the tests leave to their inputs: this multiple of what they found,

@@ -7,7 +7,12 @@ import numpy as np
 from prefect_uq.analysis.chances import COUNT_AS_CHECK, Chance, random_stream
 from prefect_uq.analysis.limit_runs import LimitRuns
 from prefect_uq.arrays import Floats
-from prefect_uq.reliability.profile import drivers, exceedance_curve, failing_draws, regions
+from prefect_uq.reliability.profile import (
+    drivers,
+    exceedance_curve,
+    exceedance_regions,
+    exceeding_draws,
+)
 from prefect_uq.study.settings import Limit
 
 
@@ -37,20 +42,20 @@ def profile_of(runs: LimitRuns, limit: Limit, chance: Chance) -> Profile | None:
         return None
     (margin, found), rng, scores = chance.fit, random_stream(runs, 1), runs.scores
     curve = exceedance_curve(margin, found, rng)
-    low, value, high, outer = curve.chances
+    low, value, high, outer = curve.probabilities
     band = np.stack([low, value, outer if len(chance.search) else high])
     # As at the limit itself, the count of runs past each level bounds the surrogate's chance.
     least, most = runs.counted(limit, COUNT_AS_CHECK, curve.levels)
     is_contradicted = (band[0] > most) | (band[2] < least)
     band[0, is_contradicted], band[2, is_contradicted] = 0, 1
-    u, weights = failing_draws(margin, found, rng)
-    separate = regions(margin, u, weights) if found.value and len(u) else []
+    u, weights = exceeding_draws(margin, found, rng)
+    separate = exceedance_regions(margin, u, weights) if found.value and len(u) else []
     points = np.vstack([np.zeros(margin.d), *(region.likeliest for region in separate)])
     medians, *likeliest = runs.inputs.x(scores.unit(points))
     return Profile(
         levels=limit.level + limit.sign * curve.levels,
         chances=np.clip(band, least, most),
-        drivers=drivers(scores.own(u), weights),
+        drivers=drivers(scores.correlated(u), weights),
         medians=medians,
         likeliest=likeliest,
         shares=[region.share for region in separate],

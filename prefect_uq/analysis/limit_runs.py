@@ -9,8 +9,8 @@ from scipy import stats
 from prefect_uq.analysis.failure_regions import failure_regions
 from prefect_uq.analysis.training import REPEAT, Training, held_values
 from prefect_uq.arrays import Bools, Floats, Ints
-from prefect_uq.reliability.margin import Evidence
-from prefect_uq.reliability.search import Tried
+from prefect_uq.reliability.margin import MarginRuns
+from prefect_uq.reliability.search import RunHistory
 from prefect_uq.store.runs import DONE, FAILED
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
@@ -81,13 +81,13 @@ class LimitRuns:
         known = self._weights[np.isfinite(margins)].sum()
         return float(self._weights[margins > 0].sum() / known) if known else np.nan
 
-    def tried(self, limit: Limit) -> Tried:
+    def tried(self, limit: Limit) -> RunHistory:
         has_passed = np.r_[self.has_passed(limit), np.zeros(len(self._failed_x), bool)]
-        return Tried(self.scores.of_unit(self._unit), has_passed, self._purposes == SEARCH)
+        return RunHistory(self.scores.from_unit(self._unit), has_passed, self._purposes == SEARCH)
 
     @property
     def failed_scores(self) -> Floats:
-        return self.scores.of_unit(self._unit[len(self.x) :])
+        return self.scores.from_unit(self._unit[len(self.x) :])
 
     def is_new(self, x: Floats) -> Bools:
         """Tell which rows are neither a run already tried nor a copy of an earlier row."""
@@ -110,7 +110,7 @@ class LimitRuns:
         )
         return (failed, runs) if is_no_accident else None
 
-    def evidence(self, limit: Limit) -> Evidence:
+    def evidence(self, limit: Limit) -> MarginRuns:
         margins = self.margins(limit)
         rows = np.flatnonzero(np.isfinite(margins))
         _, firsts, point_of = np.unique(
@@ -127,7 +127,7 @@ class LimitRuns:
         points, blind_spots = np.split(
             self.inputs.space.from_values(np.vstack([self.x[rows], blind])), [len(rows)]
         )
-        return Evidence(points, margins[rows], is_noisy, blind_spots, mean, spread)
+        return MarginRuns(points, margins[rows], is_noisy, blind_spots, mean, spread)
 
     def _most_telling(self, rows: Ints, margins: Floats, is_noisy: bool) -> Ints:
         """Take in turn the design's runs, the latest aimed ones, and those nearest to the limit."""

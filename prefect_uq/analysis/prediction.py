@@ -4,10 +4,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from prefect_uq.arrays import TINY, Bools, Floats
-from prefect_uq.sensitivity.intervals import Z
+from prefect_uq.sensitivity.intervals import Z_95
 from prefect_uq.sensitivity.refits import jackknife_error
-from prefect_uq.surrogates.fitting import Surrogate
 from prefect_uq.surrogates.space import VALUE, Space
+from prefect_uq.surrogates.surrogate import Surrogate
 
 _LEVEL = 0.95
 # A prediction's scale of error is that of the runs predicted most alike: this share of them, but
@@ -36,7 +36,7 @@ def prediction_interval(surrogate: Surrogate, points: Floats) -> tuple[Floats, F
         reach[:, k] = _conformal(held_out[:, k], residuals[:, k], weights, predicted[:, k])
     refits = surrogate.refits.predict(points).reshape(len(points), surrogate.splits, -1)
     unsteady = jackknife_error((refits @ surrogate.loadings).transpose(1, 0, 2))
-    reach = surrogate.size * np.maximum(reach, _FROM_REFITS * Z * unsteady).clip(_LEAST_REACH)
+    reach = surrogate.size * np.maximum(reach, _FROM_REFITS * Z_95 * unsteady).clip(_LEAST_REACH)
     value = np.clip(surrogate.centre + surrogate.size * predicted, *surrogate.bounds)
     return np.clip(value - reach, *surrogate.bounds), np.clip(value + reach, *surrogate.bounds)
 

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from prefect_uq.arrays import Floats
-from prefect_uq.reliability.estimate import relative_error
+from prefect_uq.reliability.probability import relative_error
 from prefect_uq.study.settings import Limit
 
 

@@ -14,7 +14,7 @@ from prefect_uq.analysis.training import REPEAT
 from prefect_uq.arrays import Floats
 from prefect_uq.cores import in_parallel
 from prefect_uq.reliability.aiming import narrowing_runs
-from prefect_uq.reliability.estimate import FLOOR
+from prefect_uq.reliability.probability import MIN_PROBABILITY
 from prefect_uq.store.store import Store
 from prefect_uq.study.model import Study
 from prefect_uq.study.settings import Limit
@@ -85,7 +85,7 @@ class ProbabilityCheck:
         if chance.is_stepped:
             return Obstacle.STEPS
         if not len(chance.search) and (
-            not chance.fit or (chance.high <= FLOOR and not chance.passed)
+            not chance.fit or (chance.high <= MIN_PROBABILITY and not chance.passed)
         ):
             return Obstacle.UNREACHED
         if failures and failures[0] >= _FAILURES_TO_GIVE_UP and chance.error > tolerance:
@@ -148,6 +148,6 @@ def _search_is_due(chance: Chance) -> bool:
     margin, found = chance.fit
     return (
         found.error < _SEARCH_FROM
-        or found.high <= FLOOR
-        or bool(found.value and margin.runs_lacking)
+        or found.high <= MIN_PROBABILITY
+        or bool(found.value and margin.runs_needed_off_floor)
     )

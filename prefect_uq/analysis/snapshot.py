@@ -24,10 +24,10 @@ from prefect_uq.analysis.summary import summarise
 from prefect_uq.analysis.training import Training, read_training
 from prefect_uq.arrays import Bools, Floats
 from prefect_uq.errors import CampaignError, InputError, choices
-from prefect_uq.samplers.grouping import suggest_subspaces
-from prefect_uq.sensitivity.integrate import Sample, surrogate_indices
+from prefect_uq.samplers.subspaces import suggest_subspaces
+from prefect_uq.sensitivity.integrate import BaseMatrices, surrogate_indices
 from prefect_uq.sensitivity.misfit import measure_misfit
-from prefect_uq.sensitivity.saltelli import Estimate
+from prefect_uq.sensitivity.saltelli import IndexEstimate
 from prefect_uq.store.folder import campaign_name
 from prefect_uq.store.metadata import State
 from prefect_uq.store.runs import DONE
@@ -35,8 +35,8 @@ from prefect_uq.store.store import Store, open_to_read
 from prefect_uq.study.model import Study, inputs_of, plan_of
 from prefect_uq.study.settings import Limit
 from prefect_uq.surrogates.base import FitError
-from prefect_uq.surrogates.fitting import Surrogate
 from prefect_uq.surrogates.rounding import varying
+from prefect_uq.surrogates.surrogate import Surrogate
 
 _READ_ATTEMPTS = 5
 # The tolerance and precision of second-order indices that only a figure or a suggestion needs.
@@ -72,7 +72,7 @@ class Snapshot:
         self._profiles: dict[Limit, Profile | None] = {}
         self._tuned = {name: store.results.settings(name) for name in store.outputs}
         self._fits: dict[str, tuple[Surrogate, Training]] = {}
-        self._pairs: dict[str, Estimate] = {}
+        self._pairs: dict[str, IndexEstimate] = {}
 
     @classmethod
     def read(cls, folder: Path) -> "Snapshot":
@@ -208,10 +208,10 @@ class Snapshot:
         return self._profiles[limit]
 
     @cached_property
-    def sample(self) -> Sample:
-        return Sample(self.inputs.d, self.inputs.points, self.meta.seed)
+    def sample(self) -> BaseMatrices:
+        return BaseMatrices(self.inputs.d, self.inputs.points, self.meta.seed)
 
-    def pairs(self, name: str) -> Estimate:
+    def pairs(self, name: str) -> IndexEstimate:
         """Return second-order indices (factors, factors): the stored ones, or the surrogate's."""
         k, stored = self.inputs.factors, self.sensitivity.get(name, xr.Dataset())
         if name not in self._pairs:
@@ -227,7 +227,7 @@ class Snapshot:
                         surrogate, misfit, self.sample, factors, k, *_FIGURE_PRECISION
                     ).indices
                 parts = [getattr(found.second, end)[..., 0] for end in ENDS]
-            self._pairs[name] = Estimate(*parts)
+            self._pairs[name] = IndexEstimate(*parts)
         return self._pairs[name]
 
     def subspaces(self, output: str | None) -> list[list[str]]:

@@ -7,13 +7,13 @@ from scipy import stats
 
 from prefect_uq.arrays import TINY, Bools, Floats
 from prefect_uq.sensitivity.integrate import REPLICATES, Integration
-from prefect_uq.sensitivity.intervals import Z, chance_error, noise_size_error
+from prefect_uq.sensitivity.intervals import Z_95, noise_variance_half_width, sampling_half_width
 from prefect_uq.sensitivity.misfit import Misfit
 from prefect_uq.sensitivity.refits import jackknife_error
 from prefect_uq.surrogates.base import blocks
 from prefect_uq.surrogates.bounds import outer_bounds
-from prefect_uq.surrogates.fitting import Surrogate
 from prefect_uq.surrogates.rounding import varying
+from prefect_uq.surrogates.surrogate import Surrogate
 
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 _LEVELS = np.array(QUANTILES)[:, None]
@@ -86,16 +86,16 @@ def of_surrogate(surrogate: Surrogate, found: Integration, misfit: Misfit, y: Fl
     variances = np.stack([(c @ loadings * loadings).sum(axis=0) for c in covariances])
 
     def reach(weights: Floats, from_refits: Floats, replicates: Floats, least: Floats) -> Floats:
-        chance = chance_error(weights, from_refits[elements], budget, misfit, elements)
+        chance = sampling_half_width(weights, from_refits[elements], budget, misfit, elements)
         return np.hypot(chance, np.maximum(_OF_REPLICATES * replicates.std(axis=0), least))
 
     unweighted = 1 / misfit.leverage[elements]
     of_mean = reach(unweighted, refits.mean_error, means @ loadings, _LEAST_REACH * variance**0.5)
-    of_tail = max(found.of_surrogate.tail_error, misfit.wildness / 2)
+    of_tail = max(found.of_surrogate.tail_error, misfit.extrapolated_share / 2)
     least = max(2 * _LEAST_REACH, of_tail) * variance
     of_variance = np.hypot(
         reach(4 * budget.surrogate[elements], refits.variance_error, variances, least),
-        noise_size_error(budget, misfit)[elements],
+        noise_variance_half_width(budget, misfit)[elements],
     )
     missing, error = budget.missing[elements], budget.model_error[elements]
     below, above = (
@@ -211,6 +211,6 @@ def _crossing_reach(
     local = np.sqrt(squares[nearest[:, : max(6, len(squares) // 8)]].mean(axis=1))
     in_tail = n * np.minimum(_LEVELS, 1 - _LEVELS) < _RUNS_BEYOND
     below, above = (
-        np.where(in_tail, _EXTRAPOLATION * local, np.minimum(end, Z * local)) for end in ends
+        np.where(in_tail, _EXTRAPOLATION * local, np.minimum(end, Z_95 * local)) for end in ends
     )
     return below, above

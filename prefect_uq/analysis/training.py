@@ -12,8 +12,8 @@ from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.surrogates.base import NO_FOLD, SPLITS
-from prefect_uq.surrogates.fitting import Runs
 from prefect_uq.surrogates.space import inside_cube
+from prefect_uq.surrogates.surrogate import Runs
 
 # The purposes of the extra runs; see campaign/extra_runs.py.
 REPEAT, NOISE_TEST, IDLE_TEST = "repeat", "noise_test", "idle_test"

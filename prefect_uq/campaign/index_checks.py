@@ -9,7 +9,7 @@ from prefect_uq.analysis.check import Check
 from prefect_uq.analysis.datasets import sensitivity_dataset, with_check
 from prefect_uq.campaign.fingerprints import fingerprint
 from prefect_uq.campaign.growth import Growth
-from prefect_uq.sensitivity.integrate import Sample
+from prefect_uq.sensitivity.integrate import BaseMatrices
 from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
@@ -30,7 +30,7 @@ class IndexChecks:
 
     def __init__(self, study: Study, inputs: Inputs, store: Store, growth: Growth) -> None:
         self._study, self._inputs, self._store, self._growth = study, inputs, store, growth
-        self._sample = Sample(inputs.d, inputs.points, store.meta.seed)
+        self._sample = BaseMatrices(inputs.d, inputs.points, store.meta.seed)
 
     def check_is_due(self, judged: Store) -> bool:
         is_outdated = self._store.results.fingerprint != self._fingerprint(judged)
