@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from prefect_uq.campaign import Campaign
     from prefect_uq.campaign.revision import revise
-    from prefect_uq.campaign.table_analysis import analyse
+    from prefect_uq.campaign.tables.analysis import analyse
     from prefect_uq.errors import CampaignError, InputError
     from prefect_uq.flows.campaign import run_campaign
     from prefect_uq.result import Result
@@ -30,7 +30,7 @@ _HOMES = {
     "InputError": "errors",
     "Result": "result",
     "Study": "study.model",
-    "analyse": "campaign.table_analysis",
+    "analyse": "campaign.tables.analysis",
     "revise": "campaign.revision",
     "run_campaign": "flows.campaign",
 }

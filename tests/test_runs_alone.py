@@ -10,7 +10,7 @@ from scipy import stats
 
 from prefect_uq import Campaign, InputError, Study, analyse
 from prefect_uq.study.estimation import fit_continuous
-from prefect_uq.surrogates import kriging_search
+from prefect_uq.surrogates.kriging import likelihood
 
 ALONE = f'{TWO_INPUTS}[simulator]\noutputs = ["y"]\n'
 
@@ -138,7 +138,7 @@ def test_repeated_rows_that_differ_are_noise():
     [
         (lambda runs: runs[:5], "at least 8 rows"),
         (lambda runs: runs.rename(columns={"y": "yy"}), "Did you mean 'yy'"),
-        (lambda runs: runs.assign(b=runs.b.mask(runs.index == 4)), "row 4: b has no value"),
+        (lambda runs: runs.assign(b=[*runs.b[:59], "0.5.1"]), "row 59, column 'b'.*--ignore b"),
         (lambda runs: runs.assign(a=1, b=2), "no column that could be an input"),
     ],
 )
@@ -172,7 +172,7 @@ def test_prediction_intervals_follow_the_noise_and_tune_nothing(tmp_path, monkey
         return 4 * a + b + (0.05 + 0.5 * a) * rng.normal(size=len(a))
 
     finish(study := manual(surrogate={"method": "kriging"}, **exactly(256)), tmp_path, model)
-    monkeypatch.delattr(kriging_search, "tune")
+    monkeypatch.delattr(likelihood, "minimize")
     fresh = table(2000, seed=1)
     found, y = (
         Campaign(study, tmp_path).result().predict(fresh, intervals=True),

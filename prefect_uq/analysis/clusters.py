@@ -2,7 +2,7 @@
 
 The runs of a Saltelli or Morris design, a sweep, a grid or an optimiser's path predict each other
 far better than they predict a fresh point. So runs that belong together are held out together, and
-count as one. Runs that cannot stand for the inputs' distribution train and are never held out.
+count as one. Runs that do not follow the inputs' distribution only train the surrogate.
 """
 
 import numpy as np
@@ -11,33 +11,59 @@ from scipy import sparse, spatial, stats
 from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.surrogates.base import NO_FOLD
 
-# The share of independent runs that get tied to another by chance.
+# The share of independent runs that are put in a cluster with another by chance.
 _FALSE_LINKS = 0.02
-# Runs are compared with this many neighbours along each of at most this many inputs.
-_NEIGHBOURS, _SORTED_INPUTS = 3, 16
+# When the runs are sorted by an input, each is compared with this many of the next.
+_NEIGHBOURS = 3
+# The runs are sorted by at most this many of the inputs in turn.
+_SORTED_INPUTS = 16
 # An input with at most this many levels, each used twice on average, is on a grid. Held-out runs
 # there say nothing of the gaps between the levels.
 _GRID_LEVELS = 32
-# Without a cluster of over this share of the runs, the rest would be too poor a basis to judge by.
+# A cluster with more than this share of the runs is never held out, as too few would be left.
 _LARGEST_CLUSTER = 1 / 3
+# A cluster of at most this many runs may be held out, however few runs there are.
 _SMALL_CLUSTER = 4
-# The chance at which the runs are taken not to follow the inputs' distribution.
+# The runs do not follow the inputs' distribution if a Kolmogorov–Smirnov p-value is below this.
 _UNREPRESENTATIVE = 1e-3
 # Runs crowd each other when closer than this share of the spacing of as many scattered ones.
 _CROWDED_SPACING = 0.15
 
 
+def deal_into_folds(x: Floats, folds: int) -> Ints:
+    """Give each run (n, d) a fold, in a way that does not depend on the order of the rows.
+
+    The distinct points are sorted, first by the inputs with fewest values, and each stretch of
+    `folds` points is dealt out at random. Every fold then gets its share of each category and each
+    part of a sweep, and no fold coincides with one level of a grid.
+    """
+    fewest_first = np.argsort([len(np.unique(column)) for column in x.T], kind="stable")
+    points, point_of = np.unique(x[:, fewest_first], axis=0, return_inverse=True)
+    rounds = np.tile(np.arange(folds), (-(-len(points) // folds), 1))
+    return np.random.default_rng(0).permuted(rounds, axis=1).ravel()[point_of.ravel()]
+
+
 def fold_imported(unit: Floats, dealt: Ints) -> tuple[Ints, Floats]:
-    """Return each run's fold and its weight as evidence.
+    """Return each run's fold and its weight in the cross-validation error.
 
     `unit` (n, k) has the probabilities of independent continuous inputs. `dealt` has the folds that
     the runs keep if each stands alone.
     """
     if not unit.size:
         return dealt, np.ones(len(dealt))
-    _, first, cluster, sizes = np.unique(
-        _clusters(unit), return_index=True, return_inverse=True, return_counts=True
-    )
+    # Sorting first makes the result the same for any order of the rows.
+    order = np.lexsort(unit.T[::-1])
+    folds, weights = _fold_clusters(unit[order], dealt[order])
+    return folds[np.argsort(order)], weights[np.argsort(order)]
+
+
+def _fold_clusters(unit: Floats, dealt: Ints) -> tuple[Ints, Floats]:
+    """Put each cluster into one fold, and share a weight of one among its runs."""
+    # Each cluster is represented by a random one of its runs, as the lowest would bias the test.
+    shuffled = np.random.default_rng(0).permutation(len(unit))
+    clusters = _clusters(unit)
+    _, cluster, sizes = np.unique(clusters, return_inverse=True, return_counts=True)
+    first = shuffled[np.unique(clusters[shuffled], return_index=True)[1]]
     judged = sizes <= max(_LARGEST_CLUSTER * len(unit), _SMALL_CLUSTER)
     if not judged.any() or not _is_representative(unit[first[judged]]):
         return np.full(len(unit), NO_FOLD), np.zeros(len(unit))
@@ -47,20 +73,21 @@ def fold_imported(unit: Floats, dealt: Ints) -> tuple[Ints, Floats]:
 
 
 def uncrowded(unit: Floats) -> Bools:
-    """Keep the first of runs that lie very close together, as an optimiser's last steps do.
+    """Choose one run from each group that lies very close together, as an optimiser's steps do.
 
     A surrogate tuned on them all would learn that one spot's fine detail at the cost of the rest.
     """
     kept, tree = np.ones(len(unit), bool), spatial.KDTree(unit)
-    reach = _CROWDED_SPACING * max(len(unit), 1) ** (-1 / unit.shape[1])
-    for row, point in enumerate(unit):
+    radius = _CROWDED_SPACING * max(len(unit), 1) ** (-1 / unit.shape[1])
+    for row in np.lexsort(unit.T):
         if kept[row]:
-            kept[tree.query_ball_point(point, reach, p=np.inf)] = False
+            kept[tree.query_ball_point(unit[row], radius, p=np.inf)] = False
             kept[row] = True
     return kept
 
 
 def _clusters(unit: Floats) -> Ints:
+    """Number the clusters. Two runs are linked if they share a grid level or lie very close."""
     n, links = len(unit), []
     levels = [np.unique(column) for column in unit.T]
     # Values that were rounded when saved are equal by chance, so no gap counts as finer than this.
@@ -80,11 +107,15 @@ def _clusters(unit: Floats) -> Ints:
 
 
 def _are_too_close(gaps: Floats, n: int) -> Bools:
-    """Fisher's test, on the chance that independent runs lie this close in each input."""
+    """Tell which pairs of runs, with these `gaps` in each input, are too close to be independent.
+
+    Each gap has a p-value, and Fisher's method combines them.
+    """
     surprise = -np.log(gaps * (2 - gaps)).sum(axis=1)
     return surprise > stats.gamma.isf(_FALSE_LINKS / n, gaps.shape[1])
 
 
 def _is_representative(unit: Floats) -> bool:
+    """Tell whether the runs' probabilities are uniform in every input."""
     chances = stats.kstest(unit, "uniform", axis=0).pvalue
     return bool(np.min(chances) * unit.shape[1] > _UNREPRESENTATIVE)

@@ -1,57 +1,94 @@
-"""Whether the columns of a table of runs depend on each other."""
+"""Whether the columns of a table of runs depend on each other.
 
+There are three tests, each for a pair of columns of x (n, d): Spearman's rank correlation, a
+chi-squared test on binned ranks, and a permutation test on the combinations that never occur.
+"""
+
+import math
 from itertools import combinations
 
 import numpy as np
-from scipy import stats
-from scipy.special import ndtri
+from scipy import special, stats
+from scipy.sparse.csgraph import connected_components
 
-from prefect_uq.arrays import Floats
+from prefect_uq.arrays import Floats, Ints
 
 # The share of tables of independent columns in which each test finds some dependence.
-_FALSE_ALARMS = 0.005
-# A weaker dependence moves no index by more than about this much, however certain it is.
+_FALSE_ALARMS = 0.001
+# A weaker rank correlation moves no index by more than about this much, and is ignored.
 _LEAST_STRENGTH = 0.05
-_MOST_ROWS, _MOST_BINS, _ROWS_PER_CELL = 20_000, 8, 10
-# With at most this many values a column is binned by them.
+# The tests use at most this many rows.
+_MOST_ROWS = 20_000
+# The chi-squared test divides each column into at most this many bins.
+_MOST_BINS = 8
+# It uses fewer bins if a cell would hold fewer rows than this on average.
+_ROWS_PER_CELL = 10
+# A column with at most this many values holds levels, which independent rows repeat too.
 _FEW_VALUES = 32
-# A column follows from others if they leave this share of its variance.
-_LEFT_IF_DERIVED, _ROWS_PER_TERM, _MOST_TERMS = 1e-3, 3, 300
+# Combinations that never occur matter if independence would give them this share of the rows.
+_LEAST_MISSING_SHARE = 0.1
+# The permutation test draws its random tables in batches of this size, and at most so many in all.
+_TABLES_PER_BATCH = 200
+_MOST_TABLES = 20_000
+# It stops early if the table lies this many standard deviations from the random ones.
+_CLEAR_DEVIATIONS = 8
 
 
-def _thinned(x: Floats) -> Floats:
-    return x[np.sort(np.random.default_rng(0).permutation(len(x))[:_MOST_ROWS])]
+def typical_rows(x: Floats) -> Floats:
+    """Return a bounded number of the rows, in a random order that does not depend on theirs."""
+    return (
+        x[np.lexsort(x.T)[np.random.default_rng(0).permutation(len(x))[:_MOST_ROWS]]]
+        if x.size
+        else x
+    )
+
+
+def groups_of(pairs: list[tuple[int, int]], columns: int) -> list[list[int]]:
+    """Return the groups of two or more columns that the pairs link, directly or through others."""
+    linked = np.eye(columns, dtype=bool)
+    for pair in pairs:
+        linked[pair] = True
+    count, group_of = connected_components(linked, directed=False)
+    groups = (np.flatnonzero(group_of == number).tolist() for number in range(count))
+    return [group for group in groups if len(group) > 1]
 
 
 def _independent_rows(x: Floats) -> Floats:
-    """Return by column how many of the rows are new, since designs may repeat each value."""
+    """Return how many independent values each column has. Saltelli's design repeats each one."""
     counts = np.array([len(np.unique(column)) for column in x.T], float)
     return np.where(counts > _FEW_VALUES, counts, len(x))
 
 
-def correlated_pairs(x: Floats) -> list[tuple[int, int]]:
-    """Return the pairs of columns whose rank correlation is no accident."""
-    x, pairs = _thinned(x), list(combinations(range(x.shape[1]), 2))
+def correlated_pairs(x: Floats, false_alarms: float = _FALSE_ALARMS) -> list[tuple[int, int]]:
+    """Return the pairs of columns whose rank correlation is significant."""
+    x, pairs = typical_rows(x), list(combinations(range(x.shape[1]), 2))
     if not pairs:
         return []
     rho, rows = np.abs(np.corrcoef(stats.rankdata(x, axis=0), rowvar=False)), _independent_rows(x)
-    limit = stats.norm.isf(_FALSE_ALARMS / 2 / len(pairs))
-    least = np.maximum(limit / np.sqrt(np.minimum.outer(rows, rows) - 1), _LEAST_STRENGTH)
-    return [pair for pair in pairs if rho[pair] > least[pair]]
+    found = []
+    for i, j in (pair for pair in pairs if rho[pair] > _LEAST_STRENGTH):
+        # Rounding repeats values too, but seldom pairs of them. Saltelli's design has only twice as
+        # many different pairs as it has independent rows.
+        n = max(min(rows[i], rows[j]), len(np.unique(x[:, i] + 1j * x[:, j])) / 2, 3)
+        t = rho[i, j] * math.sqrt((n - 2) / max(1 - rho[i, j] ** 2, 1e-12))
+        if 2 * special.stdtr(n - 2, -t) < false_alarms / len(pairs):
+            found.append((i, j))
+    return found
 
 
 def otherwise_dependent_pairs(x: Floats, correlation: Floats | None) -> list[tuple[int, int]]:
     """Return the pairs that depend on each other beyond what these rank correlations describe."""
-    x, pairs = _thinned(x), list(combinations(range(x.shape[1]), 2))
+    x, pairs = typical_rows(x), list(combinations(range(x.shape[1]), 2))
     rng, rows, found = np.random.default_rng(0), _independent_rows(x), []
     # Ties are broken at random, so that any independent column is uniform.
     order = np.stack([np.lexsort((rng.random(len(x)), column)) for column in x.T], axis=1)
-    scores = ndtri((np.argsort(order, axis=0) + 0.5) / len(x))
+    scores = special.ndtri((np.argsort(order, axis=0) + 0.5) / len(x))
     for i, j in pairs:
         n, rest = min(rows[i], rows[j]), scores[:, j]
         if (bins := min(int(np.sqrt(n / _ROWS_PER_CELL)), _MOST_BINS)) < 3:
             continue
         if correlation is not None and correlation[i, j]:
+            # Remove the part of the dependence that the correlation describes.
             rest = rest - np.polyfit(scores[:, i], rest, 1)[0] * scores[:, i]
         cells = [np.argsort(np.argsort(v)) * bins // len(x) for v in (scores[:, i], rest)]
         shares = np.bincount(cells[0] * bins + cells[1], minlength=bins**2) * bins**2 / len(x)
@@ -59,31 +96,38 @@ def otherwise_dependent_pairs(x: Floats, correlation: Floats | None) -> list[tup
         chance = stats.chi2.sf(excess * n, (bins - 1) ** 2)
         if chance < _FALSE_ALARMS / len(pairs) and excess > 4 * _LEAST_STRENGTH**2:
             found.append((i, j))
-    return found
+    return sorted({*found, *pairs_with_gaps(x)})
 
 
-def follows_from(column: Floats, others: Floats) -> bool:
-    """Tell whether a column is a simple function of others: a quadratic, a power law or a rank."""
-    both = _thinned(np.c_[others, column])[: _MOST_ROWS // 5]
-    column, others = both[:, -1], both[:, :-1]
-    if not others.size or len(np.unique(column)) <= _FEW_VALUES // 4:
+def pairs_with_gaps(
+    x: Floats, pairs: list[tuple[int, int]] | None = None, level: float | None = None
+) -> list[tuple[int, int]]:
+    """Return the pairs of columns that occur in too few of their combinations to be independent.
+
+    By default all columns with few values are tested. `level` is each test's significance level.
+    """
+    x = typical_rows(np.unique(x, axis=0))
+    if pairs is None:
+        most = min(_FEW_VALUES, len(x) / 2)
+        with_levels = [k for k, column in enumerate(x.T) if len(np.unique(column)) <= most]
+        pairs = list(combinations(with_levels, 2))
+    level = level or _FALSE_ALARMS / max(len(pairs), 1)
+    tables = (stats.contingency.crosstab(x[:, i], x[:, j]).count for i, j in pairs)
+    return [pair for pair, table in zip(pairs, tables, strict=True) if _has_gaps(table, level)]
+
+
+def _has_gaps(table: Ints, level: float) -> bool:
+    """Test whether a contingency table has more empty cells than random ones with its margins."""
+    rows, columns, empty = table.sum(axis=1), table.sum(axis=0), (table == 0).sum()
+    if np.outer(rows, columns)[table == 0].sum() < _LEAST_MISSING_SHARE * table.sum() ** 2:
         return False
-    ranks = stats.rankdata(both, axis=0)
-    if any(
-        (r == ranks[:, -1]).all() or (r + ranks[:, -1] == len(r) + 1).all() for r in ranks.T[:-1]
-    ):
-        return True
-    scaled = (others - others.mean(axis=0)) / others.std(axis=0).clip(1e-300)
-    i, j = np.triu_indices(others.shape[1])
-    models = [(scaled, column)]
-    if len(i) <= _MOST_TERMS:
-        models.append((np.c_[scaled, scaled[:, i] * scaled[:, j]], column))
-    if column.min() > 0:
-        models.append((np.log(others[:, others.min(axis=0) > 0]), np.log(column)))
-    for terms, target in models:
-        if _ROWS_PER_TERM * (terms.shape[1] + 1) <= len(np.unique(target)):
-            terms = np.c_[np.ones(len(terms)), terms]
-            left = target - terms @ np.linalg.lstsq(terms, target - target.mean())[0]
-            if left.var() < _LEFT_IF_DERIVED * target.var():
-                return True
-    return False
+    random_tables = stats.random_table(rows, columns, seed=0)
+    draws, as_empty = min(4 / level, _MOST_TABLES), 0
+    for _ in range(math.ceil(draws / _TABLES_PER_BATCH)):
+        by_chance = (random_tables.rvs(_TABLES_PER_BATCH) == 0).sum(axis=(1, 2))
+        if empty - by_chance.mean() > _CLEAR_DEVIATIONS * max(by_chance.std(), 0.5):
+            return True
+        as_empty += (by_chance >= empty).sum()
+        if as_empty > level * draws:
+            return False
+    return True

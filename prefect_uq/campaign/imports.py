@@ -1,5 +1,6 @@
 """Runs that the user already had, kept beside the design."""
 
+import logging
 from dataclasses import replace
 from pathlib import Path
 
@@ -7,21 +8,34 @@ import numpy as np
 import pandas as pd
 
 from prefect_uq import limits
+from prefect_uq.analysis.clusters import deal_into_folds
 from prefect_uq.analysis.training import stored_inputs
-from prefect_uq.arrays import Floats, Ints
+from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.campaign.rows import append_runs
 from prefect_uq.campaign.told import outcomes_of
-from prefect_uq.errors import InputError
+from prefect_uq.errors import InputError, listing
+from prefect_uq.files.columns import cells_of_frame
+from prefect_uq.files.summary_rows import find_runs
 from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store, open_to_read
-from prefect_uq.study.frames import column, input_values, same_value
+from prefect_uq.study.frames import column, input_values, missing_inputs, same_value
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.model import Study, inputs_of
 from prefect_uq.surrogates.space import inside_cube
 
+# Even a small table is dealt into this many folds, so that each refit keeps most of its runs.
+_MIN_FOLDS = 8
+# The key in a DataFrame's `attrs` that lists the rows which are runs even if they look like
+# statistics. True stands for all rows.
+_KEEP_ROWS = "keep_rows"
+
 
 def import_runs(frame: pd.DataFrame, store: Store, inputs: Inputs, fold_size: int) -> int:
     """Add the rows that have results and are not stored yet; return how many."""
+    frame, notes = _without_summary_rows(frame, inputs)
+    frame, on_missing = without_incomplete_rows(frame, inputs)
+    for note in notes + on_missing:
+        logging.getLogger("prefect_uq").warning(note)
     table = store.imported
     if len(table) + len(frame) > limits.RUNS:
         raise InputError(f"a campaign takes at most {limits.RUNS:,} imported runs.")
@@ -53,8 +67,8 @@ def import_runs(frame: pd.DataFrame, store: Store, inputs: Inputs, fold_size: in
     if rows:
         start = len(table)
         first_fold = int(table.design("group").max()) + 1 if table.exists else 0
-        # Neighbouring rows go to different folds, or a sweep would give each fold one end of it.
-        folds = first_fold + np.arange(len(rows)) % -(-len(rows) // fold_size)
+        fold_count = max(-(-len(rows) // fold_size), min(len(rows), _MIN_FOLDS))
+        folds = first_fold + deal_into_folds(x[rows], fold_count)
         unit = inside_cube(inputs.unit(x[rows]))
         design = {"unit": unit, "x": x[rows], "group": folds}
         append_runs(store, table, inputs, design, _given_seeds(frame, inputs)[rows])
@@ -63,10 +77,55 @@ def import_runs(frame: pd.DataFrame, store: Store, inputs: Inputs, fold_size: in
     return len(rows)
 
 
+def as_checked(frame: pd.DataFrame) -> pd.DataFrame:
+    """Mark every row as a run, so that `import_runs` does not look for statistics among them."""
+    frame = frame.copy(deep=False)
+    frame.attrs[_KEEP_ROWS] = True
+    return frame
+
+
+def _without_summary_rows(frame: pd.DataFrame, inputs: Inputs) -> tuple[pd.DataFrame, list[str]]:
+    if (keep := frame.attrs.get(_KEEP_ROWS, ())) is True:
+        return frame, []
+    cells = cells_of_frame(frame).rename(columns=str)
+    outputs = [name for name in cells if name not in inputs.all]
+    is_run, notes = find_runs(
+        cells, inputs.names, outputs, keep, f"the table's attrs[{_KEEP_ROWS!r}]:"
+    )
+    return frame[is_run], notes
+
+
+def without_incomplete_rows(frame: pd.DataFrame, inputs: Inputs) -> tuple[pd.DataFrame, list[str]]:
+    """Remove the rows that lack an uncertain input, and return a note if there are any."""
+    missing = missing_inputs(frame, inputs)
+    if not (incomplete := np.any(list(missing.values()), axis=0)).any():
+        return frame, []
+    note = note_on_missing_inputs(frame.index, missing)
+    if incomplete.all():
+        raise InputError(f"no row has all the inputs. {note}")
+    return frame[~incomplete], [note]
+
+
+def note_on_missing_inputs(rows: pd.Index, missing: dict[str, Bools]) -> str:
+    """Say which rows are left out. `missing` tells for each input which rows lack it."""
+    places = [
+        f"{name} has no value in row {listing(rows[lacking])}"
+        for name, lacking in missing.items()
+        if lacking.any()
+    ]
+    total = np.any(list(missing.values()), axis=0).sum()
+    return f"{total:,} of the rows lack an input, and are left out: {'; '.join(places)}."
+
+
 def _refuse_impossible(frame: pd.DataFrame, x: Floats, inputs: Inputs) -> None:
-    """Rows outside the distributions are kept, but if none is inside, the units may be wrong."""
+    """Refuse a fraction for an integer input, and a table with no row inside the distributions.
+
+    Some rows outside are fine. If all of them are, the table probably has the wrong units.
+    """
     outside = ~inputs.in_range(x)
-    wrong = (x % 1 != 0) & [item.discrete for item in inputs.sampled.values()]
+    wrong = (x % 1 != 0) & [
+        item.discrete and not item.listed_numbers for item in inputs.sampled.values()
+    ]
     fix = "Remove such rows."
     if len(x) and not wrong.any() and outside.any(axis=1).all():
         wrong, fix = outside, "No row lies inside the distributions, so check the table's units."
@@ -91,7 +150,7 @@ def runs_of_campaign(folder: Path, study: Study) -> pd.DataFrame:
     columns = stored_inputs(store, theirs, samples)
     for name, layout in store.outputs.items():
         columns[name] = list(store.values(name, samples).reshape(-1, *layout.shape))
-    return pd.DataFrame(columns, index=samples)
+    return as_checked(pd.DataFrame(columns, index=samples))
 
 
 def _given_seeds(frame: pd.DataFrame, inputs: Inputs) -> Ints:
@@ -106,6 +165,7 @@ def _given_seeds(frame: pd.DataFrame, inputs: Inputs) -> Ints:
 
 
 def _stored_keys(store: Store, with_results: bool) -> set[str]:
+    """Return the `_key` of each finished run, made from its inputs and on request its results."""
     if not len(samples := np.array(store.samples(DONE), np.int64)):
         return set()
     results = [store.values(name, samples) for name in store.outputs] if with_results else []

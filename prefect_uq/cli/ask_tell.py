@@ -8,6 +8,7 @@ from cyclopts import Parameter
 
 from prefect_uq.cli.options import (
     Destination,
+    Encoding,
     Folder,
     StudyFile,
     errors_about,
@@ -19,11 +20,11 @@ from prefect_uq.errors import InputError, count
 
 def ask(study: StudyFile, /, *, output: Destination = None, directory: Folder = None) -> None:
     """Write the runs now wanted as CSV: sample, then one column per input."""
-    from prefect_uq.analysis.snapshot import Snapshot
     from prefect_uq.campaign import Campaign
     from prefect_uq.campaign.locating import locate
-    from prefect_uq.campaign.run_files import read_results
+    from prefect_uq.campaign.tables.reading import read_results
     from prefect_uq.files.writing import write_csv
+    from prefect_uq.questions.answers import Answers
     from prefect_uq.report import state_words
 
     refuse_overwriting(study, output)
@@ -32,7 +33,7 @@ def ask(study: StudyFile, /, *, output: Destination = None, directory: Folder = 
     if output and output.is_file():
         untold = False
         with suppress(InputError):
-            results = read_results(output, parsed, folder).drop(
+            results = read_results(output, parsed, folder)[0].drop(
                 columns=list(parsed.inputs), errors="ignore"
             )
             untold = results[results.index.isin(points.index)].notna().any(axis=None)
@@ -44,7 +45,7 @@ def ask(study: StudyFile, /, *, output: Destination = None, directory: Folder = 
     if len(points):
         warn(f"{count(len(points), 'run')} wanted. Record the results with `prefect-uq tell`.")
     else:
-        outcome = state_words.outcome(Snapshot.read(folder))
+        outcome = state_words.outcome(Answers.read(folder))
         warn(f"No run is wanted. {outcome} `status` has the results.")
 
 
@@ -55,22 +56,26 @@ def tell(
     ],
     /,
     *,
+    encoding: Encoding = None,
     directory: Folder = None,
 ) -> None:
     """Record results. An empty cell or NaN marks a failed run."""
-    from prefect_uq.analysis.snapshot import Snapshot
     from prefect_uq.campaign import Campaign
     from prefect_uq.campaign.locating import locate
-    from prefect_uq.campaign.run_files import read_results
+    from prefect_uq.campaign.tables.reading import read_results
+    from prefect_uq.questions.answers import Answers
     from prefect_uq.report import state_words
     from prefect_uq.store.runs import DONE
     from prefect_uq.store.store import open_to_read
 
     parsed, folder = locate(study, directory)
     before = open_to_read(folder).count(DONE)
-    campaign, frame = Campaign(parsed, folder), read_results(results, parsed, folder)
+    campaign = Campaign(parsed, folder)
+    frame, notes = read_results(results, parsed, folder, encoding)
     with errors_about(results):
         campaign.tell(frame)
     new = campaign.result().summary()["runs"]["done"] - before
+    for note in notes:
+        print(note)
     print(f"Read {count(len(frame), 'row')}, with {count(new, 'new result')}.")
-    print(state_words.outcome(Snapshot.read(folder)))
+    print(state_words.outcome(Answers.read(folder)))

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from prefect_uq.cli.options import Folder, StudyFile, errors_about
+from prefect_uq.cli.options import Encoding, Folder, KeepRows, StudyFile, errors_about
 from prefect_uq.errors import count
 
 
@@ -16,24 +16,33 @@ def import_(
     ],
     /,
     *,
+    keep_rows: KeepRows = None,
+    encoding: Encoding = None,
     directory: Folder = None,
 ) -> None:
     """Add runs you already have. They train the surrogate, outside the Latin design."""
     from prefect_uq.campaign import Campaign
-    from prefect_uq.campaign.imports import runs_of_campaign
+    from prefect_uq.campaign.imports import as_checked, runs_of_campaign, without_incomplete_rows
     from prefect_uq.campaign.locating import locate
-    from prefect_uq.campaign.run_files import read_runs
+    from prefect_uq.campaign.tables.reading import read_runs
     from prefect_uq.study.frames import input_values
     from prefect_uq.study.model import inputs_of
 
     parsed, folder = locate(study, directory)
     campaign = Campaign(parsed, folder)
-    frame = runs_of_campaign(runs, parsed) if runs.is_dir() else read_runs(runs, parsed, folder)
+    inputs = inputs_of(parsed)
+    frame, notes = (
+        (runs_of_campaign(runs, parsed), [])
+        if runs.is_dir()
+        else read_runs(runs, parsed, folder, encoding, keep_rows or [])
+    )
     with errors_about(runs):
-        added = campaign.import_runs(frame)
+        frame, on_missing = without_incomplete_rows(frame, inputs)
+        added = campaign.import_runs(as_checked(frame))
+    for note in (*notes, *on_missing):
+        print(note)
     rest = f" The other {len(frame) - added:,} have no result, or are stored already."
     print(f"Imported {count(added, 'run')}." + rest * (added < len(frame)))
-    inputs = inputs_of(parsed)
     if outside := int((~inputs.can_give(input_values(frame, inputs))).sum()):
         print(
             f"{outside:,} of the rows lie outside the inputs' distributions. They are kept, and "

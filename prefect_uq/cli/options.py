@@ -10,7 +10,14 @@ from cyclopts import Parameter
 
 from prefect_uq.errors import InputError
 
-FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
+# The exit status when a campaign or an analysis has failed.
+FAILED = 1
+# The exit status for bad input or usage, and for a campaign that is in use.
+BAD_INPUT = 2
+# The exit status when `run` has stopped without converging.
+NOT_CONVERGED = 3
+# The exit status after Ctrl-C or SIGTERM, as shells report it for Ctrl-C.
+INTERRUPTED = 130
 
 StudyFile = Annotated[Path, Parameter(help="The study file.")]
 Folder = Annotated[
@@ -24,6 +31,13 @@ Destination = Annotated[
     Path | None,
     Parameter(name=["--output", "-o"], help="The CSV file to write, if not standard output."),
 ]
+Encoding = Annotated[
+    str | None, Parameter(help="The table's encoding, such as cp1251, if it is not Unicode.")
+]
+KeepRows = Annotated[
+    list[int] | None,
+    Parameter(help="Lines that are runs, though they look like statistics.", consume_multiple=True),
+]
 
 
 def warn(text: str) -> None:
@@ -33,7 +47,7 @@ def warn(text: str) -> None:
 
 
 def campaign_folder(study: Path, directory: Path | None) -> Path:
-    """The campaign carries its own study, so one that is being edited need not be valid."""
+    """Return a study's campaign folder without reading the study, which may be half edited."""
     if not study.is_file() and directory is None:
         raise InputError(f"{study}: there is no such study file.")
     return directory or study.with_suffix(".uq")
@@ -54,6 +68,7 @@ def errors_about(path: Path) -> Iterator[None]:
 
 
 def print_table(rows: list[list[Any]]) -> None:
+    """Print rows in aligned columns, with a dash for None."""
     cells = [
         ["-" if v is None else f"{v:.6g}" if isinstance(v, float) else str(v) for v in row]
         for row in rows

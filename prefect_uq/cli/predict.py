@@ -8,6 +8,7 @@ from cyclopts import Parameter
 
 from prefect_uq.cli.options import (
     Destination,
+    Encoding,
     Folder,
     StudyFile,
     campaign_folder,
@@ -24,31 +25,35 @@ def predict(
     /,
     *,
     output: Destination = None,
+    encoding: Encoding = None,
     directory: Folder = None,
 ) -> None:
     """Write the surrogate's prediction at each point, with its 95% interval."""
     import numpy as np
 
-    from prefect_uq.analysis.snapshot import Snapshot
-    from prefect_uq.campaign.run_files import read_points
+    from prefect_uq.campaign.tables.reading import read_points
     from prefect_uq.files.writing import element_names, write_csv
+    from prefect_uq.questions.answers import Answers
     from prefect_uq.result import Result
 
     refuse_overwriting(study, output)
     if output and output.resolve() == points.resolve():
         raise InputError(f"{output}: is the table of points itself. Name another file to write.")
-    snapshot = Snapshot.read(campaign_folder(study, directory))
-    if not snapshot.sensitivity:
+    answers = Answers.read(campaign_folder(study, directory))
+    snapshot = answers.snapshot
+    if not snapshot.is_checked:
         raise CampaignError(f"{snapshot.folder}: has no results yet. Use `run` or `import` first.")
-    frame = read_points(points, snapshot.study)
+    frame, notes = read_points(points, snapshot.study, encoding)
     with errors_about(points), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        predicted = Result(snapshot).predict(frame, intervals=True)
+        predicted = Result(answers).predict(frame, intervals=True)
     columns: dict[str, Any] = frame.to_dict("list")
     for name, layout in snapshot.outputs.items():
         for column in (name, f"{name}_low", f"{name}_high"):
             values = np.reshape(predicted[column].tolist(), (len(frame), layout.size))
             columns |= zip(element_names(column, layout.shape), values.T.tolist(), strict=True)
     write_csv(output, columns)
+    for note in notes:
+        warn(note)
     for warning in (warning for warning in caught if warning.category is UserWarning):
         warn(f"Warning: {warning.message}".replace(": row ", ": line "))

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -12,12 +12,15 @@ import numpy as np
 from prefect_uq.arrays import Floats
 from prefect_uq.errors import InputError, choices
 from prefect_uq.files.numbers import grouped, is_number, is_value, parse_number
+from prefect_uq.files.units import split_unit
 
-_CELLS_TO_JUDGE = 200
+# What people and programs write where a number is missing, in lower case.
 _NO_VALUE = {"", "n/a", "na", "#n/a", "null", "none", "fail", "failed"}
 # A spreadsheet's error, in any language: #DIV/0!, #N/A, #WERT!, or LibreOffice's Err:502.
 ERROR_CELL = re.compile(r"#[¡¿]?[A-ZÀ-ÞА-Я][A-ZÀ-ÞА-Я/._0]*[!?]?|Err:\d{3}")
+# For each mark, the numbers such as 1,234 in which it may separate either thousands or decimals.
 _THOUSANDS = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}\{mark}\d{{3}}") for mark in ".,"}
+# A line number, and the cells on that line.
 Row = tuple[int, list[str]]
 
 
@@ -34,8 +37,10 @@ class TextTable:
     header: list[str]
     rows: list[Row]
     separator: str | None
-    # Names that mean something to the reader: a column "r" must not stand in for a missing "R".
+    # Names that the caller uses. If both "r" and "R" are, a column "r" is never taken for "R".
     known: Collection[str] = ()
+    # Sentences for the user on what was assumed or passed over in reading the file.
+    notes: list[str] = field(default_factory=list)
 
     @cached_property
     def _places(self) -> dict[str, list[int]]:
@@ -45,6 +50,7 @@ class TextTable:
         return places
 
     def _matches(self, column: str) -> list[int]:
+        """Return the places of the columns with exactly this name, or else with a like one."""
         places = self._places.get(name_key(column), [])
         exact = [place for place in places if self.header[place] == column]
         return exact or [place for place in places if self.header[place] not in self.known]
@@ -60,6 +66,7 @@ class TextTable:
         return [cells[place] for _, cells in self.rows]
 
     def place(self, column: str) -> int:
+        """Return the position, from 0, of the one column with this name."""
         places = self._matches(column)
         if not places:
             hint = choices(column, self.header, "columns")
@@ -68,25 +75,20 @@ class TextTable:
             raise InputError(f"{self.path}: has {len(places)} columns named {column!r}. Keep one.")
         return places[0]
 
-    def is_text(self, column: str | int) -> bool:
-        """Tell a column of words from one of numbers, in which a stray word is a slip."""
-        cells = [cell for cell in self.texts(column) if cell][:_CELLS_TO_JUDGE]
-        numbers = sum(is_value(cell) or bool(ERROR_CELL.fullmatch(cell)) for cell in cells)
-        return 2 * numbers < len(cells)
-
     def numbers(self, column: str | int) -> Floats:
         """Return a column's numbers, with NaN for an empty cell or N/A."""
         values = np.full(len(self.rows), np.nan)
         for k, text in enumerate(self.texts(column)):
             if not is_blank(text):
                 try:
-                    values[k] = self._number(text)
+                    values[k] = self.number(text)
                 except ValueError as error:
                     place = f"{self.path}, line {self.rows[k][0]}, column {column!r}"
                     raise InputError(f"{place}: {error}.") from None
         return values
 
-    def _number(self, text: str) -> float:
+    def number(self, text: str) -> float:
+        """Read a number in this table's regional form. Raises ValueError if that is ambiguous."""
         if match := grouped(text):
             mark = match[1]
             is_either = mark in ".," and _THOUSANDS[mark].fullmatch(text)
@@ -97,7 +99,10 @@ class TextTable:
         return parse_number(text.replace(",", "."))
 
     def _marks_thousands(self, mark: str, text: str) -> bool:
-        """1,234 is a thousand in one country and about one in the next, so ask the other cells."""
+        """Tell whether the mark in a number such as 1,234 separates thousands, not decimals.
+
+        The table's other cells and its separator decide. If they cannot, this raises ValueError.
+        """
         (decimal, grouping), other = self._marks, ".,".replace(mark, "")
         # Programs write decimal points among decimal commas by mistake, but never the reverse.
         is_shown = mark in grouping or (mark == "," and other in decimal and self.separator != ";")
@@ -113,12 +118,15 @@ class TextTable:
 
     @cached_property
     def _marks(self) -> tuple[set[str], set[str]]:
-        """The marks that some cell can only be using for decimals, and only for thousands."""
+        """The marks that some cell unmistakably uses for decimals, and those for thousands."""
         decimal, grouping = set[str](), set[str]()
         for cell in (cell for _, cells in self.rows for cell in cells):
             marks = [mark for mark in ".," if mark in cell]
             if len(marks) == 1 and marks[0] in decimal and cell.count(marks[0]) == 1:
                 continue
+            if marks and (quantity := split_unit(cell)) and not is_value(cell):
+                cell = quantity[0]
+                marks = [mark for mark in ".," if mark in cell]
             if not marks or _THOUSANDS[marks[0]].fullmatch(cell):
                 continue
             if match := grouped(cell):
@@ -130,4 +138,5 @@ class TextTable:
 
 
 def is_blank(cell: str) -> bool:
+    """Tell whether a cell is empty, or says that its number is missing."""
     return cell.casefold() in _NO_VALUE or bool(ERROR_CELL.fullmatch(cell))

@@ -1,43 +1,100 @@
-"""Reading a table of results: CSV in any regional form, or columns split by white space."""
+"""Reading a table of runs: CSV in any regional form, or columns split by white space."""
 
 import csv
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from prefect_uq.errors import InputError, listing
 from prefect_uq.files.cells import ERROR_CELL, Row, TextTable, is_blank, name_key
 from prefect_uq.files.numbers import is_value
-from prefect_uq.files.text import read_text
+from prefect_uq.files.text import decode, read_bytes, unicode_encoding_of
 from prefect_uq.files.workbooks import is_workbook, read_sheets
 
+# The separators in the order that they are tried. None stands for any run of white space.
 _SEPARATORS = (";", "\t", ",", "|", None)
-# How many lines are searched for the header, and how many of the last ones choose the separator.
-_HEADER_SEARCH, _SEPARATOR_SEARCH = 500, 200
+# The header is looked for in this many lines.
+_HEADER_SEARCH = 500
+# With no header, the separator is chosen from this many of the last lines.
+_SEPARATOR_SEARCH = 200
 # A unit does not start with a digit, except as in 1/s.
 _UNIT = re.compile(r"(?![-+.]?\d).*|1/\D.*")
+# The apostrophe that `write_csv` puts before text that a spreadsheet would take for a formula.
 _FORMULA_GUARD = re.compile(r"^'(?=[=+\-@])")
+# A whole row in one quoted cell, as a spreadsheet saves a CSV file that it opened as one column.
+_WRAPPED_ROW = re.compile(r'"((?:[^"]|"")*+)"[;,\t ]*')
+# A cell of a line that is only drawn across the table, as under a header in Markdown.
+_RULE = re.compile(r"[-=:+_* ]{3,}|")
+_ASSUMED_WESTERN = (
+    "The file is not Unicode, and is read as Western text (Windows-1252). If its names look wrong, "
+    "name its encoding with --encoding."
+)
 
 
-def read_table(path: Path, names: Sequence[str] = ()) -> TextTable:
+class _NoHeader(InputError):
+    """No line of the file names the wanted columns."""
+
+
+def read_table(path: Path, names: Sequence[str] = (), encoding: str | None = None) -> TextTable:
     """Read the table whose header holds `names`, from a text file or from a workbook's sheet."""
-    if not is_workbook(path):
-        return parse_table(path, list(enumerate(read_text(path).split("\n"), start=1)), names)
-    sheets = {k: list(enumerate(v.split("\n"), start=1)) for k, v in read_sheets(path).items()}
+    return read_any_table(path, [names], encoding)
+
+
+def read_any_table(
+    path: Path,
+    headers: Sequence[Sequence[str]],
+    encoding: str | None = None,
+    usual_encoding: str | None = None,
+) -> TextTable:
+    """Read the table whose header holds one of several lists of names, which are tried in turn.
+
+    An `encoding` is used as given, while `usual_encoding` applies only if the file is not Unicode.
+    """
+    notes = []
+    if is_workbook(path):
+        sheets = read_sheets(path)
+        sheet = _sheet_with(path, sheets, headers)
+        text = sheets[sheet]
+        if sum(bool(other.strip()) for other in sheets.values()) > 1:
+            notes.append(f"The sheet {sheet!r} is read. For another, name it: '{path.name}#NAME'.")
+    else:
+        data = read_bytes(path)
+        if encoding is None and unicode_encoding_of(data) is None:
+            encoding = usual_encoding
+            notes += [] if encoding else [_ASSUMED_WESTERN]
+        text = decode(data, path, encoding=encoding)
+    lines, errors = list(enumerate(text.split("\n"), start=1)), []
+    for names in headers:
+        try:
+            table = parse_table(path, lines, names)
+        except InputError as error:
+            errors.append(error)
+        else:
+            return replace(table, notes=notes + table.notes)
+    # A header that was found, with a bad row below it, says more than one that was not found.
+    clearest = next((e for e in errors if not isinstance(e, _NoHeader)), errors[0])
+    raise InputError(" ".join([str(clearest), *notes]))
+
+
+def _sheet_with(path: Path, sheets: dict[str, str], headers: Sequence[Sequence[str]]) -> str:
+    """Return the name of the one sheet that has these columns, or else of the longest."""
     fitting = [
-        name
-        for name, lines in sheets.items()
-        if any(names_columns(text, names) for _, text in lines[:_HEADER_SEARCH])
+        sheet
+        for sheet, text in sheets.items()
+        if any(
+            names_columns(line, names)
+            for line in text.split("\n")[:_HEADER_SEARCH]
+            for names in headers
+        )
     ]
     if len(fitting) > 1:
         raise InputError(
             f"{path}: the sheets {listing(map(repr, fitting))} all have these columns. "
             f"Name one, as in '{path.name}#{fitting[0]}'."
         )
-    return parse_table(
-        path, sheets[fitting[0]] if fitting else max(sheets.values(), key=len), names
-    )
+    return fitting[0] if fitting else max(sheets, key=lambda sheet: sheets[sheet].count("\n"))
 
 
 def names_columns(text: str, names: Sequence[str]) -> bool:
@@ -57,15 +114,21 @@ def parse_table(
     if not names:
         return _numeric_rows(path, lines)
     start, separator, header = _find_header(path, lines, names, lenient)
-    rows = [
-        (line, cells)
-        for line, cells in _split(path, lines[start + 1 :], separator)
-        if any(cells) and cells != header and (cells[0][:1] != "#" or _is_data(cells))
-    ]
+    body = [(line, _unwrapped(text, separator, len(header))) for line, text in lines[start + 1 :]]
+    rows, comments, notes = [], [], []
+    for line, cells in _split(path, body, separator):
+        if cells[0][:1] == "#" and not _is_data(cells, len(header)):
+            comments.append(line)
+        elif cells != header and not all(map(_RULE.fullmatch, cells)):
+            rows.append((line, cells))
+    if comments:
+        notes.append(f"Line {listing(comments)} starts with #, and is passed over as a comment.")
     if lenient:
         rows = _data_rows(rows, len(header))
     elif len(rows) > 1 and _are_units(rows[0][1], rows[1][1]):
-        del rows[0]
+        notes.append(f"Line {rows.pop(0)[0]} has no number, and is passed over as a row of units.")
+    if separator in (None, "\t") and _has_row_names(rows, len(header)):
+        header = ["", *header]
     for line, cells in rows:
         if any(cells[len(header) :]) or (separator is None and len(cells) < len(header)):
             hint = " If its numbers have decimal commas, separate cells by semicolons."
@@ -73,11 +136,31 @@ def parse_table(
                 f"{path}, line {line}: has {len(cells)} cells, but the header has {len(header)}."
                 + hint * (separator == ",")
             )
-    return TextTable(path, header, rows, separator, names)
+    return TextTable(path, header, rows, separator, names, notes)
 
 
-def _is_data(cells: list[str]) -> bool:
-    return _numeric(cells) or bool(ERROR_CELL.fullmatch(cells[0]) and any(map(is_value, cells)))
+def _unwrapped(text: str, separator: str | None, width: int | None = None) -> str:
+    """Remove the quotes around a whole row, if it then has `width` cells, or by default several."""
+    if not (match := _WRAPPED_ROW.fullmatch(text)):
+        return text
+    inner = match[1].replace('""', '"')
+    found = len(next(_split(Path(), [(0, inner)], separator))[1])
+    return inner if found > 1 and width in (None, found) else text
+
+
+def _is_data(cells: list[str], width: int) -> bool:
+    """Tell a row whose first cell starts with #, such as #12 or #DIV/0!, from a comment."""
+    if ERROR_CELL.fullmatch(cells[0]):
+        return any(map(is_value, cells))
+    return len(cells) == width and _numeric(cells)
+
+
+def _has_row_names(rows: list[Row], width: int) -> bool:
+    """Tell whether each row starts with a name or its number that has no heading, as R writes."""
+    if not rows or any(len(cells) != width + 1 or not cells[-1] for _, cells in rows):
+        return False
+    names = [cells[0] for _, cells in rows]
+    return names == [str(k + 1) for k in range(len(rows))] or not any(map(is_value, names))
 
 
 def _are_units(cells: list[str], below: list[str]) -> bool:
@@ -90,7 +173,10 @@ def _are_units(cells: list[str], below: list[str]) -> bool:
 def _find_header(
     path: Path, lines: list[tuple[int, str]], names: Sequence[str], lenient: bool
 ) -> tuple[int, str | None, list[str]]:
-    """Find the last line with all the names before the rows begin: a title may have them too."""
+    """Return the header's position among the lines, its separator and its cells.
+
+    It is the last line with all the names before the rows begin, since a title may have them too.
+    """
     wanted = set(map(name_key, names))
     words = {key.split()[0].split('"')[0] for key in wanted}
     found: tuple[int, str | None, list[str]] | None = None
@@ -117,15 +203,14 @@ def _find_header(
         return found
     missing = [name for name in names if name_key(name) not in map(name_key, nearest)] or names
     hint = f" The nearest line has: {listing(nearest)}." if nearest else ""
-    raise InputError(
-        f"{path}: no header line names the column {listing(map(repr, missing))}.{hint}"
-    )
+    raise _NoHeader(f"{path}: no header line names the column {listing(map(repr, missing))}.{hint}")
 
 
 def _header_cells(text: str, separator: str | None, wanted: set[str]) -> list[str]:
+    """Split a line as a header. A line that is one of the `wanted` names is not split at all."""
     if name_key(text.strip(' "')) in wanted:
         return [text.strip(' "')]
-    cells = next(_split(Path(), [(0, text)], separator))[1]
+    cells = next(_split(Path(), [(0, _unwrapped(text, separator))], separator))[1]
     if name_key(cells[0]) not in wanted:
         # Gnuplot, NumPy and Dakota write the header as a comment.
         cells[0] = cells[0].lstrip("#%! ")
@@ -154,6 +239,7 @@ def _data_rows(rows: list[Row], width: int) -> list[Row]:
 
 
 def _split(path: Path, lines: list[tuple[int, str]], separator: str | None) -> Iterator[Row]:
+    """Split numbered lines into cells. A quoted cell may run over several lines."""
     if separator is None:
         for line, text in lines:
             cells = re.findall(r'"[^"]*"|\S+', text) if '"' in text else text.split()

@@ -10,14 +10,16 @@ from typing import Any
 from prefect_uq import limits
 from prefect_uq.errors import InputError, choices
 
+# The workbooks that can be read.
 _SUFFIXES = (".xlsx", ".xlsm")
+# The workbooks that cannot, and must be saved in another format.
 _UNREADABLE = (".xls", ".xlsb", ".ods", ".numbers")
 # A sheet's XML takes about this many times the bytes of its CSV.
 _XML_PER_TEXT = 4
 
 
 def split_sheet(path: Path) -> tuple[Path, str | None]:
-    """`runs.xlsx#June` names one sheet."""
+    """Split a path such as `runs.xlsx#June` into the workbook and the sheet, if it names one."""
     book, mark, sheet = path.name.partition("#")
     if mark and book.lower().endswith(_SUFFIXES) and not path.exists():
         return path.with_name(book), sheet
@@ -25,6 +27,7 @@ def split_sheet(path: Path) -> tuple[Path, str | None]:
 
 
 def is_workbook(path: Path) -> bool:
+    """Tell an Excel workbook from a text file. Other kinds of workbook raise an InputError."""
     if path.suffix.lower() in _UNREADABLE and path.is_file():
         with path.open("rb") as file:
             # Programs often give a plain table the suffix .xls.
@@ -69,6 +72,7 @@ def read_sheets(path: Path) -> dict[str, str]:
 
 
 def _as_csv(book: Path, values: Any, formulas: Any) -> str:
+    """Write a sheet as CSV. `values` has its computed results, and `formulas` what was typed."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     # Some programs record a wrong size for the sheet.

@@ -21,6 +21,7 @@ def replacing(path: Path) -> Iterator[Path]:
         cause = "is a folder" if path.is_dir() else "its folder does not exist"
         raise InputError(f"{path}: {cause}. Name a file in an existing folder.")
     if path.exists() and not path.is_file():
+        # A pipe or a device, such as /dev/stdout, is written to directly.
         yield path
         return
     path = path.resolve()
@@ -53,6 +54,7 @@ def _write_rows(file: TextIO, columns: Mapping[str, Sequence[Any]]) -> None:
 
 
 def _cell(value: Any) -> Any:
+    """Leave NaN empty, and put an apostrophe before text that would be taken for a formula."""
     if isinstance(value, str):
         is_formula = value.lstrip().startswith(("=", "+", "-", "@")) and not is_number(value)
         return f"'{value}" if is_formula else value

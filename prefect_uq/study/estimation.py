@@ -28,6 +28,10 @@ _GAPS_TO_THE_END = 4
 _ROUND_STEP_PER_SPAN = 5
 # A logarithmic distribution is chosen only if its log-likelihood is higher by this much.
 _COST_OF_A_LOGARITHM = 2.0
+# No common distribution fits a column in which one value, often zero, has this share of the rows.
+_PILE_SHARE = 0.2
+# That value must also be this many times as frequent as any other.
+_PILE_RATIO = 3
 # An empirical distribution has at most this many points.
 _MOST_POINTS = 41
 # It has one point for every so many values of the column.
@@ -49,13 +53,19 @@ def estimate_again(item: Input, x: Floats) -> Input:
         # Half a count is added, since a value that was not drawn must still have a weight.
         return parse_input(item.spec | {"weights": np.add(counts, 0.5).tolist()})
     # Rounded ends would equal the study's own every time, and so hide their uncertainty.
+    if item.spec["distribution"] == "integer":
+        return parse_input(fit_integers(x, round_ends=False)) if np.ptp(x) else item
     return item if item.discrete else parse_input(fit_continuous(x, round_ends=False))
 
 
 def fit_continuous(values: Floats, *, round_ends: bool = True) -> dict[str, Any]:
     """Return the likeliest common distribution that fits, or else an empirical one."""
     # Designs such as Saltelli's use each value several times.
-    distinct = np.unique(values)
+    distinct, counts = np.unique(values, return_counts=True)
+    if counts.max() > max(
+        _PILE_SHARE * len(values), _PILE_RATIO * np.sort(counts)[:-1].max(initial=1)
+    ):
+        return _empirical(values)
     options: list[tuple[float, dict[str, Any]]] = []
     for is_log in (False, True) if distinct[0] > 0 else (False,):
         x = np.log(values) if is_log else values
@@ -73,6 +83,17 @@ def fit_continuous(values: Floats, *, round_ends: bool = True) -> dict[str, Any]
             likelihood = -len(distinct) * math.log(std * math.sqrt(2 * math.pi * math.e))
             options.append((likelihood - cost, spec))
     return max(options, key=lambda option: option[0])[1] if options else _empirical(values)
+
+
+def fit_integers(values: Floats, *, round_ends: bool = True) -> dict[str, Any]:
+    """Return the range of integers over which the values are evenly spread."""
+    low, high = float(values.min()), float(values.max())
+    # The ends lie about one mean gap beyond the values, which matters once that is over one.
+    if high - low > len(values):
+        ends = _range(values.astype(float), len(values), is_log=False, round_ends=round_ends)
+        # A count stays positive if it is so in the table.
+        low, high = min(low, max(ends[0], 1) if low > 0 else ends[0]), max(high, ends[1])
+    return {"distribution": "integer", "low": round(low), "high": round(high)}
 
 
 def _misfit(probabilities: Floats, independent: int) -> float:

@@ -88,8 +88,10 @@ class Input:
         can predict between the levels.
         """
         if numbers := self.listed_numbers:
-            margin = 0.5 / len(numbers)
-            return np.interp(x, [numbers[0], numbers[-1]], [margin, 1 - margin])
+            ends, margin = np.array([numbers[0], numbers[-1]], float), 0.5 / len(numbers)
+            if _is_geometric(numbers):
+                x, ends = np.log(np.clip(x, *ends)), np.log(ends)
+            return np.interp(x, ends, [margin, 1 - margin])
         if self.discrete and (fraction := x % 1).any():
             below, above = self.probability(np.floor(x)), self.probability(np.ceil(x))
             return below + fraction * (above - below)
@@ -117,6 +119,14 @@ class Input:
             as_written = {float(number): number for number in self.listed_numbers}
             return [as_written.get(value, value) for value in x.tolist()]
         return (x.astype(np.int64) if self.discrete else x).tolist()
+
+
+def _is_geometric(levels: list[float]) -> bool:
+    """Tell whether rising numbers are more evenly spaced on a logarithmic scale than on theirs."""
+    if levels[0] <= 0:
+        return False
+    steps, log_steps = np.diff(levels), np.diff(np.log(levels))
+    return bool(log_steps.max() / log_steps.sum() < steps.max() / steps.sum() - 1e-9)
 
 
 def is_finite_number(value: Any) -> bool:

@@ -34,6 +34,11 @@ def read(tmp_path, data):
         "# sample débit\n0 1.5\n1 -2.25D-03\n",
         'note,débit , Sample\n\n"a, b",1.5,0\n,,\n"two\nlines",-0.00225,1.0\n\n',
         '"sample","débit"\n"0","1,5"\n"1","-0,00225"\n',
+        '"sample,""débit"""\n"0,""1.5"""\n"1,""-0.00225"""\n',
+        '"sample;débit",,\n"0;1,5",,\n"1;-0,00225",,\n',
+        'sample,débit,note\n"0,1.5,""a, b"""\n1,-0.00225,c\n',
+        "| sample | débit |\n|---|--:|\n| 0 | 1.5 |\n| 1 | -0.00225 |\n",
+        '"sample" "débit"\n"1" 0 1.5\n"2" 1 -0.00225\n',
     ],
 )
 def test_forms_of_the_same_table(tmp_path, data):
