@@ -178,7 +178,3 @@ def surrogate_indices(
     min_half_width = min(precision / 2, (tolerance or 1) / 4)
     components = np.concatenate([f[0], f[len(terms) + 1]], axis=1)
     return Integration(indices.at_least(min_half_width), found, refits, budget, components)
-
-
-# The former name, kept until the modules that import it have changed.
-Sample = BaseMatrices

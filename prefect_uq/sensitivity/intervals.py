@@ -325,9 +325,3 @@ def noise_share(misfit: Misfit, budget: VarianceBudget, refits: Refits) -> Index
     # The residual is quite often all noise, which puts the true share at the top of its range. On
     # that side the two errors are therefore added directly instead of in quadrature.
     return IndexEstimate.between(share, share - np.hypot(sampling, below), share + sampling + above)
-
-
-# Former names, kept until the modules that import them have changed.
-Z = Z_95
-chance_error = sampling_half_width
-noise_size_error = noise_variance_half_width

@@ -53,11 +53,6 @@ class Misfit:
     # running points again with the term's inputs changed, and is NaN where that was not done.
     involvement: Floats
 
-    @property
-    def wildness(self) -> float:
-        """The former name of `extrapolated_share`, kept until its readers have changed."""
-        return self.extrapolated_share
-
 
 def measure_misfit(
     surrogate: Surrogate,

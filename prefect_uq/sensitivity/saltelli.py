@@ -289,9 +289,3 @@ def jackknife_ratio(parts: Floats, whole: Floats, min_half_width: float) -> Inde
     return IndexEstimate.around(
         value, np.maximum(np.nan_to_num(half_width, nan=1, posinf=1), min_half_width)
     )
-
-
-# Former names, kept until the modules that import them have changed.
-Design = SaltelliOutputs
-Estimate = IndexEstimate
-estimate = sobol_indices

@@ -286,8 +286,3 @@ def _refit_variation(
     return RefitVariation(
         jackknife_error(_as_shares(refits))[..., None], index_of_changes[..., None]
     )
-
-
-# Former names, kept until the modules that import them have changed.
-each_input = shapley_indices
-rough_shares = approximate_shapley_indices
