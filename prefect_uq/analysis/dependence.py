@@ -25,6 +25,12 @@ _MOST_BINS = 8
 _ROWS_PER_CELL = 10
 # A column with at most this many values holds levels, which independent rows repeat too.
 _FEW_VALUES = 32
+# With at most this many, they are levels even if they look like random numbers.
+_FEW_LEVELS = 12
+# A round number has at most this many significant digits.
+_ROUND_DIGITS = 4
+# So many empty cells, all around the edge of a contingency table, show a constraint on a grid.
+_CONSTRAINED_CELLS = 6
 # Combinations that never occur matter if independence would give them this share of the rows.
 _LEAST_MISSING_SHARE = 0.1
 # The permutation test draws its random tables in batches of this size, and at most so many in all.
@@ -53,10 +59,28 @@ def groups_of(pairs: list[tuple[int, int]], columns: int) -> list[list[int]]:
     return [group for group in groups if len(group) > 1]
 
 
+def looks_sampled(column: Floats) -> bool:
+    """Tell whether a column's values were drawn from a range, however often each is repeated.
+
+    The levels of a sweep are few, or evenly spaced, or round numbers.
+    """
+    values = np.unique(column)
+    if len(values) <= _FEW_LEVELS:
+        return False
+    scales = [values, np.log(values)] if values[0] > 0 else [values]
+    is_even = any(np.diff(scale).max() < 1.1 * np.diff(scale).min() for scale in scales)
+    some = values[:: -(-len(values) // _FEW_VALUES)]
+    is_round = np.isclose([float(f"{v:.{_ROUND_DIGITS}g}") for v in some], some, 1e-7, 0)
+    return not is_even and bool(is_round.mean() < 0.5)
+
+
+def _has_levels(column: Floats) -> bool:
+    return len(np.unique(column)) <= _FEW_VALUES and not looks_sampled(column)
+
+
 def _independent_rows(x: Floats) -> Floats:
     """Return how many independent values each column has. Saltelli's design repeats each one."""
-    counts = np.array([len(np.unique(column)) for column in x.T], float)
-    return np.where(counts > _FEW_VALUES, counts, len(x))
+    return np.array([len(x) if _has_levels(c) else len(np.unique(c)) for c in x.T], float)
 
 
 def correlated_pairs(x: Floats, false_alarms: float = _FALSE_ALARMS) -> list[tuple[int, int]]:
@@ -108,8 +132,8 @@ def pairs_with_gaps(
     """
     x = typical_rows(np.unique(x, axis=0))
     if pairs is None:
-        most = min(_FEW_VALUES, len(x) / 2)
-        with_levels = [k for k, column in enumerate(x.T) if len(np.unique(column)) <= most]
+        repeating = [k for k, column in enumerate(x.T) if 2 * len(np.unique(column)) <= len(x)]
+        with_levels = [k for k in repeating if _has_levels(x[:, k])]
         pairs = list(combinations(with_levels, 2))
     level = level or _FALSE_ALARMS / max(len(pairs), 1)
     tables = (stats.contingency.crosstab(x[:, i], x[:, j]).count for i, j in pairs)
@@ -121,6 +145,10 @@ def _has_gaps(table: Ints, level: float) -> bool:
     rows, columns, empty = table.sum(axis=1), table.sum(axis=0), (table == 0).sum()
     if np.outer(rows, columns)[table == 0].sum() < _LEAST_MISSING_SHARE * table.sum() ** 2:
         return False
+    # A grid with a constraint such as width <= length has one unbroken stretch in each direction.
+    starts = [(np.diff(1 * (side > 0), prepend=0) == 1).sum(axis=1) for side in (table, table.T)]
+    if empty >= _CONSTRAINED_CELLS and np.ptp(table[table > 0]) == 0 and max(map(max, starts)) == 1:
+        return True
     random_tables = stats.random_table(rows, columns, seed=0)
     draws, as_empty = min(4 / level, _MOST_TABLES), 0
     for _ in range(math.ceil(draws / _TABLES_PER_BATCH)):

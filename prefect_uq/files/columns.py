@@ -139,21 +139,29 @@ def _holds_categories(filled: Counter[str]) -> bool:
     numbers = [cell for cell in filled if isinstance(cell, NumberCell)]
     words = [filled[cell] for cell in filled if not isinstance(cell, NumberCell)]
     is_repetitive = 2 * len(filled) <= filled.total()
-    if 2 * sum(words) > filled.total() or not numbers:
+    units = {cell.unit for cell in numbers}
+    odd_endings = [unit for unit in units if unit and not is_known(unit)]
+    if 2 * sum(words) > filled.total() or not numbers or len(odd_endings) > _MAX_UNITS:
         return True
     if words:
         # A setting such as 1, 2 or "auto" repeats its word, which a typing error does not.
-        return is_repetitive and min(words) > 1
+        # A column of run numbers may name a run instead, such as "base".
+        is_numbering = units == {""} and max(filled.values()) == 1 and _are_consecutive(numbers)
+        return is_numbering or (is_repetitive and min(words) > 1)
     unit = _commonest_unit(filled)
     if all(_factor(cell, unit) for cell in numbers):
         return False
     # The endings of names such as 316L, 2nd or 4b look like units that cannot be converted.
-    units = {cell.unit for cell in numbers}
     if all(map(is_known, units)):
         return False
     are_codes = all(cell.isalnum() and len(cell.unit) <= 2 for cell in numbers)
-    has_odd_ending = any(unit and not is_known(unit) for unit in units)
-    return is_repetitive or (has_odd_ending and (are_codes or len(units) > _MAX_UNITS))
+    return is_repetitive or (bool(odd_endings) and are_codes)
+
+
+def _are_consecutive(numbers: list[NumberCell]) -> bool:
+    """Tell whether the cells count up from 0, 1 or 2 without a gap."""
+    values = np.sort([cell.value for cell in numbers])
+    return values[0] in (0, 1, 2) and bool((np.diff(values) == 1).all())
 
 
 def _commonest_unit(filled: Counter[str]) -> str:

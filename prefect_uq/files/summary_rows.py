@@ -20,7 +20,7 @@ import pandas as pd
 
 from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.errors import InputError, listing
-from prefect_uq.files.cells import name_key
+from prefect_uq.files.cells import is_blank, name_key
 from prefect_uq.files.columns import NumberCell
 
 # Labels that hardly ever name a run.
@@ -35,7 +35,9 @@ _STATISTIC_WORD = re.compile(
     r"|durchschnitt|moyenne|m[eé]dia|promedio|gemiddelde|średnia|medel|среднее|平均值?|평균)\b"
 )
 # In any smooth sweep, some run lies at each of these statistics.
-_QUARTILES = ("median", "lower quartile", "upper quartile")
+_QUARTILES = {"lower quartile": 0.25, "median": 0.5, "upper quartile": 0.75}
+# These are tried only for rows with an unusual label.
+_PERCENTILES = {f"{level:.0%} point": level for level in (0.01, 0.05, 0.1, 0.9, 0.95, 0.99)}
 # At most this many rows are set aside at once.
 _MAX_SUSPECTS = 16
 # An unlabelled block of statistics in the middle of a table is looked for up to this many rows.
@@ -86,7 +88,7 @@ def find_runs(
     if dropped:
         rows = sorted(dropped)
         notes.append(
-            "Statistics of the other rows are no runs, and are left out: "
+            "Statistics and remarks are no runs, and are left out: "
             f"row {listing((f'{cells.index[row]} ({dropped[row]})' for row in rows), 20)}. "
             f"If they are runs, use {option} {' '.join(str(cells.index[row]) for row in rows)}."
         )
@@ -120,7 +122,8 @@ class _Statistics:
         x = self.runs
         n, mean = np.isfinite(x).sum(axis=0), np.nanmean(x, axis=0)
         self.std, narrow = np.nanstd(x, axis=0, ddof=1), np.nanstd(x, axis=0)
-        self.low, *quartiles, self.high = np.nanquantile(x, [0, 0.25, 0.5, 0.75, 1], axis=0)
+        levels = _QUARTILES | _PERCENTILES
+        self.low, *quantiles, self.high = np.nanquantile(x, [0, *levels.values(), 1], axis=0)
         # The table may have been rounded after its statistics were computed.
         of_mean = 2 * self.rounding / np.sqrt(n)
         statistics = [
@@ -135,9 +138,7 @@ class _Statistics:
             ("minimum", self.low, self.rounding),
             ("maximum", self.high, self.rounding),
             ("range", self.high - self.low, 2 * self.rounding),
-            ("lower quartile", quartiles[0], self.rounding),
-            ("median", quartiles[1], self.rounding),
-            ("upper quartile", quartiles[2], self.rounding),
+            *((name, value, self.rounding) for name, value in zip(levels, quantiles, strict=True)),
         ]
         self.names = [name for name, _, _ in statistics]
         self.values = np.array([values for _, values, _ in statistics])
@@ -206,6 +207,8 @@ class _Search:
             counts_rows = name not in outputs and _counts_rows(numbers)
             if column.dtype.kind == "O" or counts_rows:
                 self._read_labels(column)
+            if name in inputs and column.dtype.kind == "O" and not counts_rows:
+                self._read_words_among_numbers(column, numbers)
             if (name in inputs or name in outputs) and not counts_rows:
                 columns.append(numbers)
                 is_output.append(name in outputs)
@@ -222,6 +225,8 @@ class _Search:
         if self.x.size:
             found = max(self._attempts(), key=len, default={})
             found = self._labelled(found) | found
+            for row in np.flatnonzero(self.unusual & np.isnan(self.x).all(axis=1)).tolist():
+                found[row] = "a remark with no numbers"
         repeats = Counter(self.named.values())
         for row, label in self.named.items():
             if _TOTAL_LABEL.fullmatch(name_key(label)) and repeats[label] == 1:
@@ -250,6 +255,14 @@ class _Search:
         if sum(repeats[text] for text in named) <= len(texts) / 2:
             self.named |= {row: str(text) for row, text in enumerate(texts) if text in named}
             self.unusual[list(self.named)] = True
+
+    def _read_words_among_numbers(self, column: pd.Series, numbers: Floats) -> None:
+        """Take a word in place of an input's number for a statistic's name, in any language."""
+        if 2 * np.isfinite(numbers).sum() > len(numbers):
+            repeats = Counter(cell for cell in column if type(cell) is str)
+            for row, cell in enumerate(column):
+                if type(cell) is str and repeats[cell] == 1 and cell[0].isalpha():
+                    self.named |= {} if is_blank(cell) else {row: cell}
 
     def _of_rest(self, suspects: Collection[int]) -> _Statistics:
         return _Statistics(np.delete(self.x, list(suspects), axis=0), self.rounding)
@@ -286,7 +299,7 @@ class _Search:
     def _nearest_rows(self, far: set[int]) -> set[int]:
         """Return the row nearest to each statistic, if it is within a standard deviation of it."""
         statistics, nearest = self._of_rest(far), set()
-        for values in statistics.values:
+        for values in statistics.values[: -len(_PERCENTILES)]:
             gaps = np.nan_to_num(np.abs(self.x - values) / statistics.std, posinf=0).max(axis=1)
             gaps[np.isfinite(self.x).sum(axis=1) < 2] = np.inf
             if gaps.min() < 1:
@@ -305,11 +318,15 @@ class _Search:
             if matches.shape[1] < 2:
                 continue
             for statistic in np.flatnonzero(matches.all(axis=1)).tolist():
-                if (name := rest.names[statistic]) in found.values():
+                name = rest.names[statistic]
+                if name in found.values() or (name in _PERCENTILES and not self.unusual[row]):
                     continue
                 found[row] = name
                 is_picked = not (at_edge or self.unusual[row])
-                if not (is_picked and name in _QUARTILES):
+                if self.unusual[row] and name == "mean":
+                    # Even the centre of a symmetric design is a mean if its label stands out.
+                    chance = 0
+                elif not (is_picked and name in _QUARTILES):
                     own = rest.chance(self.x[row], statistic, self.is_output)
                     chance *= min(1, own * (len(self.x) if is_picked else len(rows)))
                 break

@@ -27,6 +27,9 @@ _FORMULA_GUARD = re.compile(r"^'(?=[=+\-@])")
 _WRAPPED_ROW = re.compile(r'"((?:[^"]|"")*+)"[;,\t ]*')
 # A cell of a line that is only drawn across the table, as under a header in Markdown.
 _RULE = re.compile(r"[-=:+_* ]{3,}|")
+# What colours a text in a terminal, and stays in it when it is copied or piped to a file.
+_COLOUR_CODE = re.compile(r"\x1b\[[\d;]*m")
+# The note for a file whose encoding was neither named nor recognised.
 _ASSUMED_WESTERN = (
     "The file is not Unicode, and is read as Western text (Windows-1252). If its names look wrong, "
     "name its encoding with --encoding."
@@ -64,7 +67,7 @@ def read_any_table(
         if encoding is None and unicode_encoding_of(data) is None:
             encoding = usual_encoding
             notes += [] if encoding else [_ASSUMED_WESTERN]
-        text = decode(data, path, encoding=encoding)
+        text = _COLOUR_CODE.sub("", decode(data, path, encoding=encoding))
     lines, errors = list(enumerate(text.split("\n"), start=1)), []
     for names in headers:
         try:

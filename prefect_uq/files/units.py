@@ -6,11 +6,13 @@ import unicodedata
 
 # Signs that may stand before a number. Any other unit follows it.
 _CURRENCY = r"(?:US|[ACRS])?\$|[€£¥₹₽₩₺₪]|(?:USD|EUR|GBP|JPY|CHF|CNY|INR)\s"
+# A number in any regional form, with a currency before it or a unit after it.
 _QUANTITY = re.compile(
     rf"""
     (?P<sign>[-+−]?) (?P<before>{_CURRENCY})? \s*
     (?P<number> [-+−]? (?:\d[\d.,'\u2019\s]*|[.,])? \d (?:[eE][-+]?\d+)? ) \s*
-    (?P<after> (?:[^\W\d_]|[°℃℉%‰"'/]|{_CURRENCY}) [^,;:=<>±]{{0,19}} )?
+    (?!.*\d\d)    # a unit has no two digits in a row, as the rest of a date does
+    (?P<after> (?:/?[^\W\d_]|[°℃℉%‰"']|{_CURRENCY}) [^,;:=<>±]{{0,19}} )?
     """,
     re.VERBOSE,
 )

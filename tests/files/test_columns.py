@@ -58,3 +58,9 @@ def test_a_cell_that_cannot_be_converted_is_refused_by_row(texts):
 )
 def test_names_that_start_with_digits_stay_as_written(texts):
     assert read(*texts).values.tolist() == texts
+
+
+@pytest.mark.parametrize("form", ["{}/1/2024", "{} Jan 2024", "{}.01.2024", "12:0{}", "{}Jan24"])
+def test_dates_and_times_are_no_numbers_with_a_unit(form):
+    texts = [form.format(day) for day in range(1, 6)]
+    assert read(*texts).values.tolist() == texts

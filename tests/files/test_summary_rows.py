@@ -81,3 +81,10 @@ def test_a_run_that_is_only_named_like_a_statistic_stays_with_a_note():
 
 def test_a_row_can_be_kept():
     assert all(is_run(pd.concat([SCATTERED, SCATTERED.agg(["mean"])]), keep=["mean"]))
+
+
+def test_a_label_in_an_inputs_cell_percentiles_and_a_remark_are_found():
+    extra = [SCATTERED.agg(["std"]), SCATTERED.quantile([0.95]), pd.DataFrame({"a": ["by Ann"]})]
+    table = pd.concat([SCATTERED, *extra], ignore_index=True).astype({"a": object})
+    table.loc[40:41, "a"] = ["Hajonta", "P95"]
+    assert is_run(table) == [True] * 40 + [False] * 3

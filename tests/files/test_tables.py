@@ -27,6 +27,7 @@ def read(tmp_path, data):
         PLAIN.replace(",", "\t").replace(".", ","),
         PLAIN.replace(",", "   "),
         PLAIN.upper(),
+        PLAIN.replace("1.5", "\x1b[31m1.5\x1b[0m"),
         "sep=;\n" + PLAIN.replace(",", ";"),
         "Results for each sample, May\n\n" + PLAIN,
         "sample results\n" + PLAIN,

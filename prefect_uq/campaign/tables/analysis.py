@@ -25,6 +25,7 @@ from prefect_uq.result import Result
 from prefect_uq.study.model import Study
 from prefect_uq.study.writing import table_lines
 
+# The text of the study file that is written beside the table.
 _STUDY = """\
 # Written from a table with {runs:,} finished runs ({digest}). It assumes:
 {notes}
@@ -41,6 +42,8 @@ max_runs = 0  # raise this to allow new runs
 
 @dataclass(frozen=True)
 class Analysis:
+    """The results, the study file that was written, and a sentence on each assumption."""
+
     answers: Answers
     study_file: Path
     assumptions: list[str]

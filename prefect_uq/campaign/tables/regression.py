@@ -81,6 +81,8 @@ def follows_formula(column: Floats, others: Floats) -> bool:
 
 def has_same_ranks(column: Floats, other: Floats) -> bool:
     """Tell whether two columns put the rows in exactly the same order, or in the opposite one."""
+    if other[column.argmin()] not in (other.min(), other.max()):
+        return False
     ranks, other_ranks = stats.rankdata(column), stats.rankdata(other)
     return bool((ranks == other_ranks).all() or (ranks + other_ranks == len(ranks) + 1).all())
 

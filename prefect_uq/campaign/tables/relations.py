@@ -13,7 +13,7 @@ import numpy as np
 from scipy import stats
 
 from prefect_uq import limits
-from prefect_uq.analysis.dependence import groups_of, pairs_with_gaps
+from prefect_uq.analysis.dependence import groups_of, looks_sampled, pairs_with_gaps
 from prefect_uq.arrays import Floats
 from prefect_uq.campaign.tables import regression
 from prefect_uq.campaign.tables.candidates import MAX_LEVELS, Candidates
@@ -36,6 +36,8 @@ _STAND_IN_CORRELATION = 0.95
 _LEFT_IF_EXPLAINED = 0.2
 # The share of tables with independent columns in which one may seem to determine another.
 _FALSE_ALARMS = 0.05
+# The share of such tables in which two columns may be joined into one input.
+_FALSE_JOINS = 0.01
 
 
 def varies_one_at_a_time(found: Candidates) -> bool:
@@ -51,7 +53,11 @@ def resolve_relations(found: Candidates) -> None:
     if len(found.encoded()) < 3:
         return
     _resolve_keys(found)
+    for name in set(filter(found.is_numeric, found.names)) - found.identifiers:
+        if looks_sampled(found.columns[name].dropna().to_numpy()):
+            found.sampled.add(name)
     if not found.are_named:
+        _join_indicators(found)
         _leave_out_results(found)
         _leave_out_derived(found)
     _join_items(found)
@@ -84,6 +90,10 @@ def _resolve_keys(found: Candidates) -> None:
         followers, key_values = [names[k] for k in places], x[:, names.index(key)]
         if sample := _sampled_columns(found, [key, *followers]):
             found.sampled.update(sample)
+            found.notes.append(
+                f"{listing(sample)} repeat together, and are taken as points drawn from continuous "
+                "ranges. If they describe items of a catalogue, --ignore all of them but one."
+            )
             for label in [] if found.are_named else sorted({key, *followers} - set(sample)):
                 if _count(x[:, names.index(label)]) == _count(key_values):
                     found.leave_out(label, f"it labels the combinations of {listing(sample)}")
@@ -113,7 +123,8 @@ def _sampled_columns(found: Candidates, names: list[str]) -> list[str]:
     """Return those of some tied columns that are a sample, each point of which was run repeatedly.
 
     A sample's columns have nearly a value for each point, and unlike the sizes in a catalogue they
-    do not rise together. A column of consecutive integers only numbers the points.
+    do not rise together. A short one must also have numbers that are not round, unless the user has
+    named the inputs. A column of consecutive integers only numbers the points.
     """
     points = found.columns[names].dropna().drop_duplicates()
     sample = [
@@ -124,6 +135,9 @@ def _sampled_columns(found: Candidates, names: list[str]) -> list[str]:
         and not (found.is_whole(name) and np.ptp(points[name]) == len(points) - 1)
     ]
     if len(points) <= _SMALL_CATALOGUE or len(sample) < 2:
+        return []
+    is_round = not all(looks_sampled(points[name].to_numpy()) for name in sample)
+    if is_round and len(points) <= MAX_LEVELS and not found.are_named:
         return []
     correlations = np.abs(_rank_correlations(points[sample].to_numpy()))
     return sample if np.median(correlations.max(axis=0)) < _STRONG_CORRELATION else []
@@ -251,20 +265,42 @@ def _join_items(found: Candidates) -> None:
     """Make one input of each group of columns that occur in only some of their combinations."""
     names, x = found.names, found.encoded()
     repeated = [k for k in _repeated(x) if names[k] not in found.sampled]
-    for group in groups_of(pairs_with_gaps(x, list(combinations(repeated, 2))), len(names)):
+    pairs = list(combinations(repeated, 2))
+    pairs = pairs_with_gaps(x, pairs, _FALSE_JOINS / max(len(pairs), 1))
+    for group in groups_of(pairs, len(names)):
         members, items = [names[k] for k in group], _count(x[:, group])
         extra = [k for k in group if _crossed(x, [other for other in group if other != k], items)]
         if extra and not found.are_named:
             factors = listing(name for name in members if name != names[extra[-1]])
             found.leave_out(names[extra[-1]], f"it follows from {factors}")
         elif not extra and _is_catalogue(x[:, group]):
-            name = JOINED_NAMES.join(members)[: limits.NAME_LENGTH].strip()
-            place, values = found.names.index(members[0]), joined(found.columns[members])
-            found.columns = found.columns.drop(columns=members)
-            found.columns.insert(place, name, values)
-            found.identifiers.add(name)
-            found.sources[name] = members
-            found.notes.append(
-                f"{listing(members)} occur in only {items} combinations, so they are taken as one "
-                f"input, {name}. If one of them is no input, use --ignore."
-            )
+            _join(found, members)
+
+
+def _join_indicators(found: Candidates) -> None:
+    """Make one input of neighbouring 0/1 columns of which exactly one is set in each row."""
+    names, x, start = found.names, found.encoded(), 0
+    is_binary = np.isin(x, (0, 1)).all(axis=0)
+    while start < len(names):
+        sums = np.cumsum(x[:, start:], axis=1)
+        sizes = np.flatnonzero((sums == 1).all(axis=0) & np.cumprod(is_binary[start:]).astype(bool))
+        size = int(sizes[0]) + 1 if len(sizes) else 1
+        if size > 2:
+            _join(found, names[start : start + size])
+        start += size
+
+
+def _join(found: Candidates, members: list[str]) -> None:
+    """Replace some columns by one of categories, which has each of their combinations."""
+    name = JOINED_NAMES.join(members)[: limits.NAME_LENGTH].strip()
+    place, values = found.names.index(members[0]), joined(found.columns[members])
+    found.columns = found.columns.drop(columns=members)
+    found.columns.insert(place, name, values)
+    found.identifiers.add(name)
+    found.sources[name] = [
+        part for member in members for part in found.sources.get(member, [member])
+    ]
+    found.notes.append(
+        f"{listing(members)} occur in only {values.nunique()} combinations, so they are taken as "
+        f"one input, {name}. If one of them is no input, use --ignore."
+    )

@@ -24,11 +24,15 @@ _BOOKKEEPING = {
     "eval_id": {"eval_id", "interface"},
     "%eval_id": {"%eval_id", "interface"},
 }
+# The names that suggest a counter. A spreadsheet may save a date as the number of its day.
 _COUNTER_NAME = re.compile(
     r"((run|row|case|trial|sample|test|sim|simulation|job|design|experiment|eval|obs|record)"
-    r"[ _.]?)?(id|no\.?|nr\.?|number|index|names|#)?|.*[ _.]id|unnamed.*|column \d+"
+    r"[ _.]?)?(id|no\.?|nr\.?|number|index|names|#)?|.*[ _.]id|date|unnamed.*|column \d+"
 )
+# The names that suggest a random seed.
 _SEED_NAME = re.compile(r"(.*[ _.])?(seed|rng)")
+# The start of a text such as "0.52 ± 0.1" or "~1.5", which is a measurement and no label.
+_DECORATED_NUMBER = re.compile(r"[<>~≈≤≥(\[]?\s*[-+]?\d*[.,]\d+(?:$|[\s±()\]*+])")
 # A counter may skip numbers, as when failed runs were deleted, up to this share of its range.
 _MAX_SKIPPED = 0.25
 # One that is also named like a counter may skip this share.
@@ -57,6 +61,11 @@ def leave_out_unusable(found: Candidates) -> None:
         values = found.columns[name]
         if not (reason := _why_unusable(values, found)):
             continue
+        if example := _unreadable_number(values):
+            raise InputError(
+                f"{name} has texts such as {example[:30]!r}, which are no plain numbers with a "
+                f"unit. Keep only the numbers, or use --ignore {shlex.quote(name)}."
+            )
         if not found.are_named:
             found.leave_out(name, reason)
         elif values.nunique() == 1 and values.dtype.kind not in "Mm":
@@ -87,6 +96,12 @@ def _why_unusable(values: pd.Series, found: Candidates) -> str:
         example = min(values.dropna().map(str))
         return f"its {distinct:,} different texts, such as {example[:30]!r}, label the runs"
     return ""
+
+
+def _unreadable_number(values: pd.Series) -> str:
+    """Return an example if most of a column's texts are decorated numbers, and else ""."""
+    texts = {cell for cell in values if isinstance(cell, str) and _DECORATED_NUMBER.match(cell)}
+    return min(texts) if 2 * len(texts) > max(len(values) / 2, values.nunique()) else ""
 
 
 def _cannot_be_sampled(values: pd.Series) -> bool:

@@ -88,7 +88,7 @@ def _distribution(found: Candidates, name: str, has_levels: bool) -> dict[str, A
     estimated = {"estimated_from": len(column)}
     is_identifier = name in found.identifiers or (has_levels and is_seed_name(name))
     is_ordered = found.is_numeric(name) and not is_identifier
-    if found.is_whole(name) and column.abs().max() < _MAX_INTEGER and name not in found.sampled:
+    if found.is_whole(name) and column.abs().max() < _MAX_INTEGER:
         column = column.astype(np.int64)
         is_gapless = column.nunique() == np.ptp(column) + 1
         if is_ordered and (is_gapless or not has_levels) and _is_even(column):

@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
+from SALib.sample import sobol
 
 from prefect_uq import InputError
 from prefect_uq.campaign.tables.interpretation import Instructions, interpret
@@ -162,6 +163,33 @@ def test_a_sample_that_is_run_repeatedly_is_no_catalogue(repeats):
     inputs = read(runs.drop(columns="load") if repeats == "seeds" else runs)[0]
     assert list(inputs) == ["a", "b", "seed" if repeats == "seeds" else "load"]
     assert inputs["a"]["distribution"] == "uniform"
+
+
+def test_the_repeated_values_of_a_small_saltelli_design_are_no_levels():
+    x = sobol.sample({"num_vars": 3, "names": list("abc"), "bounds": [[0, 1]] * 3}, 8, seed=1)
+    inputs, notes = read(pd.DataFrame(x, columns=list("abc")).assign(y=x.sum(axis=1)))
+    assert {spec["distribution"] for spec in inputs.values()} == {"uniform"}
+    assert "no dependence" in notes
+
+
+def test_indicator_columns_become_one_input():
+    dummies = pd.get_dummies(np.random.default_rng(0).choice(list("uvw"), 20)).astype(int)
+    assert list(read(scattered(20).join(dummies))[0]) == ["a", "b", "u+v+w"]
+
+
+def test_a_grid_with_a_constraint_is_not_taken_as_independent():
+    assert "w, l depend" in read(grid(w=range(1, 7), l=range(1, 7)).query("w <= l"))[1]
+
+
+def test_a_strong_correlation_is_found_in_few_rows():
+    runs = scattered(12)
+    assert "a, b depend" in read(runs.assign(b=runs.a + runs.b / 4))[1]
+
+
+def test_measurements_that_cannot_be_read_are_not_taken_for_labels():
+    runs = scattered()
+    with pytest.raises(InputError, match=r"b has texts such as .* no plain numbers"):
+        read(runs.assign(b=[f"{b:.3f} ± 0.1" for b in runs.b]))
 
 
 def test_categories_that_differ_in_case_spacing_or_unicode_form_are_merged():
