@@ -10,10 +10,12 @@ import pandas as pd
 import xarray as xr
 from pydantic import ValidationError
 
-from prefect_uq.analysis.snapshot import Snapshot
-from prefect_uq.analysis.summary import as_interval
+from prefect_uq.display.numbers import as_interval
 from prefect_uq.errors import CampaignError, InputError, count, listing
-from prefect_uq.study.frames import input_values
+from prefect_uq.questions.answers import Answers
+from prefect_uq.questions.indices.answer import IndicesAnswer
+from prefect_uq.questions.probabilities.answer import ProbabilitiesAnswer
+from prefect_uq.study.frames import between_levels_warning, input_values
 from prefect_uq.study.section import complaints, plain
 from prefect_uq.study.settings import Limit
 
@@ -24,12 +26,13 @@ if TYPE_CHECKING:
 class Result:
     """What `run_campaign` and `Campaign.result` return. It is not made by hand."""
 
-    def __init__(self, snapshot: Snapshot) -> None:
-        self._snapshot = snapshot
+    def __init__(self, answers: Answers) -> None:
+        self._answers = answers
+        self._snapshot = answers.snapshot
 
     def summary(self) -> dict[str, Any]:
         """Return the state, run counts, indices and warnings as plain data."""
-        return deepcopy(self._snapshot.summary)
+        return deepcopy(self._answers.summary)
 
     def predict(self, points: Any, *, intervals: bool = False) -> pd.DataFrame:
         """Evaluate the surrogates, giving a column for each output, as `Campaign.tell` takes.
@@ -55,7 +58,7 @@ class Result:
             points = pd.DataFrame(array, columns=names)
         x, columns = input_values(points, snapshot.inputs), {}
         for name, layout in snapshot.outputs.items():
-            parts = snapshot.predict(name, x, intervals)
+            parts = snapshot.predictor.predict(name, x, intervals)
             for suffix, values in zip(("", "_low", "_high"), parts, strict=False):
                 if suffix and name + suffix in snapshot.outputs:
                     raise InputError(
@@ -63,45 +66,41 @@ class Result:
                     )
                 values = values.reshape(len(x), *layout.shape)
                 columns[name + suffix] = list(values) if layout.shape else values
-        if len(outside := points.index[snapshot.uncovered(x)]):
+        if len(outside := points.index[snapshot.predictor.uncovered(x)]):
             warnings.warn(
                 f"{len(outside):,} of {count(len(x), 'point')} lie outside what the runs cover, "
                 f"where a prediction may be far off: row {listing(outside)}.",
                 stacklevel=2,
             )
+        if text := between_levels_warning(points.index, x, snapshot.inputs):
+            warnings.warn(text, stacklevel=2)
         return pd.DataFrame(columns, index=points.index)
 
     def probability(
         self, output: str | None = None, *, above: float | None = None, below: float | None = None
     ) -> dict[str, float | None]:
-        """Return the chance that an output passes a limit: `value`, and its 95% `low` and `high`.
+        """Return the probability of violating a limit: `value`, and its 95% `low` and `high`.
 
-        Give `above` or `below`. For an array, any element past the limit counts. This makes no
-        runs; to narrow the interval, name the limit in the study and set stop.probability_error.
+        Give `above` or `below`. For an array, any element beyond the limit counts. This makes
+        no runs; to narrow the interval, add the limit to the study with stop.probability_error.
         """
         given = plain({"output": self._snapshot.output(output), "above": above, "below": below})
         try:
             limit = Limit(**given)
         except ValidationError as error:
             raise InputError(f"probability: {complaints(error)[0]}") from None
-        if not self._snapshot.summary["runs"]["done"]:
+        if not self._snapshot.counts["done"]:
             raise CampaignError("There is no probability yet, since no run has finished.")
-        return as_interval(self._snapshot.chance(limit))
+        return as_interval(self._answers.of(ProbabilitiesAnswer).results.estimate(limit))
 
     def to_pandas(self) -> pd.DataFrame:
         """Return the indices and their intervals, with a row for each (output, input)."""
-        return self._snapshot.indices()
+        return self._answers.of(IndicesAnswer).results.table()
 
     def to_xarray(self) -> xr.DataTree:
         """Return the convergence history, the sensitivity and any probabilities, as stored."""
-        snapshot = self._snapshot
-        groups = {
-            f"sensitivity/{name}": xr.decode_cf(found, decode_timedelta=False)
-            for name, found in snapshot.sensitivity.items()
-        }
-        if snapshot.checked_limits is not None:
-            groups["probabilities"] = snapshot.checked_limits
-        return xr.DataTree.from_dict(groups | {"convergence": snapshot.history}).copy(deep=True)
+        groups = {"convergence": xr.Dataset()} | self._answers.datasets
+        return xr.DataTree.from_dict(groups).copy(deep=True)
 
     def plot(self, kind: str = "indices", output: str | None = None) -> "Figure":
         """Return one of the report's figures, by default for the first output.
@@ -112,18 +111,18 @@ class Result:
         """
         from prefect_uq.report.figures import draw
 
-        return draw(self._snapshot, kind, output)
+        return draw(self._answers, kind, output)
 
     def suggest_subspaces(self, output: str | None = None) -> list[list[str]]:
         """Return which inputs to stratify together, as `design.subspaces` takes them."""
-        return self._snapshot.subspaces(output)
+        return self._answers.of(IndicesAnswer).results.subspaces(output)
 
     def __repr__(self) -> str:
         from prefect_uq.report.terminal import plain_text
 
-        return plain_text(self._snapshot)
+        return plain_text(self._answers)
 
     def _repr_html_(self) -> str:
         from prefect_uq.report.page import notebook_view
 
-        return notebook_view(self._snapshot)
+        return notebook_view(self._answers)

@@ -1,1 +1,1 @@
-"""From stored runs to indices, and from indices to the decision to stop."""
+"""What every question shares: the training runs, the fitted surrogates and the snapshot."""

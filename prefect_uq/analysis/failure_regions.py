@@ -1,4 +1,4 @@
-"""Boxes of the inputs in which runs fail more often than chance allows."""
+"""Boxes of the inputs in which runs fail more often than random failures would explain."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,11 +15,16 @@ from prefect_uq.study.inputs import Inputs
 
 # The share of campaigns whose scattered failures are taken for a region.
 _FALSE_ALARMS = 0.02
-_MOST_REGIONS, _MOST_CONDITIONS, _MOST_RUNS = 3, 4, 4096
+# The search finds at most this many boxes...
+_MAX_REGIONS = 3
+# ...each bounded by at most this many conditions...
+_MAX_CONDITIONS = 4
+# ...among at most this many of the first runs.
+_MAX_RUNS = 4096
 
 
 @dataclass(frozen=True)
-class Region:
+class FailureRegion:
     """`columns` are the inputs that bound it, and `failures` the failed runs' input values."""
 
     columns: list[int]
@@ -34,19 +39,21 @@ class _Condition:
     holds: Bools
 
 
-def failure_regions(store: Store, inputs: Inputs) -> list[Region]:
-    """Look among the design's runs alone, since only they follow the inputs' distribution."""
-    rows = np.flatnonzero(store.latin.status >= DONE)[:_MOST_RUNS]
+def failure_regions(store: Store, inputs: Inputs) -> list[FailureRegion]:
+    """Find the boxes among the design's runs, which alone follow the inputs' distribution."""
+    rows = np.flatnonzero(store.latin.status >= DONE)[:_MAX_RUNS]
     x, failed = store.latin.x[rows], store.latin.status[rows] == FAILED
     is_category = [bool(item.categories) for item in inputs.sampled.values()]
-    regions: list[Region] = []
-    while len(regions) < _MOST_REGIONS and 0 < failed.sum() < len(failed):
+    regions: list[FailureRegion] = []
+    while len(regions) < _MAX_REGIONS and 0 < failed.sum() < len(failed):
         if not (box := _likeliest_box(x, failed, is_category)):
             break
         inside = _inside(box, len(x))
         columns = sorted({condition.column for condition in box})
         failures = x[inside & failed]
-        regions.append(Region(columns, failures, int(inside.sum()), len(failures) / len(rows)))
+        regions.append(
+            FailureRegion(columns, failures, int(inside.sum()), len(failures) / len(rows))
+        )
         x, failed = x[~inside], failed[~inside]
     return regions
 
@@ -56,21 +63,22 @@ def _inside(box: list[_Condition], n: int) -> Bools:
 
 
 def _likeliest_box(x: Floats, failed: Bools, is_category: list[bool]) -> list[_Condition]:
-    """Add conditions one at a time, and keep as many as are least likely to be chance."""
+    """Build a box one condition at a time, and return the most significant, or none."""
     n, failures = len(x), int(failed.sum())
-    # A condition is chosen among two sides of each input, at each failed run.
+    # Each condition is the best of this many (two sides of each input, at each failed run), so the
+    # p-value is multiplied by that number for each.
     log_choices = np.log(2 * x.shape[1] * failures)
     box: list[_Condition] = []
     best, least = [], np.log(_FALSE_ALARMS)
-    for _ in range(_MOST_CONDITIONS):
+    for _ in range(_MAX_CONDITIONS):
         box.append(_best_condition(x, failed, is_category, _inside(box, n)))
         # A new condition can move the best place for the earlier ones.
         for k in range(len(box) - 1):
             box[k] = _best_condition(x, failed, is_category, _inside(box[:k] + box[k + 1 :], n))
         inside = _inside(box, n)
-        log_chance = stats.hypergeom.logsf(failed[inside].sum() - 1, n, failures, inside.sum())
-        if (log_chance := log_chance + len(box) * log_choices) < least:
-            best, least = list(box), log_chance
+        log_p = stats.hypergeom.logsf(failed[inside].sum() - 1, n, failures, inside.sum())
+        if (log_p := log_p + len(box) * log_choices) < least:
+            best, least = list(box), log_p
     return best
 
 
@@ -91,7 +99,7 @@ def _best_condition(x: Floats, failed: Bools, is_category: list[bool], within: B
 
 
 def _log_likelihood(failures: Floats, runs: Floats, failed: Bools) -> Floats:
-    """Of one rate of failure inside a box and a lower one outside."""
+    """Return the log-likelihood of one rate of failure inside each box and a lower one outside."""
 
     def binomial(k: Floats, n: Floats) -> Floats:
         return xlogy(k, k) + xlogy(n - k, n - k) - xlogy(n, n)

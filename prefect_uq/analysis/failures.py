@@ -5,13 +5,14 @@ from collections import Counter
 
 import numpy as np
 
-from prefect_uq.analysis.failure_regions import Region, failure_regions
+from prefect_uq.analysis.failure_regions import FailureRegion, failure_regions
 from prefect_uq.errors import count, listing
 from prefect_uq.store.runs import DONE, FAILED
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
 
-_MOST_REASONS = 3
+# How many different failure messages are shown.
+_MAX_REASONS = 3
 
 
 def failed_runs(store: Store) -> dict[int, str]:
@@ -26,10 +27,13 @@ def failed_runs(store: Store) -> dict[int, str]:
 
 
 def common_reasons(messages: dict[int, str]) -> str:
-    """Show the commonest reasons for failure, each by its first run's message."""
+    """Show the commonest reasons for failure, each by its first run's message.
+
+    Messages count as the same reason if their first lines differ only in numbers.
+    """
     kinds = {s: re.sub(r"-?\d[\d.e+-]*", "", text.split("\n")[0]) for s, text in messages.items()}
     parts = []
-    for kind, times in Counter(kinds.values()).most_common(_MOST_REASONS):
+    for kind, times in Counter(kinds.values()).most_common(_MAX_REASONS):
         sample = next(sample for sample in kinds if kinds[sample] == kind)
         more = f" (and {times - 1:,} like it)" if times > 1 else ""
         parts.append(f"Sample {sample}{more}: " + messages[sample].replace("\n", "\n    "))
@@ -48,7 +52,7 @@ def failure_warnings(store: Store, inputs: Inputs) -> list[str]:
     return warnings + [_describe(region, inputs) for region in failure_regions(store, inputs)]
 
 
-def _describe(region: Region, inputs: Inputs) -> str:
+def _describe(region: FailureRegion, inputs: Inputs) -> str:
     conditions = []
     for column in region.columns:
         name, values = inputs.names[column], np.unique(region.failures[:, column])

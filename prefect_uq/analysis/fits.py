@@ -15,7 +15,7 @@ from prefect_uq.surrogates.surrogate import Surrogate, fit_surrogate
 def fit_output(
     settings: SurrogateSettings,
     inputs: Inputs,
-    sample: BaseMatrices,
+    base_matrices: BaseMatrices,
     training: Training,
     tuned: str | None,
     *,
@@ -24,8 +24,8 @@ def fit_output(
 ) -> tuple[Surrogate, Training]:
     """Return the surrogate of `training`'s one output, and the runs that it has learnt from.
 
-    `tuned` is what the last check stored of it. Runs outside the distribution are used only if
-    they lower the held-out error.
+    `tuned` is the JSON of hyperparameters that the last check stored. Runs outside the inputs'
+    distribution are used only if they lower the held-out error.
     """
     (name,), earlier = training.y, Tuning.from_json(tuned) if tuned else None
     if not training.weights.any():
@@ -36,7 +36,7 @@ def fit_output(
     inside = training.take(~training.is_outside)
     if training.is_outside.any() and len(inside.x) > 1 and varying(inside.y[name]).any():
         choices[False] = inside
-    # The same runs as at the last check get the same choice.
+    # If the runs are those of the last check, keep its choice of whether to use the outside ones.
     last = choices.get(earlier.uses_outside) if earlier else None
     if earlier and last and (not retune or earlier.runs == len(last.x)):
         choices = {earlier.uses_outside: last}
@@ -48,7 +48,7 @@ def fit_output(
                 runs.of(name),
                 settings.method,
                 settings.smoothing,
-                probe=sample.stage(0)[0],
+                probe=base_matrices.stage(0)[0],
                 earlier=earlier if earlier and earlier.uses_outside == uses_outside else None,
                 retune=retune,
             )

@@ -1,25 +1,100 @@
-"""How far a new run may lie from the surrogate's prediction, and where no run supports it."""
+"""Predictions from the last check's surrogates, with intervals, and where no run supports them."""
+
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
+from threadpoolctl import threadpool_limits
 
+from prefect_uq.analysis.fits import fit_output
+from prefect_uq.analysis.training import Training
 from prefect_uq.arrays import TINY, Bools, Floats
+from prefect_uq.errors import CampaignError
+from prefect_uq.sensitivity.integrate import BaseMatrices
 from prefect_uq.sensitivity.intervals import Z_95
 from prefect_uq.sensitivity.refits import jackknife_error
+from prefect_uq.store.store import Store
+from prefect_uq.study.inputs import Inputs
+from prefect_uq.study.model import Study
+from prefect_uq.surrogates.base import FitError
+from prefect_uq.surrogates.rounding import varying
 from prefect_uq.surrogates.space import VALUE, Space
 from prefect_uq.surrogates.surrogate import Surrogate
 
+# The share of new runs that an interval should hold.
 _LEVEL = 0.95
-# A prediction's scale of error is that of the runs predicted most alike: this share of them, but
-# at least so many. A share of the overall error is added, since few runs can all be lucky.
-_ALIKE_SHARE, _FEWEST_ALIKE, _OVERALL_SHARE = 0.15, 12, 0.15
-# The refits' spread is a floor, which takes over far from the runs.
-_FROM_REFITS = 0.5
-# No interval is narrower than rounding, as a share of the runs' largest deviation.
-_LEAST_REACH = 1e-12
-# A point is uncovered if it passes the runs' range by this many mean gaps, or if its nearest run
-# is this many times further than any run's own nearest neighbour.
-_GAPS_PAST_THE_RUNS, _FAR_FROM_ANY_RUN = 3, 2.0
+# A prediction's local error is taken from this share of the runs, those predicted most similarly...
+_SIMILAR_SHARE = 0.15
+# ...but from at least this many.
+_MIN_SIMILAR = 12
+# This share of the overall squared error is added, since a few residuals can all be small by luck.
+_OVERALL_SHARE = 0.15
+# A half-width is at least this share of the one from refitting, which grows far from the runs.
+_REFIT_FACTOR = 0.5
+# A half-width is at least this share of the runs' largest deviation, to allow for rounding.
+_MIN_HALF_WIDTH = 1e-12
+# A point is uncovered if it lies beyond the runs' range by this many of their mean gaps...
+_GAPS_PAST_THE_RUNS = 3
+# ...or if its nearest run is this many times further away than any run's own nearest neighbour.
+_FAR_FROM_ANY_RUN = 2.0
+
+
+class Predictor:
+    """Rebuilds each output's surrogate from its stored hyperparameters, when it is first needed."""
+
+    def __init__(self, study: Study, inputs: Inputs, store: Store, training: Training) -> None:
+        self._study, self._inputs, self._training = study, inputs, training
+        self._seed = store.meta.seed
+        self._tuned = {name: store.results.surrogate_settings(name) for name in store.outputs}
+        self._fits: dict[str, tuple[Surrogate, Training]] = {}
+
+    @cached_property
+    def base_matrices(self) -> BaseMatrices:
+        """The points on which the checks integrate."""
+        return BaseMatrices(self._inputs.d, self._inputs.points, self._seed)
+
+    def surrogate(self, output: str) -> Surrogate:
+        return self.fit(output)[0]
+
+    def fit(self, output: str) -> tuple[Surrogate, Training]:
+        """Return the last check's surrogate of an output, and the runs that it has learnt from."""
+        if output not in self._fits:
+            try:
+                self._fits[output] = self._rebuild(output)
+            except FitError as error:
+                raise CampaignError(f"{output} has no surrogate: {error}.") from None
+        return self._fits[output]
+
+    def _rebuild(self, output: str) -> tuple[Surrogate, Training]:
+        training, settings = self._training.giving(output), self._study.surrogate
+        if not training.weights.any() and not self._study.stop.max_runs:
+            training = training.with_equal_weights()
+        if isinstance(settings.method, str) and settings.method.startswith("<python>:"):
+            raise FitError("the regressor that made it is only known in Python")
+        if len(training.x) < 2 or not varying(training.y[output]).any():
+            raise FitError("it has not varied in the runs so far")
+        with threadpool_limits(1):
+            tuned, base = self._tuned[output], self.base_matrices
+            return fit_output(settings, self._inputs, base, training, tuned, retune=False)
+
+    def predict(self, output: str, x: Floats, intervals: bool = False) -> list[Floats]:
+        """Return the prediction (n, elements), followed on request by its interval's two ends."""
+        training = self._training.giving(output)
+        y = training.y[output]
+        if not len(x) or (len(y) > 1 and not varying(y).any()):
+            return [np.repeat(y[:1], len(x), axis=0)] * (3 if intervals else 1)
+        surrogate, points = self.surrogate(output), self._inputs.space.from_values(x)
+        ends = list(prediction_interval(surrogate, points)) if intervals else []
+        if not training.weights.any():
+            ends = [end * np.nan for end in ends]
+        return [surrogate.predict(points), *ends]
+
+    def uncovered(self, x: Floats) -> Bools:
+        """Tell which points lie outside what the runs of the surrogates used so far cover."""
+        runs = min((fit[1].x for fit in self._fits.values()), key=len, default=self._training.x)
+        if len(runs) < 2 or not len(x):
+            return np.zeros(len(x), bool)
+        return uncovered(self._inputs.space, runs, x)
 
 
 def prediction_interval(surrogate: Surrogate, points: Floats) -> tuple[Floats, Floats]:
@@ -27,24 +102,29 @@ def prediction_interval(surrogate: Surrogate, points: Floats) -> tuple[Floats, F
 
     This is conformal prediction on the held-out residuals, each divided by its local scale.
     """
-    judged = surrogate.weights > 0
-    residuals, weights = surrogate.residuals[judged], surrogate.weights[judged]
-    held_out = surrogate.deviations[judged] - residuals
+    validated = surrogate.weights > 0
+    residuals, weights = surrogate.residuals[validated], surrogate.weights[validated]
+    held_out = surrogate.deviations[validated] - residuals
     predicted = surrogate.model.predict(points) @ surrogate.loadings
-    reach = np.zeros_like(predicted)
+    half_width = np.zeros_like(predicted)
     for k in np.flatnonzero(surrogate.squared_error):
-        reach[:, k] = _conformal(held_out[:, k], residuals[:, k], weights, predicted[:, k])
+        half_width[:, k] = _conformal(held_out[:, k], residuals[:, k], weights, predicted[:, k])
     refits = surrogate.refits.predict(points).reshape(len(points), surrogate.splits, -1)
-    unsteady = jackknife_error((refits @ surrogate.loadings).transpose(1, 0, 2))
-    reach = surrogate.size * np.maximum(reach, _FROM_REFITS * Z_95 * unsteady).clip(_LEAST_REACH)
+    refit_error = jackknife_error((refits @ surrogate.loadings).transpose(1, 0, 2))
+    half_width = surrogate.size * np.maximum(half_width, _REFIT_FACTOR * Z_95 * refit_error).clip(
+        _MIN_HALF_WIDTH
+    )
     value = np.clip(surrogate.centre + surrogate.size * predicted, *surrogate.bounds)
-    return np.clip(value - reach, *surrogate.bounds), np.clip(value + reach, *surrogate.bounds)
+    return np.clip(value - half_width, *surrogate.bounds), np.clip(
+        value + half_width, *surrogate.bounds
+    )
 
 
 def _conformal(held_out: Floats, residuals: Floats, weights: Floats, predicted: Floats) -> Floats:
+    """Return the half-width at each `predicted` value, from the runs' held-out residuals."""
     n, order = len(held_out), np.argsort(held_out, kind="stable")
     squares, weights = residuals[order] ** 2, weights[order]
-    window = min(n, max(_FEWEST_ALIKE, int(_ALIKE_SHARE * n)))
+    window = min(n, max(_MIN_SIMILAR, int(_SIMILAR_SHARE * n)))
     sums, overall = np.r_[0, np.cumsum(squares)], _OVERALL_SHARE * squares.mean() + TINY
 
     def local_sum(places: np.ndarray) -> Floats:

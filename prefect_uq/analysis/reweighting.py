@@ -1,9 +1,9 @@
-"""Judging a surrogate under a revised distribution, by runs that were drawn from earlier ones.
+"""Validating a surrogate under a revised distribution, with runs drawn from earlier ones.
 
-This is importance sampling from a mixture. All runs together lie more densely in some places than
-the new distribution would put them, so each is weighted down to the density of the thinnest place.
-A widened range is thinnest in its new part, where only new runs lie, so old runs alone count for
-nothing. Inside a narrowed range they count in full.
+This is importance sampling from a mixture. Compared with the new distribution, the runs lie densely
+in some places and sparsely in others. Each run is weighted down until all places are as sparse as
+the sparsest. After a range is widened, its new part is the sparsest, so the old runs have no weight
+until new runs lie there. After a range is narrowed, the old runs inside it keep their full weight.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,11 +15,12 @@ from scipy.stats import qmc
 from prefect_uq.arrays import Floats
 from prefect_uq.study.inputs import Inputs
 
-# The thinnest place is that of this probability. A smaller one is no likelier to be met by a fresh
-# campaign's first runs.
-_THINNEST_SHARE = 0.03
+# The sparsest density is taken as this quantile of the density, not its minimum. A fresh campaign's
+# first runs would probably miss a smaller region too.
+_SPARSEST_QUANTILE = 0.03
+# How many points that quantile is estimated from.
 _PROBE_POINTS = 2048
-# Keeps a ratio of densities finite.
+# The logarithm of a ratio of densities is capped at this, to keep the ratio finite.
 _LARGEST_LOG = 200.0
 
 
@@ -44,5 +45,5 @@ def weights_after_revision(
         return total
 
     probe = inputs.x(inputs.dependent(qmc.Sobol(inputs.d, rng=0).random(_PROBE_POINTS)))
-    thinnest, at_runs = np.quantile(density(probe), _THINNEST_SHARE), density(x)
-    return np.minimum(np.divide(thinnest, at_runs, out=np.zeros(len(x)), where=at_runs > 0), 1)
+    sparsest, at_runs = np.quantile(density(probe), _SPARSEST_QUANTILE), density(x)
+    return np.minimum(np.divide(sparsest, at_runs, out=np.zeros(len(x)), where=at_runs > 0), 1)

@@ -1,4 +1,9 @@
-"""The finished runs that a surrogate learns from, and how much each counts as a judge of it."""
+"""The finished runs that a surrogate learns from, and the weight of each in validating it.
+
+All of these runs train the surrogate. Its error is measured on held-out runs, and that is only fair
+for runs that could be independent draws of the inputs. So each run has a validation weight: 1 for a
+run of the design, less for one in a cluster, and 0 for one that is never held out.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -15,20 +20,28 @@ from prefect_uq.surrogates.base import NO_FOLD, SPLITS
 from prefect_uq.surrogates.space import inside_cube
 from prefect_uq.surrogates.surrogate import Runs
 
-# The purposes of the extra runs; see campaign/extra_runs.py.
-REPEAT, NOISE_TEST, IDLE_TEST = "repeat", "noise_test", "idle_test"
+# The purposes of runs that copy a run of the design; see questions/indices/next_runs.py.
+REPEAT = "repeat"
+NOISE_TEST = "noise_test"
+SCREENING_TEST = "idle_test"
+# The parts of the training runs, in their order.
 _DESIGN, _REPEATS, _IMPORTED, _CARRIED = range(4)
-# Past these a check would cost much and learn little. The earliest runs are used.
-_MOST_RUNS, _MOST_VALUES, _FEWEST_RUNS = 8192, 20_000_000, 256
-# Imported runs are clustered if they count for less than this share of their number.
-_SCATTERED_SHARE = 0.8
-# Where other runs do most of the training, cv_error is trusted from this many independent judges.
-# Beside clusters it takes more, since they teach a surrogate some places far better than others.
-FEWEST_JUDGES, _FEWEST_BESIDE_CLUSTERS = 16, 24
+# With more runs than this a check would cost much and learn little, so only the earliest are used.
+_MAX_RUNS = 8192
+# For large array outputs, the runs are limited further to hold about this many values...
+_MAX_VALUES = 20_000_000
+# ...but never to fewer runs than this.
+_MIN_RUN_LIMIT = 256
+# Imported runs are called clustered if their weights add up to under this share of their number.
+_MIN_SCATTERED_SHARE = 0.8
+# Beside imported or carried runs, cv_error is only trusted with this many independent draws.
+MIN_VALIDATION_RUNS = 16
+# Beside clustered runs it takes this many, as they make the surrogate far better in some places.
+_MIN_VALIDATION_RUNS_WITH_CLUSTERS = 24
 
 
 class Part(NamedTuple):
-    """Some runs of one table, with their folds and weights as `Runs` has them."""
+    """Some runs of one table, with their cross-validation folds and validation weights."""
 
     samples: Ints
     folds: Ints
@@ -52,7 +65,7 @@ class Training:
     is_repeat: Bools
     is_outside: Bools  # of the inputs' distribution
     has_clusters: bool
-    # Whether the runs are anything but a design of the size that the study asked for.
+    # Whether there are imported or carried runs, or some of the design's have been left out.
     is_mixed: bool
 
     @property
@@ -61,46 +74,54 @@ class Training:
         return float(self.weights[~self.is_repeat].sum())
 
     @property
-    def has_too_few_judges(self) -> bool:
-        least = _FEWEST_BESIDE_CLUSTERS if self.has_clusters else FEWEST_JUDGES * self.is_mixed
-        return round(self.draws) < least
+    def has_too_few_draws(self) -> bool:
+        """Whether the runs are worth too few independent draws to trust a held-out error."""
+        if self.has_clusters:
+            return round(self.draws) < _MIN_VALIDATION_RUNS_WITH_CLUSTERS
+        return self.is_mixed and round(self.draws) < MIN_VALIDATION_RUNS
 
     def take(self, rows: Bools) -> "Training":
         arrays: Any = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
         return replace(self, y={name: y[rows] for name, y in self.y.items()}, **arrays)
 
     def giving(self, output: str) -> "Training":
-        """Return the runs that have this output, which after a revision not all may."""
+        """Return the runs that have this output. Runs from before a revision may lack it."""
         known = ~np.isnan(self.y[output]).any(axis=1)
         alone = replace(self, y={output: self.y[output]})
         if known.all():
             return alone
         if (self.weights[~known] > self.own_weights[~known]).any():
-            # The weights assume carried runs that are not there, so the others judge by themselves.
+            # The weights were worked out with carried runs that lack this output. So go back to the
+            # weights without any carried runs, and hold none of those out.
             folds = np.where(self.weights > self.own_weights, NO_FOLD, self.folds)
             alone = replace(alone, weights=self.own_weights, folds=folds)
         return replace(alone.take(np.array(known)), is_mixed=True)
 
-    def taken_at_face_value(self) -> "Training":
-        """Let runs that cannot judge choose a surrogate anyhow. Its error is then unknown."""
+    def with_equal_weights(self) -> "Training":
+        """Hold out every run, so that a surrogate can be chosen even if no run has any weight.
+
+        The held-out error is then no measure of the surrogate's real error.
+        """
         return replace(self, folds=np.arange(len(self.x)) % SPLITS, weights=np.ones(len(self.x)))
 
     def of(self, output: str) -> Runs:
         return Runs(self.x, self.y[output], self.folds, self.weights)
 
     def typical(self, output: str) -> Floats:
-        """Return an output at the runs that follow the inputs' distribution, or else at all."""
+        """Return an output at the runs that follow the distribution, or at all if none does."""
         own = self.giving(output)
         return own.y[output][own.weights > 0] if own.weights.any() else own.y[output]
 
 
 def read_training(store: Store, inputs: Inputs) -> Training:
-    """Saltelli's mixed runs and idle tests stay out, since they would predict their parents.
+    """Gather the training runs.
 
-    So do runs aimed at a limit, which would bend the surrogate towards the inputs' far tails.
+    Saltelli's mixed runs and screening tests are left out, since they share inputs with other runs
+    and would make those look easy to predict. So are aimed runs, which would make the surrogate fit
+    the inputs' far tails at the cost of the rest.
     """
     elements = sum(layout.size for layout in store.outputs.values())
-    room = min(_MOST_RUNS, max(_FEWEST_RUNS, _MOST_VALUES // max(elements, 1)))
+    room = min(_MAX_RUNS, max(_MIN_RUN_LIMIT, _MAX_VALUES // max(elements, 1)))
     design, repeats, imported = _own_parts(store, inputs, room)
     carried = _carried(store, inputs, room - len(design.samples) - len(imported.samples))
     # The design's folds come last, so that the others keep their numbers while it grows.
@@ -133,7 +154,7 @@ def read_training(store: Store, inputs: Inputs) -> Training:
         in_design=source == _DESIGN,
         is_repeat=is_repeat,
         is_outside=is_outside,
-        has_clusters=bool(imported.weights.sum() < _SCATTERED_SHARE * inside.sum()),
+        has_clusters=bool(imported.weights.sum() < _MIN_SCATTERED_SHARE * inside.sum()),
         is_mixed=bool((source >= _IMPORTED).any()),
     )
 
@@ -176,15 +197,23 @@ def stored_inputs(store: Store, inputs: Inputs, samples: Ints) -> dict[str, list
 
 
 def scattered_runs(store: Store, inputs: Inputs) -> Floats:
-    """Return, as probabilities, the imported and carried runs that lie alone or in a pair."""
-    imported, carried = imported_part(store, inputs), _carried(store, inputs, _MOST_RUNS)
+    """Return, as probabilities, the imported and carried runs in no cluster of more than two."""
+    imported, carried = imported_part(store, inputs), _carried(store, inputs, _MAX_RUNS)
     x = store.x(np.concatenate([imported.samples, carried.samples]))
     weights = np.concatenate([imported.weights, carried.weights]) * inputs.can_give(x)
     if len(carried.samples):
-        # Carried runs that fill only a part of the new range are as much of a cluster as any.
+        # Carried runs that fill only a part of the new range count as a cluster too.
         shares = weights_after_revision(inputs, store.meta.earlier_inputs, 0, x)
         weights[len(imported.samples) :] *= shares[len(imported.samples) :]
     return inputs.unit(x[weights >= 1 / 2])
+
+
+def copied_samples(store: Store, purpose: str) -> Ints:
+    """Return the design's samples that have been copied for this purpose, finished or not."""
+    table = store.extra
+    if not table.exists:
+        return np.zeros(0, np.int64)
+    return table.design("parent")[table.design("purpose") == purpose]
 
 
 def finished_extra(store: Store, *purposes: str) -> tuple[Ints, Ints, np.ndarray]:
@@ -206,12 +235,12 @@ def _carried(store: Store, inputs: Inputs, room: int) -> Part:
     return Part(table.first + rows, table.design("group")[rows], table.design("evidence")[rows])
 
 
-def imported_part(store: Store, inputs: Inputs, room: int = _MOST_RUNS) -> Part:
+def imported_part(store: Store, inputs: Inputs, room: int = _MAX_RUNS) -> Part:
     table = store.imported
     if not len(rows := table.rows(DONE)):
         return Part(rows, rows, np.zeros(0))
     rows = rows[inputs.can_learn_from(table.x[rows])]
-    # A sorted table's first rows would cover one end of an input.
+    # Choose at random, since the first rows of a sorted table would cover one end of an input.
     if len(rows) > room:
         rows = np.sort(np.random.default_rng(0).choice(rows, max(room, 0), replace=False))
     folds, weights = fold_given(inputs, table.x[rows], table.design("group")[rows])
@@ -222,9 +251,9 @@ def imported_part(store: Store, inputs: Inputs, room: int = _MOST_RUNS) -> Part:
 
 
 def fold_given(inputs: Inputs, x: Floats, dealt: Ints) -> tuple[Ints, Floats]:
-    """Return the fold and weight of runs that no design of ours has chosen; see `fold_imported`."""
+    """Return the fold and weight of runs that came from elsewhere; see `fold_imported`."""
     discrete = [item.discrete for item in inputs.sampled.values()]
-    # Correlated inputs lie close together by right, so one speaks for each block.
+    # Correlated inputs are expected to lie close together, so only one of each block is tested.
     factors = inputs.factor_columns
     columns = [term[0] for term in factors if not discrete[term[0]]]
     folds, weights, inside = np.full(len(x), NO_FOLD), np.zeros(len(x)), inputs.can_give(x)

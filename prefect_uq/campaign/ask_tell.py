@@ -3,21 +3,24 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.campaign.decisions import Decisions
 from prefect_uq.campaign.imports import runs_of_campaign
 from prefect_uq.campaign.locating import FolderLike, StudyLike
 from prefect_uq.campaign.loop import Loop
 from prefect_uq.errors import InputError
+from prefect_uq.questions.answers import Answers
 from prefect_uq.result import Result
 from prefect_uq.store.folder import stored_format
 from prefect_uq.store.lock import running_holder
 from prefect_uq.store.metadata import FORMAT_VERSION, State
-from prefect_uq.store.store import open_to_read
+from prefect_uq.store.reading import read_between_checks
+from prefect_uq.store.store import Store, open_to_read
 
 
 class Campaign:
@@ -67,8 +70,9 @@ class Campaign:
 
         `runs` may also be another campaign's folder.
 
-        They train the surrogate, and new points keep away from them. Rows without a result, and
-        points already stored, are passed over. Returns the number added.
+        They train the surrogate, and new points keep away from them. Points already stored are
+        skipped. So are rows of statistics and rows that lack an input or a result, with a logged
+        note. Returns the number added.
         """
         if isinstance(runs, str | os.PathLike):
             runs = runs_of_campaign(Path(runs), self._loop.study)
@@ -86,14 +90,26 @@ class Campaign:
         if running_holder(loop.folder) or (
             loop.folder.exists() and not os.access(loop.folder, os.W_OK)
         ):
-            return Result(Snapshot(loop.study, open_to_read(loop.folder)))
-        # Only looking at an older campaign must not put it out of its own release's reach.
-        if stored_format(loop.folder) not in (None, FORMAT_VERSION) and (snapshot := loop.peek()):
-            return Result(snapshot)
+            return Result(Answers.read(loop.folder, loop.study))
+        # Writing would migrate an older campaign, after which its own release could not open it.
+        if stored_format(loop.folder) not in (None, FORMAT_VERSION):
+            answers = read_between_checks(loop.folder, partial(_answers_without_writing, loop))
+            if answers:
+                return Result(answers)
         with loop.writing():
             loop.design()
             loop.check()
-            return Result(loop.snapshot())
+            return Result(loop.answers())
+
+
+def _answers_without_writing(loop: Loop) -> Answers | None:
+    """Return the answers to the study as it is now, or None if they need a new check first."""
+    store = Store(loop.folder)
+    decisions = Decisions(loop.study, store, loop.workers)
+    decisions.update_state()
+    if decisions.is_between_steps() and decisions.due_questions():
+        return None
+    return Answers(loop.study, store if store.settled else open_to_read(loop.folder))
 
 
 @contextmanager

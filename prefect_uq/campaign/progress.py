@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
-from prefect_uq.analysis.forecast import Standing
+from prefect_uq.analysis.criteria import CriterionStatus
 
 PROGRESS_EVERY_SECONDS = 0.2
 
@@ -31,7 +31,7 @@ class Counts:
 
 
 class Watcher:
-    """Is told of each step, and logs only notes. The command line's subclasses show it all."""
+    """Receives the campaign's progress. This one logs only notes; see cli/display.py for more."""
 
     def waiting(self, what: str) -> None: ...
 
@@ -40,10 +40,11 @@ class Watcher:
 
     def running(self, counts: Counts) -> None: ...
 
-    def checked(self, counts: Counts, standing: Standing | None) -> None: ...
+    def checked(self, counts: Counts, status: CriterionStatus | None) -> None: ...
 
 
-# Kept behind a function: Prefect pickles tasks with their globals, and this cannot be pickled.
+# Tasks reach this only through `watcher()`, because Prefect pickles a task with the globals
+# that it names, and a ContextVar cannot be pickled.
 _watcher: ContextVar[Watcher] = ContextVar("watcher")
 
 

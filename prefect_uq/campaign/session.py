@@ -1,4 +1,4 @@
-"""One sitting of `run`: the locked campaign together with its simulator."""
+"""One call of `run`: the locked campaign together with its simulator."""
 
 import shutil
 from collections.abc import Iterator
@@ -11,6 +11,7 @@ from pkgutil import resolve_name
 from uuid import UUID
 
 from prefect_uq import limits
+from prefect_uq.analysis.failures import failed_runs
 from prefect_uq.campaign.locating import FolderLike, StudyLike
 from prefect_uq.campaign.loop import Loop
 from prefect_uq.campaign.progress import Backlog, Counts, watcher
@@ -47,7 +48,7 @@ class Session:
         return self.loop.awaited()
 
     def is_pending(self, sample: int) -> bool:
-        return self.loop.is_pending(sample)
+        return self.loop.store.status_of(sample) == PENDING
 
     def save(self, *, when_due: bool = False) -> None:
         self.loop.save(when_due=when_due)
@@ -60,7 +61,7 @@ class Session:
         return [
             Job(
                 sample,
-                self.loop.attempts(sample) + 1,
+                self.loop.store.attempts(sample) + 1,
                 {name: values[k] for name, values in columns.items()},
             )
             for k, sample in enumerate(samples)
@@ -70,7 +71,9 @@ class Session:
         """Store outcomes, leaving a failed run pending while it has retries left."""
         # Attempts are numbered on after `retry`, so every `rounds`-th is the last of its series.
         rounds = self.study.simulator.retries + 1
-        marked = [replace(self._named(o), final=o.attempt % rounds == 0) for o in outcomes]
+        marked = [
+            replace(self._with_valid_names(o), final=o.attempt % rounds == 0) for o in outcomes
+        ]
         recorded = self.loop.record(marked)
         for outcome in recorded:
             self.simulator.recorded(outcome)
@@ -78,9 +81,9 @@ class Session:
                 self._keep_log(outcome)
         return recorded
 
-    def _named(self, outcome: Outcome) -> Outcome:
-        """A study that names no outputs takes their names from the results."""
-        if outcome.values and not self.loop.knows_outputs:
+    def _with_valid_names(self, outcome: Outcome) -> Outcome:
+        """Fail a result with unusable names, in a study that takes its outputs from the results."""
+        if outcome.values and not (self.study.simulator.outputs or self.loop.store.settled):
             try:
                 check_output_names(outcome.values)
             except KeyProblem as error:
@@ -101,9 +104,9 @@ class Session:
         slots: int = 1,
         backlog: Backlog | None = None,
     ) -> Counts:
-        pending = self.loop.count(PENDING)
+        pending = self.loop.store.count(PENDING)
         left = seconds_each and seconds_each * -(-pending // slots)
-        done, failed = self.loop.count(DONE), self.loop.count(FAILED)
+        done, failed = self.loop.store.count(DONE), self.loop.store.count(FAILED)
         return Counts(done, failed, pending, in_flight, left, backlog or Backlog())
 
     def failures_stop_it(self) -> bool:
@@ -120,10 +123,10 @@ class Session:
         return _changed_simulator_error(self.simulator, self.folder)
 
     def _misnamed_output(self) -> str | None:
-        """Return the evidence that an output's name is a slip in the study, not a run's failure."""
-        if self.loop.count(DONE) or not (messages := self.loop.failure_messages()):
+        """Return the first failure's message, if all failures point to a mistyped output name."""
+        if self.loop.store.count(DONE) or not (messages := failed_runs(self.loop.store)):
             return None
-        reasons = [message.split("\n")[0] for message in messages]
+        reasons = [message.split("\n")[0] for message in messages.values()]
         if not all(reason.startswith("missing output") for reason in reasons):
             return None
         return reasons[0] if self.loop.failure() or "Did you mean" in reasons[0] else None
@@ -133,9 +136,9 @@ class Session:
 def open_session(
     study: StudyLike, directory: FolderLike, workers: int | None, accept_simulator_change: bool
 ) -> Iterator[Session]:
-    """Refuse all that can be refused without Prefect, then hold the campaign for a run.
+    """Make every check that needs no Prefect, then lock the campaign and open its simulator.
 
-    The flow opens a session too. It gets the one that its caller has already opened for it.
+    If a session is open already, as when the command line calls the flow, that one is given.
     """
     if (session := _current.get()) is not None:
         yield session
@@ -153,12 +156,22 @@ def open_session(
             raise _changed_simulator_error(simulator, loop.folder)
         with loop.writing(running=True):
             session = Session(loop, simulator)
-            loop.begin_with(simulator.version)
+            _begin(loop, simulator.version)
             token = _current.set(session)
             try:
                 yield session
             finally:
                 _current.reset(token)
+
+
+def _begin(loop: Loop, simulator_version: str) -> None:
+    """Note which version of the simulator makes the coming runs."""
+    store = loop.store
+    store.meta.simulator_version = simulator_version
+    if store.count(FAILED) and not store.count(DONE):
+        # Nothing has worked yet, so running again means that something was repaired.
+        loop.retry()
+    loop.save()
 
 
 def _made_by_another_version(folder: Path, simulator: Simulator) -> bool:

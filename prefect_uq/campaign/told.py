@@ -12,6 +12,7 @@ from prefect_uq.files.numbers import SAVED_PRECISION
 from prefect_uq.simulators.curves import from_named
 from prefect_uq.store.outcome import Outcome, RunFailed, collect
 from prefect_uq.store.runs import DONE, FAILED, PLANNED
+from prefect_uq.store.settling import unsaved_outcomes
 from prefect_uq.store.store import Store
 from prefect_uq.study.frames import column
 from prefect_uq.study.inputs import Inputs
@@ -19,8 +20,10 @@ from prefect_uq.study.outputs import Output, check_output_names
 from prefect_uq.study.section import KeyProblem
 
 # Inputs are often rounded on their way to a solver. A told one may be off by this share of the
-# input's middle 80%, plus this share of its own size.
-_SPREAD_SLACK, _VALUE_SLACK = 0.1, 0.01
+# range of the input's middle 80%...
+_SPREAD_SLACK = 0.1
+# ...plus this share of its own value.
+_VALUE_SLACK = 0.01
 
 
 def outcomes_of(
@@ -38,14 +41,14 @@ def outcomes_of(
             raise InputError("there is no column of outputs. Add one, named unlike any input.")
         shapes = dict.fromkeys(names)
     columns = [_told_column(frame, name, store.meta.output_specs.get(name, {})) for name in shapes]
-    outcomes, marks = [], store.meta.study["simulator"]["failure_value"]
+    outcomes = []
     for sample, row in zip(samples, zip(*columns, strict=True), strict=True):
         attempt = store.attempts(sample) + 1
         values = {
             k: np.nan if v is None or v is pd.NA else v for k, v in zip(shapes, row, strict=True)
         }
         try:
-            outcomes.append(Outcome(sample, attempt, collect(values, shapes)).unless_marked(marks))
+            outcomes.append(store.vet(Outcome(sample, attempt, collect(values, shapes))))
         except RunFailed as error:
             if not any(map(_marks_failure, values.values())):
                 raise InputError(f"sample {sample}: {error}") from None
@@ -54,7 +57,7 @@ def outcomes_of(
 
 
 def _told_column(frame: pd.DataFrame, name: str, spec: Mapping[str, Any]) -> list[Any]:
-    """Curves that come with a column of their own grids are shaped as a simulator's would be."""
+    """Return an output's column. A curve with its own grid is interpolated, as a run's would be."""
     values, grid = column(frame, name, "output").tolist(), spec.get("coordinate_column")
     if not isinstance(grid, str) or grid not in frame:
         return values
@@ -99,7 +102,7 @@ def new_outcomes(frame: pd.DataFrame, store: Store, inputs: Inputs) -> list[Outc
 
 
 def _has_gaps(values: Mapping[str, Floats]) -> bool:
-    """An output that a revision has added can be told for a run that finished before."""
+    """Tell whether a finished run lacks an output, as one that a revision has added."""
     return any(np.isnan(value).any() for value in values.values())
 
 
@@ -114,7 +117,7 @@ def _sample(label: Any, store: Store) -> int:
 
 
 def _check_inputs(frame: pd.DataFrame, samples: list[int], store: Store, inputs: Inputs) -> None:
-    """Where inputs come with the results, catch a renumbered table or another campaign's."""
+    """Refuse input columns that disagree with what was asked, as a renumbered table's would."""
     if not samples:
         return
     ordered, at = np.unique(samples, return_inverse=True)
@@ -133,7 +136,9 @@ def _check_inputs(frame: pd.DataFrame, samples: list[int], store: Store, inputs:
 
 
 def _stored_values(store: Store, samples: list[int]) -> dict[int, dict[str, Floats]]:
-    stored = {o.sample: o.values for o in store.unsaved if o.values and o.sample in samples}
+    stored = {
+        o.sample: o.values for o in unsaved_outcomes(store) if o.values and o.sample in samples
+    }
     saved = np.array([sample for sample in samples if sample not in stored], dtype=int)
     for name in store.outputs:
         for sample, value in zip(saved.tolist(), store.values(name, saved), strict=True):

@@ -11,13 +11,13 @@ from rich.spinner import Spinner
 from rich.table import Table
 from rich.text import Text
 
-from prefect_uq.analysis.forecast import Standing
+from prefect_uq.analysis.criteria import CriterionStatus
 from prefect_uq.campaign.progress import Counts, Watcher
 from prefect_uq.cli.options import warn
 
 # A log gets a line at least this often, to show that a long step is still going.
 _QUIET_SECONDS = 900
-# It hears of a cluster's wait, or of its jobs, after this long, and then at doubling intervals.
+# A cluster's queue is first logged after this many seconds, and then at doubling intervals.
 _FIRST_NEWS_SECONDS = 5
 
 
@@ -75,21 +75,21 @@ class _Log(Watcher):
             self._news_after = min(2 * self._news_after, _QUIET_SECONDS)
             self._say(_tally(counts))
 
-    def checked(self, counts: Counts, standing: Standing | None) -> None:
-        self._say(_tally(counts) + (f"; {standing}" if standing else ""))
+    def checked(self, counts: Counts, status: CriterionStatus | None) -> None:
+        self._say(_tally(counts) + (f"; {status}" if status else ""))
 
 
 class _Terminal(Watcher):
     def __init__(self, live: Live) -> None:
         self._live, self._spinner = live, Spinner("dots")
-        self._standing: Standing | None = None
+        self._status: CriterionStatus | None = None
         self._step = 0
 
     def _show(self, text: str, bar: ProgressBar | None = None) -> None:
         line = Table.grid(padding=(0, 1))
         line.add_row(self._spinner, *filter(None, [bar]), Text(text))
         self._live.update(
-            Group(line, *([Text(f"  {self._standing}", "dim")] if self._standing else []))
+            Group(line, *([Text(f"  {self._status}", "dim")] if self._status else []))
         )
 
     def waiting(self, what: str) -> None:
@@ -102,8 +102,8 @@ class _Terminal(Watcher):
         self._step = max(self._step, counts.pending)
         self._show(_tally(counts), ProgressBar(self._step, self._step - counts.pending, width=12))
 
-    def checked(self, counts: Counts, standing: Standing | None) -> None:
-        self._standing, self._step = standing, 0
+    def checked(self, counts: Counts, status: CriterionStatus | None) -> None:
+        self._status, self._step = status, 0
 
 
 @contextmanager

@@ -14,44 +14,44 @@ from prefect_uq.cli.options import Folder, Json, StudyFile, campaign_folder, ref
 from prefect_uq.errors import InputError, count, listing
 
 if TYPE_CHECKING:
-    from prefect_uq.analysis.snapshot import Snapshot
+    from prefect_uq.questions.answers import Answers
 
 
-def show(snapshot: "Snapshot", as_json: bool, closing: str | None = None) -> None:
+def show(answers: "Answers", as_json: bool, closing: str | None = None) -> None:
     from prefect_uq.analysis.failures import common_reasons
     from prefect_uq.report import state_words, terminal
 
     if as_json:
-        print(json.dumps(snapshot.summary, indent=2, allow_nan=False))
+        print(json.dumps(answers.summary, indent=2, allow_nan=False))
         return
-    if snapshot.failures:
-        print(common_reasons(snapshot.failures), end="\n\n")
+    if answers.snapshot.failures:
+        print(common_reasons(answers.snapshot.failures), end="\n\n")
     width = shutil.get_terminal_size().columns if sys.stdout.isatty() else sys.maxsize
     for line in [
-        *terminal.plain_text(snapshot).split("\n"),
-        closing or state_words.next_step(snapshot),
+        *terminal.plain_text(answers).split("\n"),
+        closing or state_words.next_step(answers),
     ]:
         print(line if line.startswith(" ") else textwrap.fill(line, width, break_on_hyphens=False))
 
 
 def status(study: StudyFile, /, *, directory: Folder = None, as_json: Json = False) -> None:
     """Show the state and the results so far. Safe while the campaign runs."""
-    from prefect_uq.analysis.snapshot import Snapshot
+    from prefect_uq.questions.answers import Answers
     from prefect_uq.store.lock import running_holder
 
     folder = campaign_folder(study, directory)
     holder = running_holder(folder)
-    snapshot = Snapshot.read(folder)
-    show(snapshot, as_json, holder and f"It is being run by {holder}.")
-    _mention_new_limits(study, snapshot)
+    answers = Answers.read(folder)
+    show(answers, as_json, holder and f"It is being run by {holder}.")
+    _mention_new_limits(study, answers)
 
 
-def _mention_new_limits(study: Path, snapshot: "Snapshot") -> None:
-    """Results are read as stored, so a limit that was added since would be missing unexplained."""
+def _mention_new_limits(study: Path, answers: "Answers") -> None:
+    """Say so if the study file has a limit that the stored results do not cover yet."""
     from prefect_uq.study.model import Study
 
     with suppress(InputError):
-        limits, stored = Study.from_file(study).probabilities, snapshot.study.probabilities
+        limits, stored = Study.from_file(study).probabilities, answers.snapshot.study.probabilities
         if new := [name for name, limit in limits.items() if stored.get(name) != limit]:
             print(
                 f"{study} has a new limit for {listing(new)}. `prefect-uq run`, or `ask`, "
@@ -62,12 +62,12 @@ def _mention_new_limits(study: Path, snapshot: "Snapshot") -> None:
 
 def report(study: StudyFile, /, *, directory: Folder = None) -> None:
     """Write report.html in the campaign folder."""
-    from prefect_uq.analysis.snapshot import Snapshot
+    from prefect_uq.questions.answers import Answers
     from prefect_uq.report.page import write_report
 
-    snapshot = Snapshot.read(campaign_folder(study, directory))
-    print(f"Wrote {write_report(snapshot)}")
-    _mention_new_limits(study, snapshot)
+    answers = Answers.read(campaign_folder(study, directory))
+    print(f"Wrote {write_report(answers)}")
+    _mention_new_limits(study, answers)
 
 
 def export(

@@ -64,15 +64,15 @@ def _run(
             from prefect_uq.flows.command_line import run_flow
 
             run_flow(session)
-        snapshot = session.loop.snapshot()
+        answers = session.loop.answers()
         if ended:
-            write_report(snapshot)
-    if as_json and snapshot.failures:
-        warn(common_reasons(snapshot.failures))
-    show(snapshot, as_json)
+            write_report(answers)
+    if as_json and answers.snapshot.failures:
+        warn(common_reasons(answers.snapshot.failures))
+    show(answers, as_json)
     if not as_json:
-        print(f"Report: {os.path.relpath(snapshot.folder / 'report.html')}")
-    return {State.CONVERGED: 0, State.FAILED: FAILED}.get(snapshot.state, NOT_CONVERGED)
+        print(f"Report: {os.path.relpath(answers.snapshot.folder / 'report.html')}")
+    return {State.CONVERGED: 0, State.FAILED: FAILED}.get(answers.snapshot.state, NOT_CONVERGED)
 
 
 def retry(

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from prefect_uq.campaign.session import open_session
 from prefect_uq.flows.cancellation import watching_for_cancellation
-from prefect_uq.flows.deployment import refuse_passing_folder
+from prefect_uq.flows.deployment import refuse_temporary_folder
 from prefect_uq.flows.dispatch import open_dispatcher
 from prefect_uq.flows.launch import campaign_flow
 from prefect_uq.flows.outages import server_answers, without_last_calls_in_an_outage
@@ -31,13 +31,15 @@ def run_campaign(
         workers: How many runs to make at once, in place of the study's setting.
         accept_simulator_change: Go on although the simulator has changed since the stored runs.
     """
-    refuse_passing_folder(study, directory)
+    refuse_temporary_folder(study, directory)
     with (
         without_last_calls_in_an_outage(),
         open_session(study, directory, workers, accept_simulator_change) as session,
         Board(session.folder, server_answers) as board,
         watching_for_cancellation(session),
     ):
+        # Start from a space-filling design, and add runs until every answer is as sure as asked.
+        # Each step reads the store, so after a kill the same code goes on where it stopped.
         design(session)
         with open_dispatcher(session) as dispatcher:
             dispatcher.evaluate_wanted()

@@ -26,28 +26,37 @@ from prefect_uq.tasks.evaluate import Batch, evaluate
 
 
 class Dispatcher:
-    """The flow's thread dispatches while it waits for runs. During a check, a helper takes over."""
+    """Submits runs as tasks and collects them.
+
+    The flow's own thread does this while it waits for runs. While that thread is busy with a check,
+    a background thread keeps the workers supplied with the runs that were released ahead.
+    """
 
     def __init__(
         self,
         session: Session,
         runner: Runner,
         tasks: ThreadPoolTaskRunner,
-        helper: ThreadPoolExecutor,
+        background: ThreadPoolExecutor,
     ) -> None:
-        self._session, self._runner, self._tasks, self._helper = session, runner, tasks, helper
+        self._session, self._runner, self._tasks, self._background = (
+            session,
+            runner,
+            tasks,
+            background,
+        )
         self._workload = Workload(session, runner)
         self._queue: deque[int] = deque()
         self._in_flight: dict[Batch, PrefectFuture] = {}
-        # None only wakes the helper.
+        # The batches that have ended. None is put in only to wake the background thread.
         self._finished = SimpleQueue[Batch | None]()
-        self._helping: Future[None] | None = None
-        self._take_back = threading.Event()
+        self._in_background: Future[None] | None = None
+        self._stop_requested = threading.Event()
         # Once halted, the runs in flight finish and no others start.
         self._halted = self._simulator_changed = self._any_failed = False
 
     def is_busy(self) -> bool:
-        self.take_back()
+        self.stop_background()
         return bool(self._in_flight)
 
     def evaluate_wanted(self) -> None:
@@ -56,14 +65,14 @@ class Dispatcher:
         Runs that were released ahead of that check go on in the background.
         """
         session = self._session
-        self.take_back()
+        self.stop_background()
         # Runs that were in flight at a halt can bring the failures back within bounds.
         while (awaited := set(session.awaited())) or self._halted:
             if not self._halted:
                 self._refill()
             started = time.monotonic()
             while self._has_work() and (awaited or self._halted):
-                awaited -= self._turn()
+                awaited -= self._dispatch_once()
                 session.save(when_due=True)
                 watcher().running(self._workload.counts(len(self._in_flight)))
             session.save()
@@ -74,20 +83,22 @@ class Dispatcher:
             self._halted = False
         self._refill()
         if self._has_work():
-            self._helping = self._helper.submit(copy_context().run, self._help)
+            self._in_background = self._background.submit(
+                copy_context().run, self._dispatch_in_background
+            )
 
-    def take_back(self) -> None:
-        """End the helper's turn, and raise whatever went wrong during it."""
-        if helping := self._helping:
-            self._helping = None
-            self._take_back.set()
+    def stop_background(self) -> None:
+        """Stop the background thread, and raise any error that it met."""
+        if in_background := self._in_background:
+            self._in_background = None
+            self._stop_requested.set()
             self._finished.put(None)
-            helping.result()
-            self._take_back.clear()
+            in_background.result()
+            self._stop_requested.clear()
 
-    def _help(self) -> None:
-        while self._has_work() and not self._take_back.is_set():
-            self._turn()
+    def _dispatch_in_background(self) -> None:
+        while self._has_work() and not self._stop_requested.is_set():
+            self._dispatch_once()
 
     def _refill(self) -> None:
         running = {job.sample for batch in self._in_flight for job in batch.jobs}
@@ -98,8 +109,8 @@ class Dispatcher:
     def _has_work(self) -> bool:
         return bool(self._in_flight or (self._queue and not self._halted))
 
-    def _turn(self) -> set[int]:
-        """Fill the free slots, wait a moment for a task, and return the samples it has decided."""
+    def _dispatch_once(self) -> set[int]:
+        """Fill the free slots, wait a moment for a task, and return the samples that have ended."""
         session, queue = self._session, self._queue
         if session.cancelled_run:
             raise Cancelled
@@ -152,7 +163,7 @@ def open_dispatcher(session: Session) -> Iterator[Dispatcher]:
     try:
         with ExitStack() as stack:
             tasks: ThreadPoolTaskRunner = stack.enter_context(ThreadPoolTaskRunner(limits.WORKERS))
-            # Closing the pool waits for its tasks, which wait for their processes. So end those.
+            # Closing the pool waits for its tasks, so their processes must be ended first.
             stack.callback(dismiss, simulator.token)
             runner = stack.enter_context(
                 open_runner(session.study.execution, simulator, session.workers)
@@ -160,7 +171,7 @@ def open_dispatcher(session: Session) -> Iterator[Dispatcher]:
             dispatcher = Dispatcher(
                 session, runner, tasks, stack.enter_context(ThreadPoolExecutor(1))
             )
-            stack.callback(dispatcher.take_back)
+            stack.callback(dispatcher.stop_background)
             yield dispatcher
     except BaseException:
         with suppress(Exception):

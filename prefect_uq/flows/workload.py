@@ -2,6 +2,7 @@
 
 from collections import deque
 
+from prefect_uq.campaign.enrichment.schedule import runs_ahead
 from prefect_uq.campaign.progress import Counts, watcher
 from prefect_uq.campaign.session import Session
 from prefect_uq.flows.runners.protocol import Runner
@@ -15,18 +16,21 @@ _LARGEST_BATCH = 1024
 _OVERHEAD_SECONDS = 0.001
 # The typical duration is the mean of this many of the latest runs.
 _RECENT_RUNS = 32
-# Idle workers are mentioned if runs take this many seconds, and a step used under this share.
-_WORTH_MENTIONING_SECONDS, _LEAST_BUSY_SHARE = 1.0, 0.6
+# Idle workers are mentioned if a typical run takes at least this many seconds...
+_WORTH_MENTIONING_SECONDS = 1.0
+# ...and the workers were busy for less than this share of a step.
+_LEAST_BUSY_SHARE = 0.6
 
 
 class Workload:
     def __init__(self, session: Session, runner: Runner) -> None:
         self._session, self._runner = session, runner
         self._durations: deque[float] = deque(maxlen=_RECENT_RUNS)
-        # Runs whose whole batch came back without an outcome. Alone, the one to blame shows.
+        # Runs whose whole batch came back without any outcome. They are sent again one at a time,
+        # to find the run that caused it.
         self._singly: set[int] = set()
         self._step_runs, self._steps, self._busy_seconds = 0, 0, 0.0
-        self._may_mention_idleness = not session.loop.runs_ahead and (
+        self._may_mention_idleness = not runs_ahead(session.study, session.workers) and (
             session.workers or session.study.execution.runner == "local"
         )
 
@@ -61,7 +65,10 @@ class Workload:
         self._step_runs, self._busy_seconds = max(runs, 1), 0.0
 
     def step_took(self, seconds: float) -> None:
-        """Say once if slow runs leave workers idle. The first step also waits for the start."""
+        """Say once if slow runs leave workers idle.
+
+        The first step is not judged, since its time includes starting the workers.
+        """
         slots, self._steps = self._runner.slots(), self._steps + 1
         is_slow = (self._typical() or 0) >= _WORTH_MENTIONING_SECONDS
         busy = self._busy_seconds / (slots * seconds) if seconds else 1

@@ -1,5 +1,71 @@
 """Every question's answer, read from the store at one moment."""
 
-from prefect_uq.analysis.snapshot import Snapshot
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, TypeVar
 
-Answers = Snapshot
+from prefect_uq.analysis.cautions import failure_cautions, other_cautions
+from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.questions.protocol import Answer, Budget, Question
+from prefect_uq.questions.registry import questions_of, result_groups
+from prefect_uq.questions.verdicts import joint_status, joint_verdict
+from prefect_uq.store.metadata import Reason, State
+from prefect_uq.store.reading import read_between_checks
+from prefect_uq.store.runs import DONE
+from prefect_uq.store.store import Store, open_to_read
+from prefect_uq.study.model import Study
+
+A = TypeVar("A", bound=Answer)
+
+
+class Answers:
+    """What results, messages and the report are made from. It never reads the store again.
+
+    Only the holder of the campaign's lock may make one directly. Anyone else uses `read`.
+    """
+
+    def __init__(self, study: Study, store: Store) -> None:
+        self.snapshot = snapshot = Snapshot(study, store)
+        questions = questions_of(study, snapshot.inputs)
+        self.each = [question.answer(store, snapshot) for question in questions]
+        self.status = joint_status(questions, store)
+        self.reason = store.meta.reason or _reason_of_older_campaign(questions, store)
+        # The stored results, by their path in the store.
+        self.datasets = store.results.datasets(result_groups())
+        labels = {k: label for question in questions for k, label in question.purposes.items()}
+        # How many aimed runs have finished, by the words that describe them.
+        self.aimed_runs = Counter(labels.get(k, "aimed") for k in snapshot.aimed_purposes)
+        self.summary: dict[str, Any] = {"state": snapshot.state.value, "runs": snapshot.counts}
+        for answer in self.each:
+            self.summary |= answer.summary()
+        self.summary["warnings"] = [
+            *failure_cautions(store, snapshot),
+            *(warning for answer in self.each for warning in answer.warnings()),
+            *other_cautions(store, snapshot),
+        ]
+
+    @classmethod
+    def read(cls, folder: Path, study: Study | None = None) -> "Answers":
+        """Read a campaign that another process may be running, by default with its stored study."""
+
+        def attempt() -> "Answers":
+            store = open_to_read(folder)
+            return cls(study or Study(**store.meta.study), store)
+
+        return read_between_checks(folder, attempt)
+
+    def of(self, kind: type[A]) -> A:
+        """Return the answer of one kind."""
+        return next(answer for answer in self.each if isinstance(answer, kind))
+
+
+def _reason_of_older_campaign(questions: Sequence[Question], store: Store) -> Reason | None:
+    """Repeat the decision for a campaign that ended before reasons were stored."""
+    state = store.meta.state
+    if state not in (State.STALLED, State.BUDGET_EXHAUSTED) or not store.count(DONE):
+        return None
+    # A campaign is only called stalled if no question was stopped by the budget.
+    had_budget = state == State.STALLED
+    verdict = joint_verdict(questions, store, Budget(int(had_budget), had_budget))
+    return verdict.reason if verdict.state == state else None

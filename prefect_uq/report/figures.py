@@ -1,53 +1,52 @@
-"""The figures by name."""
+"""Drawing any question's figures by name, and the figure of the failed runs."""
 
-from collections.abc import Callable
-from typing import Any
-
+import numpy as np
 from matplotlib.figure import Figure
 
 from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.display.canvas import GREY, RED, NothingToDraw, input_axis, panels, style, thinned
 from prefect_uq.errors import CampaignError, InputError, choices
-from prefect_uq.report import effect_figures, index_figures, limit_figures, run_figures
-from prefect_uq.report.canvas import NothingToDraw, style
+from prefect_uq.questions.answers import Answers
+from prefect_uq.store.runs import DONE, FAILED
 
-KINDS: dict[str, Callable[[Snapshot, Any], Figure]] = {
-    "indices": index_figures.indices,
-    "shapley": index_figures.shapley,
-    "elements": index_figures.elements,
-    "interactions": index_figures.interactions,
-    "effects": effect_figures.effects,
-    "distribution": run_figures.distribution,
-    "convergence": run_figures.convergence,
-    "held_out": run_figures.held_out,
-    "design": run_figures.design,
-    "failures": run_figures.failures,
-    "exceedance": limit_figures.exceedance,
-}
+# The figure of failures shows at most this many inputs...
+_MAX_INPUTS = 8
+# ...and this many runs of each outcome, which keeps the page small.
+_MAX_POINTS = 400
 
 
-def _probability(snapshot: Snapshot, name: str | None) -> str:
-    """Find a probability by its own name or its output's. None means the first."""
-    if not (limits := snapshot.study.probabilities):
-        raise CampaignError(
-            "There is nothing to draw for 'exceedance': the study has no [probabilities]."
-        )
-    if name is not None and name in limits:
-        return name
-    for key, limit in limits.items():
-        if name in (None, limit.output):
-            return key
-    raise InputError(f"There is no probability {name!r}. {choices(name, limits, 'probabilities')}")
-
-
-def draw(snapshot: Snapshot, kind: str, output: str | None) -> Figure:
-    if kind not in KINDS:
-        raise InputError(f"There is no figure {kind!r}. {choices(kind, KINDS, 'figures')}")
-    if kind == "exceedance":
-        output = _probability(snapshot, output)
-    elif output is not None or snapshot.outputs or kind not in ("design", "failures"):
-        output = snapshot.output(output)
+def draw(answers: Answers, kind: str, subject: str | None) -> Figure:
+    """`subject` names the output, or whatever else the figure is of. None means the first."""
+    kinds = {name: draw for answer in answers.each for name, draw in answer.figures().items()}
+    kinds["failures"] = lambda output: _failures(answers.snapshot, output)
+    if kind not in kinds:
+        raise InputError(f"There is no figure {kind!r}. {choices(kind, kinds, 'figures')}")
     try:
         with style():
-            return KINDS[kind](snapshot, output)
+            return kinds[kind](subject)
     except NothingToDraw as reason:
         raise CampaignError(f"There is nothing to draw for {kind!r}: {reason}.") from None
+
+
+def _failures(snapshot: Snapshot, output: str | None) -> Figure:
+    """Draw the finished and failed runs along each input. The figure is the same for any output."""
+    if output is not None:
+        snapshot.output(output)
+    failed, done = (np.flatnonzero(snapshot.status == status) for status in (FAILED, DONE))
+    if not len(failed):
+        raise NothingToDraw("no run of the design has failed")
+    # The inputs along which the failed runs lie least evenly come first.
+    even = (np.arange(len(failed))[:, None] + 0.5) / len(failed)
+    unevenness = np.abs(np.sort(snapshot.unit[failed], axis=0) - even).max(axis=0)
+    columns = np.argsort(-unevenness)[:_MAX_INPUTS]
+    figure, every = panels(len(columns), 1.8, sharey=True)
+    for axes, column in zip(every, columns, strict=True):
+        for level, (rows, colour) in enumerate(((done, GREY), (failed, RED))):
+            x = snapshot.x[rows[thinned(len(rows), _MAX_POINTS)], column]
+            jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(x))
+            axes.scatter(
+                x, level + jitter, s=9, color=colour, linewidths=0, rasterized=len(x) > 100
+            )
+        axes.set_yticks([0, 1], ["done", "failed"])
+        input_axis(axes, snapshot.inputs, column, snapshot.x[:, column])
+    return figure

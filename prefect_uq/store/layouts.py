@@ -1,4 +1,4 @@
-"""Settling the outputs' names and shapes from the study and the first results."""
+"""Choosing the outputs' shapes from the first results, and naming their dimensions."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -7,8 +7,9 @@ from typing import Any
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.store.runs import Layout
 
-# This many results of one shape outvote a first one that a bad run cut short.
-_AGREEMENT = 3
+# An undeclared array's shape is fixed once this many results have it. Taking the first result alone
+# would let one run that ended early make all the others fail.
+_RESULTS_TO_AGREE = 3
 Shapes = dict[str, tuple[int, ...]]
 
 
@@ -19,18 +20,19 @@ def declared_shape(spec: Mapping[str, Any]) -> tuple[int, ...] | None:
 
 
 def agreed_shapes(
-    results: Sequence[Outcome], specs: Mapping[str, Any], last_call: bool
+    results: Sequence[Outcome], specs: Mapping[str, Any], without_waiting: bool
 ) -> Shapes | None:
-    """Return the usual shapes among `results`, or None while one odd run could still decide."""
+    """Return the commonest shapes among `results`, or None while more results should be awaited."""
     seen = Counter(tuple((k, v.shape) for k, v in o.values.items()) for o in results if o.values)
     if not seen:
         return None
     shapes, votes = seen.most_common(1)[0]
     certain = all(shape in ((), declared_shape(specs.get(name, {}))) for name, shape in shapes)
-    return dict(shapes) if certain or last_call or votes >= _AGREEMENT else None
+    return dict(shapes) if certain or without_waiting or votes >= _RESULTS_TO_AGREE else None
 
 
 def name_dimensions(shapes: Shapes, specs: Mapping[str, Any]) -> dict[str, Layout]:
+    """Return each output's layout, with its declared dimension names or made-up ones."""
     layouts, lengths = {}, dict.fromkeys(shapes, -1)
     for name, shape in shapes.items():
         spec, dims = specs.get(name, {}), []

@@ -19,7 +19,9 @@ from prefect_uq.errors import InputError
 LOCK = "lock"
 # On some cluster file systems flock is absent or sees one machine only. So the holder also
 # writes its name in the file and keeps touching it.
-_HEARTBEAT, _STALE = 3.0, 30.0
+_HEARTBEAT_SECONDS = 3.0
+# A holder on another machine counts as dead once it has not touched the file for this long.
+_STALE_SECONDS = 30.0
 # The seconds to wait for a brief holder, such as a `tell` that is in the middle of a check.
 _PATIENCE = 600.0
 _RETRY_SECONDS = 0.05
@@ -29,7 +31,11 @@ _CLOCK_SLACK = 5.0
 
 @contextmanager
 def locked(folder: Path, *, running: bool) -> Iterator[None]:
-    """Hold the campaign's lock. A `running` holder gets others refused; any other is waited for."""
+    """Hold the campaign's lock.
+
+    Another process that wants it waits, unless the holder is `running` the campaign. That can take
+    days, so the other process is then refused at once.
+    """
     descriptor = os.open(folder / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
     try:
         _acquire(folder, descriptor)
@@ -77,7 +83,8 @@ def _acquire(folder: Path, descriptor: int) -> None:
             busy = _alive(holder)
         if not busy:
             return
-        # A job restarted on another machine finds a fresh file: wait to see if it still beats.
+        # A job restarted on another machine finds its own recent lock file. So a holder elsewhere
+        # only counts as alive once its heartbeat is seen to change.
         here = holder.get("host") == socket.gethostname()
         certain = (here and _alive(holder)) or holder.get("beat") != first_seen.get("beat")
         if (holder.get("running") and certain) or time.monotonic() > deadline:
@@ -98,7 +105,7 @@ def _holder(folder: Path) -> dict[str, Any]:
 
 def _alive(holder: dict[str, Any]) -> bool:
     if holder.get("host") != socket.gethostname():
-        return time.time() - holder.get("beat", 0) < _STALE
+        return time.time() - holder.get("beat", 0) < _STALE_SECONDS
     try:
         process = psutil.Process(holder["pid"])
         return process.status() != psutil.STATUS_ZOMBIE and started_by(process, holder["since"])
@@ -119,6 +126,6 @@ def _describe(holder: dict[str, Any]) -> str:
 
 
 def _beat(descriptor: int, released: threading.Event) -> None:
-    while not released.wait(_HEARTBEAT):
+    while not released.wait(_HEARTBEAT_SECONDS):
         with suppress(OSError):
             os.utime(descriptor)

@@ -20,6 +20,17 @@ class State(StrEnum):
     FAILED = "failed"
 
 
+@dataclass(frozen=True)
+class Reason:
+    """Why a campaign stopped short of converging. It is stored with the state that it explains."""
+
+    code: str
+    # The start of a sentence, in which "{runs}" stands for the number of runs.
+    outcome: str
+    # What to do about it, in whole sentences.
+    advice: str = ""
+
+
 @dataclass
 class Metadata:
     """Each field is the root attribute of that name."""
@@ -39,10 +50,12 @@ class Metadata:
     seed: int = 0
     # The design is released to the simulator in multiples of this many runs.
     step: int = 0
-    # The next check judges the design's rows before this one. None if no runs lie further ahead.
+    # The first row of the design that the next check leaves out, while runs are released ahead.
     horizon: int | None = None
     outputs: dict[str, Layout] = field(default_factory=dict)
     state: State = State.IN_PROGRESS
+    # Why the campaign has stalled or run out of budget, if it has.
+    reason: Reason | None = None
     # Why failed runs have ended the campaign, if they have.
     failure: str | None = None
     simulator_version: str | None = None
@@ -56,9 +69,10 @@ class Metadata:
 
     @classmethod
     def from_attrs(cls, attrs: dict[str, Any]) -> Self:
-        """Attributes that another program has added are left where they are."""
+        """Read the root's attributes, ignoring any that another program has added."""
         meta = cls(**{key: attrs[key] for key in cls.__dataclass_fields__ if key in attrs})
         meta.state = State(meta.state)
+        meta.reason = Reason(**attrs["reason"]) if attrs.get("reason") else None
         meta.outputs = {
             name: Layout(**item | {"dims": tuple(item["dims"]), "shape": tuple(item["shape"])})
             for name, item in attrs.get("outputs", {}).items()
@@ -66,8 +80,7 @@ class Metadata:
         return meta
 
     def to_attrs(self) -> dict[str, Any]:
-        outputs = {name: asdict(layout) for name, layout in self.outputs.items()}
-        return json.loads(json.dumps(vars(self) | {"outputs": outputs}))
+        return json.loads(json.dumps(vars(self), default=asdict))
 
     @property
     def output_specs(self) -> dict[str, dict[str, Any]]:

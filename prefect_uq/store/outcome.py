@@ -69,7 +69,11 @@ def collect(result: Any, wanted: Shapes) -> dict[str, Floats]:
 def finite_array(
     name: str, value: Any, shape: tuple[int, ...] | None = None, *, limited: bool = True
 ) -> Floats:
-    """A run's own curve is not `limited` in length, since it is not stored."""
+    """Check an output's value and return it as floats, or raise `RunFailed`.
+
+    With `limited` off, the array may be of any size. That suits a curve on a run's own grid, which
+    is interpolated before it is stored.
+    """
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "biufO" or value is None:

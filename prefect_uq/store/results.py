@@ -1,98 +1,86 @@
-"""The groups that checks write: convergence, sensitivity, surrogates and probabilities."""
+"""The groups that checks write. All that they hold can be worked out again from the runs."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import xarray as xr
 
 from prefect_uq.store.tree import Tree
 
-GROUPS = ("convergence", "sensitivity", "surrogates")
-# Only a study with limits has this group.
-PROBABILITIES = "probabilities"
+# The attribute in which a group keeps the fingerprint of the check that wrote it.
+FINGERPRINT = "of"
+# The group with the hyperparameters of each output's surrogate.
+SURROGATES = "surrogates"
 
 
 class Results:
-    """What the checks have found. All of it can be worked out again from the runs."""
+    """Datasets by their path in the store. Each question names the groups that are its own."""
 
     def __init__(self, tree: Tree) -> None:
         self._tree = tree
-        self._read: dict[str, xr.Dataset | None] = {}
+        self._cache: dict[str, xr.Dataset | None] = {}
 
-    def _dataset(self, path: str) -> xr.Dataset | None:
-        if path not in self._read:
-            self._read[path] = self._tree.dataset(path) if self._tree.has(path) else None
-        return self._read[path]
+    def dataset(self, path: str) -> xr.Dataset | None:
+        """Return a group's variables, or None if it has none."""
+        if path not in self._cache:
+            found = self._tree.dataset(path) if self._tree.has(path) else None
+            self._cache[path] = found if found is not None and found.variables else None
+        return self._cache[path]
 
-    @property
-    def history(self) -> xr.Dataset | None:
-        """A row for each check, or None before the first."""
-        found = self._dataset("convergence")
-        return found if found is not None and "runs" in found else None
+    def datasets(self, groups: Iterable[str]) -> dict[str, xr.Dataset]:
+        """Return the dataset of each group, or else those of the groups inside it, by path."""
+        paths = []
+        for group in groups:
+            is_leaf = self.dataset(group) is not None
+            inside = () if is_leaf else sorted(self._tree.children(group))
+            paths += [group, *(f"{group}/{name}" for name in inside)]
+        return {path: found for path in paths if (found := self.dataset(path)) is not None}
 
-    @property
-    def fingerprint(self) -> str | None:
-        """What the last check was made of, or None if there is none or it has been cleared."""
-        history = self.history
-        if history is None or self.sensitivity(history["output"].values[0]) is None:
-            return None
-        return history.attrs.get("of")
+    def fingerprint(self, group: str) -> str | None:
+        """Return the fingerprint of the check that wrote a group, or None if none has."""
+        found = self.dataset(group)
+        return None if found is None else found.attrs.get(FINGERPRINT)
 
-    def sensitivity(self, output: str) -> xr.Dataset | None:
-        return self._dataset(f"sensitivity/{output}")
-
-    def by_output(self) -> dict[str, xr.Dataset]:
-        """Return the sensitivity of each output that has one, in the outputs' order."""
-        names: Iterable[str] = [] if self.history is None else self.history["output"].values
-        found = {name: self.sensitivity(name) for name in names}
-        return {name: dataset for name, dataset in found.items() if dataset is not None}
-
-    @property
-    def probabilities(self) -> xr.Dataset | None:
-        return self._dataset(PROBABILITIES)
-
-    def put_probabilities(self, dataset: xr.Dataset | None) -> None:
-        if dataset is None:
-            self._tree.drop(PROBABILITIES)
-        else:
-            self._tree.put_dataset(PROBABILITIES, dataset)
-        self._read[PROBABILITIES] = dataset
-
-    def settings(self, output: str) -> str | None:
-        """Return, as JSON, the settings that the last check tuned for an output's surrogate."""
-        path = f"surrogates/{output}"
-        return self._tree.array(f"{path}/settings")[0:1].item() if self._tree.has(path) else None
-
-    def clear(self, keeping_settings_of: Iterable[str] = ()) -> None:
-        for output in self._tree.children("surrogates").difference(keeping_settings_of):
-            self._tree.drop(f"surrogates/{output}")
-        self._tree.drop(PROBABILITIES)
-        self._tree.drop("convergence")
-        self._tree.set_attrs("convergence", {})
-        self.clear_sensitivity()
-
-    def clear_sensitivity(self) -> None:
-        self._tree.drop("sensitivity")
-        self._tree.set_attrs("sensitivity", {})
-        self._read = {}
+    def has_any_check(self) -> bool:
+        groups = (name for name in self._tree.children("") if self._tree.has(name))
+        return any(FINGERPRINT in self._tree.attrs(group) for group in groups)
 
     def put(
-        self,
-        fingerprint: str,
-        history: xr.Dataset,
-        sensitivity: dict[str, xr.Dataset],
-        settings: dict[str, str],
+        self, groups: tuple[str, ...], datasets: Mapping[str, xr.Dataset], fingerprint: str
     ) -> None:
-        """Replace the last check's results. `settings` is JSON text, by output."""
-        self._read = {}
-        for group, kept in (("sensitivity", sensitivity), ("surrogates", settings)):
-            for output in self._tree.children(group).difference(kept):
-                self._tree.drop(f"{group}/{output}")
-        datasets = {f"sensitivity/{name}": dataset for name, dataset in sensitivity.items()}
-        for path, dataset in (
-            {"convergence": history.assign_attrs(of=fingerprint)} | datasets
-        ).items():
+        """Replace the contents of `groups` by a check's datasets, and mark the first group."""
+        self._cache = {}
+        for group in (group for group in groups if group not in datasets):
+            for name in self._tree.children(group):
+                if f"{group}/{name}" not in datasets:
+                    self._tree.drop(f"{group}/{name}")
+        marked = datasets[groups[0]].assign_attrs({FINGERPRINT: fingerprint})
+        for path, dataset in {**datasets, groups[0]: marked}.items():
             self._tree.put_dataset(path, dataset)
-            self._read[path] = dataset
-        for name, tuned in settings.items():
-            self._tree.put(f"surrogates/{name}/settings", ["text"], np.array([tuned], object))
+            self._cache[path] = dataset
+
+    def drop(self, groups: Iterable[str]) -> None:
+        for group in groups:
+            self._tree.drop(group)
+        self._cache = {}
+
+    def require(self, groups: Iterable[str]) -> None:
+        """Create any of these groups that does not exist, as an empty one."""
+        for group in groups:
+            if not self._tree.has(group):
+                self._tree.set_attrs(group, {})
+
+    def surrogate_settings(self, output: str) -> str | None:
+        """Return, as JSON, the hyperparameters that the last check tuned for an output."""
+        path = f"{SURROGATES}/{output}"
+        return self._tree.array(f"{path}/settings")[0:1].item() if self._tree.has(path) else None
+
+    def put_surrogate_settings(self, settings: Mapping[str, str]) -> None:
+        self.keep_surrogate_settings(settings)
+        for name, text in settings.items():
+            self._tree.put(f"{SURROGATES}/{name}/settings", ["text"], np.array([text], object))
+
+    def keep_surrogate_settings(self, outputs: Iterable[str]) -> None:
+        """Drop the hyperparameters of all other outputs."""
+        for output in self._tree.children(SURROGATES).difference(outputs):
+            self._tree.drop(f"{SURROGATES}/{output}")

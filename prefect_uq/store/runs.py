@@ -15,7 +15,9 @@ PLANNED, PENDING, DONE, FAILED = range(4)
 _FLAGS = {"flag_values": [0, 1, 2, 3], "flag_meanings": "planned pending done failed"}
 # Large chunks keep the number of files low, and make recording cost the same at any size.
 _ROWS = 4096
+# A chunk of an array output has fewer rows, so as to hold at most this many values.
 _CHUNK_VALUES = 2**19
+# The variables of the `runs` group, each with its fill value and attributes.
 _RUNS: dict[str, tuple[Any, dict[str, Any]]] = {
     "status": (np.int8(PLANNED), _FLAGS),
     "attempts": (np.int32(0), {}),
@@ -174,6 +176,7 @@ class RunTable:
             self._array("runs/status").oindex[rows] = self.status[rows]
 
     def note(self, outcome: Outcome) -> None:
+        """Take an outcome into memory. It reaches the arrays at the next `save`."""
         row = outcome.sample - self.first
         self.status[row] = DONE if outcome.values else FAILED if outcome.final else PENDING
         self.attempts[row] = outcome.attempt

@@ -16,6 +16,7 @@ from zarr.storage import MemoryStore
 from prefect_uq.store import commit
 
 ZARR = "samples.zarr"
+# The chunk size of an array that has a row for each check.
 _CHECKS_PER_CHUNK = 256
 # A chunk this small fits in one block of the disk, so compressing it would only cost time.
 _UNCOMPRESSED_VALUES = 512
@@ -47,7 +48,7 @@ class _Files(MutableMapping[str, Buffer]):
         self._keys().remove(key)
         self.edits[key] = None
 
-    def forget_idle_edits(self) -> None:
+    def forget_unchanged(self) -> None:
         """Drop the edits that leave a file as it is, since each write costs an fsync."""
         for key, data in list(self.edits.items()):
             if data == commit.read(self.folder, f"{ZARR}/{key}", self.pending):
@@ -62,6 +63,11 @@ class _Files(MutableMapping[str, Buffer]):
                 for name in names
                 if not name.startswith(".")
             }
+            # A reader may come while a commit's files are still being moved into place.
+            for name, source in self.pending.items():
+                if name.startswith(f"{self.root}/"):
+                    change = self.listing.add if source else self.listing.discard
+                    change(name.removeprefix(f"{self.root}/"))
         return self.listing
 
     def __iter__(self) -> Iterator[str]:
@@ -147,7 +153,8 @@ class Tree:
 
     def children(self, path: str) -> set[str]:
         """Return the names of the groups and arrays in a group."""
-        inside = (key.removeprefix(f"{path}/") for key in self._files if key.startswith(f"{path}/"))
+        prefix = f"{path}/".lstrip("/")
+        inside = (key.removeprefix(prefix) for key in self._files if key.startswith(prefix))
         return {key.split("/")[0] for key in inside if "/" in key}
 
     def drop(self, path: str) -> None:
@@ -205,12 +212,13 @@ class Tree:
     def commit(self, last: dict[str, bytes]) -> None:
         """Make the edits durable, followed by the `last` files of the campaign folder."""
         edits = self._files.edits
-        self._files.forget_idle_edits()
+        self._files.forget_unchanged()
         if any(key.endswith("zarr.json") for key in edits):
             self._consolidate()
 
-        # Plain xarray takes every shape from the root's consolidated metadata, and trusts
-        # `status`. In this order it can open the store at any instant and finds no false result.
+        # Values are moved into place first, then `status`, then the metadata, the root's last.
+        # So plain xarray can open the store at any instant, and never finds a run marked as done
+        # before its values are there.
         def order(key: str) -> tuple[bool, ...]:
             return edits[key] is None, key == "zarr.json", key.endswith(".json"), "/status/" in key
 

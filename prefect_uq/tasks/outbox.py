@@ -1,4 +1,4 @@
-"""Sending artifacts from a thread. They only show what the store holds, so none is worth a wait."""
+"""Sending artifacts from a thread, so that a slow server never holds the campaign up."""
 
 import threading
 import time
@@ -7,8 +7,10 @@ from contextlib import suppress
 from contextvars import copy_context
 from functools import partial
 
-# The end of a campaign waits this long for its last artifacts, and longer if the server answers.
-_BRIEF_SECONDS, _LONGEST_SECONDS = 1.0, 60.0
+# The end of a campaign waits this long for its last artifacts...
+_BRIEF_SECONDS = 1.0
+# ...and up to this long while the server still answers.
+_LONGEST_SECONDS = 60.0
 
 
 class Outbox:

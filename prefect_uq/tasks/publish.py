@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, Self
 
 import pandas as pd
-import xarray as xr
 from prefect import get_run_logger
 from prefect.artifacts import (
     create_progress_artifact,
@@ -16,15 +15,14 @@ from prefect.artifacts import (
 )
 from prefect.events import emit_event
 
-from prefect_uq.analysis.forecast import Standing
-from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.analysis.criteria import CriterionStatus
 from prefect_uq.errors import Cancelled
-from prefect_uq.report import limit_words
+from prefect_uq.questions.answers import Answers
 from prefect_uq.store.folder import campaign_name
 from prefect_uq.tasks.outbox import Outbox
 
-# The Prefect UI shows a table on one page.
-_MOST_ROWS = 1000
+# A table is cut to this many rows, since the Prefect UI shows it all on one page.
+_MAX_ROWS = 1000
 
 
 class Board:
@@ -58,39 +56,33 @@ class Board:
 
     def _table(self, name: str, frame: pd.DataFrame, description: str) -> None:
         # Tables take neither NumPy scalars nor NaN.
-        rounded = frame.head(_MOST_ROWS).round(5)
+        rounded = frame.head(_MAX_ROWS).round(5)
         rows: Any = rounded.astype(object).where(rounded.notna(), None).to_dict("records")
         self._outbox.put(
             name, lambda: create_table_artifact(rows, f"{self._key}-{name}", description)
         )
 
-    def checked(self, history: xr.Dataset | None, now: Standing | None, budget: int) -> None:
-        if now is None or history is None:
+    def checked(
+        self, status: CriterionStatus | None, histories: dict[str, pd.DataFrame], max_runs: int
+    ) -> None:
+        """Show the progress after a check, and each table of the checks so far."""
+        if status is None:
             return
-        get_run_logger().info("%d runs: %s", now.runs, now)
-        expected = min(budget, now.runs_in_all[1] if now.runs_in_all else budget)
-        text = f"{now.runs:,} runs: {now.criterion} {now.error:.3g}, target {now.target:g}"
-        self._set_progress(min(99.0, 100 * now.runs / expected), text)
-        table = history.to_dataframe(["check", "output"]).reset_index().iloc[::-1]
-        self._table("convergence", table, "Each convergence check, the latest first")
+        runs = status.runs
+        get_run_logger().info("%d runs: %s", runs, status)
+        expected = min(max_runs, status.forecast[1] if status.forecast else max_runs)
+        text = f"{runs:,} runs: {status.criterion} {status.error:.3g}, target {status.target:g}"
+        self._set_progress(min(99.0, 100 * runs / expected), text)
+        for name, table in histories.items():
+            self._table(name, table.iloc[::-1], "Each convergence check, the latest first")
 
-    def finished(self, snapshot: Snapshot) -> None:
-        state, runs = snapshot.state, snapshot.summary["runs"]
+    def finished(self, answers: Answers) -> None:
+        state, runs = answers.snapshot.state, answers.snapshot.counts
         self._set_progress(100, f"Ended after {runs['done']:,} runs: {state.replace('_', ' ')}")
-        if snapshot.sensitivity:
-            table = (
-                snapshot.indices()
-                .reset_index()
-                .sort_values(["output", "total"], ascending=[True, False])
-            )
-            self._table("indices", table, "Sobol' indices with their 95% intervals")
-        if probabilities := snapshot.summary["probabilities"]:
-            # As text, since a table's numbers are rounded to a few decimals.
-            rows = [
-                {"name": k, "probability": limit_words.numbers(snapshot, k)} for k in probabilities
-            ]
-            self._table("probabilities", pd.DataFrame(rows), "Each chance with its 95% interval")
-        self._announce(state, {"runs": runs, "warnings": snapshot.summary["warnings"]})
+        for answer in answers.each:
+            for name, (table, description) in answer.artifacts().items():
+                self._table(name, table, description)
+        self._announce(state, {"runs": runs, "warnings": answers.summary["warnings"]})
 
     def _announce(self, state: str, payload: dict[str, Any]) -> None:
         identity = sha256(bytes(self._folder)).hexdigest()[:16]

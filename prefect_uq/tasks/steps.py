@@ -1,10 +1,11 @@
-"""The tasks that run beside the store."""
+"""The flow's steps, other than making runs."""
 
 from prefect import task
 from prefect.cache_policies import NO_CACHE
 
 from prefect_uq.campaign.progress import watcher
 from prefect_uq.campaign.session import Session
+from prefect_uq.questions.verdicts import joint_status
 from prefect_uq.report.page import write_report
 from prefect_uq.result import Result
 from prefect_uq.store.metadata import State
@@ -23,30 +24,33 @@ def design(session: Session) -> None:
 
 @step
 def check(session: Session, board: Board) -> State:
-    """Cross-validate the surrogates, estimate the indices, and return the campaign's state."""
+    """Answer each question from the runs so far, and return the campaign's state."""
     loop = session.loop
-    watcher().waiting(f"Checking convergence at {loop.count(DONE):,} runs")
+    watcher().waiting(f"Checking convergence at {loop.store.count(DONE):,} runs")
     state = loop.check()
     if state != State.FAILED:
-        now = loop.standing()
-        watcher().checked(session.counts(), now)
-        board.checked(loop.history, now, session.study.stop.max_runs)
+        questions, store = loop.decisions.questions, loop.store
+        status = joint_status(questions, store)
+        tables = {question.groups[0]: question.history_table(store) for question in questions}
+        histories = {name: table for name, table in tables.items() if table is not None}
+        watcher().checked(session.counts(), status)
+        board.checked(status, histories, session.study.stop.max_runs)
     return state
 
 
 @step
 def enrich(session: Session) -> None:
-    """Release the next groups."""
+    """Release the runs that the unfinished questions want next."""
     watcher().waiting("Enriching the design")
     session.loop.enrich()
 
 
 @step
 def analyse(session: Session, board: Board) -> Result:
-    """Gather the Sobol' indices, write the report, and publish both."""
+    """Gather the answers, write the report, and publish both."""
     watcher().waiting("Writing the report")
-    snapshot = session.loop.snapshot()
-    write_report(snapshot)
-    board.finished(snapshot)
-    session.result = Result(snapshot)
+    answers = session.loop.answers()
+    write_report(answers)
+    board.finished(answers)
+    session.result = Result(answers)
     return session.result

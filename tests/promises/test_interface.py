@@ -21,7 +21,7 @@ HOMES = {
     "Result": "prefect_uq.result",
     "Study": "prefect_uq.study.model",
     "run_campaign": "prefect_uq.flows.campaign",
-    "analyse": "prefect_uq.campaign.table_analysis",
+    "analyse": "prefect_uq.campaign.tables.analysis",
     "revise": "prefect_uq.campaign.revision",
 }
 SIGNATURES = {

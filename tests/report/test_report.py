@@ -12,9 +12,9 @@ from matplotlib.image import imread
 from scipy import stats
 
 from prefect_uq import Campaign, CampaignError, InputError
-from prefect_uq.analysis.snapshot import Snapshot
-from prefect_uq.report.canvas import text
-from prefect_uq.report.figures import KINDS
+from prefect_uq.display.canvas import text
+from prefect_uq.questions.answers import Answers
+from prefect_uq.questions.indices.figures.kinds import KINDS
 from prefect_uq.report.page import write_report
 
 MARKUP, MATH = "<img src=x onerror=alert(1)>", r"$\nope{$ é_流"
@@ -37,7 +37,7 @@ def campaign(tmp_path_factory):
 
 
 def page_of(folder):
-    return write_report(Snapshot.read(folder)).read_text()
+    return write_report(Answers.read(folder)).read_text()
 
 
 def figures(page):
@@ -127,7 +127,7 @@ def test_page_renders_in_chromium(campaign, tmp_path):
     flags += [f"--user-data-dir={tmp_path}/profile", f"--screenshot={tmp_path}/page.png"]
     flags += ["--host-resolver-rules=MAP * ~NOTFOUND"] + ["--no-sandbox"] * (os.geteuid() == 0)
     page = campaign[0] / "report.html"
-    page = page if page.exists() else write_report(Snapshot.read(campaign[0]))
+    page = page if page.exists() else write_report(Answers.read(campaign[0]))
     subprocess.run(
         ["chromium", *flags, page.as_uri()], check=True, capture_output=True, timeout=120
     )
@@ -137,7 +137,8 @@ def test_page_renders_in_chromium(campaign, tmp_path):
 
 def test_results_in_python(campaign):
     result = campaign[1]
-    assert all(isinstance(result.plot(kind, "v"), Figure) for kind in KINDS)
+    kinds = [*KINDS, "exceedance", "failures"]
+    assert all(isinstance(result.plot(kind, "v"), Figure) for kind in kinds)
     bars = result.plot().axes[0].patches
     assert bars[0].get_width() == result.to_pandas().loc[("<b>y", MARKUP), "total"]
     assert result.to_xarray()["sensitivity/v/total"].sel(input="c") == 0

@@ -107,5 +107,5 @@ def test_holder_on_another_machine_counts_while_its_heart_beats(tmp_path):
             path.touch()
             time.sleep(0.02)
     assert "process 7 on not-" in str(asking.exception())
-    os.utime(path, (0, time.time() - lock._STALE))
+    os.utime(path, (0, time.time() - lock._STALE_SECONDS))
     assert len(Campaign(manual(), tmp_path).ask()) == 32

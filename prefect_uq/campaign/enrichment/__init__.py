@@ -1,0 +1,1 @@
+"""Releasing the runs that the questions want, within the budget."""

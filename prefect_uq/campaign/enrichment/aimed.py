@@ -1,0 +1,29 @@
+"""Releasing runs at points that a question has chosen itself."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from prefect_uq.campaign.rows import append_runs
+from prefect_uq.questions.protocol import AimedPoints
+from prefect_uq.store.runs import PENDING, PLANNED
+from prefect_uq.store.store import Store
+from prefect_uq.study.inputs import Inputs
+
+
+def release_aimed(
+    store: Store, inputs: Inputs, points: AimedPoints, purposes: Iterable[str], room: int
+) -> None:
+    """Release at most `room` runs for the question that owns these `purposes`.
+
+    If a lowered budget has withdrawn some of its earlier runs, those are released instead.
+    """
+    if room <= 0:
+        return
+    table = store.aimed
+    if len(rows := table.rows(PLANNED)):
+        rows = rows[np.isin(table.design("purpose")[rows].tolist(), list(purposes))][:room]
+    if not len(rows):
+        design = {"unit": points.unit, "x": points.x, "purpose": np.array(points.purposes, object)}
+        rows = append_runs(store, table, inputs, {k: v[:room] for k, v in design.items()})
+    table.set_status(rows, PENDING)

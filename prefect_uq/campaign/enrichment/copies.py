@@ -1,0 +1,65 @@
+"""Releasing runs that copy runs of the design: repeats, and the questions' diagnostic runs."""
+
+import numpy as np
+
+from prefect_uq.analysis.training import REPEAT, copied_samples
+from prefect_uq.arrays import Ints
+from prefect_uq.campaign.rows import append_runs
+from prefect_uq.questions.protocol import Copies, MoreDesign
+from prefect_uq.store.runs import PENDING, PLANNED
+from prefect_uq.store.store import Store
+from prefect_uq.study.inputs import Inputs
+from prefect_uq.surrogates.space import inside_cube
+
+
+def reserved_for_repeats(store: Store, max_runs: int, repeats_per_run: float) -> int:
+    """Return how much of the budget the design must leave for the repeats still to come."""
+    share = repeats_per_run / (1 + repeats_per_run)
+    return max(int(share * max_runs) - store.extra.released, 0)
+
+
+def release_copies(
+    store: Store, inputs: Inputs, request: MoreDesign, room: int, failed_rows: Ints
+) -> None:
+    """Release at most `room` copies, to run beside the design's new step.
+
+    Runs that a lowered budget has withdrawn come first. While runs are being repeated anyway, no
+    diagnostic runs are made.
+    """
+    withdrawn = store.extra.rows(PLANNED)[: max(room, 0)]
+    store.extra.set_status(withdrawn, PENDING)
+    room -= len(withdrawn)
+    copies: Copies | None
+    if request.repeats_per_run:
+        copies = _repeats(store, request.repeats_per_run, failed_rows)
+    else:
+        copies = request.diagnostic_runs()
+    if copies and len(parents := copies.parents[: max(room, 0)]):
+        _append(store, inputs, copies._replace(parents=parents))
+
+
+def _repeats(store: Store, repeats_per_run: float, failed_rows: Ints) -> Copies:
+    """Choose the design's first runs, up to the wanted share, that have not been repeated yet."""
+    rows = np.setdiff1d(np.flatnonzero(store.latin.status != PLANNED), failed_rows)
+    parents = store.latin.first + rows[: int(repeats_per_run * len(rows))]
+    return Copies(REPEAT, np.setdiff1d(parents, copied_samples(store, REPEAT)))
+
+
+def _append(store: Store, inputs: Inputs, copies: Copies) -> None:
+    latin, table, changed = store.latin, store.extra, list(copies.changed_inputs)
+    rows = copies.parents - latin.first
+    unit, x = latin.design("unit")[rows], latin.x[rows]
+    # Moving an input by half of its range shows its effect more surely than a random draw does.
+    unit[:, changed] = inside_cube((unit[:, changed] + 0.5) % 1)
+    x[:, changed] = inputs.x(unit)[:, changed]
+    # `place` is the design's row with which a copy enters a check. Diagnostic runs enter the very
+    # next check, while repeats wait for the last row that has been released.
+    due = latin.released if copies.purpose == REPEAT else store.meta.horizon or latin.released
+    design = {
+        "unit": unit,
+        "x": x,
+        "parent": copies.parents,
+        "purpose": np.full(len(x), copies.purpose),
+        "place": np.full(len(x), due - 1),
+    }
+    table.set_status(append_runs(store, table, inputs, design), PENDING)

@@ -1,0 +1,191 @@
+"""Growing the space-filling design: how many rows to release next, and making those rows.
+
+The design grows in units. A unit is `plan.step` rows, which for a grouped design is one group.
+"""
+
+import numpy as np
+
+from prefect_uq.analysis.criteria import FASTEST_RATE, CriterionStatus, runs_below_minimum
+from prefect_uq.analysis.training import MIN_VALIDATION_RUNS, read_training, scattered_runs
+from prefect_uq.arrays import Floats, Ints
+from prefect_uq.campaign.enrichment.copies import release_copies, reserved_for_repeats
+from prefect_uq.campaign.enrichment.pacing import Pace
+from prefect_uq.campaign.rows import append_runs
+from prefect_uq.questions.protocol import MoreDesign
+from prefect_uq.samplers.plans import Plan
+from prefect_uq.store.runs import FAILED, PENDING, PLANNED
+from prefect_uq.store.store import Store
+from prefect_uq.study.inputs import Inputs
+from prefect_uq.study.model import Study
+from prefect_uq.surrogates.space import inside_cube
+
+# With groups_per_step = "auto", a step adds this share to the runs. A smaller share would stop
+# closer to the target, at the cost of more checks.
+GROWTH_PER_STEP = 1 / 8
+# While the target is far away, a step may add up to this share instead...
+_MAX_GROWTH_PER_STEP = 1 / 2
+# ...but only from this many runs. With fewer, checks are cheap and the error often drops suddenly.
+_MIN_RUNS_FOR_LONG_STEPS = 96
+
+
+class DesignGrowth:
+    """Releases the design's rows in order.
+
+    With `workers_to_keep_busy`, it also releases rows ahead of the next check. `meta.horizon` is
+    then the first row that the check leaves out.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        inputs: Inputs,
+        plan: Plan,
+        store: Store,
+        workers_to_keep_busy: int | None,
+    ) -> None:
+        self.study, self.inputs, self.plan, self.store = study, inputs, plan, store
+        self._workers = workers_to_keep_busy
+        require_design_table(store, inputs, plan)
+
+    def runs_left(self) -> int:
+        """Return how many more runs the budget pays for. It is negative after a cut in max_runs."""
+        return self.study.stop.max_runs - sum(table.released for table in self.store.paid_tables)
+
+    def withdraw_excess(self) -> None:
+        """Take back the unstarted runs that a lowered max_runs no longer pays for."""
+        for table in reversed(self.store.paid_tables):
+            if self.runs_left() < 0 and table.exists:
+                rows = np.flatnonzero((table.status == PENDING) & (table.attempts == 0))
+                table.set_status(rows[self.runs_left() :], PLANNED)
+
+    def design_rows(self, samples: Ints) -> Ints:
+        """Return the design's row with which each run enters a check, or -1 for any check."""
+        latin, extra = self.store.latin, self.store.extra
+        rows = np.where(latin.holds(samples), samples - latin.first, -1)
+        if (here := extra.holds(samples)).any():
+            rows[here] = extra.design("place")[samples[here] - extra.first]
+        return rows
+
+    def samples_ahead(self) -> Ints:
+        """Return the released samples that the next check leaves out."""
+        if (first_left_out := self.store.meta.horizon) is None:
+            return np.zeros(0, np.int64)
+        tables = self.store.paid_tables
+        samples = np.concatenate([t.first + np.flatnonzero(t.status != PLANNED) for t in tables])
+        return samples[self.design_rows(samples) >= first_left_out]
+
+    def can_grow(self, repeats_per_run: float) -> bool:
+        return len(self._next_rows(1, repeats_per_run)) > 0
+
+    def grow(self, checked: Store, request: MoreDesign) -> None:
+        """Release the next step.
+
+        `checked` is the store as the last check saw it. Results are read only from there, since
+        runs that were released ahead may or may not have finished by now.
+        """
+        table, step = self.store.latin, self.plan.step
+        first = -(-self.study.design.first_size // step)
+        if not table.released and checked.carried.exists:
+            # The carried runs train the surrogate, so the first step need only validate it.
+            lacking = MIN_VALIDATION_RUNS - round(read_training(checked, self.inputs).draws)
+            first = int(np.clip(-(-lacking // step), 1, first))
+        least = -(-runs_below_minimum(checked, self.study.stop) // step)
+        released = table.released // step
+        next_check, to_release = self._plan_step(released, first, request, least=least)
+        self._release(self._next_rows(to_release - released, request.repeats_per_run))
+        self._set_next_check(next_check, table.released // step, request)
+        failed_rows = checked.latin.rows(FAILED)
+        release_copies(self.store, self.inputs, request, self.runs_left(), failed_rows)
+
+    def _runs_per_unit(self, request: MoreDesign) -> float:
+        return self.plan.step * (1 + request.repeats_per_run)
+
+    def _plan_step(
+        self,
+        released: int,
+        first: int,
+        request: MoreDesign,
+        *,
+        groups_per_unit: int = 1,
+        least: int = 0,
+    ) -> tuple[int, int]:
+        """Return how many units the next check covers, and how many to have released by then.
+
+        `released` units are out already. The step adds `first` units if it is the campaign's first,
+        and in any case at least `least`.
+        """
+        first_left_out, checked = self.store.meta.horizon, released
+        if first_left_out is not None:
+            checked = min(first_left_out // self.plan.step, released)
+        step = self._step_size(checked, groups_per_unit, request.status) if checked else first
+        step = max(step, least)
+        if self._workers is None:
+            return (max(checked + step, released),) * 2
+        pace = Pace(self._workers, self._runs_per_unit(request))
+        if not checked:
+            return (pace.first_check(step),) * 2
+        next_check = pace.next_check(checked, step)
+        return next_check, pace.units_to_release(checked, next_check, request.status)
+
+    def _step_size(self, units: int, groups_per_unit: int, status: CriterionStatus | None) -> int:
+        """Return how many units to add to a design that has `units`."""
+        setting = self.study.design.groups_per_step
+        if setting == "double":
+            return units
+        if setting == "auto":
+            return max(1, round(units * self._growth_share(units * self.plan.step, status)))
+        return max(1, setting // groups_per_unit)
+
+    def _growth_share(self, runs: int, status: CriterionStatus | None) -> float:
+        """Return the share to add to the runs: what the target needs if the error falls fastest."""
+        if runs < _MIN_RUNS_FOR_LONG_STEPS or not status or not status.error > 0:
+            return GROWTH_PER_STEP
+        needed = (status.error / status.target) ** (1 / FASTEST_RATE) - 1
+        return float(np.clip(needed, GROWTH_PER_STEP, _MAX_GROWTH_PER_STEP))
+
+    def _set_next_check(self, units: int, released: int, request: MoreDesign) -> None:
+        """Let the next check cover only the first `units` of those that are released.
+
+        Once the whole budget is released, an early check could save no run, so it covers them all.
+        """
+        is_early = units < released and self.can_grow(request.repeats_per_run)
+        self.store.meta.horizon = units * self.plan.step if is_early else None
+
+    def _next_rows(self, units: int, repeats_per_run: float) -> Ints:
+        """Return the rows of the next `units` units, as far as the budget and the design allow."""
+        table, step, left = self.store.latin, self.plan.step, self.runs_left()
+        room = left - reserved_for_repeats(self.store, self.study.stop.max_runs, repeats_per_run)
+        # The very first unit may use the budget that is reserved for repeats.
+        room = room if table.released else max(room, min(step, left))
+        # A unit that an earlier, lower budget cut short is completed first.
+        cut = table.released % step
+        wanted = max(min(units, (room + cut) // step) * step - cut, 0)
+        end = self.plan.limit or len(table) + wanted
+        return np.concatenate([table.rows(PLANNED), np.arange(len(table), end)])[:wanted]
+
+    def _release(self, rows: Ints) -> None:
+        """Make these rows pending, extending the stored design if it does not have them yet."""
+        table, store = self.store.latin, self.store
+        if len(rows) and rows.max() >= len(table):
+            stored, avoid = table.design("unit"), None
+            if store.imported.exists or store.carried.exists:
+                # Only scattered runs are avoided. Avoiding a cluster would push the new runs into
+                # a pattern of their own, in which they predict each other too well.
+                avoid = inside_cube(scattered_runs(store, self.inputs))
+            new = self.plan.extend(stored, int(rows.max()) + 1, avoid)
+            _append(store, self.inputs, self.plan, stored, new)
+        table.set_status(rows, PENDING)
+
+
+def require_design_table(store: Store, inputs: Inputs, plan: Plan) -> None:
+    """Create the design's table with no rows, so that readers find it from the first commit on."""
+    if not store.latin.exists:
+        _append(store, inputs, plan, np.empty((0, inputs.d)), np.empty((0, inputs.d)))
+
+
+def _append(store: Store, inputs: Inputs, plan: Plan, stored: Floats, new: Floats) -> None:
+    rank = plan.ranks(np.vstack([stored, new]))
+    group = plan.groups(len(rank))[len(stored) :]
+    design = {"unit": new, "x": inputs.x(new), "rank": rank[len(stored) :], "group": group}
+    append_runs(store, store.latin, inputs, design)
+    store.latin.set_ranks(rank)

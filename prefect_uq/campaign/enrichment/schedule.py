@@ -1,0 +1,116 @@
+"""Which runs are released when, and which of them the next check waits for."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from prefect_uq.analysis.criteria import furthest_from_target
+from prefect_uq.campaign.enrichment.aimed import release_aimed
+from prefect_uq.campaign.enrichment.design import DesignGrowth
+from prefect_uq.campaign.enrichment.saltelli import SaltelliGrowth
+from prefect_uq.cores import usable_cores
+from prefect_uq.questions.protocol import AimedPoints, Budget, MoreDesign, Question
+from prefect_uq.samplers.plans import Plan
+from prefect_uq.store.metadata import State
+from prefect_uq.store.runs import DONE, PENDING
+from prefect_uq.store.store import Store
+from prefect_uq.study.inputs import Inputs
+from prefect_uq.study.model import Study
+
+
+def runs_ahead(study: Study, workers: int | None) -> bool:
+    """Tell whether runs are released ahead of the next check, to keep many workers busy."""
+    if (chosen := study.execution.run_ahead) is not None:
+        return chosen
+    return (workers or 0) > study.design.group_size
+
+
+class Schedule:
+    """Turns the questions' requests into pending runs. It edits the store in memory only."""
+
+    def __init__(
+        self,
+        study: Study,
+        inputs: Inputs,
+        plan: Plan,
+        store: Store,
+        questions: Sequence[Question],
+        workers: int | None,
+    ) -> None:
+        self._study, self._inputs, self._store, self._questions = study, inputs, store, questions
+        to_keep_busy = (workers or usable_cores()) if runs_ahead(study, workers) else None
+        kind = SaltelliGrowth if study.sensitivity.method == "direct" else DesignGrowth
+        self._design = kind(study, inputs, plan, store, to_keep_busy)
+        self._design.withdraw_excess()
+
+    def budget(self) -> Budget:
+        repeats_per_run = self._design_request(self._questions, self._store).repeats_per_run
+        return Budget(self._design.runs_left(), self._design.can_grow(repeats_per_run))
+
+    def has_runs_ahead(self) -> bool:
+        return bool(len(self._design.samples_ahead()))
+
+    def view_for_check(self) -> Store:
+        """Return the store without the runs released ahead, whose timing must decide nothing."""
+        return self._store.without(self._design.samples_ahead())
+
+    def pending(self) -> list[int]:
+        """Return the pending samples, starting with those that the next check waits for."""
+        samples = np.array(self._store.samples(PENDING), np.int64)
+        if self._store.meta.horizon is not None:
+            samples = samples[np.argsort(self._design.design_rows(samples), kind="stable")]
+        return samples.tolist()
+
+    def awaited(self) -> list[int]:
+        """Return the pending samples that the next check waits for."""
+        pending = self._store.samples(PENDING)
+        # Until enough results agree on the outputs' shapes, any run may be needed to decide them.
+        if self._store.meta.horizon is None or not self._store.settled:
+            return pending
+        return np.setdiff1d(pending, self._design.samples_ahead()).tolist()
+
+    def needs_first_step(self) -> bool:
+        """Tell whether the design must begin before there is any check.
+
+        Runs carried over by a revision are checked first, since they may be enough. So are
+        imported runs, if the study asks for a first step of only one group.
+        """
+        store = self._store
+        imports_may_do = self._study.design.first_size <= store.meta.step and store.imported.exists
+        if store.latin.released or store.carried.exists or imports_may_do:
+            return False
+        return self.budget().design_can_grow
+
+    def release_first_step(self) -> None:
+        self._design.grow(self._store, self._design_request(self._questions, self._store))
+
+    def release_next(self) -> None:
+        """Release what the unfinished questions want: first aimed runs, then design runs."""
+        view = self.view_for_check()
+        for question in self._unfinished(view):
+            if isinstance(points := question.next_runs(view), AimedPoints):
+                room = self._design.runs_left()
+                release_aimed(self._store, self._inputs, points, question.purposes, room)
+        # The verdicts are taken again, because the aimed runs may have used up the budget.
+        asking = [q for q in self._unfinished(view) if isinstance(q.next_runs(view), MoreDesign)]
+        if (asking or not view.count(DONE)) and self.budget().design_can_grow:
+            self._design.grow(view, self._design_request(asking or self._questions, view))
+        else:
+            # The next check then waits for the runs that were released ahead, and includes them.
+            self._store.meta.horizon = None
+
+    def _unfinished(self, view: Store) -> list[Question]:
+        if not view.count(DONE):
+            return []
+        budget = self.budget()
+        return [q for q in self._questions if q.verdict(view, budget).state == State.IN_PROGRESS]
+
+    @staticmethod
+    def _design_request(questions: Sequence[Question], store: Store) -> MoreDesign:
+        """Merge what these questions want of the design's next step."""
+        requests = [r for q in questions if isinstance(r := q.next_runs(store), MoreDesign)]
+        return MoreDesign(
+            furthest_from_target(request.status for request in requests),
+            max((request.repeats_per_run for request in requests), default=0.0),
+            lambda: next(filter(None, (request.diagnostic_runs() for request in requests)), None),
+        )

@@ -1,0 +1,63 @@
+"""What a revision tells its user."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from prefect_uq.analysis.training import MIN_VALIDATION_RUNS, read_training
+from prefect_uq.campaign.rereading import Rereader
+from prefect_uq.errors import count
+from prefect_uq.store.runs import DONE, PENDING
+from prefect_uq.store.store import Store
+from prefect_uq.study.model import Study, inputs_of
+
+
+@dataclass(frozen=True)
+class Revision:
+    """`new_runs` is the fewest that the revised study needs before it can converge."""
+
+    changes: list[str]
+    runs_kept: int
+    new_runs: int
+    notes: list[str]
+
+    def __str__(self) -> str:
+        if not self.changes:
+            return "The study has no edit that needs a revision. `prefect-uq run` goes on with it."
+        needed = "No new run is needed, unless a check finds a criterion unmet."
+        if self.new_runs:
+            needed = f"It needs at least {count(self.new_runs, 'new run')}."
+        kept = f"{count(self.runs_kept, 'finished run')} carry over."
+        return "\n".join(["Changes:", *(f"  {c}" for c in self.changes), kept, *self.notes, needed])
+
+
+def describe(
+    changes: list[str], store: Store, study: Study, reader: Rereader, left_behind: list[str]
+) -> Revision:
+    """Describe a revision that has been made in `store`, but not yet saved."""
+    inputs, notes = inputs_of(study, store.meta.held), list(left_behind)
+    training, kept = read_training(store, inputs), store.count(DONE)
+    for number, what in (
+        (reader.mended, "that had no result can now be read"),
+        (reader.marked, "with a failure value now count as failed"),
+        (int(training.is_outside.sum()), "outside the new distributions train where they help"),
+    ):
+        if number:
+            notes.append(f"{count(number, 'run')} {what}.")
+    samples = np.array(store.samples(DONE), np.int64)
+    for name in store.outputs:
+        if reader.read_anew[name]:
+            notes.append(f"{name} is read from {count(reader.read_anew[name], 'kept run folder')}.")
+        elif reader.interpolated[name]:
+            notes.append(f"{name} is interpolated from its stored values onto the new coordinates.")
+        if lacking := int(np.isnan(store.values(name, samples)).any(axis=1).sum()):
+            why = reader.trouble.get(name, "it is not stored, and no folder of theirs is kept")
+            notes.append(f"{count(lacking, 'run')} cannot give {name}: {why.rstrip('.')}.")
+    if store.carried.exists and study.sensitivity.method == "direct":
+        notes.append("The direct method makes its own runs, and does not use the carried ones.")
+    draws = min((training.giving(name).draws for name in store.outputs), default=0)
+    step, lacking = store.meta.step, max(MIN_VALIDATION_RUNS - round(draws), 0)
+    new_runs = -(-lacking // step) * step if kept else study.design.first_size
+    return Revision(
+        changes, kept, min(max(new_runs, store.count(PENDING)), study.stop.max_runs), notes
+    )

@@ -1,0 +1,211 @@
+"""Carrying a campaign over to an edited study, in one commit that deletes nothing.
+
+A design goes on while its inputs stay as they are, or come back to what they were. Otherwise a new
+one begins. Either way, the runs of all other designs are copied into the `carried` table.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from prefect_uq.campaign.decisions import adopt_study
+from prefect_uq.campaign.enrichment.design import require_design_table
+from prefect_uq.campaign.locating import FolderLike, StudyLike, changes, locate
+from prefect_uq.campaign.loop import Loop
+from prefect_uq.campaign.rereading import Rereader, reading
+from prefect_uq.campaign.revision.carrying import EarlierDesign, carry, held_inputs, why_unusable
+from prefect_uq.campaign.revision.notes import Revision, describe
+from prefect_uq.errors import InputError
+from prefect_uq.questions.registry import questions_of, result_groups
+from prefect_uq.simulators import claim
+from prefect_uq.simulators.base import beside, run_folder
+from prefect_uq.simulators.recipe import Recipe
+from prefect_uq.store import commit
+from prefect_uq.store.lock import locked
+from prefect_uq.store.metadata import State
+from prefect_uq.store.outcome import Outcome
+from prefect_uq.store.revisions import begin_revision, empty_outputs, refill_outputs
+from prefect_uq.store.runs import DONE, PENDING
+from prefect_uq.store.store import Store, open_to_read
+from prefect_uq.study.changes import keeps_design
+from prefect_uq.study.model import Study, inputs_of, plan_of
+from prefect_uq.study.outputs import Output
+from prefect_uq.study.variable_order import variable_order, with_stored_order
+from prefect_uq.study.writing import as_stored
+
+Shapes = dict[str, tuple[int, ...]]
+
+
+def revise(study: StudyLike, directory: FolderLike = None, *, dry_run: bool = False) -> Revision:
+    """Carry a stored campaign over to the edited study, keeping every run.
+
+    Returns what has changed, how many runs carry over and what must be run; print it to read that.
+    With `dry_run`, nothing is written.
+    """
+    return revise_announcing(study, directory, dry_run, lambda revision: None)
+
+
+def revise_announcing(
+    study: StudyLike, directory: FolderLike, dry_run: bool, announce: Callable[[Revision], None]
+) -> Revision:
+    """Do what `revise` does, but call `announce` with the revision before committing it."""
+    study, folder = locate(study, directory)
+    open_to_read(folder)
+    with ExitStack() as stack:
+        if not dry_run:
+            stack.enter_context(locked(folder, running=False))
+            commit.recover(folder)
+        store = Store(folder)
+        _refuse_runs_under_way(store)
+        announce(revision := _Reviser(study, store).revise())
+        if dry_run or not revision.changes:
+            return revision
+        store.save()
+    with (loop := Loop(study, folder)).writing():
+        loop.check()
+    return revision
+
+
+def _refuse_runs_under_way(store: Store) -> None:
+    for sample in store.samples(PENDING):
+        folder = run_folder(store.folder / "runs", sample, store.attempts(sample) + 1)
+        if claim.is_running(folder):
+            raise InputError(f"{folder}: its run is still going. Revise once it has ended.")
+
+
+class _Reviser:
+    """Edits `store` in memory. It reads the old runs through separate, unedited `Store`s."""
+
+    def __init__(self, study: Study, store: Store) -> None:
+        self._study, self._store, folder = study, store, store.folder
+        self._current = open_to_read(folder)
+        self._stored = as_stored(study)
+        self._stored["seed"] = store.meta.seed if study.seed is None else study.seed
+        revisions = [*(Store(folder, k) for k in range(store.meta.revision)), self._current]
+        # Each design's revisions, newest first.
+        self._histories: dict[int, list[Store]] = {}
+        for revision in revisions:
+            self._histories.setdefault(revision.meta.series, []).insert(0, revision)
+        self._names = list(study.simulator.outputs or self._current.outputs)
+        self._reader = Rereader(study, self._names, folder / "runs")
+        self._versions = _versions_with_new_readers(study, revisions)
+
+    def revise(self) -> Revision:
+        store, lines = self._store, self._changes(self._current)
+        runs = {series: self._runs(history) for series, history in self._histories.items()}
+        if not lines and (self._reader.mended or self._reader.read_anew):
+            lines = ["simulator.outputs: the kept folders read differently from the stored results"]
+        if not lines:
+            return Revision([], self._current.count(DONE), 0, [])
+        base = self._design_to_continue()
+        begin_revision(store, base.meta.revision if base else None, result_groups())
+        questions = questions_of(self._study, inputs_of(self._study))
+        adopt_study(store, self._stored, plan_of(self._study).step, questions)
+        version = self._current.meta.simulator_version
+        store.meta.simulator_version = version and self._versions.get(version, version)
+        if self._study.simulator.protocol == "dakota":
+            before = self._current.meta
+            ordered = with_stored_order(self._study, before.variable_order, before.study)
+            store.meta.variable_order = variable_order(ordered)
+        # Going back to a study that had converged restores it exactly. Carrying in the runs made
+        # since would change its results, and could undo its convergence.
+        is_return = base is not self._current and base and base.meta.state == State.CONVERGED
+        left_behind: list[str] = []
+        if not (base and is_return and not self._changes(base)):
+            left_behind = self._rebuild(runs, base)
+        return describe(lines, store, self._study, self._reader, left_behind)
+
+    def _changes(self, since: Store) -> list[str]:
+        lines, specs = changes(since, self._study), self._stored["simulator"]["outputs"]
+        for name in set(specs) & set(since.meta.output_specs):
+            is_listed = any(line.startswith(f"simulator.outputs.{name}:") for line in lines)
+            if reading(specs, name) != reading(since.meta.output_specs, name) and not is_listed:
+                lines.append(f"simulator.outputs.{name}: is read differently")
+        return lines
+
+    def _design_to_continue(self) -> Store | None:
+        """Return the last revision of an earlier design that suits the edited study, if any."""
+        step = plan_of(self._study).step
+        for newest, *_ in reversed(self._histories.values()):
+            if newest.meta.step == step and keeps_design(newest.meta.study, self._stored):
+                return newest
+        return None
+
+    def _runs(self, history: list[Store]) -> list[Outcome]:
+        own = [table.source for table in history[0].tables if table is not history[0].carried]
+        found = (run for name in own for run in self._reader.outcomes(history, name))
+        return [replace(run, version=self._versions.get(run.version, run.version)) for run in found]
+
+    def _rebuild(self, runs: dict[int, list[Outcome]], base: Store | None) -> list[str]:
+        """Write every output again, and carry over the other designs' runs.
+
+        Return a sentence for each set of runs that cannot be carried.
+        """
+        store, study = self._store, self._study
+        shapes, unknown = self._shapes(run for some in runs.values() for run in some)
+        empty_outputs(store, shapes)
+        others = [
+            EarlierDesign(self._histories[series][0], [r for r in some if r.values is not None])
+            for series, some in runs.items()
+            if series != store.meta.series
+        ]
+        held = held_inputs(others, study)
+        reasons = [why_unusable(design.inputs, study.inputs, held) for design in others]
+        usable = [d for d, reason in zip(others, reasons, strict=True) if d.runs and not reason]
+        store.meta.held = held if usable else {}
+        store.meta.earlier_inputs, store.meta.open_shapes = [], []
+        inputs = inputs_of(study, store.meta.held)
+        require_design_table(store, inputs, plan_of(study))
+        carried = [run for design in usable for run in carry(design, store, inputs)]
+        kept = (*runs.get(store.meta.series, []), *carried)
+        refill_outputs(store, [_with_gaps_marked(run, shapes) for run in kept])
+        store.meta.open_shapes = unknown if store.settled else []
+        store.meta.state, store.meta.reason, store.meta.failure = State.IN_PROGRESS, None, None
+        unchanged = [name for name in shapes if not self._reader.read_anew[name]]
+        store.results.keep_surrogate_settings(unchanged if base else ())
+        store.results.drop(result_groups())
+        for question in questions_of(study, inputs):
+            question.prepare(store, store.meta.study)
+        notes = [
+            f"{len(design.runs):,} runs of revision {design.store.meta.revision} are kept, but "
+            f"cannot be used: {reason}."
+            for design, reason in zip(others, reasons, strict=True)
+            if design.runs and reason
+        ]
+        if lost := sum(len(design.runs) for design in usable) - len(carried):
+            notes.append(f"{lost:,} runs are kept, but have a value that an input has lost.")
+        return notes
+
+    def _shapes(self, runs: Iterable[Outcome]) -> tuple[Shapes, list[str]]:
+        """Return each output's declared or usual shape, and the outputs that have neither."""
+        seen = Counter((k, v.shape) for run in runs for k, v in (run.values or {}).items())
+        usual = {name: shape for (name, shape), _ in reversed(seen.most_common())}
+        specs = self._study.simulator.outputs
+        usual |= {k: spec.known_shape for k, spec in specs.items() if spec.known_shape is not None}
+        shapes = {name: usual.get(name, ()) for name in self._names}
+        return shapes, [name for name in self._names if name not in usual]
+
+
+def _with_gaps_marked(run: Outcome, shapes: Shapes) -> Outcome:
+    """Mark with NaN what a finished run does not give."""
+    if run.values is None:
+        return run
+    given = {name: v for name, v in run.values.items() if v.shape == shapes[name]}
+    return replace(run, values={k: given.get(k, np.full(s, np.nan)) for k, s in shapes.items()})
+
+
+def _versions_with_new_readers(study: Study, revisions: list[Store]) -> dict[str, str]:
+    """Map each earlier version of a command that differs only in its readers to today's version.
+
+    A version covers the output readers, but a changed reader does not make it another simulator.
+    """
+    if not study.simulator.command:
+        return {}
+    sources: list[Path] = [beside(study, "sources", name) for name in study.simulator.sources]
+    recipe = Recipe(study, sources)
+    readers = ({k: Output(**v) for k, v in r.meta.output_specs.items()} for r in revisions)
+    return {recipe.version(outputs): recipe.version() for outputs in readers}

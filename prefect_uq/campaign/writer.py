@@ -1,0 +1,107 @@
+"""Holding a campaign for writing: its lock, its open store, and when that is saved."""
+
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from prefect_uq.campaign.decisions import Decisions
+from prefect_uq.campaign.locating import FolderLike, StudyLike, locate, refuse_changes
+from prefect_uq.errors import InputError
+from prefect_uq.store import commit
+from prefect_uq.store.folder import holds_campaign
+from prefect_uq.store.lock import locked
+from prefect_uq.store.outcome import Outcome
+from prefect_uq.store.runs import DONE
+from prefect_uq.store.store import Store
+from prefect_uq.study.model import inputs_of
+from prefect_uq.study.variable_order import with_stored_order
+
+# While runs arrive, the arrays are brought up to date at most this often. The journal keeps the
+# results safe in between.
+_MIN_SECONDS_BETWEEN_SAVES = 1.0
+# Saves are made rarer still if they would take more than this share of the time.
+_MAX_SHARE_OF_TIME_SAVING = 0.02
+
+
+class Writer:
+    """Every method but the constructor needs `with writer.writing():` around it."""
+
+    def __init__(
+        self, study: StudyLike, directory: FolderLike = None, workers: int | None = None
+    ) -> None:
+        self.study, self.folder = locate(study, directory)
+        # None leaves the number to the runner.
+        self.workers = workers or self.study.execution.workers
+        self.inputs = inputs_of(self.study)
+        self._decisions: Decisions | None = None
+        # Runs are recorded from the threads that made them.
+        self._thread_lock = threading.RLock()
+        self._next_save = 0.0
+        if holds_campaign(self.folder):
+            refuse_changes(store := Store(self.folder), self.study)
+            if store.count(DONE):
+                self.study = with_stored_order(
+                    self.study, store.meta.variable_order, store.meta.study
+                )
+
+    @property
+    def decisions(self) -> Decisions:
+        assert self._decisions is not None
+        return self._decisions
+
+    @property
+    def store(self) -> Store:
+        return self.decisions.store
+
+    @contextmanager
+    def writing(self, *, running: bool = False) -> Iterator[None]:
+        """Hold the campaign's lock, starting or recovering the campaign as needed."""
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+        except (PermissionError, NotADirectoryError) as error:
+            message = (
+                f"{self.folder}: cannot be created: {error.strerror}. Choose another with --dir."
+            )
+            raise InputError(message) from None
+        with locked(self.folder, running=running):
+            try:
+                commit.recover(self.folder)
+                if self._decisions is None or self.store.is_outdated():
+                    self._open()
+                yield
+            except BaseException:
+                # Memory may now hold changes that the disk does not, so read the store again.
+                self._decisions = None
+                raise
+
+    def _open(self) -> None:
+        """Read the store, bring it in line with the study, and save it."""
+        holds_campaign(self.folder)
+        self._decisions = Decisions(self.study, Store(self.folder), self.workers)
+        self.inputs = self._decisions.inputs
+        self.save()
+
+    def record(self, outcomes: Sequence[Outcome]) -> list[Outcome]:
+        """Make outcomes durable, and return them as recorded. Safe to call from any thread."""
+        with self._thread_lock:
+            recorded = [self.store.vet(outcome) for outcome in outcomes]
+            self.store.record(recorded)
+            return recorded
+
+    def save(self, *, when_due: bool = False) -> None:
+        """Update the state and the arrays. With `when_due`, skip that soon after the last save."""
+        with self._thread_lock:
+            if (start := time.monotonic()) < self._next_save and when_due:
+                return
+            self.decisions.update_state()
+            self.store.save()
+            end = time.monotonic()
+            pause = max(_MIN_SECONDS_BETWEEN_SAVES, (end - start) / _MAX_SHARE_OF_TIME_SAVING)
+            self._next_save = end + pause
+
+    def salvage(self) -> None:
+        """After an interruption, move the journal into the arrays, trusting nothing in memory."""
+        with self._thread_lock:
+            commit.recover(self.folder)
+            self._open()

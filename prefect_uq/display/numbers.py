@@ -1,0 +1,75 @@
+"""Numbers and intervals as text, and as plain data."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+# The keys "value", "low" and "high".
+Interval = dict[str, float]
+# Those keys, each with the suffix that its variable has in the store.
+ENDS = {"value": "", "low": "_low", "high": "_high"}
+# A number with more whole digits than this is written with an exponent.
+_MAX_PLAIN_DIGITS = 6
+# The significant digits that a double-precision number holds.
+_DOUBLE_DIGITS = 15
+# From this probability on, a percentage reads better than "1 in so many".
+_MIN_PERCENTAGE = 0.1
+_LARGE_NUMBERS = ((1e9, " billion"), (1e6, " million"), (1, ""))
+
+
+def finite_or_none(value: Any) -> float | None:
+    """Return a number as JSON can hold it."""
+    return float(value) if math.isfinite(value) else None
+
+
+def as_interval(estimate: Any) -> dict[str, float | None]:
+    """Return the value, low and high of anything that has them, or None for each."""
+    return {end: finite_or_none(getattr(estimate, end, math.nan)) for end in ENDS}
+
+
+def _rounded_outwards(share: Interval, steps: int) -> tuple[float, float]:
+    """Round the ends to multiples of 1 / steps, so that the interval never looks narrower."""
+    return math.floor(share["low"] * steps) / steps, math.ceil(share["high"] * steps) / steps
+
+
+def interval(share: Interval) -> str:
+    """Return, for example, "0.720 [0.701, 0.738]"."""
+    low, high = _rounded_outwards(share, 1000)
+    return f"{share['value']:.3f} [{low:.3f}, {high:.3f}]"
+
+
+def percent(share: Interval) -> str:
+    """Return the interval's ends alone, as "70% to 74%"."""
+    return "{:.0%} to {:.0%}".format(*_rounded_outwards(share, 100))
+
+
+def input_value(value: object, digits: int) -> str:
+    """Round a float without giving one such as 15570 an exponent. Other values are not changed."""
+    return f"{float(f'{value:.{digits}g}'):g}" if isinstance(value, float) else str(value)
+
+
+def significant_digits(value: float, width: float) -> int:
+    """Return how many digits of `value` show all its whole part, and a change of size `width`."""
+    whole = len(f"{abs(value):.0f}")
+    needed = 1 + len(f"{abs(value) / width:.0f}") if width else _DOUBLE_DIGITS // 2
+    return min(max(needed, 3, whole if whole <= _MAX_PLAIN_DIGITS else 0), _DOUBLE_DIGITS)
+
+
+def two_digits(value: float, direction: Callable[[float], float] = round) -> float:
+    """Round a positive number to two significant digits, with `round`, `floor` or `ceil`."""
+    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
+    # Without the inner rounding, floating-point error could move a value that has two digits.
+    return direction(round(value / unit, 9)) * unit
+
+
+def odds(probability: float, direction: int = 0) -> str:
+    """Return "1 in 230" or "35%". A `direction` of 1 rounds the probability up, and -1 down."""
+    ways: list[Any] = [round, math.ceil, math.floor]
+    if probability >= _MIN_PERCENTAGE:
+        percentage = ways[direction](100 * probability)
+        return f"{min(percentage, 99) if not direction else percentage}%"
+    if not probability:
+        return "0"
+    number = two_digits(1 / probability, ways[-direction])
+    size, word = next(pair for pair in _LARGE_NUMBERS if number >= pair[0] * 0.999)
+    return f"1 in {number / size:,g}{word}"

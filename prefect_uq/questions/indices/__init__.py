@@ -1,0 +1,1 @@
+"""Which inputs matter: sensitivity indices, and each output's statistics."""

@@ -1,0 +1,1 @@
+"""The figures of the indices. Importing any of them imports Matplotlib."""

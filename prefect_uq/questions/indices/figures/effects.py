@@ -1,0 +1,111 @@
+"""Main effects: what an output does, on average, as one input moves."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.special import ndtr, ndtri
+from scipy.stats import qmc
+
+from prefect_uq.arrays import Floats
+from prefect_uq.display.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    NothingToDraw,
+    element_axis,
+    input_axis,
+    panels,
+    text,
+    with_units,
+)
+from prefect_uq.display.numbers import input_value
+from prefect_uq.questions.indices import ranking
+from prefect_uq.questions.indices.results import IndexResults
+from prefect_uq.surrogates.space import inside_cube
+
+# The most that the figure can show and stay readable.
+_MAX_INPUTS = 8
+_MAX_INPUTS_OF_ARRAY = 3
+_MAX_CATEGORIES = 6
+_MAX_ELEMENTS = 300
+# The probabilities at which an input is set, to draw a curve across its range...
+_ACROSS = np.linspace(0.01, 0.99, 33)
+# ...and to draw an array at a low, middle and high value of the input.
+_LOW_TO_HIGH = np.array([0.05, 0.5, 0.95])
+# Each value is averaged over this many draws of the other inputs.
+_DRAWS = 256
+# An array with fewer elements than this has each one marked on its curves.
+_MAX_MARKED = 12
+
+
+def effects(results: IndexResults, output: str) -> Figure:
+    columns = _leading_columns(results, output)
+    if results.outputs[output].shape:
+        return _curves(results, output, columns[:_MAX_INPUTS_OF_ARRAY])
+    figure, every = panels(len(columns), 2.3, sharey=True)
+    for axes, column in zip(every, columns, strict=True):
+        values, means = _means_given(results, output, column, _ACROSS)
+        is_discrete = list(results.inputs.sampled.values())[column].discrete
+        axes.plot(values, means[:, 0], "o" if is_discrete else "-", color=BLUE)
+        axes.grid(axis="y")
+        input_axis(axes, results.inputs, column, values)
+    figure.supylabel(with_units(f"mean of {output}", results.outputs[output].units), size=9.5)
+    return figure
+
+
+def _leading_columns(results: IndexResults, output: str) -> list[int]:
+    """Return the columns of the inputs that matter, ranked by Shapley effect if there is one."""
+    inputs = results.inputs
+    shares = {inputs.names.index(r.name): r.shapley for r in ranking.singles(results, output)}
+    if not shares:
+        if not (rows := ranking.factors(results, output)):
+            raise NothingToDraw(f"{output} has no indices")
+        shares = {inputs.terms[r.name][0]: r.total for r in rows if len(inputs.terms[r.name]) == 1}
+    if not shares:
+        raise NothingToDraw("correlated inputs need sensitivity.shapley for their main effects")
+    columns = [column for column, share in shares.items() if not ranking.matters_little(share)]
+    return (columns or list(shares))[:_MAX_INPUTS]
+
+
+def _curves(results: IndexResults, output: str, columns: list[int]) -> Figure:
+    """Draw the whole array at a few values of each input."""
+    along, label = element_axis(results.outputs[output])
+    step = slice(None, None, -(-len(along) // _MAX_ELEMENTS))
+    figure, every = panels(len(columns), 3.2, sharey=True)
+    for axes, column in zip(every, columns, strict=True):
+        name = results.inputs.names[column]
+        item = results.inputs.sampled[name]
+        levels = _ACROSS if item.categories else _LOW_TO_HIGH
+        values, means = _means_given(results, output, column, levels)
+        colours: list[Any] = [None] * _MAX_CATEGORIES if item.categories else [BLUE, GREY, ORANGE]
+        for value, mean, colour in zip(item.as_given(values), means, colours, strict=False):
+            shown = text(input_value(value, digits=3), 16)
+            marker = "o" * (len(along) < _MAX_MARKED)
+            axes.plot(along[step], mean[step], marker=marker, color=colour, label=shown)
+        axes.set_title(with_units(name, item.spec.get("units"), 28), size=9.5)
+        axes.set_xlabel(label)
+        axes.grid(axis="y")
+        axes.legend(handlelength=1.2)
+    every[0].set_ylabel(with_units(f"mean of {output}", results.outputs[output].units))
+    return figure
+
+
+def _means_given(
+    results: IndexResults, output: str, column: int, levels: Floats
+) -> tuple[Floats, Floats]:
+    """Return an input's distinct values at these probabilities, and the mean output at each.
+
+    Correlated inputs move with it. The means have the shape (values, elements).
+    """
+    inputs, surrogate = results.inputs, results.snapshot.predictor.surrogate(output)
+    scores = ndtri(inside_cube(inputs.dependent(qmc.Sobol(inputs.d, rng=0).random(_DRAWS))))
+    shifts = ndtri(levels)[:, None, None] - scores[:, [column]]
+    unit = ndtr(scores + shifts * inputs.copula[column]).reshape(-1, inputs.d)
+    components = surrogate.model.predict(inputs.space.from_unit(unit))
+    means = components.reshape(len(levels), _DRAWS, -1).mean(axis=1)
+    x = inputs.sampled[inputs.names[column]].quantile(levels)
+    values = np.unique(x)
+    means = np.array([means[x == value].mean(axis=0) for value in values])
+    predicted = surrogate.centre + surrogate.size * means @ surrogate.loadings
+    return values, np.clip(predicted, *surrogate.bounds)

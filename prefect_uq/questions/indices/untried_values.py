@@ -1,0 +1,61 @@
+"""Values of discrete inputs that no run has tried.
+
+A surrogate can interpolate between the numbers it has seen. It cannot predict a new category, nor
+the effect of an input that had the same value in every run. Cross-validation does not reveal this,
+since no fold holds such a run.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from prefect_uq.arrays import Floats
+from prefect_uq.errors import listing
+from prefect_uq.store.runs import DONE, FAILED
+from prefect_uq.store.store import Store
+from prefect_uq.study.inputs import Inputs
+
+# Intervals allow an untried value to move the output by this many standard deviations.
+_MAX_EFFECT = 10.0
+# A campaign waits for values at least this likely, which the default budget can be expected to try.
+_MIN_PROBABILITY_TO_WAIT = 1 / 500
+
+
+def _rarely_tried(
+    store: Store, inputs: Inputs, statuses: list[int], least: int = 1
+) -> Iterator[tuple[Floats, str]]:
+    """Yield, by input, the probabilities of values with under `least` runs, and words for them."""
+    if not any(item.discrete for item in inputs.sampled.values()):
+        return
+    samples = np.array(sorted(s for status in statuses for s in store.samples(status)), np.int64)
+    x = store.x(samples[~store.is_aimed(samples)])
+    for (name, item), values in zip(inputs.sampled.items(), x.T, strict=True):
+        if item.categories:
+            counts = np.bincount(values.astype(int), minlength=len(item.categories))
+            if len(codes := np.flatnonzero(counts < least)):
+                names = listing(item.categories[code] for code in codes)
+                yield item.law.pmf(codes), f"No finished run has {name} = {names}"
+        elif item.discrete and len(values):
+            seen, counts = np.unique(values, return_counts=True)
+            if len(values) - counts.max() < least:
+                usual = seen[counts.argmax()]
+                yield 1 - item.law.pmf([usual]), f"{name} is {usual:g} in every finished run"
+
+
+def untried_share(store: Store, inputs: Inputs) -> float:
+    """Return the share of the variance that untried values may hold."""
+    untried = _rarely_tried(store, inputs, [DONE])
+    return _MAX_EFFECT**2 * sum(float(probabilities.sum()) for probabilities, _ in untried)
+
+
+def lacks_a_likely_value(store: Store, inputs: Inputs, runs: int = 1) -> bool:
+    """Tell whether a likely value has been tried in fewer than `runs` runs, failed or not."""
+    scarce = _rarely_tried(store, inputs, [DONE, FAILED], runs)
+    return any(probabilities.max() >= _MIN_PROBABILITY_TO_WAIT for probabilities, _ in scarce)
+
+
+def untried_value_warnings(store: Store, inputs: Inputs) -> list[str]:
+    return [
+        f"{text}. The indices omit that effect, and their intervals are widened for it."
+        for _, text in _rarely_tried(store, inputs, [DONE])
+    ]

@@ -1,0 +1,1 @@
+"""How likely an output is to violate a limit."""

@@ -1,0 +1,99 @@
+"""The probabilities as the summary, the terminal and the report give them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.display.blocks import MAX_SUBJECTS_WITH_FIGURES, Block, Heading, Paragraph, Plot
+from prefect_uq.display.numbers import as_interval
+from prefect_uq.questions.probabilities import words
+from prefect_uq.questions.probabilities.results import ProbabilityResults
+from prefect_uq.questions.protocol import Answer
+from prefect_uq.store.store import Store
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class ProbabilitiesAnswer(Answer):
+    def __init__(self, store: Store, snapshot: Snapshot) -> None:
+        self.results = ProbabilityResults(store, snapshot)
+        self._has_aimed_runs = bool(snapshot.aimed_purposes)
+        stop = snapshot.study.stop
+        self.is_main = bool(stop.probability_error) and not (stop.index_error or stop.cv_error)
+
+    def summary(self) -> dict[str, Any]:
+        stored, limits = self.results.stored, self.results.limits
+        return {"probabilities": {name: as_interval(stored.get(name)) for name in limits}}
+
+    def brief(self) -> list[Paragraph]:
+        results = self.results
+        return [
+            Paragraph(f"{name}: {words.numbers(results, name)}\n{words.sentence(results, name)}")
+            for name in results.limits
+        ]
+
+    def opening(self) -> list[Paragraph]:
+        results = self.results
+        return [Paragraph(words.sentence(results, k), "finding", label=k) for k in results.limits]
+
+    def sections(self) -> list[Block]:
+        names = list(self.results.stored)[:MAX_SUBJECTS_WITH_FIGURES]
+        return [block for name in names for block in self._section(name)]
+
+    def _section(self, name: str) -> list[Block]:
+        results = self.results
+        if not (numbers := words.numbers(results, name)):
+            return []
+        event, drivers = words.event(results, results.limits[name]), words.drivers(results, name)
+        blocks: list[Block] = [
+            Heading(name),
+            Paragraph(f"The probability that {event} is {numbers}. {drivers}".strip()),
+            Plot(
+                "exceedance",
+                name,
+                f"The probability of going {results.limits[name].side} each level",
+                "From the surrogate. The band is narrowest at levels near which there are runs.",
+            ),
+        ]
+        if (table := words.likeliest_inputs(results, name)).rows:
+            caption = (
+                "From the surrogate. An input's share is how far it strays from its usual spread "
+                "when the limit is violated, beside the others."
+            )
+            if results.inputs.correlation is not None:
+                caption += " An input also strays if a correlated one does."
+            title = Heading("The likeliest way to violate the limit", 3)
+            blocks += [title, Paragraph(caption, "quiet"), table]
+        return blocks
+
+    def figures(self) -> dict[str, Callable[[str | None], "Figure"]]:
+        # Matplotlib is slow to import, and most commands draw nothing.
+        from prefect_uq.questions.probabilities.figures import exceedance
+
+        return {"exceedance": partial(exceedance, self.results)}
+
+    def warnings(self) -> list[str]:
+        return words.warnings(self.results)
+
+    def caveat(self) -> str:
+        uses_them = self._has_aimed_runs and self.results.stored
+        return "The probabilities use the aimed runs too." if uses_them else ""
+
+    def advice(self) -> str:
+        if not self.results.limits or self.results.study.stop.probability_error:
+            return ""
+        return (
+            "For narrower probabilities, set stop.probability_error and run again. No run is "
+            "repeated."
+        )
+
+    def artifacts(self) -> dict[str, tuple[pd.DataFrame, str]]:
+        # These are given as text, since a table's numbers are rounded to a few decimals.
+        results = self.results
+        rows = [{"name": k, "probability": words.numbers(results, k)} for k in results.limits]
+        description = "Each probability with its 95% interval"
+        return {"probabilities": (pd.DataFrame(rows), description)} if rows else {}

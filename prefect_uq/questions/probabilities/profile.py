@@ -1,0 +1,65 @@
+"""Where and how a limit is violated, in the inputs' and the output's own units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from prefect_uq.arrays import Floats
+from prefect_uq.questions.probabilities.estimate import (
+    COUNT_TEST_CONFIDENCE,
+    LimitEstimate,
+    random_stream,
+)
+from prefect_uq.questions.probabilities.limit_runs import LimitRuns
+from prefect_uq.reliability.profile import (
+    drivers,
+    exceedance_curve,
+    exceedance_regions,
+    exceeding_draws,
+)
+from prefect_uq.study.settings import Limit
+
+
+@dataclass(frozen=True)
+class Profile:
+    # Values of the output around the limit.
+    levels: Floats
+    # The low end, value and high end (3, levels) of the probability of going beyond each.
+    probabilities: Floats
+    # Each input's share in causing violations.
+    drivers: Floats
+    medians: Floats
+    # The likeliest input values in each separate region that violates the limit.
+    likeliest: list[Floats]
+    # Each region's share of the probability.
+    shares: list[float]
+
+    @property
+    def is_violated_at_medians(self) -> bool:
+        return bool(self.likeliest) and np.array_equal(self.likeliest[0], self.medians)
+
+
+def profile_of(runs: LimitRuns, limit: Limit, estimate: LimitEstimate) -> Profile | None:
+    """Describe a limit from its surrogate. Return None if its probability is only a count."""
+    if not estimate.fit or estimate.is_counted:
+        return None
+    (margin, sampled), rng, scores = estimate.fit, random_stream(runs, 1), runs.scores
+    curve = exceedance_curve(margin, sampled, rng)
+    low, value, high, outer = curve.probabilities
+    band = np.stack([low, value, outer if len(estimate.search) else high])
+    # As at the limit itself, the count of runs beyond each level bounds the surrogate's band.
+    least, most = runs.count_bounds(limit, COUNT_TEST_CONFIDENCE, curve.levels)
+    is_contradicted = (band[0] > most) | (band[2] < least)
+    band[0, is_contradicted], band[2, is_contradicted] = 0, 1
+    u, weights = exceeding_draws(margin, sampled, rng)
+    separate = exceedance_regions(margin, u, weights) if sampled.value and len(u) else []
+    points = np.vstack([np.zeros(margin.d), *(region.likeliest for region in separate)])
+    medians, *likeliest = runs.inputs.x(scores.unit(points))
+    return Profile(
+        levels=limit.level + limit.sign * curve.levels,
+        probabilities=np.clip(band, least, most),
+        drivers=drivers(scores.correlated(u), weights),
+        medians=medians,
+        likeliest=likeliest,
+        shares=[region.share for region in separate],
+    )

@@ -1,0 +1,39 @@
+"""The probabilities of one snapshot, in the form that words, tables and figures read them."""
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.questions.probabilities.estimate import LimitEstimate, estimate_limit
+from prefect_uq.questions.probabilities.limit_runs import LimitRuns
+from prefect_uq.questions.probabilities.profile import Profile, profile_of
+from prefect_uq.questions.probabilities.stored import GROUP, read_probabilities
+from prefect_uq.store.store import Store
+from prefect_uq.study.settings import Limit
+
+
+class ProbabilityResults:
+    """`stored` has the last check's result for each limit that has not been edited since."""
+
+    def __init__(self, store: Store, snapshot: Snapshot) -> None:
+        self.study, self.inputs, self.outputs = snapshot.study, snapshot.inputs, snapshot.outputs
+        self.limits = snapshot.study.probabilities
+        self.dataset = store.results.dataset(GROUP)
+        self.stored = read_probabilities(self.dataset, self.limits)
+        self.runs = LimitRuns(store, snapshot.inputs, snapshot.training)
+        self._estimates: dict[Limit, LimitEstimate] = {}
+        self._profiles: dict[Limit, Profile | None] = {}
+
+    def estimate(self, limit: Limit) -> LimitEstimate:
+        """Work out any limit's probability. For one in the study, this repeats its check."""
+        if limit not in self._estimates:
+            with threadpool_limits(1), np.errstate(all="ignore"):
+                tolerance = self.study.stop.probability_error
+                self._estimates[limit] = estimate_limit(self.runs, limit, tolerance)
+        return self._estimates[limit]
+
+    def profile(self, limit: Limit) -> Profile | None:
+        if limit not in self._profiles:
+            with threadpool_limits(1), np.errstate(all="ignore"):
+                self._profiles[limit] = profile_of(self.runs, limit, self.estimate(limit))
+        return self._profiles[limit]

@@ -1,0 +1,138 @@
+"""When the probabilities have converged, and when more runs would not narrow them."""
+
+import numpy as np
+
+from prefect_uq.analysis.criteria import PlateauTest
+from prefect_uq.arrays import Floats
+from prefect_uq.errors import choices
+from prefect_uq.questions.probabilities.estimate import LimitEstimate
+from prefect_uq.questions.probabilities.limit_runs import LimitRuns
+from prefect_uq.questions.probabilities.stored import GROUP, read_next_runs, read_probabilities
+from prefect_uq.questions.protocol import CONVERGED, NEEDS_RUNS, OUT_OF_BUDGET, Budget, Verdict
+from prefect_uq.reliability.probability import MIN_PROBABILITY
+from prefect_uq.store.metadata import Reason, State
+from prefect_uq.store.store import Store
+from prefect_uq.study.model import Study
+from prefect_uq.study.settings import Stop
+
+# With this many runs, the noise has been measured well enough to stop the campaign for it.
+_MIN_RUNS_TO_STOP_ON_NOISE = 128
+# Noise stops the campaign if the whole budget would leave the error at more than this multiple of
+# its target. With noise, the error falls as the square root of the runs.
+_MAX_FINAL_ERROR_RATIO = 1.5
+# A limit is given up once this many runs near the limits have failed.
+_MAX_FAILURES_NEAR_LIMITS = 8
+# An error counts as stalled if it has hardly fallen while the runs doubled.
+_STALL_TEST = PlateauTest(growth=2, min_slope=-0.2, min_share_of_best=0.8)
+# That test is not applied before there are this many runs.
+_MIN_RUNS_TO_STALL = 256
+
+# A check stores the codes of these five reasons with each limit.
+NEVER_VIOLATED = Reason(
+    "unreached",
+    "Not converged after {runs}, since no run violates a limit, even far out in the inputs' tails",
+    "Such a probability has only an upper bound. Check the limit's value and units. If they are "
+    "right and the bound is enough, there is nothing more to run.",
+)
+FAILURES_NEAR_LIMIT = Reason(
+    "failures",
+    "Not converged after {runs}, since the simulator fails near a limit",
+    "Repair it there and use `prefect-uq retry`. If a failed run means that the limit was "
+    "violated, let the simulator return a value beyond it.",
+)
+NOISE = Reason(
+    "noise",
+    "Not converged after {runs}, since the simulator is too noisy for stop.probability_error",
+    "The interval narrows only as the root of the runs, and stop.max_runs would not suffice. "
+    "Raise either setting, and run again. No run is lost.",
+)
+ONLY_GIVES_SIDE = Reason(
+    "steps",
+    "Not converged after {runs}, since an output only says on which side of its limit a run lies",
+    "Its probability is then a count of the design's runs, which stop.min_runs narrows. Far "
+    "fewer runs will do if you put the limit on an output that says how near a run comes.",
+)
+ERROR_PLATEAU = Reason(
+    "level",
+    "Not converged, and a probability's interval stopped narrowing after {runs}",
+    "The output may jump at its limit, or the target be finer than a check resolves. Accept a "
+    "larger stop.probability_error, or set stop.on_stall = false to go on regardless.",
+)
+_BY_CODE = {
+    reason.code: reason
+    for reason in (NEVER_VIOLATED, FAILURES_NEAR_LIMIT, NOISE, ONLY_GIVES_SIDE, ERROR_PLATEAU)
+}
+NO_USEFUL_RUN = Reason(
+    "no_useful_run",
+    "Not converged after {runs}, since no untried point would narrow a probability's interval",
+    "Accept a larger stop.probability_error, or raise stop.min_runs to add runs everywhere.",
+)
+SEARCH_UNFINISHED = Reason(
+    "search_unfinished",
+    "Out of budget after {runs}, still searching for other ways to violate a limit",
+)
+
+
+def verdict(study: Study, store: Store, budget: Budget) -> Verdict:
+    if not (tolerance := study.stop.probability_error):
+        return CONVERGED
+    dataset = store.results.dataset(GROUP)
+    stored = read_probabilities(dataset, study.probabilities)
+    unconverged = [one for one in stored.values() if not one.has_converged(tolerance)]
+    if not unconverged and len(stored) == len(study.probabilities):
+        return CONVERGED
+    if read_next_runs(dataset) is not None:
+        if budget.runs_left > 0:
+            return NEEDS_RUNS
+        if all(one.error <= tolerance for one in unconverged):
+            return Verdict(State.BUDGET_EXHAUSTED, SEARCH_UNFINISHED)
+        return OUT_OF_BUDGET
+    reasons = [
+        *_unknown_outputs(study, store),
+        *(_BY_CODE[one.obstacle] for one in unconverged if one.obstacle),
+        NO_USEFUL_RUN,
+    ]
+    return Verdict(State.STALLED, reasons[0])
+
+
+def _unknown_outputs(study: Study, store: Store) -> list[Reason]:
+    """Give a reason for each limit on an output that the simulator does not return.
+
+    Only a study that leaves its outputs undeclared gets this far with such a limit.
+    """
+    return [
+        Reason(
+            "unknown_output",
+            f"Not converged after {{runs}}, since the limit of {name} is on {limit.output!r}, "
+            "which is not an output of the simulator",
+            f"Correct probabilities.{name}.output, and run again. No run is lost. "
+            + choices(limit.output, store.outputs, "outputs"),
+        )
+        for name, limit in study.probabilities.items()
+        if limit.output not in store.outputs
+    ]
+
+
+def stall_reason(
+    estimate: LimitEstimate, runs: LimitRuns, stop: Stop, done: int, history: tuple[Floats, Floats]
+) -> Reason | None:
+    """Say why more runs would not narrow one limit's interval enough, if they would not.
+
+    `done` counts the finished runs. `history` has that count and the error at each earlier check.
+    """
+    tolerance, failures = stop.probability_error or 1, runs.failures_near_limits
+    if estimate.only_gives_side:
+        return ONLY_GIVES_SIDE
+    is_out_of_range = estimate.high <= MIN_PROBABILITY and not estimate.violations
+    if not len(estimate.search) and (not estimate.fit or is_out_of_range):
+        return NEVER_VIOLATED
+    if failures and failures[0] >= _MAX_FAILURES_NEAR_LIMITS and estimate.error > tolerance:
+        return FAILURES_NEAR_LIMIT
+    if estimate.is_noisy and done >= _MIN_RUNS_TO_STOP_ON_NOISE and estimate.has_scatter:
+        # The stated interval is also widened for an unfinished search, so take the surrogate's own.
+        error = estimate.fit[1].error if estimate.fit else np.inf
+        final_error = error * np.sqrt(done / max(stop.max_runs, done))
+        return NOISE if final_error > _MAX_FINAL_ERROR_RATIO * tolerance else None
+    counts, errors = np.r_[history[0], done], np.r_[history[1], estimate.error]
+    is_flat = done >= _MIN_RUNS_TO_STALL and _STALL_TEST.holds(counts, errors)
+    return ERROR_PLATEAU if is_flat else None

@@ -1,0 +1,105 @@
+"""Probabilities in plain words."""
+
+import math
+
+from prefect_uq.display.blocks import MAX_UNFOLDED_ROWS, NEGLIGIBLE, NOTABLE, Table
+from prefect_uq.display.names import MAX_NAMED, joined, named
+from prefect_uq.display.numbers import input_value, odds, two_digits
+from prefect_uq.questions.probabilities.results import ProbabilityResults
+from prefect_uq.study.settings import Limit
+
+
+def event(results: ProbabilityResults, limit: Limit) -> str:
+    """Return, for example, "stress goes above 2.35e+08 Pa"."""
+    layout = results.outputs.get(limit.output)
+    units = f" {layout.units}" if layout and layout.units else ""
+    anywhere = " in any element" if layout and layout.shape else ""
+    return f"{named(limit.output)} goes {limit.side} {limit.level:.6g}{units}{anywhere}"
+
+
+def sentence(results: ProbabilityResults, name: str) -> str:
+    stored = results.stored.get(name)
+    start = f"The chance that {event(results, results.limits[name])}"
+    if not stored or not math.isfinite(stored.value):
+        return f"{start} is not known yet."
+    if not stored.low:
+        text = f"{start} is at most {odds(stored.high, 1)}."
+        return text + (f" The best guess is {odds(stored.value)}." if stored.value else "")
+    ends = f"{odds(stored.low, -1)} to {odds(stored.high, 1)}"
+    return f"{start} is about {odds(stored.value)} (95% interval: {ends})."
+
+
+def numbers(results: ProbabilityResults, name: str) -> str:
+    """Return, for example, "0.00241 [0.0023, 0.0026]", or nothing if there is no result yet."""
+    stored = results.stored.get(name)
+    if not stored or not math.isfinite(stored.value):
+        return ""
+    low = stored.low and two_digits(stored.low, math.floor)
+    value = f"{stored.value:.3g}" if stored.value else "no estimate"
+    return f"{value} [{low:.2g}, {two_digits(stored.high, math.ceil):.2g}]"
+
+
+def drivers(results: ProbabilityResults, name: str) -> str:
+    """Say which inputs are furthest from their usual values when the limit is violated."""
+    profile = results.profile(results.limits[name])
+    if not profile or not profile.likeliest:
+        return ""
+    leading = [
+        f"{named(results.inputs.names[k])} ({profile.drivers[k]:.0%})"
+        for k in (-profile.drivers).argsort(kind="stable")[:MAX_NAMED]
+        if profile.drivers[k] >= NOTABLE
+    ]
+    text = f"It is driven most by {joined(leading)}." if leading else "No one input drives that."
+    if profile.is_violated_at_medians:
+        text += " It happens even with every input at its median."
+    elif len(profile.likeliest) > 1:
+        text += f" It happens in {len(profile.likeliest)} separate regions of the inputs."
+    return text
+
+
+def likeliest_inputs(results: ProbabilityResults, name: str) -> Table:
+    """List each input with its share in violations, its median, and its value in each region."""
+    profile, inputs = results.profile(results.limits[name]), results.inputs
+    if not profile or not profile.likeliest or profile.is_violated_at_medians:
+        return Table()
+    regions = [f"region {k + 1} ({share:.0%})" for k, share in enumerate(profile.shares)]
+    regions = regions if len(regions) > 1 else ["likeliest violation"]
+    table = Table(("input", "share", "median", *regions))
+    for k in (-profile.drivers).argsort(kind="stable"):
+        item = inputs.sampled[inputs.names[k]]
+        units = f" ({item.spec['units']})" if "units" in item.spec else ""
+        values = (item.as_given(x[k : k + 1])[0] for x in (profile.medians, *profile.likeliest))
+        cells = (input_value(value, digits=4) for value in values)
+        is_folded = inputs.d > MAX_UNFOLDED_ROWS and table.rows and profile.drivers[k] < NEGLIGIBLE
+        rows = table.folded if is_folded else table.rows
+        rows.append((inputs.names[k] + units, f"{profile.drivers[k]:.0%}", *cells))
+    return table
+
+
+def warnings(results: ProbabilityResults) -> list[str]:
+    """Say what a reader must know before trusting the probabilities."""
+    if results.dataset is None or not results.stored:
+        return []
+    tolerance, texts = results.study.stop.probability_error, []
+    for name, stored in results.stored.items():
+        if not stored.passed:
+            texts.append(
+                f"No run has violated the limit of {name}, so its chance has only an upper bound."
+            )
+        elif stored.is_noisy and tolerance and stored.error > tolerance:
+            texts.append(
+                f"The simulator is noisy near the limit of {name}, which keeps its interval wider "
+                "than stop.probability_error asks."
+            )
+    if failures := results.dataset.attrs["failed_near_limits"]:
+        texts.append(
+            "The simulator fails near a limit: {:,} of the {:,} runs aimed there failed. The "
+            "probabilities allow for the output lying on either side of the limit around "
+            "them.".format(*failures)
+        )
+    if any(item.estimated_from for item in results.inputs.sampled.values()):
+        texts.append(
+            "The probabilities take the estimated distributions as exact. A small one depends on "
+            "tails that the table has not seen, and may be far off."
+        )
+    return texts

@@ -1,0 +1,197 @@
+"""What every question that a campaign answers must provide.
+
+A campaign repeats four steps: make the pending runs, check each question whose runs or settings
+have changed, ask each for its verdict, and release the runs that the unfinished ones want. A
+`Question` takes part in those steps. Its `Answer` presents what the last check stored.
+
+Neither keeps anything that the store does not hold, so a resumed campaign decides exactly as an
+uninterrupted one does. To add a question, see "Adding a question" in docs/architecture.md.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import pandas as pd
+import xarray as xr
+
+from prefect_uq.analysis.criteria import CriterionStatus
+from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.arrays import Floats, Ints
+from prefect_uq.display.blocks import Block, Paragraph, Table
+from prefect_uq.store.metadata import Reason, State
+from prefect_uq.store.store import Store
+from prefect_uq.study.inputs import Inputs
+from prefect_uq.study.model import Study
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Budget(NamedTuple):
+    """What the campaign can still pay for."""
+
+    runs_left: int
+    # False if one more step of the design costs too much, or the design has no more rows.
+    design_can_grow: bool
+
+
+class CheckContext(NamedTuple):
+    """What a check may need to know of the campaign, besides its runs."""
+
+    # Whether the budget allows no design runs after this check.
+    is_last: bool
+    # How many runs the user wants made at once, or None if the study does not say.
+    workers: int | None
+
+
+@dataclass(frozen=True)
+class CheckResult:
+    """What to store of a check."""
+
+    # By path in the store. They replace all that the question's groups held.
+    datasets: Mapping[str, xr.Dataset]
+    # The hyperparameters of each output's surrogate as JSON, if this check has tuned them.
+    surrogate_settings: Mapping[str, str] | None = None
+
+
+class Verdict(NamedTuple):
+    """Whether a question is answered, wants more runs, or must stop, and if so why."""
+
+    state: State
+    reason: Reason | None = None
+
+
+CONVERGED = Verdict(State.CONVERGED)
+NEEDS_RUNS = Verdict(State.IN_PROGRESS)
+OUT_OF_BUDGET = Verdict(
+    State.BUDGET_EXHAUSTED, Reason("budget", "Not converged, and out of budget after {runs}")
+)
+
+
+class AimedPoints(NamedTuple):
+    """Points that a question has chosen itself, the most useful first.
+
+    They do not follow the inputs' distribution, so they are stored beside the design.
+    """
+
+    unit: Floats  # (n, inputs), as probabilities from 0 to 1
+    x: Floats  # (n, inputs), in the inputs' own units
+    purposes: Sequence[str]  # each one a key of `Question.purposes`
+
+
+class Copies(NamedTuple):
+    """Runs of the design to make again, with some inputs changed or none."""
+
+    purpose: str
+    parents: Ints  # the samples to copy
+    changed_inputs: Sequence[int] = ()
+
+
+@dataclass(frozen=True)
+class MoreDesign:
+    """A request for the next step of the space-filling design."""
+
+    # The further this error is from its target, the larger the step.
+    status: CriterionStatus | None = None
+    # The share of the design's runs to repeat, in order to measure noise.
+    repeats_per_run: float = 0.0
+    # Called once the step has been released, to choose diagnostic runs to make with it.
+    diagnostic_runs: Callable[[], Copies | None] = field(default=lambda: None)
+
+
+class Question(ABC):
+    """One thing that a campaign finds out. It is made for every study, even one not asking it.
+
+    The methods only read the `store` that they are given, except for `prepare`.
+    """
+
+    # The top-level groups of the store that hold this question's results. The campaign stores the
+    # fingerprint of each check with the first.
+    groups: ClassVar[tuple[str, ...]]
+    # Each purpose that this question gives its aimed runs, with the words that count such runs.
+    purposes: ClassVar[Mapping[str, str]] = {}
+
+    def __init__(self, study: Study, inputs: Inputs) -> None:
+        self.study = study
+        self.inputs = inputs
+
+    @abstractmethod
+    def fingerprint(self, store: Store) -> str | None:
+        """Digest the settings and runs that a check depends on; see `analysis.fingerprints`.
+
+        Return None if the study does not ask this question. Its stored results are then dropped.
+        """
+
+    @abstractmethod
+    def check(self, store: Store, context: CheckContext) -> CheckResult:
+        """Work the answer out from the finished runs, of which there is at least one."""
+
+    @abstractmethod
+    def verdict(self, store: Store, budget: Budget) -> Verdict:
+        """Decide from the stored check. This is called often, so it must not fit anything."""
+
+    @abstractmethod
+    def next_runs(self, store: Store) -> AimedPoints | MoreDesign | None:
+        """Return the runs that would help. They are made if the verdict is `NEEDS_RUNS`."""
+
+    @abstractmethod
+    def answer(self, store: Store, snapshot: Snapshot) -> "Answer":
+        """Read all that the answer needs now, since the store may change or vanish afterwards."""
+
+    def check_is_due(self, store: Store) -> bool:
+        return self.fingerprint(store) != store.results.fingerprint(self.groups[0])
+
+    def prepare(self, store: Store, earlier_study: Mapping[str, Any]) -> None:  # noqa: B027
+        """Adjust the stored results to a study that may have been edited since they were made."""
+
+    def status(self, store: Store) -> CriterionStatus | None:
+        """Return the error that is furthest from its target, for the progress display."""
+        return None
+
+    def history_table(self, store: Store) -> pd.DataFrame | None:
+        """Return a table of the checks so far, for the Prefect UI."""
+        return None
+
+
+class Answer(ABC):
+    """A question's results at one moment, as data, words and figures."""
+
+    # Whether this is all that the study asks for, so that the report should open with it.
+    is_main: bool = False
+
+    @abstractmethod
+    def summary(self) -> dict[str, Any]:
+        """Return the keys that this answer adds to the JSON summary."""
+
+    @abstractmethod
+    def brief(self) -> Sequence[Paragraph | Table]:
+        """Return the answer as a terminal or notebook shows it."""
+
+    def opening(self) -> Sequence[Block]:
+        """Return this answer's part of the summary at the top of the report."""
+        return self.brief()
+
+    def sections(self) -> Sequence[Block]:
+        """Return this answer's sections of the report."""
+        return []
+
+    def figures(self) -> Mapping[str, Callable[[str | None], "Figure"]]:
+        """Return a function for each kind of figure. It takes the name of what to draw."""
+        return {}
+
+    def warnings(self) -> list[str]:
+        return []
+
+    def caveat(self) -> str:
+        """Return a sentence on what the answer cannot know, even when all has gone well."""
+        return ""
+
+    def advice(self) -> str:
+        """Return a sentence on how to get a better answer from a converged campaign."""
+        return ""
+
+    def artifacts(self) -> dict[str, tuple[pd.DataFrame, str]]:
+        """Return tables for the Prefect UI by name, each with its description."""
+        return {}
