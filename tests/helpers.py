@@ -89,6 +89,12 @@ def stored(folder):
     return xr.open_datatree(Path(folder) / "samples.zarr", engine="zarr").load()
 
 
+def stop_reason(folder):
+    """Return the stored state, and the code of the reason that is stored with it."""
+    attrs = stored(folder).attrs
+    return attrs["state"], attrs["reason"] and attrs["reason"]["code"]
+
+
 def unpack(name, folder):
     """Unpack a campaign that a release saved, and return its campaign folder."""
     shutil.unpack_archive(RELEASED_CAMPAIGNS / f"{name}.zip", folder)

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from helpers import manual
-from prefect_uq.report.limit_words import odds
 from scipy import stats
 from scipy.optimize import approx_fprime
 from sklearn.gaussian_process import GaussianProcessRegressor
@@ -12,6 +11,7 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 from prefect_uq.reliability import profile
 from prefect_uq.reliability.margin import Band
 from prefect_uq.reliability.probability import sample_probability
+from prefect_uq.report.limit_words import odds
 from prefect_uq.study.model import inputs_of
 from prefect_uq.surrogates.base import Data
 from prefect_uq.surrogates.kriging.kernels import KERNELS

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import ends, finish, holds, manual
+from helpers import ends, finish, holds, manual, stop_reason
 from scipy import stats
 
 
@@ -48,6 +48,7 @@ def test_every_combination_run_gives_exact_indices_at_once(tmp_path, shape):
 
     result = finish(manual(inputs), tmp_path, model)
     assert (result.summary()["state"], result.summary()["runs"]["done"]) == ("stalled", 32)
+    assert stop_reason(tmp_path) == ("stalled", "every_combination_run")
     assert "cover every combination" in repr(result)
     result = finish(manual(inputs, stop={"index_error": 0.005}), tmp_path, model)
     summary, output = result.summary(), result.summary()["outputs"]["y"]

@@ -1,7 +1,18 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import TWO_INPUTS, cube, finish, holds, ishigami, manual, stored, within, write
+from helpers import (
+    TWO_INPUTS,
+    cube,
+    finish,
+    holds,
+    ishigami,
+    manual,
+    stop_reason,
+    stored,
+    within,
+    write,
+)
 from scipy import special, stats
 
 from prefect_uq import Campaign, InputError, run_campaign
@@ -102,7 +113,7 @@ def test_noise_above_the_cv_target_stalls_and_says_what_to_set(tmp_path):
     study = manual(design=DOUBLING, surrogate=CHAOS, stop={"max_runs": 4096})
     result = finish(study, tmp_path, lambda a, b: a + 2 * b + rng.normal(0, 0.15, len(a)))
     summary, noise = result.summary(), 0.15**2 / (5 / 12 + 0.15**2)
-    assert summary["state"] == "stalled"
+    assert stop_reason(tmp_path) == ("stalled", "noise")
     assert summary["runs"]["done"] <= 512
     assert summary["outputs"]["y"]["cv_error"] == pytest.approx(noise**0.5, 0.2)
     assert holds(summary["outputs"]["y"], "first", np.array([0.2, 0.8]) * (1 - noise))
@@ -112,7 +123,8 @@ def test_noise_above_the_cv_target_stalls_and_says_what_to_set(tmp_path):
 def test_roughness_is_not_called_noise(tmp_path):
     study = manual(design=DOUBLING, surrogate=CHAOS, stop={"max_runs": 1024})
     result = finish(study, tmp_path, lambda a, b: a + np.sin(1e5 * b))
-    assert (result.summary()["state"], repeats(tmp_path)) == ("stalled", ["noise_test"] * 4)
+    assert stop_reason(tmp_path) == ("stalled", "error_plateau")
+    assert repeats(tmp_path) == ["noise_test"] * 4
     assert result.summary()["outputs"]["y"]["noise"] is None
     assert "nois" not in repr(result).lower()
     assert holds(result.summary()["outputs"]["y"], "total", [1 / 7, 6 / 7])

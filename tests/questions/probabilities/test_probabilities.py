@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import TWO_INPUTS, evaluate, finish, manual, stored, within, write
+from helpers import TWO_INPUTS, evaluate, finish, manual, stop_reason, stored, within, write
 from scipy import stats
 
 from prefect_uq import Campaign, InputError, revise
@@ -150,7 +150,7 @@ def test_noise_beyond_the_tolerance_is_named(tmp_path):
 
     inputs, tables = NORMAL | {"rng": {"distribution": "seed"}}, {"design": {"size": 128}}
     result = finish(aiming(inputs, {"max_runs": 300}, tables=tables, above=4), tmp_path, model)
-    assert result.summary()["state"] == "stalled"
+    assert stop_reason(tmp_path) == ("stalled", "noise")
     assert "too noisy" in repr(result)
     assert within(result.summary()["probabilities"]["p"], stats.norm.sf(4 / ROOT_2))
 
@@ -170,7 +170,7 @@ def test_a_simulator_that_fails_near_the_limit_is_named(tmp_path):
         return np.where(plane(a, b) > 2.6, np.nan, np.sinh(plane(a, b)))
 
     summary = finish(aiming(above=np.sinh(3)), tmp_path, model).summary()
-    assert summary["state"] == "stalled"
+    assert stop_reason(tmp_path) == ("stalled", "failures")
     assert any("fails near a limit" in warning for warning in summary["warnings"])
     assert within(summary["probabilities"]["p"], stats.norm.sf(3))
 
