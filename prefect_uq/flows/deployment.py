@@ -44,7 +44,3 @@ def _fetches_code() -> bool:
     with get_client(sync_client=True) as client:
         steps = client.read_deployment(deployment.id).pull_steps or []
     return any(word in name for step in steps for name in step for word in _FETCHING_STEPS)
-
-
-# The former name, kept until the modules that import it have changed.
-refuse_passing_folder = refuse_temporary_folder
