@@ -1,49 +1,70 @@
-"""Choosing the runs that narrow some probabilities' intervals most."""
+"""The learning function: choosing the runs that narrow the probabilities' intervals most.
+
+A sampled point is *undecided* if the margin's band there contains zero, so that it may lie on
+either side of the limit. These points cause the width of the interval, and they are also the
+candidates for new runs. A run at x multiplies the band at x' by √(1 − ρ²), where ρ is the
+correlation between Kriging's errors at the two points. The gain of a run is therefore
+
+    Σ weight(x') · (1 − √(1 − ρ²)),   summed over the undecided points x'.
+
+A batch is chosen greedily. That is possible because the correlations after a run do not depend on
+its result.
+
+Source: the manual of the R package mistral (`AKMCS`) describes active learning among the samples
+that Kriging cannot classify. It picks the single most uncertain sample, not the largest gain.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from prefect_uq.arrays import TINY, Floats
+from prefect_uq.arrays import Floats
 from prefect_uq.reliability.margin import Margin
 from prefect_uq.reliability.probability import SampledProbability
 from prefect_uq.reliability.sampling import resample
+from prefect_uq.surrogates.kriging.model import JointPrediction
 
-# The candidates, shared among the limits with the widest intervals.
-_POOL, _MOST_LIMITS = 512, 4
-# No limit counts for more than one whose interval is this wide, so none takes every run.
-_WIDEST = 1.0
+# The number of candidate points, which is divided equally among the limits.
+_CANDIDATES = 512
+# One batch is aimed at no more than this many limits, those with the widest intervals.
+_MAX_LIMITS = 4
+# A limit's weight is its relative error, capped at this value so that none gets all the runs.
+_MAX_LIMIT_WEIGHT = 1.0
 
 
 def narrowing_runs(
-    limits: Sequence[tuple[Margin, SampledProbability]], count: int, tried: Floats
+    limits: Sequence[tuple[Margin, SampledProbability]], count: int, taken: Floats
 ) -> Floats:
-    """Return up to `count` runs, as the inputs' normal scores.
+    """Return the normal scores of up to `count` runs that would narrow these limits' intervals.
 
-    The candidates are draws whose band holds a limit. Each pick is the one whose result would
-    shrink their bands most, once those of the earlier picks are known, and those of `tried`: runs
-    that will be made anyway, or have failed and must not be picked again.
+    `taken` has the scores of runs that are already planned or that have failed. They are treated
+    as if their results were known, so that the new runs are not placed next to them.
     """
-    widest = sorted(limits, key=lambda limit: -limit[1].error)[:_MOST_LIMITS]
-    parts = [_undecided(found, _POOL // len(widest)) for _, found in widest]
-    pool = np.vstack([tried, *(u[:, : tried.shape[1]] for u, _ in parts)])
-    beliefs, start = [], len(tried)
+    widest = sorted(limits, key=lambda limit: -limit[1].error)[:_MAX_LIMITS]
+    parts = [_undecided_points(found, _CANDIDATES // len(widest)) for _, found in widest]
+    candidates = np.vstack([taken, *(u[:, : taken.shape[1]] for u, _ in parts)])
+    uncertainties, start = [], len(taken)
     for (margin, found), (_, shares) in zip(widest, parts, strict=True):
+        prediction = margin.kriging.joint_prediction(margin.scores.points(candidates))
         rows = slice(start, start := start + len(shares))
-        beliefs.append(_Belief(margin, pool, rows, shares * min(found.error, _WIDEST)))
-    picks = list(range(len(tried)))
-    for k in range(min(len(tried) + count, len(pool))):
-        if k >= len(tried):
-            gains = np.sum([belief.gains() for belief in beliefs], axis=0)
-            gains[picks] = -1
-            picks.append(int(gains.argmax()))
-        for belief in beliefs:
-            belief.observe(picks[k])
-    return pool[picks[len(tried) :]]
+        weights = shares * min(found.error, _MAX_LIMIT_WEIGHT)
+        uncertainties.append(_Uncertainty(prediction, rows, weights))
+    chosen = list(range(len(taken)))
+    for k in range(min(len(taken) + count, len(candidates))):
+        if k >= len(taken):
+            gains = np.sum([uncertainty.gains() for uncertainty in uncertainties], axis=0)
+            gains[chosen] = -1
+            chosen.append(int(gains.argmax()))
+        for uncertainty in uncertainties:
+            uncertainty.add_run(chosen[k])
+    return candidates[chosen[len(taken) :]]
 
 
-def _undecided(found: SampledProbability, count: int) -> tuple[Floats, Floats]:
-    """Return draws that may lie on either side of the limit, and the share that each stands for."""
+def _undecided_points(found: SampledProbability, count: int) -> tuple[Floats, Floats]:
+    """Return up to `count` sampled points that may lie on either side of the limit.
+
+    The second result is the share of the undecided probability that each point represents.
+    """
     weights = found.weights * ((found.band.low <= 0) & (found.band.high > 0))
     if not weights.any():
         return found.u[:0], weights[:0]
@@ -51,26 +72,27 @@ def _undecided(found: SampledProbability, count: int) -> tuple[Floats, Floats]:
     return found.u[rows], copies / count
 
 
-class _Belief:
-    """One margin's errors at the candidates, of which `rows` are its own."""
+class _Uncertainty:
+    """What remains uncertain about one limit while the runs of a batch are chosen.
 
-    def __init__(self, margin: Margin, pool: Floats, rows: slice, shares: Floats) -> None:
-        self._covariance = margin.kriging.covariance(margin.scores.points(pool))
-        self._noise, self._rows, self._shares = margin.kriging.scatter**2 + TINY, rows, shares
+    `prediction` covers the candidates of all limits. `rows` selects this limit's own undecided
+    points among them, and `weights` says how much each of those adds to its interval.
+    """
 
-    def _variances(self) -> Floats:
-        return np.maximum(self._covariance.diagonal(), 0) + self._noise
-
-    def _left(self, runs: slice) -> Floats:
-        """Return the share (runs, own rows) of each band that each run would leave."""
-        variances = self._variances()
-        explained = self._covariance[runs, self._rows] ** 2 / variances[runs, None]
-        return np.sqrt(np.clip(1 - explained / variances[self._rows], 0, 1))
+    def __init__(self, prediction: JointPrediction, rows: slice, weights: Floats) -> None:
+        self._prediction, self._rows, self._weights = prediction, rows, weights
 
     def gains(self) -> Floats:
-        return (1 - self._left(slice(None))) @ self._shares
+        """Return, for each candidate, how much of the weighted band a run there would remove."""
+        return (1 - self._remaining_shares(slice(None))) @ self._weights
 
-    def observe(self, k: int) -> None:
-        self._shares = self._shares * self._left(slice(k, k + 1))[0]
-        row = self._covariance[k]
-        self._covariance = self._covariance - np.outer(row, row) / self._variances()[k]
+    def add_run(self, candidate: int) -> None:
+        """Shrink the bands as a run at this candidate would."""
+        self._weights = self._weights * self._remaining_shares(slice(candidate, candidate + 1))[0]
+        self._prediction = self._prediction.given_run(candidate)
+
+    def _remaining_shares(self, runs: slice) -> Floats:
+        """Return the share of the band at each undecided point that each run would leave."""
+        variances = self._prediction.run_variance
+        explained = self._prediction.covariance[runs, self._rows] ** 2 / variances[runs, None]
+        return np.sqrt(np.clip(1 - explained / variances[self._rows], 0, 1))

@@ -1,7 +1,18 @@
-"""A surrogate of how far an output lies past its limit, with a band for its error.
+"""A Kriging surrogate of the margin, with a 95% band for its error.
 
-The constants of this package were set on the `SEEN` problems of benchmarks/limit_states.py, and on
-others with corners, narrow regions and hidden modes. None of its `UNSEEN` problems was used.
+Kriging's shortlisted models get weights w proportional to the square root of their likelihood.
+Each model with enough weight gives the band
+
+    mean ± t · c · √(variance + noise variance),
+
+on its warped scale. Here t is the quantile of Student's distribution that leaves out 0.025 / w, and
+c ≥ 1 is the root mean square of the standardised leave-one-out residuals near the limit. The
+margin's band spans those of all the models, and its value is the mean of the likeliest one.
+
+For a noisy simulator, the noise is one more random input and not a part of the band.
+
+Source: the manual of the R package mistral (`AKMCS`) describes classifying samples by Kriging's
+mean and standard deviation. The weights and the factor c are additions to that.
 """
 
 from dataclasses import dataclass, replace
@@ -14,51 +25,56 @@ from scipy.special import ndtr, ndtri
 
 from prefect_uq.arrays import Bools, Floats
 from prefect_uq.cores import in_parallel
-from prefect_uq.reliability.plateaus import continued, on_plateau, runs_needed_off_floor
+from prefect_uq.reliability.plateaus import impute_plateaus, on_plateau, runs_needed_off_floor
 from prefect_uq.surrogates.base import Data
-from prefect_uq.surrogates.kriging.candidate import slanted
-from prefect_uq.surrogates.kriging.kernels import KERNELS
-from prefect_uq.surrogates.kriging.likelihood import Settings, tune
-from prefect_uq.surrogates.kriging.posterior import Posterior
+from prefect_uq.surrogates.kriging.hyperparameters import Hyperparameters
+from prefect_uq.surrogates.kriging.model import Kriging
+from prefect_uq.surrogates.kriging.tuning import refine, search, with_directions
 from prefect_uq.surrogates.scores import Scores
 from prefect_uq.surrogates.warp import Warp
 
-_TUNING_RUNS, _TUNING_STEPS, _MOST_SCALES = 256, 50, 3
-# A kernel that learns its own directions is tried from this many runs, plus so many for each input.
-_SLANT_RUNS, _SLANT_RUNS_PER_INPUT = 8, 6
-# Each end of the band leaves out this much. A model of less than the second weight has no say.
-_TAIL, _LEAST_WEIGHT, _MOST_MEMBERS = 0.025, 0.1, 3
-# Likelihoods are raised to this power before they weigh the models, since each was tuned to them.
-_TEMPERING = 0.5
-# A model's stated error is checked on this share of the runs, those nearest to the limit.
-_NEAR_SHARE, _FEWEST_NEAR = 1 / 3, 6
-# The outer band reaches this many times further.
-_CAUTION = 3.0
-# A noise's shape is taken from this many residuals on. With fewer it is taken as normal.
-_RUNS_FOR_A_SHAPE = 20
-# Past the residuals, a noise's quantile has a standard error of this share of itself.
-_TAIL_DOUBT = 0.25
+# A kernel with learnt directions is tried from this many runs, plus some for each input.
+_MIN_DIRECTION_RUNS = 8
+# The number of further runs that it needs for each input.
+_DIRECTION_RUNS_PER_INPUT = 6
+# The probability that the margin lies beyond one end of its band.
+_TAIL_PROBABILITY = 0.025
+# Models with a smaller likelihood weight than this are left out of the band.
+_MIN_MODEL_WEIGHT = 0.1
+# The band is made from at most this many models.
+_MAX_MODELS = 3
+# Likelihoods are raised to this power to weigh the models. Each model was tuned to maximise its
+# likelihood, so the plain values would overstate the differences between them.
+_LIKELIHOOD_POWER = 0.5
+# A model's variance is checked against this share of the runs, those nearest to the limit.
+_NEAR_SHARE = 1 / 3
+# That check uses at least this many runs.
+_MIN_NEAR_RUNS = 6
+# The outer end of the band is this many times as far from the mean as its upper end.
+_OUTER_FACTOR = 3.0
+# With at least this many residuals, the noise has their distribution. With fewer it is normal.
+_MIN_RESIDUALS_FOR_NOISE_SHAPE = 20
+# The standard error of a quantile of the noise is at most this share of the normal quantile.
+_MAX_NOISE_QUANTILE_ERROR = 0.25
 
 
 @dataclass(frozen=True)
 class MarginRuns:
-    """The finished runs' `points` and `margins`, the most telling first.
+    """The runs from which a margin's surrogate is built."""
 
-    `blind_spots` are the points of failed runs, if it is no accident that they failed. Around
-    them, the margin may be off by its standard deviation over the inputs, which is `spread`, and
-    by as much again as it has risen above its `mean`.
-    """
-
-    points: Floats
-    margins: Floats
-    is_noisy: bool
-    blind_spots: Floats
-    mean: float
-    spread: float
+    points: Floats  # the points of the finished runs, the most informative first
+    margins: Floats  # their margins
+    is_noisy: bool  # whether runs with the same inputs give different results
+    failed_points: Floats  # the points of failed runs, if failures depend on the inputs
+    mean: float  # the margin's mean over the inputs' distribution
+    std: float  # the margin's standard deviation over the inputs' distribution
 
 
 class Band(NamedTuple):
-    """A margin's 95% band. `outer` allows for a surrogate that has not been tested that far out."""
+    """A predicted `value`, with the `low` and `high` ends of its 95% band.
+
+    `outer` is a more cautious upper end, for use until runs have tested the surrogate in the tails.
+    """
 
     low: Floats
     value: Floats
@@ -66,146 +82,145 @@ class Band(NamedTuple):
     outer: Floats
 
 
-@dataclass(frozen=True)
-class _Member:
-    model: Posterior
-    reach: float  # of its band, in standard deviations
-    residuals: Floats  # of the runs near the limit, sorted, over what the model expects of each
+class _BandModel:
+    """One Kriging model, with its band calibrated on the runs near the limit.
 
-    def noise(self, scores: Floats) -> tuple[Floats, Floats]:
+    `weight` is its likelihood weight among the models, and `d` the number of sampled inputs.
+    """
+
+    def __init__(
+        self, data: Data, tuned: Hyperparameters, weight: float, d: int, is_noisy: bool
+    ) -> None:
+        self.kriging = Kriging(data, tuned)
+        self._noise_std = float(np.sqrt(self.kriging.noise_variance[0]))
+        residuals, variances = (array[:, 0] for array in self.kriging.leave_one_out())
+        predicted = tuned.unwarp(tuned.warped(data.y)[:, 0] - residuals)
+        # Noisy runs are ranked by their predictions. Ranking them by their results would favour
+        # those whose noise happens to point towards the limit.
+        distances = np.abs(predicted if is_noisy else data.y[:, 0])
+        # Runs with equal results, as from a yes-or-no output, are ranked by their predictions too.
+        order = np.lexsort((np.abs(predicted), distances))
+        near = order[: max(_MIN_NEAR_RUNS, int(_NEAR_SHARE * len(data)))]
+        self._standardised_residuals = np.sort((residuals / np.sqrt(variances))[near])
+        inflation = max(float(np.sqrt(np.mean(self._standardised_residuals**2))), 1.0)
+        # Fitting uses up about one degree of freedom for each input, and three for the kernel.
+        degrees_of_freedom = max(len(data) - d - 3, 3)
+        self._band_factor = stats.t.isf(_TAIL_PROBABILITY / weight, degrees_of_freedom) * inflation
+
+    def band(self, points: Floats, noise_scores: Floats | None) -> Floats:
+        """Return the low end, the value, the high end and the outer end at n points, as (4, n).
+
+        A noisy simulator has `noise_scores`, the normal score of the noise at each point. For any
+        other, the noise that Kriging has fitted is really model error, and widens the band.
+        """
+        mean, variance = (array[:, 0] for array in self.kriging.mean_and_variance(points))
+        noise, error = (0, self._noise_std) if noise_scores is None else self._noise(noise_scores)
+        half_width = self._band_factor * np.sqrt(variance + error**2)
+        tuned = self.kriging.hyperparameters
+        # A warp with a negative sign reverses the order of values, so the ends change places.
+        multiples = np.array([-1, 0, 1, _OUTER_FACTOR]) * (tuned.warp.sign if tuned.warp else 1)
+        return tuned.unwarp(mean + noise + np.outer(multiples, half_width))
+
+    def _noise(self, scores: Floats) -> tuple[Floats, Floats]:
         """Return the noise's quantiles at these normal scores, and their standard errors."""
-        n, quantiles = len(self.residuals), scores
-        if n >= _RUNS_FOR_A_SHAPE:
-            marks = ndtri((np.arange(n) + 0.5) / n)
-            beyond = scores - np.clip(scores, marks[0], marks[-1])
-            quantiles = np.interp(scores, marks, self.residuals - self.residuals.mean()) + beyond
-        of_counting = np.sqrt(ndtr(scores) * ndtr(-scores) / n) / stats.norm.pdf(scores)
-        errors = np.minimum(of_counting, _TAIL_DOUBT * np.abs(scores))
-        return self.model.scatter * quantiles, self.model.scatter * errors
+        residuals, quantiles = self._standardised_residuals, scores
+        if (n := len(residuals)) >= _MIN_RESIDUALS_FOR_NOISE_SHAPE:
+            # Beyond the most extreme residuals, the distribution continues with normal tails.
+            residual_scores = ndtri((np.arange(n) + 0.5) / n)
+            beyond = scores - np.clip(scores, residual_scores[0], residual_scores[-1])
+            quantiles = np.interp(scores, residual_scores, residuals - residuals.mean()) + beyond
+        sampling_errors = np.sqrt(ndtr(scores) * ndtr(-scores) / n) / stats.norm.pdf(scores)
+        errors = np.minimum(sampling_errors, _MAX_NOISE_QUANTILE_ERROR * np.abs(scores))
+        return self._noise_std * quantiles, self._noise_std * errors
 
 
 class Margin:
-    """A few Kriging models, weighted by likelihood. The likeliest gives the value.
+    """The surrogate of a margin, as a function of `d` independent normal scores.
 
-    It is a function of `d` normal scores: the inputs', and one more for a noisy simulator's noise.
-    Without noise, whatever the models take for scatter counts as their error.
+    There is a score for each input and, if the simulator is noisy, a last one for its noise.
+    `kriging` is the likeliest of the models behind the band.
     """
 
-    def __init__(self, scores: Scores, evidence: MarginRuns) -> None:
-        self.scores, self._evidence = scores, evidence
-        self.d = scores.d + evidence.is_noisy
-        margins = evidence.margins
+    def __init__(self, scores: Scores, runs: MarginRuns) -> None:
+        self.scores, self._runs = scores, runs
+        self.d = scores.d + runs.is_noisy
+        margins = runs.margins
         self.runs_needed_off_floor = runs_needed_off_floor(margins, scores.d)
-        self._unit = float(np.ptp(margins) * (margins / np.ptp(margins)).std())
-        y = (margins / self._unit)[:, None]
-        data = continued(Data(scores.space, evidence.points, y, np.arange(len(y))))
+        # Dividing by the range first keeps the squares of extreme margins from overflowing.
+        self._std = float(np.ptp(margins) * (margins / np.ptp(margins)).std())
+        y = (margins / self._std)[:, None]
+        data = impute_plateaus(Data(scores.space, runs.points, y, np.arange(len(y))))
         if (data.y == 0).any():
-            # A whole number that equals the limit has not passed it, and the next one has.
+            # A run exactly on the limit does not exceed it, as happens with integer outputs. The
+            # boundary is put halfway between that run and the smallest margin that does.
             data = replace(data, y=data.y - data.y[data.y > 0].min(initial=1) / 2)
+        # If the output has a ceiling that does not exceed the limit, no prediction may exceed it.
         self._ceiling = 0.0 if margins.max() <= 0 and on_plateau(margins, -1).any() else np.inf
-        tried = _candidates(data.take(slice(_TUNING_RUNS)))
-        weights = np.exp(_TEMPERING * (tried[0].cost - np.array([s.cost for s in tried])))
-        weights /= weights.sum()
-        self._members = [
-            self._member(data, _covering(settings, data), weight)
-            for settings, weight in zip(tried[:_MOST_MEMBERS], weights, strict=False)
-            if weight > _LEAST_WEIGHT
+        shortlist = _shortlist(data)
+        costs = np.array([tuned.cost for tuned in shortlist])
+        weights = np.exp(_LIKELIHOOD_POWER * (costs[0] - costs))
+        self._models = [
+            _BandModel(data, tuned, weight, scores.d, runs.is_noisy)
+            for tuned, weight in zip(shortlist[:_MAX_MODELS], weights / weights.sum(), strict=False)
+            if weight > _MIN_MODEL_WEIGHT
         ]
-        self.kriging = self._members[0].model
-        # The arithmetic of one point's band.
-        self.work = len(self._members) * len(data) ** 2
-
-    def _member(self, data: Data, settings: Settings, weight: float) -> _Member:
-        model = Posterior(data, settings)
-        residuals, expected = model.left_out()
-        # Choosing runs by their own values would choose their noise too.
-        predicted = settings.outputs(settings.targets(data.y)[:, 0] - residuals)
-        distances = np.abs(predicted if self._evidence.is_noisy else data.y[:, 0])
-        # Where results tie, as a pass or a fail does, the predictions tell which runs are near.
-        order = np.lexsort((np.abs(predicted), distances))
-        near = order[: max(_FEWEST_NEAR, int(_NEAR_SHARE * len(data)))]
-        residuals = np.sort((residuals / expected)[near])
-        surprise = max(float(np.sqrt(np.mean(residuals**2))), 1.0)
-        # A slope for each input and the kernel's own parameters use up degrees of freedom.
-        freedom = max(len(data) - self.scores.d - 3, 3)
-        return _Member(model, stats.t.isf(_TAIL / weight, freedom) * surprise, residuals)
-
-    def scatter_exceeds_error(self, u: Floats) -> bool:
-        """Tell whether the runs' scatter is larger than Kriging's own error at most of `u`."""
-        deviations = self.kriging.moments(self.scores.points(u))[1]
-        return bool(self.kriging.scatter > np.median(deviations))
-
-    @property
-    def leader(self) -> Posterior:  # former name
-        return self.kriging
-
-    @property
-    def runs_lacking(self) -> int:  # former name
-        return self.runs_needed_off_floor
+        self.kriging = self._models[0].kriging
+        # The rough number of arithmetic operations for the band at one point.
+        self.work = len(self._models) * len(data) ** 2
 
     def value(self, u: Floats) -> Floats:
-        """Return `band(u).value` at less cost."""
-        if self._evidence.is_noisy:
+        """Return the predicted margin. It equals `band(u).value`, but is usually much cheaper."""
+        if self._runs.is_noisy:
             return self.band(u).value
-        value = self._unit * self.kriging.predict(self.scores.points(u))[:, 0]
+        value = self._std * self.kriging.predict(self.scores.points(u))[:, 0]
         return np.minimum(value, self._ceiling)
 
     def band(self, u: Floats) -> Band:
-        points, each = self.scores.points(u), []
-        for member in self._members:
-            mean, deviation = member.model.moments(points)
-            noise, doubt = (
-                member.noise(u[:, -1]) if self._evidence.is_noisy else (0, member.model.scatter)
-            )
-            reach = member.reach * np.hypot(deviation, doubt)
-            warp = member.model.settings.warp
-            # A warp of a long lower tail falls as the margin rises.
-            steps = np.array([-1, 0, 1, _CAUTION]) * (warp.sign if warp else 1)
-            each.append(member.model.settings.outputs(mean + noise + np.outer(steps, reach)))
-        low, value, high, outer = self._unit * np.stack(each, axis=1)
-        evidence = self._evidence
-        blind = (evidence.spread + np.maximum(value[0] - evidence.mean, 0)) * self._is_blind(points)
+        points, runs = self.scores.points(u), self._runs
+        each = [model.band(points, u[:, -1] if runs.is_noisy else None) for model in self._models]
+        low, values, high, outer = self._std * np.stack(each, axis=1)
+        # Where the simulator fails, no run can check the surrogate. The band is widened there by
+        # the margin's standard deviation, plus the amount by which the prediction is above average.
+        widening = runs.std + np.maximum(values[0] - runs.mean, 0)
+        widening *= self._is_near_failed_run(points)
         return Band(
-            low.min(axis=0) - blind,
-            np.minimum(value[0], self._ceiling),
-            high.max(axis=0) + blind,
-            outer.max(axis=0) + blind,
+            low.min(axis=0) - widening,
+            np.minimum(values[0], self._ceiling),
+            high.max(axis=0) + widening,
+            outer.max(axis=0) + widening,
         )
 
-    def _is_blind(self, points: Floats) -> Bools:
-        """Tell which points are more like a run that failed than like any that finished."""
-        if not len(self._evidence.blind_spots):
+    def scatter_exceeds_error(self, u: Floats) -> bool:
+        """Tell whether the fitted noise is larger than Kriging's own error at most points of u.
+
+        If it is, the simulator is noisy or rough, and more runs will narrow the band only slowly.
+        """
+        variances = self.kriging.mean_and_variance(self.scores.points(u))[1]
+        return bool(self.kriging.noise_variance[0] > np.median(variances))
+
+    def _is_near_failed_run(self, points: Floats) -> Bools:
+        """Tell which points are more correlated with a failed run than with any finished run."""
+        if not len(self._runs.failed_points):
             return np.zeros(len(points), bool)
         failed, finished = (
-            self.kriging.correlations(points, runs).max(axis=1)
-            for runs in (self._evidence.blind_spots, self._evidence.points)
+            self.kriging.correlations(points, others).max(axis=1)
+            for others in (self._runs.failed_points, self._runs.points)
         )
         return np.array(failed > finished)
 
 
-def _covering(settings: Settings, data: Data) -> Settings:
-    return settings.covering(np.vstack([data.y, [[0.0]]]))
-
-
-def _candidates(data: Data) -> list[Settings]:
-    """Return tuned settings, likeliest first. A warp must be defined at the limit too."""
-    space, cost = data.space, attrgetter("cost")
-    warp = Warp.spanning(np.vstack([data.y, [[0.0]]]))
-
-    def tuned(kernel: str, scales: list[int], warp: Warp | None) -> list[Settings]:
-        starts = [
-            Settings.start(KERNELS[kernel], space.d, scale, one)
-            for scale in scales
-            for one in dict.fromkeys([None, warp])
-        ]
-        return in_parallel(lambda s: tune(data, s, _TUNING_STEPS), starts, worthwhile=data.is_large)
-
-    tried = tuned("trended gaussian", space.scales[:_MOST_SCALES], warp)
-    best = min(tried, key=cost)
-    tried += tuned("trended matern52", [best.scale], best.warp and warp)
-    if space.d > 1 and len(data) >= _SLANT_RUNS + _SLANT_RUNS_PER_INPUT * space.d:
-        tried.append(slanted(data, min(tried, key=cost), data.points))
-    return sorted(tried, key=cost)
-
-
-Evidence = MarginRuns  # former name
+def _shortlist(data: Data) -> list[Hyperparameters]:
+    """Return tuned hyperparameters for a margin, the likeliest first."""
+    cost = attrgetter("cost")
+    # A warp must be defined at the limit, where the margin is zero, even if no run is near it.
+    y_and_limit = np.vstack([data.y, [[0.0]]])
+    found = search(data, ["trended"], Warp.spanning(y_and_limit))
+    d = data.space.d
+    if d > 1 and len(data) >= _MIN_DIRECTION_RUNS + _DIRECTION_RUNS_PER_INPUT * d:
+        found.append(with_directions(data, min(found, key=cost), data.points))
+    refined = in_parallel(
+        lambda tuned: refine(data, tuned.covering(y_and_limit)),
+        found,
+        worthwhile=data.is_worth_threads,
+    )
+    return sorted(refined, key=cost)

@@ -1,4 +1,13 @@
-"""The probability that a margin is above zero, with the surrogate's and the sampling error."""
+"""The probability that a margin is positive, with an interval for the surrogate and the sampling.
+
+Importance sampling gives the probability p that the predicted margin is positive. The same draws
+give p₋ and p₊, the probabilities that the low and the high end of its band are positive. With s₋
+and s₊ their standard errors from sampling, and z = 2.3, the interval is
+
+    [p − √((p − p₋)² + (z s₋)²),  p + √((p₊ − p)² + (z s₊)²)].
+
+sampling.py has the two sampling methods and their source.
+"""
 
 from dataclasses import dataclass
 
@@ -8,35 +17,41 @@ from prefect_uq.arrays import Floats
 from prefect_uq.reliability.margin import Band, Margin
 from prefect_uq.reliability.sampling import Mixture, clusters, resample, subset_simulation
 
-# No smaller probability is resolved, since no input is set further out than 1e-12.
+# Smaller probabilities than this are not resolved, because inputs are never set further into
+# their tails than a probability of 1e-12.
 MIN_PROBABILITY = 1e-10
-# Standard errors of the sampling. A little over 1.96, since the draws stop once it looks small.
-_Z = 2.3
-_PILOT_DRAWS, _DRAWS_AT_ONCE, _MOST_DRAWS = 2**12, 2**13, 2**19
-# A bound on arithmetic, not on time, so that a seed fixes the result.
-_WORK = 4e10
-_PARTICLES = 1000
-# A region that no draw has met may hold as much as this many of them would.
-_UNMET_DRAWS = 3
-# A sampling error of this share of the whole adds 8% to it.
-_SMALL_SHARE = 0.4
+# The interval allows for this many standard errors of the sampling. It is a little more than 1.96
+# because sampling stops as soon as its error looks small, which favours underestimates.
+_STANDARD_ERRORS = 2.3
+# The size of the pilot sample, which improves the importance sampling density.
+_PILOT_DRAWS = 2**12
+# The number of draws between two tests of the sampling error.
+_DRAWS_PER_BATCH = 2**13
+# Sampling stops after this many draws at the latest.
+_MAX_DRAWS = 2**19
+# Sampling also stops after this many arithmetic operations. A limit on time would make the result
+# depend on the machine.
+_MAX_WORK = 4e10
+# Each set of points from which the sampling density is built is resampled to this size.
+_POINTS_PER_SET = 1000
+# A region that none of n draws has hit may still have a probability of this number divided by n.
+_RULE_OF_THREE = 3
+# Sampling stops once its error is this share of the whole error, to which it then adds only 8%.
+_SMALL_ERROR_SHARE = 0.4
 
 
 @dataclass(frozen=True)
 class SampledProbability:
-    """`outer` is the upper end by the margin's outer band.
-
-    `u`, with its `weights` and its `band`, is some of the draws from `mixture`.
-    """
+    """A probability with its 95% interval, and the last batch of the draws behind it."""
 
     value: float
     low: float
     high: float
-    outer: float
-    mixture: Mixture
-    u: Floats
-    weights: Floats
-    band: Band
+    outer: float  # a more cautious upper end, from the outer end of the margin's band
+    mixture: Mixture  # the importance sampling density
+    u: Floats  # the normal scores of the draws
+    weights: Floats  # their importance weights
+    band: Band  # the margin's band at each of them
 
     @property
     def error(self) -> float:
@@ -44,29 +59,33 @@ class SampledProbability:
 
 
 def relative_error(value: float, low: float, high: float) -> float:
-    """Return the furthest that an interval reaches from its probability, as a share of that."""
+    """Return the distance from `value` to the further end of its interval, divided by `value`."""
     return max(value - low, high - value) / value if value > 0 else np.inf
 
 
 def sample_probability(
-    margin: Margin, passed: Floats, tolerance: float, rng: np.random.Generator
+    margin: Margin, exceeding_runs: Floats, tolerance: float, rng: np.random.Generator
 ) -> SampledProbability:
-    """Draw until the sampling error is small beside the `tolerance` or the surrogate's error.
+    """Estimate the probability that the margin is positive.
 
-    `passed` has the normal scores of the runs that have passed the limit.
+    Sampling continues until its error is small compared with the relative `tolerance` or with the
+    surrogate's error. `exceeding_runs` has the normal scores of the runs that exceeded the limit.
     """
-    mixture = _mixture(margin, passed, rng)
+    mixture = _sampling_density(margin, exceeding_runs, rng)
+    # The rows are for positive and other margins, and the columns for the band's four curves.
     sums, squares, count = np.zeros((2, 4)), np.zeros((2, 4)), 0
     while True:
-        u, weights = mixture.draw(_DRAWS_AT_ONCE, rng)
+        u, weights = mixture.draw(_DRAWS_PER_BATCH, rng)
         band = margin.band(u)
-        past = np.array(band) > 0
-        counted = weights * np.array([past, ~past])
+        exceeds = np.array(band) > 0
+        counted = weights * np.array([exceeds, ~exceeds])
         sums, squares, count = sums + counted.sum(2), squares + (counted**2).sum(2), count + len(u)
         means, errors = _from_the_rarer_side(sums / count, squares / count, count)
         low, value, high, outer = means
-        is_precise = errors[1] <= _SMALL_SHARE * max(tolerance * value, value - low, high - value)
-        if is_precise or count >= min(_MOST_DRAWS, _WORK / margin.work):
+        is_precise = errors[1] <= _SMALL_ERROR_SHARE * max(
+            tolerance * value, value - low, high - value
+        )
+        if is_precise or count >= min(_MAX_DRAWS, _MAX_WORK / margin.work):
             break
     low, _, high, outer = np.clip(value + [-1, 0, 1, 1] * np.hypot(means - value, errors), 0, 1)
     if value < MIN_PROBABILITY:
@@ -77,36 +96,49 @@ def sample_probability(
 
 
 def _from_the_rarer_side(means: Floats, squares: Floats, count: int) -> tuple[Floats, Floats]:
-    """Return the probabilities of a band's four curves, and their sampling errors.
+    """Return the probability that each curve of the band is positive, and its sampling error.
 
-    The arguments have a row for the draws past the limit, and one for the rest. The weights add to
-    1 only on average, so a likely event is known better as the complement of the rest.
+    `means` and `squares` are the mean weight and mean squared weight of the draws that exceed the
+    limit (first row) and of the others (second row). Importance weights average 1 only in
+    expectation, so a probability above one half is more accurate as 1 minus that of the others.
     """
-    errors = _Z * np.sqrt(np.maximum(squares - means**2, 0) / count)
+    errors = _STANDARD_ERRORS * np.sqrt(np.maximum(squares - means**2, 0) / count)
     if means[0, 1] <= means[1, 1]:
         return means[0], errors[0]
-    return 1 - means[1], np.maximum(errors[1], _UNMET_DRAWS / count)
+    return 1 - means[1], np.maximum(errors[1], _RULE_OF_THREE / count)
 
 
-def _mixture(margin: Margin, passed: Floats, rng: np.random.Generator) -> Mixture:
-    """Find the regions past the limit by subset simulation, and again by a first sample."""
+def _sampling_density(margin: Margin, exceeding_runs: Floats, rng: np.random.Generator) -> Mixture:
+    """Return an importance sampling density that covers the regions where the limit is exceeded.
+
+    Subset simulation finds those regions, for the predicted margin and for the outer end of its
+    band. A pilot sample around them then adds any parts that it missed.
+    """
     found = [
         subset_simulation(function, margin.d, MIN_PROBABILITY / 10, rng)
         for function in (margin.value, lambda u: margin.band(u).outer)
     ]
-    # Subset simulation climbs the margin's slope, which can lead away from a region that runs met.
-    met = [np.pad(passed, ((0, 0), (0, margin.d - passed.shape[1])))] if len(passed) else []
-    u, weights = _around(found + met, rng).draw(_PILOT_DRAWS, rng)
+    # Subset simulation follows the margin's slope, which can lead away from a region in which runs
+    # have exceeded the limit. So the pilot sample is also drawn around those runs.
+    observed = (
+        [np.pad(exceeding_runs, ((0, 0), (0, margin.d - exceeding_runs.shape[1])))]
+        if len(exceeding_runs)
+        else []
+    )
+    u, weights = _mixture_around(found + observed, rng).draw(_PILOT_DRAWS, rng)
     band = margin.band(u)
     value, high, outer = (
-        u[resample(weights * (end > 0), _PARTICLES)] if (end > 0).any() else u[:0]
+        u[resample(weights * (end > 0), _POINTS_PER_SET)] if (end > 0).any() else u[:0]
         for end in band[1:]
     )
-    chains = [particles[resample(np.ones(len(particles)), _PARTICLES)] for particles in found]
-    return _around([np.vstack([chains[0], value]), np.vstack([chains[1], high, outer])], rng)
+    chains = [particles[resample(np.ones(len(particles)), _POINTS_PER_SET)] for particles in found]
+    return _mixture_around(
+        [np.vstack([chains[0], value]), np.vstack([chains[1], high, outer])], rng
+    )
 
 
-def _around(found: list[Floats], rng: np.random.Generator) -> Mixture:
+def _mixture_around(found: list[Floats], rng: np.random.Generator) -> Mixture:
+    """Cluster each set of points in `found`, and return a mixture centred on the clusters."""
     centres, shares = zip(*(clusters(u, rng) for u in found), strict=True)
-    # The root gives a small region more than its share of the draws.
+    # Taking the square root of the shares gives small clusters more of the draws.
     return Mixture.around(np.vstack(centres), np.sqrt(np.concatenate(shares)))

@@ -1,7 +1,14 @@
-"""Sampling the region where a function of standard normal scores is above zero.
+"""Sampling the region in which a function of standard normal scores u is positive.
 
-Subset simulation (Au and Beck, 2001) finds the region, however rare. Importance sampling around
-what it found then measures it, with an error that is known and falls quickly.
+Subset simulation finds the region, however rare it is. It keeps the samples with the highest
+values, grows a Markov chain from each that stays above the lowest of those values, and repeats.
+
+Importance sampling then measures the region. Points are drawn from a mixture q of normal
+distributions around what was found. With φ the standard normal density, the probability is the
+mean of φ(u) / q(u) over all draws, counting as zero those outside the region.
+
+Source: the manual of the R package mistral (`SubsetSimulation`) describes the algorithm and its
+Markov chain move. The method is due to Au and Beck (2001).
 """
 
 import warnings
@@ -16,48 +23,68 @@ from prefect_uq.arrays import Floats, Ints
 
 Function = Callable[[Floats], Floats]
 
-# Subset simulation keeps one in `_CHAIN` particles at each level, and grows a chain from each.
-_PARTICLES, _CHAIN = 2000, 5
-_BEST_ACCEPTANCE = 0.44
-_MOST_CENTRES, _SCORES_PER_CENTRE = 12, 400
-# These shares of the draws are spread wide and around the origin. They bound every weight, and meet
-# regions that the centres have missed.
-_WIDE_SHARE, _PLAIN_SHARE = 0.15, 0.05
+# The number of samples at each level of subset simulation.
+_SAMPLES_PER_LEVEL = 2000
+# The length of each Markov chain. One sample in this many is kept to start a chain.
+_CHAIN_LENGTH = 5
+# The initial size of the chains' steps, in standard deviations.
+_INITIAL_STEP = 0.6
+# The step size is adapted so that about this share of the proposed moves is accepted.
+_TARGET_ACCEPTANCE = 0.44
+# A set of points is divided into at most this many clusters.
+_MAX_CLUSTERS = 12
+# The centres of the clusters have at most about this many coordinates in all.
+_MAX_CENTRE_COORDINATES = 400
+# This share of the draws comes from a wide distribution around the origin, to find any region that
+# the clusters have missed.
+_WIDE_SHARE = 0.15
+# This share comes from the standard normal distribution, which bounds every importance weight.
+_STANDARD_SHARE = 0.05
 
 
-def subset_simulation(function: Function, d: int, least: float, rng: np.random.Generator) -> Floats:
-    """Return particles (n, d) where `function` is above 0.
+def subset_simulation(
+    function: Function, d: int, min_probability: float, rng: np.random.Generator
+) -> Floats:
+    """Return samples (n, d) of the region where `function` is positive.
 
-    If that has a probability below `least`, they are the particles that came nearest.
+    If the region is not found above the probability `min_probability`, the samples of the last
+    level are returned, which are those that came closest to it.
     """
-    u = rng.standard_normal((_PARTICLES, d))
-    values, probability, step, kept = function(u), 1.0, 0.6, _PARTICLES // _CHAIN
-    while (passed := np.count_nonzero(values > 0)) < kept and probability > least:
+    u = rng.standard_normal((_SAMPLES_PER_LEVEL, d))
+    values, probability, step, kept = (
+        function(u),
+        1.0,
+        _INITIAL_STEP,
+        _SAMPLES_PER_LEVEL // _CHAIN_LENGTH,
+    )
+    while (positive := np.count_nonzero(values > 0)) < kept and probability > min_probability:
         best = np.argsort(-values, kind="stable")[:kept]
         level, chains = values[best[-1]], [(u[best], values[best])]
-        for _ in range(_CHAIN - 1):
+        for _ in range(_CHAIN_LENGTH - 1):
             now, at_now = chains[-1]
-            # This move keeps the normal distribution, so it is refused only for leaving the region.
+            # This move leaves the standard normal distribution unchanged, so it needs to be
+            # rejected only if it falls below the current level.
             moved = np.sqrt(1 - step**2) * now + step * rng.standard_normal(now.shape)
             stays = (at_moved := function(moved)) >= level
             chains.append((np.where(stays[:, None], moved, now), np.where(stays, at_moved, at_now)))
-            step = min(step * np.exp(stays.mean() - _BEST_ACCEPTANCE), 1.0)
+            step = min(step * np.exp(stays.mean() - _TARGET_ACCEPTANCE), 1.0)
         u, values = (np.concatenate(part) for part in zip(*chains, strict=True))
-        probability /= _CHAIN
-    return u[values > 0] if passed else u
+        probability /= _CHAIN_LENGTH
+    return u[values > 0] if positive else u
 
 
 def resample(weights: Floats, count: int) -> Ints:
-    """Return `count` rows, each as often as its weight asks."""
+    """Return `count` row numbers, in which each row appears in proportion to its weight."""
     totals = np.cumsum(weights)
     return np.searchsorted(totals, (np.arange(count) + 0.5) / count * totals[-1])
 
 
 def clusters(u: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Return the centres (k, d) of some particles, and the share of them around each."""
-    # A centre's error in each of many inputs adds up, so those get fewer centres.
+    """Cluster the points u by k-means. Return the centres (k, d) and each cluster's share."""
+    # The error of a centre grows with the number of inputs. With many inputs there are therefore
+    # fewer clusters, so that each centre is the mean of more points.
     distinct = len(np.unique(u, axis=0))
-    count = int(np.clip(_SCORES_PER_CENTRE // u.shape[1], 2, _MOST_CENTRES))
+    count = int(np.clip(_MAX_CENTRE_COORDINATES // u.shape[1], 2, _MAX_CLUSTERS))
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         centres, labels = kmeans2(u, min(count, distinct), minit="++", rng=rng)
     shares = np.bincount(labels, minlength=len(centres)) / len(u)
@@ -66,30 +93,38 @@ def clusters(u: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True)
 class Mixture:
-    """Round normal distributions, with `centres` (k, d), `spreads` (k,) and `shares` (k,)."""
+    """A mixture of k isotropic normal distributions, used as an importance sampling density."""
 
-    centres: Floats
-    spreads: Floats
-    shares: Floats
+    centres: Floats  # (k, d): the means
+    spreads: Floats  # (k,): the standard deviations
+    shares: Floats  # (k,): the probabilities, which sum to 1
 
     @classmethod
     def around(cls, centres: Floats, shares: Floats) -> "Mixture":
+        """Return a mixture with these centres, plus a wide and a standard normal at the origin."""
         d = centres.shape[1]
         wide = np.sqrt(1 + (centres**2).sum(axis=1).min() / d)
         return cls(
             np.vstack([centres, np.zeros((2, d))]),
             np.r_[np.ones(len(centres)), wide, 1],
             np.r_[
-                (1 - _WIDE_SHARE - _PLAIN_SHARE) * shares / shares.sum(), _WIDE_SHARE, _PLAIN_SHARE
+                (1 - _WIDE_SHARE - _STANDARD_SHARE) * shares / shares.sum(),
+                _WIDE_SHARE,
+                _STANDARD_SHARE,
             ],
         )
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Return scores (count, d), and weights under which they average as the inputs would."""
+        """Return random scores (count, d) and their importance weights.
+
+        A weight is the standard normal density divided by the mixture's density.
+        """
         d, which = self.centres.shape[1], rng.choice(len(self.shares), count, p=self.shares)
         u = self.centres[which] + self.spreads[which, None] * rng.standard_normal((count, d))
         squares = np.einsum("ij,ij->i", u, u)
-        apart = squares - 2 * self.centres @ u.T + (self.centres**2).sum(axis=1)[:, None]
-        heights = np.log(self.shares) - d * np.log(self.spreads)
-        densities = heights[:, None] - apart / (2 * self.spreads[:, None] ** 2)
-        return u, np.exp(-squares / 2 - logsumexp(densities, axis=0))
+        squared_distances = (
+            squares - 2 * self.centres @ u.T + (self.centres**2).sum(axis=1)[:, None]
+        )
+        log_peaks = np.log(self.shares) - d * np.log(self.spreads)
+        log_densities = log_peaks[:, None] - squared_distances / (2 * self.spreads[:, None] ** 2)
+        return u, np.exp(-squares / 2 - logsumexp(log_densities, axis=0))

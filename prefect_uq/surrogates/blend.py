@@ -1,4 +1,8 @@
-"""Choosing between surrogates, or averaging them, by their held-out errors."""
+"""Model averaging: a weighted mean of the best few surrogates.
+
+A surrogate with the mean squared held-out error E gets a weight proportional to (E_best / E)² − c,
+or none if that is negative. The small constant c removes poor surrogates altogether.
+"""
 
 from collections.abc import Sequence
 
@@ -6,18 +10,21 @@ import numpy as np
 
 from prefect_uq.arrays import Floats
 from prefect_uq.surrogates.base import Data, Fit, Model
-from prefect_uq.surrogates.bounds import Guarded
+from prefect_uq.surrogates.extrapolation import BoundedFit
 
-# Taken off every weight, so that a candidate with about twice the best error gets none.
-_LEAST_WEIGHT = 0.08
-# Every member is paid for at each of the many predictions.
-_MOST_MEMBERS = 3
-# How much a model's squared error is raised for guessing at values far from the runs.
-_WILDNESS_PENALTY = 3.0
-_EXACT_SQUARES = 1e-30
+# This is subtracted from every weight, so that a surrogate with twice the best error gets none.
+_WEIGHT_OFFSET = 0.08
+# At most this many surrogates are averaged, since each adds to the cost of every prediction.
+_MAX_MEMBERS = 3
+# A surrogate's squared error is multiplied by 1 plus this many times its extrapolated share.
+_EXTRAPOLATION_PENALTY = 3.0
+# This is added to the squared errors, so that an exact fit causes no division by zero.
+_MIN_SQUARED_ERROR = 1e-30
 
 
 class Blend(Model):
+    """A weighted sum of models."""
+
     def __init__(self, models: Sequence[Model], weights: Floats) -> None:
         self.members = [(w, model) for w, model in zip(weights, models, strict=True) if w > 0]
         self.work = sum(model.work for _, model in self.members)
@@ -34,30 +41,35 @@ class Blend(Model):
 
 
 def _weights(squares: Floats) -> Floats:
-    """Turn each candidate's squared error into a weight that falls smoothly to zero."""
-    weights = ((squares.min() + _EXACT_SQUARES) / (squares + _EXACT_SQUARES)) ** 2
-    weights = np.maximum(weights - _LEAST_WEIGHT, 0)
-    weights[np.argsort(squares, kind="stable")[_MOST_MEMBERS:]] = 0
+    """Turn the candidates' squared errors into weights that sum to 1 and favour small errors."""
+    weights = ((squares.min() + _MIN_SQUARED_ERROR) / (squares + _MIN_SQUARED_ERROR)) ** 2
+    weights = np.maximum(weights - _WEIGHT_OFFSET, 0)
+    weights[np.argsort(squares, kind="stable")[_MAX_MEMBERS:]] = 0
     return weights / weights.sum()
 
 
-def squared_errors(data: Data, run_weights: Floats, candidates: Sequence[Guarded]) -> Floats:
-    """Return what each run adds to each candidate's mean squared error: (candidates, n)."""
+def squared_errors(data: Data, run_weights: Floats, candidates: Sequence[BoundedFit]) -> Floats:
+    """Return each run's contribution to each candidate's mean squared held-out error.
+
+    The shape is (candidates, n). Candidates that predict far outside the runs' range are penalised.
+    """
     squares = np.stack([((c.fit.held_out - data.y) ** 2).sum(axis=1) for c in candidates])
-    penalties = 1 + _WILDNESS_PENALTY * np.array([c.extrapolated_share for c in candidates])
+    penalties = 1 + _EXTRAPOLATION_PENALTY * np.array([c.extrapolated_share for c in candidates])
     return squares * penalties[:, None] * run_weights / run_weights.sum()
 
 
-def blend(data: Data, run_weights: Floats, candidates: Sequence[Guarded]) -> tuple[Fit, Floats]:
-    """Return the average under its leader's name, and each candidate's weight in it.
+def blend(data: Data, run_weights: Floats, candidates: Sequence[BoundedFit]) -> tuple[Fit, Floats]:
+    """Return the weighted average of the candidates, and their weights.
 
-    Each run is judged under weights chosen without it, which undoes the optimism of choosing.
+    The average takes the name of the candidate with the largest weight. Its held-out predictions
+    for each split use weights computed from the other splits. Otherwise, picking the best of many
+    candidates would make the held-out error look smaller than it is.
     """
     fits, squares = [c.fit for c in candidates], squared_errors(data, run_weights, candidates)
     predictions, held_out = np.stack([fit.held_out for fit in fits]), data.y.copy()
     for split in data.splits():
-        blind = _weights(squares[:, ~split].sum(axis=1))
-        held_out[split] = np.tensordot(blind, predictions[:, split], 1)
+        split_weights = _weights(squares[:, ~split].sum(axis=1))
+        held_out[split] = np.tensordot(split_weights, predictions[:, split], 1)
     weights = _weights(squares.sum(axis=1))
     model, refits = (
         Blend([f.model for f in fits], weights),

@@ -1,31 +1,48 @@
-"""The runs themselves as the surrogate, when they cover every combination of discrete inputs."""
+"""A lookup table of the runs, for when they cover every combination of discrete inputs."""
 
 from math import prod
 
 import numpy as np
+from scipy.interpolate import RegularGridInterpolator
 
 from prefect_uq.arrays import Floats
 from prefect_uq.surrogates.base import Data, Model
 from prefect_uq.surrogates.space import UNIT
 
+# The name of this surrogate in the results.
 LOOKUP = "table"
+# A coordinate closer than this to one of an input's levels is taken to be that level.
+_SAME_LEVEL = 1e-9
 
 
 class Lookup(Model):
+    """Returns the runs' own outputs at the inputs' levels, and interpolates linearly between."""
+
     def __init__(self, data: Data) -> None:
         self._levels = [np.unique(column) for column in data.points[:, :, UNIT].T]
         self._values = np.empty((*map(len, self._levels), data.y.shape[1]))
         self._values[self._cells(data.points)] = data.y
 
     def _cells(self, points: Floats) -> tuple[np.ndarray, ...]:
+        """Return, for each input, the index of the level that is nearest to each point."""
         return tuple(
             np.searchsorted((levels[1:] + levels[:-1]) / 2, column)
             for levels, column in zip(self._levels, points[:, :, UNIT].T, strict=True)
         )
 
     def predict(self, points: Floats) -> Floats:
-        return self._values[self._cells(points)]
+        cells, x = self._cells(points), points[:, :, UNIT]
+        values = self._values[cells]
+        nearest = np.column_stack([at[k] for at, k in zip(self._levels, cells, strict=True)])
+        # Interpolation visits 2^d corners for each point, so it is used only where it is needed.
+        is_between = (np.abs(x - nearest) > _SAME_LEVEL).any(axis=1)
+        if is_between.any():
+            lowest, highest = np.transpose([at[[0, -1]] for at in self._levels])
+            interpolate = RegularGridInterpolator(self._levels, self._values)
+            values[is_between] = interpolate(np.clip(x[is_between], lowest, highest))
+        return values
 
 
 def is_complete(data: Data) -> bool:
+    """Tell whether the distinct runs cover every possible combination of input values."""
     return len(data) == prod(axis.levels for axis in data.space.axes)

@@ -1,4 +1,8 @@
-"""How much of a surrogate's held-out error is the simulator's own noise."""
+"""Estimating how much of a surrogate's held-out error is the simulator's own noise.
+
+Runs with the same inputs differ only by noise, whereas their held-out residuals hold both noise and
+model error. The ratio of the two sums of squares estimates the noise's share of the error.
+"""
 
 from dataclasses import dataclass
 
@@ -7,17 +11,18 @@ import numpy as np
 from prefect_uq.arrays import TINY, Floats
 from prefect_uq.surrogates.surrogate import Surrogate
 
-# Repeats closer than this, in standard deviations, differ by rounding or a solver's tolerance.
+# Repeated runs count as equal if they differ by less than this many standard deviations of the
+# output. Such differences come from rounding or from a solver's tolerance.
 SAME_RESULT = 1e-6
 
 
 @dataclass(frozen=True)
 class Repeats:
-    """The share of the held-out mean square by which repeats of a point differ, and its error."""
+    """What repeated runs show about the noise."""
 
-    points: int
-    share: float
-    error: float
+    points: int  # the number of points that were run more than once
+    share: float  # the noise's share of the mean squared held-out residual
+    error: float  # the standard error of that share
 
     @property
     def differ(self) -> bool:
@@ -25,10 +30,13 @@ class Repeats:
 
 
 def compare_repeats(surrogate: Surrogate, seeded: bool = False) -> Repeats:
-    """Compare the spread among runs at the same inputs with those runs' held-out residuals.
+    """Estimate the noise's share of the held-out error from runs with the same inputs.
 
-    Their ratio is far steadier than either, as a point of strong noise raises both. If a `seeded`
-    simulator has no repeats yet, its residuals are likely noise, but need not be.
+    The spread among repeats is divided by the held-out residuals of the same runs, not of all runs.
+    That ratio varies much less, because a point with strong noise raises both of its terms.
+
+    If there are no repeats yet, the share is taken to be 1 for a `seeded` simulator and 0 for any
+    other, with a standard error of 1.
     """
     point_of, counts = surrogate.point_of, np.bincount(surrogate.point_of)
     rows = np.flatnonzero(counts[point_of] > 1)
@@ -47,5 +55,5 @@ def compare_repeats(surrogate: Surrogate, seeded: bool = False) -> Repeats:
     whole = per_point(residuals) * (counts - 1) / counts
     share = within.sum() / (whole.sum() + TINY)
     scatter = np.linalg.norm(within - share * whole) / (whole.sum() + TINY)
-    # A few points can agree on a ratio by chance.
+    # With few points the scatter can be small by chance, so a term in 1 / points is added to it.
     return Repeats(len(counts), float(share), float(scatter + share / len(counts)))

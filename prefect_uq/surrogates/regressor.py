@@ -12,9 +12,9 @@ from prefect_uq.surrogates.space import VALUE
 
 
 class _Regression(Model):
-    """A copy of the regressor for each output column of each set of runs."""
+    """Fits one copy of the regressor to each output column of each data set in `sets`."""
 
-    # Its cost is unknown, so it is taken to be that of Kriging through 500 runs.
+    # The cost of the regressor's predictions is unknown, so that of Kriging on 500 runs is assumed.
     work = 1000.0
 
     def __init__(self, sets: Sequence[Data], regressor: Any) -> None:
@@ -39,6 +39,7 @@ class _Regression(Model):
 
 
 def fit_regressor(data: Data, regressor: Any) -> Fit:
+    """Fit the regressor to all runs, and cross-validate it by fitting again without each split."""
     refits = _Regression([data.take(~split) for split in data.splits()], regressor)
     each = refits.predict(data.points).reshape(len(data), data.split_count, -1)
     held_out = each[np.arange(len(data)), data.folds % data.split_count]

@@ -1,23 +1,27 @@
-"""Telling an output that varies from one that only rounding moves."""
+"""Telling real variation in an output from floating-point rounding error."""
 
 import numpy as np
 
 from prefect_uq.arrays import Bools, Floats
 
-# The error that a few dozen operations leave, relative to the numbers that went into them.
+# The relative rounding error that a few dozen arithmetic operations can leave.
 _ROUNDING = 64 * np.finfo(float).eps
-# What is left when numbers of up to about a million cancel.
-_LARGEST_REMAINDER = 1e-9
-# A computed double has 53 significant bits, and a single 24. A remainder has far fewer.
-_MOST_REMAINDER_BITS = 18
-_LEAST_EXACT_SHARE = 0.1
-_FEWEST_RUNS = 8
+# The largest rounding error that is left when numbers of up to about a million cancel.
+_MAX_REMAINDER = 1e-9
+# What cancellation leaves has at most this many significant bits. An ordinary result has 53 in
+# double precision, and 24 in single precision.
+_MAX_REMAINDER_BITS = 18
+# What cancellation leaves is exactly zero in at least this share of the runs.
+_MIN_ZERO_SHARE = 0.1
+# With fewer runs than this, no output is judged to be the remainder of a cancellation.
+_MIN_RUNS = 8
 
 
 def varying(y: Floats) -> Bools:
     """Tell which columns of y (n, m) differ between runs by more than rounding.
 
-    An element that is zero on paper holds the rounding of the others, and is measured against them.
+    A column that should be exactly zero can pick up rounding error from the other columns. So each
+    column's range is compared with the largest range of any column, as well as with its own size.
     """
     spans = np.ptp(y, axis=0)
     if is_remainder(y):
@@ -26,15 +30,16 @@ def varying(y: Floats) -> Bools:
 
 
 def is_remainder(y: Floats) -> bool:
-    """Tell whether an output is what rounding leaves of a difference that is zero on paper.
+    """Tell whether an output is only the rounding error of a difference that should be zero.
 
-    Being small is not enough, since its units may be. A remainder also has few significant bits,
-    or, if it was scaled or printed since, lies on both sides of zero and often hits it exactly.
+    Small values alone do not show that, since the output may be in large units. The values must
+    also have few significant bits. Scaling or printing destroys that sign, so it is also enough
+    that they are often exactly zero and are otherwise both positive and negative.
     """
-    if len(y) < _FEWEST_RUNS or not 0 < np.abs(y).max() < _LARGEST_REMAINDER:
+    if len(y) < _MIN_RUNS or not 0 < np.abs(y).max() < _MAX_REMAINDER:
         return False
-    shifted = np.frexp(y[y != 0])[0] * 2**_MOST_REMAINDER_BITS
+    shifted = np.frexp(y[y != 0])[0] * 2**_MAX_REMAINDER_BITS
     few_bits = np.mean(shifted == np.round(shifted)) > 0.5
-    around_zero = (y == 0).mean(axis=0) >= _LEAST_EXACT_SHARE
+    around_zero = (y == 0).mean(axis=0) >= _MIN_ZERO_SHARE
     around_zero &= (y.min(axis=0) < 0) == (y.max(axis=0) > 0)
     return bool(few_bits or around_zero.all())

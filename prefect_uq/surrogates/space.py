@@ -1,4 +1,9 @@
-"""The coordinates in which surrogates see the inputs."""
+"""The coordinates in which surrogates see the inputs.
+
+An output can be much simpler as a function of, say, an input's logarithm than of its value. So a
+*point* describes each input on four *scales*, and each surrogate uses the scale that suits it best.
+An array of points has shape (n, d, 4). Every coordinate is centred and has about unit variance.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,24 +14,31 @@ from scipy.special import ndtr, ndtri
 
 from prefect_uq.arrays import Bools, Floats
 
-# A run is described on four scales at once, and each surrogate picks the one that suits it:
-# its probability, its normal score where the input is unbounded, its value, and its logarithm.
-UNIT, SCORE, VALUE, LOG = range(4)
-_TINY = 1e-12
+# The four scales index the last axis of a point. Stored campaigns hold these numbers.
+UNIT = 0  # the input's cumulative probability
+SCORE = 1  # its normal score if it is unbounded, and otherwise the same as UNIT
+VALUE = 2  # its value
+LOG = 3  # its logarithm if it stays well above zero, and otherwise the same as VALUE
+
+# Probabilities are kept at least this far from 0 and 1.
+_MIN_PROBABILITY = 1e-12
+# The number of points in the grid that is used for integrals over one input.
 _GRID_POINTS = 1024
-# Normal scores at which an input is sized up: its far ends, one deviation each way, and its median.
-_MARKS = np.array([-4.5, -1.0, 0.0, 1.0, 4.5])
-# The distance between the second and fourth of those, for a uniform and a normal of unit variance.
-_UNIFORM_WIDTH, _NORMAL_WIDTH = 2.365, 2.0
-# A logarithm is used only if its lower tail is within this many of those widths.
-_LONGEST_LOG_TAIL = 5
-# Two scales that differ by less than this, in standard deviations, are the same.
+# The normal scores of the quantiles that give an input's extremes, its spread and its median.
+_REFERENCE_SCORES = np.array([-4.5, -1.0, 0.0, 1.0, 4.5])
+# The distance between the quantiles at scores −1 and 1, for a uniform input of unit variance.
+_UNIFORM_WIDTH = 2.365
+# The same distance for a normal input of unit variance.
+_NORMAL_WIDTH = 2.0
+# An input's logarithm is used only if its lower tail is shorter than this many times that distance.
+_MAX_LOG_TAIL = 5
+# Two scales count as the same if their coordinates differ by less than this everywhere.
 _SAME_SCALE = 0.02
 
 
 def inside_cube(unit: Floats) -> Floats:
-    """Keep probabilities off 0 and 1, where an unbounded input would be infinite."""
-    return np.clip(unit, _TINY, 1 - _TINY)
+    """Keep probabilities away from 0 and 1, where an unbounded input would be infinite."""
+    return np.clip(unit, _MIN_PROBABILITY, 1 - _MIN_PROBABILITY)
 
 
 @dataclass(frozen=True)
@@ -44,7 +56,7 @@ class Axis:
 class Space:
     """Turns input values (n, d) into points (n, d, 4), centred and of about unit spread.
 
-    The last axes may be `held_at` one value each, which fills in for columns that are not given.
+    If input values are given without the last few inputs, those take the values in `held_at`.
     """
 
     def __init__(self, axes: Sequence[Axis], held_at: Sequence[float] = ()) -> None:
@@ -52,8 +64,8 @@ class Space:
         self.axes = list(axes)
         self.d = len(self.axes)
         self.categorical: Bools = np.array([axis.categorical for axis in axes])
-        marks = ndtr(_MARKS)
-        self._marks = [axis.quantile(marks) for axis in axes]
+        probabilities = ndtr(_REFERENCE_SCORES)
+        self._quantiles = [axis.quantile(probabilities) for axis in axes]
         self._ends = [
             axis.quantile(np.array([np.finfo(float).tiny, 1])) if axis.bounded else None
             for axis in axes
@@ -70,28 +82,32 @@ class Space:
         return np.stack([self._column(i, x[:, i]) for i in range(self.d)], axis=1)
 
     def _column(self, i: int, x: Floats) -> Floats:
+        """Return the coordinates (n, 4) of the values x of input i."""
         axis = self.axes[i]
         unit = inside_cube(axis.probability(x))
-        flat = (unit - 0.5) * np.sqrt(12)
+        uniform = (unit - 0.5) * np.sqrt(12)
         if axis.categorical:
-            return np.column_stack([flat] * 4)
+            return np.column_stack([uniform] * 4)
         if (ends := self._ends[i]) is not None:
-            # Runs beyond the range keep their distance from it, or they would pile up on its end.
+            # Values outside the input's range all have the probability 0 or 1. The scale is
+            # continued linearly there, so that such runs still get different coordinates.
             start, end = ends
-            flat = flat + (x - np.clip(x, start, end)) / (end - start) * np.sqrt(12)
-        least, low, median, high, most = self._marks[i]
+            uniform = uniform + (x - np.clip(x, start, end)) / (end - start) * np.sqrt(12)
+        least, low, median, high, most = self._quantiles[i]
         if low == high:
             low, high = least, max(most, np.nextafter(least, np.inf))
         spread = _UNIFORM_WIDTH if axis.bounded else _NORMAL_WIDTH
         value = logarithm = (x - median) / (high - low) * spread
-        # The logarithm of an input that comes close to zero would have a far longer tail.
-        if least > 0 and np.log(median / least) < _LONGEST_LOG_TAIL * np.log(high / low):
+        # If an input comes close to zero, its logarithm has a very long tail and is not used.
+        if least > 0 and np.log(median / least) < _MAX_LOG_TAIL * np.log(high / low):
             logarithm = np.log(np.maximum(x, least / 10) / median) / np.log(high / low) * spread
-        return np.column_stack([flat, flat if axis.bounded else ndtri(unit), value, logarithm])
+        return np.column_stack(
+            [uniform, uniform if axis.bounded else ndtri(unit), value, logarithm]
+        )
 
     @cached_property
     def grid(self) -> Floats:
-        """Equally likely points along every axis, for one-dimensional integrals."""
+        """Points at evenly spaced probabilities of each input, for integrals over one input."""
         unit = (np.arange(_GRID_POINTS) + 0.5) / _GRID_POINTS
         return self.from_unit(np.tile(unit[:, None], self.d))
 
@@ -108,11 +124,15 @@ class Space:
         return kept
 
     def width(self, i: int) -> int:
-        """Return how many of `columns` an input takes."""
+        """Return the number of regression columns that input i needs."""
         return len(np.unique(self.grid[:, i, UNIT])) - 1 if self.categorical[i] else 1
 
     def columns(self, points: Floats, scale: int, inputs: Sequence[int] | None = None) -> Floats:
-        """Return plain regression columns: one per input, and one per category after the first."""
+        """Return the points on one scale, as a matrix for regression.
+
+        A numeric input has one column. A categorical input has an indicator column for each
+        category except the first.
+        """
         chosen = list(range(self.d) if inputs is None else inputs)
         if not self.categorical[chosen].any():
             return points[:, chosen, scale]

@@ -1,4 +1,8 @@
-"""From the runs of one output to its cross-validated surrogate."""
+"""Fitting a cross-validated surrogate to the runs of one output.
+
+The output is standardised and reduced to principal components, and repeated runs are averaged.
+Model selection then fits the candidates, and the best few are averaged into one `Surrogate`.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -10,15 +14,20 @@ from scipy.stats import qmc
 from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.surrogates.base import NO_FOLD, SPLITS, Data, Fit, FitError, Model
 from prefect_uq.surrogates.blend import blend
-from prefect_uq.surrogates.bounds import Guarded, guard, piled_bounds
+from prefect_uq.surrogates.bounds import floor_and_ceiling
 from prefect_uq.surrogates.components import principal_components
+from prefect_uq.surrogates.extrapolation import BoundedFit, limit_extrapolation
 from prefect_uq.surrogates.lookup import LOOKUP, Lookup, is_complete
 from prefect_uq.surrogates.regressor import fit_regressor
 from prefect_uq.surrogates.rounding import varying
-from prefect_uq.surrogates.selection import EXACT, Contest, Tuning
+from prefect_uq.surrogates.selection import EXACT, ModelSelection, Tuning
 from prefect_uq.surrogates.space import Space
 
-_FEWEST_RUNS = _FEWEST_REPEATS = 4
+# A surrogate needs at least this many distinct runs.
+_MIN_RUNS = 4
+# This many repeated runs must agree before a simulator is trusted to have no noise.
+_MIN_REPEATS = 4
+# The number of points drawn from the inputs' distribution when the caller gives none.
 _PROBE_POINTS = 2048
 
 
@@ -26,8 +35,9 @@ _PROBE_POINTS = 2048
 class Runs:
     """Input values x (n, d), outputs y (n, m), and each run's fold.
 
-    `weights` says how much a run counts as evidence of the error at fresh inputs: 1 for a run of
-    the design, and less for one of a cluster. A run of `NO_FOLD` has none, and only trains.
+    `weights` says how much each run counts when the surrogate's error is measured. It is 1 for a
+    run of the design, and less for a run that has close neighbours. A run whose fold is `NO_FOLD`
+    is used only for training.
     """
 
     x: Floats
@@ -38,37 +48,35 @@ class Runs:
 
 @dataclass(frozen=True)
 class Surrogate:
-    """An output of m elements is ``centre + size * model.predict(points) @ loadings``.
+    """The surrogate of an output with m elements, and its cross-validation on n runs.
 
-    All but `centre` and `bounds` is in units of `size`, so that no square overflows or vanishes.
+    `model` predicts r principal components, and the output is
+    ``centre + size * model.predict(points) @ loadings``. Only `centre`, `size` and `bounds` are in
+    the output's units. The rest is divided by `size`, so that squares cannot overflow or underflow.
     """
 
     name: str
     model: Model
-    refits: Model  # see `Fit`
-    splits: int
-    loadings: Floats
-    centre: Floats
-    size: float
-    bounds: tuple[Floats, Floats]  # each element's floor and ceiling, where the runs show one
-    deviations: Floats  # (n, m): the runs less `centre`
-    residuals: Floats  # (n, m): the runs less their predictions from the other folds
-    weights: Floats  # (n,): as in `Runs`
-    point_of: Ints  # (n,): runs at the same inputs have the same number
-    disagreement: Floats  # (m,): the variance among the blended models, at fresh inputs
-    extrapolated_share: float  # see `Guarded`
-    tuning: Tuning | None
-
-    @property
-    def wildness(self) -> float:  # former name
-        return self.extrapolated_share
+    refits: Model  # the models fitted without each split, with their predictions side by side
+    splits: int  # the number of those models
+    loadings: Floats  # (r, m): maps the components to the elements
+    centre: Floats  # (m,): the mean of the runs
+    size: float  # the largest distance of any run from `centre`
+    bounds: tuple[Floats, Floats]  # each element's floor and ceiling, infinite if it has none
+    deviations: Floats  # (n, m): the runs minus `centre`
+    residuals: Floats  # (n, m): the runs minus their held-out predictions
+    weights: Floats  # (n,): how much each run counts when the error is measured
+    point_of: Ints  # (n,): a label that is equal for runs with the same input values
+    disagreement: Floats  # (m,): the variance among the averaged models, at random inputs
+    extrapolated_share: float  # the share of the variance that rests on far extrapolation
+    tuning: Tuning | None  # the result of model selection, unless none was needed
 
     def predict(self, points: Floats) -> Floats:
         deviations = self.model.predict(points) @ self.loadings
         return np.clip(self.centre + self.size * deviations, *self.bounds)
 
     def mean(self, per_run: Floats) -> Floats:
-        """Average over the runs, as far as each stands for fresh inputs."""
+        """Return the weighted mean over the runs of an array that has a row for each run."""
         return self.weights @ per_run / self.weights.sum()
 
     def variance(self, per_run: Floats) -> Floats:
@@ -76,18 +84,21 @@ class Surrogate:
 
     @cached_property
     def distinct(self) -> float:
-        """How many independent points the held-out errors come from."""
+        """The effective number of independent points on which the held-out error was measured."""
         return float(_point_weights(self.point_of, self.weights).sum())
 
     @property
     def cv_error(self) -> float:
-        """Root mean squared held-out residual over the output's standard deviation."""
+        """The root mean squared held-out residual, divided by the output's standard deviation."""
         spread = self.variance(self.deviations).sum() or self.deviations.var(axis=0).sum()
         return float(np.sqrt(self.mean(self.residuals**2).sum() / spread))
 
     @cached_property
     def squared_error(self) -> Floats:
-        """Each element's mean squared error at new inputs. No input is new to a lookup."""
+        """Each element's expected squared error at random inputs.
+
+        It is zero for a lookup table, which holds a run for every possible combination of inputs.
+        """
         return self.mean(self.residuals**2) * (self.name != LOOKUP)
 
 
@@ -101,63 +112,66 @@ def fit_surrogate(
     earlier: Tuning | None = None,
     retune: bool = True,
 ) -> Surrogate:
-    """Fit an output of which some elements vary.
+    """Fit a surrogate to an output in which at least one element varies between runs.
 
-    `method` is a name or a regressor. `probe` has points drawn from the inputs' joint distribution,
-    by default as independent. Tuning starts from the `earlier` check's, and stays there without
-    `retune` or new runs.
+    `method` is the study's surrogate.method: a name, or a scikit-learn style regressor. `probe` has
+    points drawn from the inputs' joint distribution; by default the inputs are drawn independently.
+    Tuning starts from `earlier`, the result of the previous check. That result is used unchanged if
+    `retune` is false or there are no new runs.
     """
     if probe is None:
         probe = space.from_unit(qmc.Sobol(space.d, rng=0).random(_PROBE_POINTS))
-    live, centre = varying(runs.y), runs.y.mean(axis=0)
-    deviations = (runs.y - centre) * live
+    varies, centre = varying(runs.y), runs.y.mean(axis=0)
+    deviations = (runs.y - centre) * varies
     deviations /= (size := float(np.abs(deviations).max()))
     components, loadings = principal_components(deviations)
     data, point_of = _distinct_runs(space, runs, components)
     weights = runs.weights * (data.folds[point_of] != NO_FOLD)
     point_weights = _point_weights(point_of, weights)
-    bounds = _bounds(runs.y, weights, live)
-    # A component mixes the elements of an array, so only a lone element's bounds can apply to it.
+    bounds = _bounds(runs.y, weights, varies)
+    # The models predict principal components, which mix the elements of an array. So the floor and
+    # the ceiling can be applied to the models themselves only if the output is a single number.
     scaled = [(bound - centre) / size / loadings[0] for bound in bounds]
     limits = (scaled[0], scaled[1]) if len(centre) == 1 else (np.array(-np.inf), np.array(np.inf))
-    guarded = partial(guard, data=data, weights=point_weights, probe=probe, bounds=limits)
+    bounded = partial(
+        limit_extrapolation, data=data, weights=point_weights, probe=probe, bounds=limits
+    )
 
-    # Only repeats that agree show that there is no noise for a lookup to copy.
+    # A lookup table would reproduce any noise, so it is used only if repeated runs have agreed.
     is_lookup = (
         method == "auto"
         and is_complete(data)
-        and len(runs.x) - len(data) >= _FEWEST_REPEATS
+        and len(runs.x) - len(data) >= _MIN_REPEATS
         and np.abs(data.y[point_of] @ loadings - deviations).max() < EXACT
     )
     if earlier and (
         (earlier.method, earlier.smoothing) != (method, smoothing) or earlier.runs > len(data)
     ):
         earlier = None
-    tuning, shares, entrants = None, np.zeros(0), list[Guarded]()
+    tuning, shares, fits = None, np.zeros(0), list[BoundedFit]()
     with np.errstate(all="ignore"):
-        if len(data) < _FEWEST_RUNS or not point_weights.any():
+        if len(data) < _MIN_RUNS or not point_weights.any():
             if not is_lookup:
-                raise FitError(f"it needs at least {_FEWEST_RUNS} distinct runs")
+                raise FitError(f"it needs at least {_MIN_RUNS} distinct runs")
             others = (data.y.sum(axis=0) - data.y) / (len(data) - 1)
             fit = Fit(LOOKUP, Lookup(data), others, Lookup(data))
         else:
-            contest = Contest(data, point_weights, probe, guarded)
+            selection = ModelSelection(data, point_weights, probe, bounded)
             if not isinstance(method, str):
-                contest.entrants.append(guarded(fit_regressor(data, method)))
+                selection.fits.append(bounded(fit_regressor(data, method)))
             elif earlier and (not retune or earlier.runs == len(data)):
-                contest.enter((tuning := earlier).recipes, tuned=True)
-            if not contest.entrants:
-                tuning = contest.hold(method, smoothing, earlier)
-            entrants = contest.entrants
-            fit, shares = blend(data, point_weights, entrants)
+                tuning = earlier
+                selection.add(earlier.candidates, retune=False)
+            if not selection.fits:
+                tuning = selection.select(method, smoothing, earlier)
+            fits = selection.fits
+            fit, shares = blend(data, point_weights, fits)
     if is_lookup:
-        # Without a fold the lookup has gaps, so held-out runs are still the approximation's.
+        # A lookup table cannot predict a run that is left out of it, so the held-out predictions
+        # remain those of the fitted surrogate.
         tiled = replace(data, y=np.tile(data.y, data.split_count))
-        fit, shares, entrants = (
-            Fit(LOOKUP, Lookup(data), fit.held_out, Lookup(tiled)),
-            shares[:0],
-            [],
-        )
+        fit = Fit(LOOKUP, Lookup(data), fit.held_out, Lookup(tiled))
+        shares, fits = shares[:0], []
     return Surrogate(
         name=fit.name,
         model=fit.model,
@@ -171,44 +185,50 @@ def fit_surrogate(
         residuals=deviations - fit.held_out[point_of] @ loadings,
         weights=weights,
         point_of=point_of,
-        disagreement=_disagreement(entrants, shares, loadings),
-        extrapolated_share=float(shares @ [entrant.extrapolated_share for entrant in entrants]),
+        disagreement=_disagreement(fits, shares, loadings),
+        extrapolated_share=float(shares @ [one.extrapolated_share for one in fits]),
         tuning=tuning,
     )
 
 
 def _distinct_runs(space: Space, runs: Runs, components: Floats) -> tuple[Data, Ints]:
-    """Average the repeats of each point, or a fold would be predicted from its own copies."""
+    """Merge runs with the same inputs into their average, and return each run's row in the result.
+
+    Otherwise a held-out run could be predicted from its own repeat in another fold.
+    """
     _, first, point_of = np.unique(runs.x, axis=0, return_index=True, return_inverse=True)
     point_of, first = np.argsort(np.argsort(first))[point_of.ravel()], np.sort(first)
     merged = np.zeros((len(first), components.shape[1]))
     np.add.at(merged, point_of, components / np.bincount(point_of)[point_of, None])
     folds = runs.folds[first]
-    judged = folds != NO_FOLD
-    _, numbers, sizes = np.unique(folds[judged], return_inverse=True, return_counts=True)
-    # A fold that holds most of the runs would leave too few to learn from.
+    can_be_held_out = folds != NO_FOLD
+    _, numbers, sizes = np.unique(folds[can_be_held_out], return_inverse=True, return_counts=True)
+    # If one fold has most of the runs, holding it out would leave too few to learn from. Each run
+    # then becomes a fold of its own.
     too_large = len(sizes) < 2 or len(folds) - sizes.max() < max(3, len(folds) / 3)
-    folds[judged] = np.arange(len(numbers)) if too_large else numbers
+    folds[can_be_held_out] = np.arange(len(numbers)) if too_large else numbers
     splits = int(np.clip(folds.max() + 1, 2, SPLITS))
     return Data(space, space.from_values(runs.x[first]), merged, folds, splits), point_of
 
 
 def _point_weights(point_of: Ints, weights: Floats) -> Floats:
+    """Return for each distinct point the largest weight among its runs."""
     heaviest = np.zeros(point_of.max() + 1)
     np.maximum.at(heaviest, point_of, weights)
     return heaviest
 
 
-def _bounds(y: Floats, weights: Floats, live: Bools) -> tuple[Floats, Floats]:
-    floor, ceiling = piled_bounds(y, y[weights > 0])
-    return np.where(live, floor, -np.inf), np.where(live, ceiling, np.inf)
+def _bounds(y: Floats, weights: Floats, varies: Bools) -> tuple[Floats, Floats]:
+    floor, ceiling = floor_and_ceiling(y, y[weights > 0])
+    return np.where(varies, floor, -np.inf), np.where(varies, ceiling, np.inf)
 
 
-def _disagreement(entrants: list[Guarded], shares: Floats, loadings: Floats) -> Floats:
+def _disagreement(fits: list[BoundedFit], shares: Floats, loadings: Floats) -> Floats:
+    """Return each element's variance among the averaged fits, as a mean over the probe points."""
     members = np.flatnonzero(shares)
     if len(members) < 2:
         return np.zeros(loadings.shape[1])
-    each = np.stack([entrants[k].at_probe for k in members])
-    apart = (each - np.tensordot(shares[members], each, 1)) * np.sqrt(shares[members, None, None])
-    covariance = np.tensordot(apart, apart, ([0, 1], [0, 1])) / each.shape[1]
+    each = np.stack([fits[k].at_probe for k in members])
+    offsets = (each - np.tensordot(shares[members], each, 1)) * np.sqrt(shares[members, None, None])
+    covariance = np.tensordot(offsets, offsets, ([0, 1], [0, 1])) / each.shape[1]
     return np.maximum((covariance @ loadings * loadings).sum(axis=0), 0)

@@ -1,4 +1,13 @@
-"""Monotone transforms of an output that make it easier to fit."""
+"""The output warp: a monotone transform that makes a skewed output easier to fit.
+
+It is a shifted Box-Cox transform. With v = 1 + (sign · y − low) / gap, the warped output is
+
+    t = gap · (v^power − 1) / power,   or gap · log v when the power is 0.
+
+So a power of 1 only shifts the output, 0 takes a logarithm and −1 a reciprocal.
+
+Source: `scipy.special.boxcox`, which is the transform without the shift.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -7,25 +16,26 @@ from scipy.special import exprel
 
 from prefect_uq.arrays import Floats
 
-# A negative power has a pole. From this many times the largest run's distance from the origin, the
-# inverse goes on as an exponential instead.
+# With a negative power, the inverse has a pole. To avoid it, the inverse continues as an
+# exponential from this many times the distance between the origin and the furthest run.
 _POLE_GUARD = 10.0
-# Only keeps the inverse finite. bounds.py decides how far a prediction may really go.
-_LARGEST_LOG = 60.0
+# Logarithms are capped here to keep the inverse finite. The real limits on predictions are set in
+# extrapolation.py.
+_MAX_LOG = 60.0
 
 
 @dataclass(frozen=True)
 class Warp:
-    """A shifted Box-Cox transform: power 0 is a logarithm, -1 a reciprocal, 1 no change.
+    """A Box-Cox transform whose origin lies just outside the range of the runs, and not at zero.
 
-    Its origin lies `gap` beyond the nearest run instead of at zero, so adding a constant to the
-    output changes nothing. `sign` is -1 when the long tail points down.
+    Adding a constant to the output therefore does not change the fit. The field names are also the
+    keys of the stored JSON.
     """
 
-    sign: float
-    low: float
-    high: float
-    gap: float = 2.0
+    sign: float  # 1 if the output's long tail points up, and −1 if it points down
+    low: float  # the smallest value of sign · y among the runs
+    high: float  # the largest value of sign · y among the runs
+    gap: float = 2.0  # how far the origin lies below `low`
     power: float = 0.0
 
     @classmethod
@@ -33,18 +43,21 @@ class Warp:
         """Return a mild warp to start from, or None for an output that should not have one."""
         sign = 1.0 if np.mean((y - y.mean()) ** 3) >= 0 else -1.0
         low, high = float((sign * y).min()), float((sign * y).max())
-        # Components must stay linear in the elements, and ties at the origin have no density.
+        # The principal components of an array are not warped, because its elements must remain
+        # linear in them. Nor is an output with several runs tied next to the origin, because the
+        # likelihood would then grow without limit as the gap shrinks.
         if y.shape[1] > 1 or np.count_nonzero(sign * y == low) > 2:
             return None
         return cls(sign, low, high)
 
     def covering(self, y: Floats) -> "Warp":
-        """Return this warp, moved as little as it takes to be defined at every y."""
+        """Return this warp for the range of y. The origin moves only if some y lies beyond it."""
         low, high = float((self.sign * y).min()), float((self.sign * y).max())
         room = self.gap - (self.low - low)
         return replace(self, low=low, high=high, gap=room if room > 0 else self.gap)
 
     def logs(self, y: Floats) -> Floats:
+        """Return the logarithm of each y's distance from the origin, in units of the gap."""
         return np.log1p((self.sign * y - self.low) / self.gap)
 
     def forward(self, y: Floats) -> Floats:
@@ -61,13 +74,21 @@ class Warp:
         else:
             logs = np.log1p(np.maximum(self.power * inside, -1 + 1e-15)) / self.power
         logs = logs + (t - inside) * np.exp(-self.power * top)
-        return self.sign * (self.low + self.gap * np.expm1(np.minimum(logs, _LARGEST_LOG)))
+        return self.sign * (self.low + self.gap * np.expm1(np.minimum(logs, _MAX_LOG)))
 
     def derivatives(self, y: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return d forward / d log gap, d forward / d power and d logs / d log gap."""
+        """Return three derivatives at y that the gradient of the likelihood needs.
+
+        They are those of `forward` with respect to log(gap) and to the power, and that of `logs`
+        with respect to log(gap).
+        """
         logs = self.logs(y)
         p = self.power * logs
-        shrink = np.expm1(-logs)
+        logs_by_gap = np.expm1(-logs)
         small = np.abs(p) < 1e-4
         slope = np.where(small, 0.5 + p / 3, (np.exp(p) - exprel(p)) / np.where(small, 1.0, p))
-        return self.forward(y) + self.gap * np.exp(p) * shrink, self.gap * logs**2 * slope, shrink
+        return (
+            self.forward(y) + self.gap * np.exp(p) * logs_by_gap,
+            self.gap * logs**2 * slope,
+            logs_by_gap,
+        )

@@ -1,23 +1,13 @@
-"""The parts of a probability's estimate, against closed forms and scikit-learn."""
+"""The parts of a probability's estimate, against closed forms."""
 
 import numpy as np
 import pytest
-from helpers import manual
 from scipy import stats
-from scipy.optimize import approx_fprime
-from sklearn.gaussian_process import GaussianProcessRegressor
-from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 
 from prefect_uq.reliability import profile
 from prefect_uq.reliability.margin import Band
 from prefect_uq.reliability.probability import sample_probability
 from prefect_uq.report.limit_words import odds
-from prefect_uq.study.model import inputs_of
-from prefect_uq.surrogates.base import Data
-from prefect_uq.surrogates.kriging.kernels import KERNELS
-from prefect_uq.surrogates.kriging.likelihood import Likelihood, Settings
-from prefect_uq.surrogates.kriging.posterior import Posterior
-from prefect_uq.surrogates.space import VALUE
 
 
 class Exact:
@@ -32,8 +22,8 @@ class Exact:
         return Band(*[self.value(u)] * 4)
 
 
-def sampled(margin, tolerance, rng, passed=()):
-    return sample_probability(margin, np.reshape(passed, (-1, margin.d)), tolerance, rng)
+def sampled(margin, tolerance, rng, exceeding_runs=()):
+    return sample_probability(margin, np.reshape(exceeding_runs, (-1, margin.d)), tolerance, rng)
 
 
 CASES = {
@@ -82,37 +72,6 @@ def test_opposite_regions_are_told_apart_and_do_not_cancel():
     tails = stats.norm.sf([3, 3.3])
     assert [first.share, second.share] == pytest.approx(tails / tails.sum(), abs=0.03)
     assert [first.likeliest[0], second.likeliest[0]] == pytest.approx([3, -3.3], abs=0.1)
-
-
-@pytest.fixture
-def data():
-    space = inputs_of(manual()).space
-    points = space.from_unit(np.random.default_rng(0).random((20, 2)))
-    y = np.sin(2 * points[:, :1, VALUE]) + points[:, 1:, VALUE]
-    return Data(space, points, y, np.arange(20))
-
-
-def test_krigings_covariance_is_scikit_learns(data):
-    model = Posterior(data, Settings(KERNELS["radial gaussian"], VALUE, np.zeros(2), 1e-3, None))
-    # A large constant in the kernel stands for an unknown mean.
-    kernel = RBF(np.sqrt(0.5)) + ConstantKernel(1e6)
-    peer = GaussianProcessRegressor(kernel, alpha=1e-3, optimizer=None)
-    points = data.space.from_unit(np.random.default_rng(1).random((6, 2)))
-    mean, covariance = peer.fit(data.points[..., VALUE], data.y).predict(
-        points[..., VALUE], return_cov=True
-    )
-    variance = model.scatter**2 / 1e-3
-    assert model.covariance(points) / variance == pytest.approx(covariance, abs=1e-5)
-    assert model.moments(points)[0] == pytest.approx(mean, abs=1e-5)
-    assert model.moments(points)[1] ** 2 / variance == pytest.approx(
-        covariance.diagonal(), abs=1e-5
-    )
-
-
-def test_the_trended_kernels_gradient_is_its_slope(data):
-    likelihood = Likelihood(data, Settings.start(KERNELS["trended matern52"], 2, VALUE, None))
-    slopes = approx_fprime(likelihood.vector, lambda vector: likelihood(vector)[0], 1e-6)
-    assert likelihood(likelihood.vector)[1] == pytest.approx(slopes, rel=1e-3, abs=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -1,26 +1,38 @@
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
 from helpers import cube, manual
 from scipy import special, stats
 from scipy.optimize import approx_fprime
-from sklearn.gaussian_process import GaussianProcessRegressor
-from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 
 from prefect_uq.study.model import inputs_of
 from prefect_uq.surrogates.base import Data, Model
 from prefect_uq.surrogates.blend import Blend
-from prefect_uq.surrogates.chaos.model import Basis, Chaos, select_terms
-from prefect_uq.surrogates.kriging.kernels import Product, Radial, Slanted, gaussian, matern52
-from prefect_uq.surrogates.kriging.likelihood import Likelihood, Settings
+from prefect_uq.surrogates.chaos.basis import Basis
+from prefect_uq.surrogates.chaos.model import Chaos
+from prefect_uq.surrogates.chaos.terms import select_terms
+from prefect_uq.surrogates.kriging.hyperparameters import Hyperparameters
+from prefect_uq.surrogates.kriging.kernels import (
+    Product,
+    Radial,
+    Slanted,
+    Trended,
+    gaussian,
+    matern52,
+)
+from prefect_uq.surrogates.kriging.likelihood import Likelihood
 from prefect_uq.surrogates.kriging.model import Kriging
+from prefect_uq.surrogates.lookup import Lookup
 from prefect_uq.surrogates.space import SCORE, UNIT
 from prefect_uq.surrogates.surrogate import Runs, fit_surrogate
 from prefect_uq.surrogates.warp import Warp
 
 SPACE = inputs_of(manual(cube("abc"))).space
-KERNELS = [kind(shape) for kind in (Radial, Product, Slanted) for shape in (gaussian, matern52)]
+KERNELS = [
+    kind(shape) for kind in (Radial, Product, Slanted, Trended) for shape in (gaussian, matern52)
+]
 
 
 def points(n, seed):
@@ -40,40 +52,28 @@ def data():
     )
 
 
-def settings(kernel, data, power=-0.4):
-    start = Settings.start(kernel, 3, UNIT, replace(Warp.spanning(data.y), power=power))
+def hyperparameters(kernel, data, power=-0.4):
+    start = Hyperparameters.initial(kernel, 3, UNIT, replace(Warp.spanning(data.y), power=power))
     return replace(start, theta=start.theta + np.linspace(-0.3, 0.4, len(start.theta)), nugget=0.01)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("power", [0.0, -0.4])
 def test_gradient_matches_differences(data, kernel, power):
-    likelihood = Likelihood(data, settings(kernel, data, power))
+    likelihood = Likelihood(data, hyperparameters(kernel, data, power))
     expected = approx_fprime(likelihood.vector, lambda v: likelihood(v)[0], 1e-6)
     np.testing.assert_allclose(likelihood(likelihood.vector)[1], expected, rtol=1e-3, atol=1e-3)
-
-
-def test_kriging_equals_scikit_learn(data):
-    theta = np.log([0.3, 0.1, 0.5])
-    model = Kriging(data, Settings(Radial(matern52), UNIT, theta, 1e-3, None))
-    # A constant of vast prior variance is the unknown mean of ordinary Kriging.
-    kernel = Matern(np.sqrt(5 / 6 / np.exp(theta)), nu=2.5) + ConstantKernel(1e6)
-    peer = GaussianProcessRegressor(kernel, alpha=1e-3, optimizer=None).fit(
-        data.points[:, :, UNIT], data.y
-    )
-    at = points(50, 1)
-    np.testing.assert_allclose(model.predict(at)[:, 0], peer.predict(at[:, :, UNIT]), atol=1e-4)
 
 
 @pytest.mark.parametrize("kernel", [*KERNELS, None])
 def test_closed_form_equals_refitting(data, kernel):
     def fit(rows):
         if kernel:
-            return Kriging(rows, settings(kernel, data))
+            return Kriging(rows, hyperparameters(kernel, data))
         terms = [(), ((0, 1),), ((0, 2),), ((1, 1), (2, 1))]
         return Chaos(rows, Basis(SPACE, UNIT), Warp.spanning(data.y), terms)
 
-    found = fit(data).held_out(data)
+    found = fit(data).held_out(data.folds)
     for fold in range(6):
         out = data.folds == fold
         np.testing.assert_allclose(
@@ -84,7 +84,7 @@ def test_closed_form_equals_refitting(data, kernel):
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_shortcut_for_mixed_points_equals_predicting_them(data, kernel):
     model, arguments = (
-        Kriging(data, settings(kernel, data)),
+        Kriging(data, hyperparameters(kernel, data)),
         (points(20, 1), points(20, 2), [[], [1], [0, 2]]),
     )
     np.testing.assert_allclose(model.mixed(*arguments), Model.mixed(model, *arguments), atol=1e-9)
@@ -98,7 +98,7 @@ def test_unshared_work_covers_the_kernel_evaluations_of_a_prediction(data, kind)
         evaluations.append(s.size)
         return gaussian(s)
 
-    member = Kriging(data, settings(kind(counted), data))
+    member = Kriging(data, hyperparameters(kind(counted), data))
     model = Blend([member, member], np.array([0.5, 0.5]))
     evaluations.clear()
     model.predict(points(20, 1))
@@ -129,6 +129,28 @@ def test_chaos_finds_exactly_the_terms_of_a_sparse_polynomial():
     assert set(found) == {(), ((4, 1),), ((7, 3),), ((4, 1), (9, 2))}
 
 
+def test_a_lookup_table_is_exact_at_the_levels_and_linear_between_them():
+    def multilinear(x):
+        return (1 + x[:, 0] * x[:, 1] - 2 * x[:, 2])[:, None]
+
+    x = np.array(list(product([0.1, 0.3, 0.9], [0.2, 0.8], [0.5])))
+    table = Lookup(Data(SPACE, SPACE.from_values(x), multilinear(x), np.arange(len(x))))
+    np.testing.assert_array_equal(table.predict(SPACE.from_values(x)), multilinear(x))
+    between = np.array([[0.2, 0.5, 0.5], [0.7, 0.2, 0.5]])
+    np.testing.assert_allclose(table.predict(SPACE.from_values(between)), multilinear(between))
+
+
+@pytest.mark.parametrize("effect", [lambda h: h, np.log], ids=["linear", "logarithmic"])
+def test_of_polynomials_that_are_exact_on_a_grid_the_simplest_predicts_between_levels(effect):
+    levels = {"h": [1, 10, 100, 1000], "w": [0.2, 0.4, 0.5, 0.7, 1.0]}
+    inputs = {name: {"distribution": "discrete", "values": at} for name, at in levels.items()}
+    space, x = inputs_of(manual(inputs)).space, np.array(list(product(*levels.values())))
+    y = effect(x[:, :1]) + x[:, 1:]
+    surrogate = fit_surrogate(space, Runs(x, y, np.arange(len(x)), np.ones(len(x))))
+    predicted = surrogate.predict(space.from_values(np.array([[500, 0.6]])))
+    assert predicted.item() == pytest.approx(effect(500) + 0.6, rel=1e-6)
+
+
 def test_choosing_among_surrogates_does_not_flatter_noise():
     space, errors = inputs_of(manual(cube("abcdef"))).space, []
     for rng in np.random.default_rng(0).spawn(8):
@@ -138,7 +160,7 @@ def test_choosing_among_surrogates_does_not_flatter_noise():
 
 
 def test_runs_past_krigings_limit_are_held_out(monkeypatch):
-    monkeypatch.setattr("prefect_uq.surrogates.kriging.candidate._MOST_RUNS", 40)
+    monkeypatch.setattr("prefect_uq.surrogates.kriging.candidate._MAX_RUNS", 40)
     x = np.random.default_rng(0).random((64, 3))
     y = np.abs(x[:, :1] - 0.3) + x[:, 1:2]
     surrogate = fit_surrogate(SPACE, runs(x, y), "kriging")

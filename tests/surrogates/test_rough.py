@@ -5,20 +5,20 @@ import pytest
 from helpers import cube, evaluate, finish, manual, stored
 
 from prefect_uq import Campaign, Result, cores
-from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.questions.answers import Answers
 from prefect_uq.samplers import GroupedLHS
 from prefect_uq.study.model import inputs_of
 from prefect_uq.surrogates.base import Data
-from prefect_uq.surrogates.chaos.model import ChaosCandidate
+from prefect_uq.surrogates.chaos.candidate import ChaosCandidate
 from prefect_uq.surrogates.kriging import likelihood
+from prefect_uq.surrogates.kriging.hyperparameters import Hyperparameters
 from prefect_uq.surrogates.kriging.kernels import KERNELS
-from prefect_uq.surrogates.kriging.likelihood import Settings
 from prefect_uq.surrogates.kriging.model import Kriging
 from prefect_uq.surrogates.piecewise.model import FORMS
 from prefect_uq.surrogates.selection import Tuning
 from prefect_uq.surrogates.space import UNIT
 from prefect_uq.surrogates.surrogate import Runs, fit_surrogate
-from prefect_uq.surrogates.thin_plate.model import SplineCandidate
+from prefect_uq.surrogates.thin_plate.candidate import SplineCandidate
 
 SPACE = inputs_of(manual(cube("abcd"))).space
 X = GroupedLHS(4, rng=0).random(80)
@@ -67,11 +67,11 @@ def test_a_joins_slopes_match_differences(form):
 
 def test_refits_equal_fitting_again_without_each_split():
     data = Data(SPACE, SPACE.from_values(X), np.c_[kinked(*X.T), X[:, 0] ** 3], np.arange(80) // 8)
-    settings = Settings.start(KERNELS["product matern52"], 4, UNIT, None)
+    settings = Hyperparameters.initial(KERNELS["product matern52"], 4, UNIT, None)
     spline, chaos = SplineCandidate(UNIT, 0.0), ChaosCandidate(UNIT).retuned(data)
     points = SPACE.from_values(FRESH[:20])
     for refits, fit in (
-        (Kriging(data, settings).refits(data), lambda rows, k: Kriging(rows, settings)),
+        (Kriging(data, settings).refits(data.splits()), lambda rows, k: Kriging(rows, settings)),
         (spline.build(data).refits, lambda rows, k: spline.build(rows).model),
         (
             chaos.build(data).refits,
@@ -92,7 +92,7 @@ def test_few_of_many_inputs_are_found():
     surrogate = fit_surrogate(
         space, Runs(x, y[:, None], np.arange(64) // 8, np.ones(64)), "kriging"
     )
-    inputs = set(surrogate.tuning.recipes[0].settings.inputs)
+    inputs = set(surrogate.tuning.candidates[0].hyperparameters.inputs)
     assert inputs >= {3, 17, 30}
     assert len(inputs) <= 8
     assert surrogate.cv_error < 0.01
@@ -114,4 +114,4 @@ def test_results_depend_on_neither_the_cores_nor_interruptions(tmp_path, monkeyp
     assert (tuning.runs, tuning.searched_at) == (104, 96)
     # A reader gets the same surrogate back, and tunes nothing.
     monkeypatch.delattr(likelihood, "minimize")
-    assert Result(Snapshot.read(tmp_path / "resumed")).predict(FRESH).equals(whole.predict(FRESH))
+    assert Result(Answers.read(tmp_path / "resumed")).predict(FRESH).equals(whole.predict(FRESH))

@@ -1,6 +1,22 @@
-"""Correlation functions for Kriging, with their gradients.
+"""Kriging's kernels, with their gradients.
 
-Coordinates have the input on their first axis: (d, n).
+A kernel combines a *family*, which says how the inputs enter, with a *correlation function* ρ of a
+scaled squared distance s. Below, Δᵢ is the difference between two points in input i, and the rate
+λᵢ is 1 / length² for that input.
+
+    gaussian   ρ(s) = exp(−s)
+    matern52   ρ(s) = (1 + r + r² / 3) exp(−r), with r = √(6 s)
+
+    radial     ρ(Σ λᵢ Δᵢ²)
+    slanted    ρ(Σ λᵢ Δᵢ² + Σ (vⱼ · Δ)²), with learnt directions vⱼ
+    trended    w ρ(Σ λᵢ Δᵢ²) + (1 − w) exp(−λ₀ Σ Δᵢ²), with a small λ₀
+    product    Π (1 − wᵢ + wᵢ ρ(λᵢ Δᵢ²))
+
+A kernel's parameters form the vector theta. Arrays of coordinates have shape (d, n). Stored
+campaigns name their kernels, as in "radial gaussian", so these names must not change.
+
+Source: the two correlation functions are scikit-learn's `RBF` and `Matern`, with other units of
+length. Those follow chapter 4 of Rasmussen and Williams (2006).
 """
 
 from abc import ABC, abstractmethod
@@ -12,70 +28,86 @@ from scipy.special import expit
 
 from prefect_uq.arrays import Bools, Floats
 
-Shape = Callable[[Floats], tuple[Floats, Floats]]
-Pullback = Callable[[Floats], Floats]
+# Maps scaled squared distances s to the correlations ρ(s) and their rates of decay −ρ'(s).
+Correlation = Callable[[Floats], tuple[Floats, Floats]]
+# Maps a weight for each pair of runs to the gradient, with respect to theta, of the weighted sum
+# of the pairs' correlations.
+Gradient = Callable[[Floats], Floats]
 
-# Past this exponent a correlation is nil, and the subnormal numbers beyond are slow.
-_NEGLIGIBLE_EXPONENT = 200.0
-# The mean squared gap between two values of unit variance, which is given to unlike categories.
-_CATEGORY_GAP = 2.0
+# Exponents are capped here. The correlation is already negligible, and smaller values would lead
+# to subnormal numbers, on which arithmetic is slow.
+_MAX_EXPONENT = 200.0
+# The squared difference between two different categories. It equals the mean squared difference
+# between two random values of a numeric input of unit variance.
+_CATEGORY_SQUARED_DIFFERENCE = 2.0
 
 
 def gaussian(s: Floats) -> tuple[Floats, Floats]:
-    """Return the correlation at scaled squared distance s and minus its slope."""
-    value = np.minimum(s, _NEGLIGIBLE_EXPONENT)
+    """Return the Gaussian correlation exp(−s), and the negative of its derivative."""
+    value = np.minimum(s, _MAX_EXPONENT)
     np.exp(np.negative(value, out=value), out=value)
     return value, value
 
 
 def matern52(s: Floats) -> tuple[Floats, Floats]:
-    """Like `gaussian`, and scaled to fall as fast as it does near zero."""
+    """Return the Matérn 5/2 correlation at squared distance s, and the negative of its derivative.
+
+    The distance is scaled so that the slope at s = 0 is that of `gaussian`.
+    """
+    # The arrays are large, so they are updated in place.
     r = np.sqrt(6 * s)
-    decay = gaussian(r)[0]
-    r += 1
-    r *= decay
-    decay *= s
-    decay *= 2
-    decay += r
-    return decay, r
+    value = gaussian(r)[0]
+    decay = r
+    decay += 1
+    decay *= value  # (1 + r) exp(−r)
+    value *= s
+    value *= 2
+    value += decay  # (1 + r + 2 s) exp(−r)
+    return value, decay
 
 
-def gaps(a: Floats, b: Floats, categorical: Bools) -> Floats:
-    """Broadcast squared differences of a and b, shaped (d, ...). Categories are equally apart."""
+def squared_differences(a: Floats, b: Floats, categorical: Bools) -> Floats:
+    """Return (a − b)² for arrays whose first axis is the input.
+
+    Any two different values of a categorical input are given the same squared difference.
+    """
     result = a - b
     result *= result
     if categorical.any():
-        result[categorical] = (result[categorical] > 0) * _CATEGORY_GAP
+        result[categorical] = (result[categorical] > 0) * _CATEGORY_SQUARED_DIFFERENCE
     return result
 
 
 @dataclass(frozen=True)
 class Pairs:
-    """Pairs of runs: their `gaps`, and their signed `steps`, which are zero for categories."""
+    """The differences between the two runs of each pair, in arrays of shape (d, pairs)."""
 
-    gaps: Floats
-    steps: Floats
+    squares: Floats  # the squared differences
+    differences: Floats  # the signed differences, which are zero for categorical inputs
 
 
 class Kernel(ABC):
-    def __init__(self, shape: Shape) -> None:
-        self.shape = shape
+    def __init__(self, correlation: Correlation) -> None:
+        self.correlation = correlation
 
     @property
     def name(self) -> str:
-        return f"{type(self).__name__.lower()} {self.shape.__name__}"
+        return f"{type(self).__name__.lower()} {self.correlation.__name__}"
 
     @abstractmethod
     def prior(self, d: int) -> tuple[Floats, Floats]:
-        """Return the mean and spread of a weak normal prior on the parameters."""
+        """Return the means and standard deviations of the normal prior on theta, for d inputs."""
 
     @abstractmethod
-    def with_gradient(self, theta: Floats, pairs: Pairs) -> tuple[Floats, Pullback]:
-        """Return the pairs' correlations, and w ↦ d(w · correlations) / d theta."""
+    def with_gradient(self, theta: Floats, pairs: Pairs) -> tuple[Floats, Gradient]:
+        """Return the correlation of each pair, and a function that computes gradients.
+
+        Given a weight w for each pair, that function returns d(w · correlations) / d theta.
+        """
 
     @abstractmethod
     def between(self, theta: Floats, x: Floats, runs: Floats, categorical: Bools) -> Floats:
-        """Return the correlations (n, runs) of points with runs."""
+        """Return the correlation of each point in `x` with each run, in shape (n, runs)."""
 
     def mixed(
         self,
@@ -86,7 +118,7 @@ class Kernel(ABC):
         categorical: Bools,
         subsets: Sequence[Sequence[int]],
     ) -> Iterator[Floats]:
-        """Yield the correlations of `a`, with each subset's inputs taken from `b`."""
+        """For each subset, yield `between` for the points `a` with those inputs taken from `b`."""
         for subset in subsets:
             x = a.copy()
             x[list(subset)] = b[list(subset)]
@@ -94,59 +126,68 @@ class Kernel(ABC):
 
 
 class Radial(Kernel):
-    """A function of one distance, with a length per input. theta is log(1 / length²)."""
+    """A function of one distance, in which each input has its own correlation length.
+
+    theta holds log(1 / length²) for each input.
+    """
 
     def prior(self, d: int) -> tuple[Floats, Floats]:
-        # Centred where two random runs have a correlation of about 0.7.
+        # At the prior mean, two random runs have a correlation of about 0.7.
         return np.full(d, np.log(0.2 / d)), np.full(d, 5.0)
 
-    def with_gradient(self, theta: Floats, pairs: Pairs) -> tuple[Floats, Pullback]:
+    def with_gradient(self, theta: Floats, pairs: Pairs) -> tuple[Floats, Gradient]:
         rate = np.exp(theta)
-        value, fall = self.shape(rate @ pairs.gaps)
-        return value, lambda w: -rate * (pairs.gaps @ (w * fall))
+        value, decay = self.correlation(rate @ pairs.squares)
+        return value, lambda w: -rate * (pairs.squares @ (w * decay))
 
     def _stretched(self, theta: Floats, x: Floats, categorical: Bools) -> Floats:
-        """Return coordinates in which the numeric inputs' distance is Euclidean."""
+        """Rescale x so that the kernel's distance over the numeric inputs is the Euclidean one."""
         return x * (np.exp(theta[: len(x)] / 2) * ~categorical)[:, None]
 
     def between(self, theta: Floats, x: Floats, runs: Floats, categorical: Bools) -> Floats:
         p, q = (self._stretched(theta, v, categorical) for v in (x, runs))
-        # |p - q|² = |p|² + |q|² - 2 p·q, as one matrix product.
+        # One matrix product gives all squared distances, as |p|² + |q|² − 2 p·q.
         left = np.vstack([p, (p * p).sum(axis=0), np.ones(p.shape[1])])
         right = np.vstack([-2 * q, np.ones(q.shape[1]), (q * q).sum(axis=0)])
         s = np.abs(left.T @ right)
         for i in np.flatnonzero(categorical):
-            s += np.exp(theta[i]) * _CATEGORY_GAP * (x[i, :, None] != runs[i])
-        return self.shape(s)[0]
+            s += np.exp(theta[i]) * _CATEGORY_SQUARED_DIFFERENCE * (x[i, :, None] != runs[i])
+        return self.correlation(s)[0]
 
 
 class Slanted(Radial):
     """A radial kernel whose distance also grows along a few learnt directions.
 
-    A front that lies across the axes then needs one short length, instead of one for each input.
-    theta is log(1 / length²) per input, then each direction's components.
+    An output that changes quickly along an oblique direction then needs a short correlation length
+    in that direction only, and not in every input. theta holds log(1 / length²) for each input,
+    followed by the components of each direction.
     """
 
     @staticmethod
-    def rank(d: int) -> int:
-        """Each direction costs d more parameters, so many inputs can afford only one."""
+    def direction_count(d: int) -> int:
+        """Return how many directions are learnt for d inputs.
+
+        Each direction adds d parameters, so only one is learnt when there are many inputs.
+        """
         return 2 if 2 < d <= 8 else 1
 
     def prior(self, d: int) -> tuple[Floats, Floats]:
         mean, spread = super().prior(d)
-        components = self.rank(d) * d
+        components = self.direction_count(d) * d
         return np.r_[mean, np.zeros(components)], np.r_[spread, np.full(components, 2 / d**0.5)]
 
-    def with_gradient(self, theta: Floats, pairs: Pairs) -> tuple[Floats, Pullback]:
-        d = len(pairs.gaps)
-        rate, along = np.exp(theta[:d]), theta[d:].reshape(-1, d) @ pairs.steps
-        value, fall = self.shape(rate @ pairs.gaps + (along * along).sum(axis=0))
+    def with_gradient(self, theta: Floats, pairs: Pairs) -> tuple[Floats, Gradient]:
+        d = len(pairs.squares)
+        rate, along = np.exp(theta[:d]), theta[d:].reshape(-1, d) @ pairs.differences
+        value, decay = self.correlation(rate @ pairs.squares + (along * along).sum(axis=0))
 
-        def pullback(w: Floats) -> Floats:
-            w = w * fall
-            return -np.r_[rate * (pairs.gaps @ w), 2 * ((along * w) @ pairs.steps.T).ravel()]
+        def gradient(w: Floats) -> Floats:
+            w = w * decay
+            return -np.r_[
+                rate * (pairs.squares @ w), 2 * ((along * w) @ pairs.differences.T).ravel()
+            ]
 
-        return value, pullback
+        return value, gradient
 
     def _stretched(self, theta: Floats, x: Floats, categorical: Bools) -> Floats:
         directions = theta[len(x) :].reshape(-1, len(x)) * ~categorical
@@ -154,28 +195,31 @@ class Slanted(Radial):
 
 
 class Trended(Radial):
-    """A radial kernel on top of a long, round Gaussian one, which acts as a polynomial trend.
+    """A mixture of a radial kernel and a Gaussian kernel with one long length for all inputs.
 
-    It carries a slope far beyond the runs, and learns one in many inputs from few runs. theta is
-    each input's log(1 / length²) less their common part, then that part, the trend's own
-    log(1 / length²), and the logit of the radial kernel's share.
+    The long Gaussian kernel acts as a polynomial trend. It continues a slope far beyond the runs,
+    which suits rare events, and it learns a slope in many inputs from few runs.
+
+    The first d entries of theta are the inputs' deviations from a common log(1 / length²). The last
+    three are that common value, the trend's log(1 / length²), and the logit of the radial kernel's
+    share in the mixture.
     """
 
     def prior(self, d: int) -> tuple[Floats, Floats]:
         return np.r_[np.zeros(d), np.log([0.2 / d, 0.01 / d]), -3], np.r_[np.full(d, 2.0), 2, 3, 4]
 
-    def with_gradient(self, theta: Floats, pairs: Pairs) -> tuple[Floats, Pullback]:
+    def with_gradient(self, theta: Floats, pairs: Pairs) -> tuple[Floats, Gradient]:
         rate, share = np.exp(theta[:-3] + theta[-3]), expit(theta[-1])
-        apart = np.exp(theta[-2]) * pairs.gaps.sum(axis=0)
-        (local, fall), trend = self.shape(rate @ pairs.gaps), gaussian(apart)[0]
+        trend_distance = np.exp(theta[-2]) * pairs.squares.sum(axis=0)
+        (local, decay), trend = self.correlation(rate @ pairs.squares), gaussian(trend_distance)[0]
 
-        def pullback(w: Floats) -> Floats:
-            by_rate = -share * rate * (pairs.gaps @ (w * fall))
-            by_trend = -(1 - share) * (w * trend) @ apart
+        def gradient(w: Floats) -> Floats:
+            by_rate = -share * rate * (pairs.squares @ (w * decay))
+            by_trend = -(1 - share) * (w * trend) @ trend_distance
             by_share = share * (1 - share) * w @ (local - trend)
             return np.r_[by_rate, by_rate.sum(), by_trend, by_share]
 
-        return trend + share * (local - trend), pullback
+        return trend + share * (local - trend), gradient
 
     def between(self, theta: Floats, x: Floats, runs: Floats, categorical: Bools) -> Floats:
         local = super().between(theta[:-3] + theta[-3], x, runs, categorical)
@@ -187,39 +231,39 @@ class Trended(Radial):
 
 
 class Product(Kernel):
-    """The product over inputs of 1 - w + w k(x): each has a length and a share w of its own.
+    """The product over the inputs of 1 − w + w ρ, where each input has its own length and share w.
 
-    An input can then act quickly but weakly, or by itself, and costs few runs to learn.
-    theta is log(1 / length²) per input, then logit(w) per input.
+    An input with a small share has a weak and nearly additive effect, which takes few runs to learn
+    even if it varies quickly. theta holds log(1 / length²) for each input, then logit(w) for each.
     """
 
     def prior(self, d: int) -> tuple[Floats, Floats]:
-        # Centred on lengths of about two standard deviations, and shares that add to about one.
+        # At the prior mean, each length is about two standard deviations and the shares sum to 1.
         return np.repeat([np.log(0.3), np.log(1 / d)], d), np.repeat([2.0, 5.0], d)
 
-    def with_gradient(self, theta: Floats, pairs: Pairs) -> tuple[Floats, Pullback]:
-        d = len(pairs.gaps)
+    def with_gradient(self, theta: Floats, pairs: Pairs) -> tuple[Floats, Gradient]:
+        d = len(pairs.squares)
         rate, share = np.exp(theta[:d]), expit(theta[d:])
-        each, fall = self.shape(rate[:, None] * pairs.gaps)
+        each, decay = self.correlation(rate[:, None] * pairs.squares)
         factors = each * share[:, None]
         factors += (1 - share)[:, None]
         value = factors.prod(axis=0)
 
-        def pullback(w: Floats) -> Floats:
+        def gradient(w: Floats) -> Floats:
             w = w * value
             inverse = 1 / factors
             by_share = (1 - share) * (w.sum() - inverse @ w)
-            inverse *= fall
-            inverse *= pairs.gaps
+            inverse *= decay
+            inverse *= pairs.squares
             return np.concatenate([-share * rate * (inverse @ w), by_share])
 
-        return value, pullback
+        return value, gradient
 
     def _factors(self, theta: Floats, x: Floats, runs: Floats, categorical: Bools) -> Floats:
         rate, share = np.exp(theta[: len(x), None, None]), expit(theta[len(x) :, None, None])
-        scaled = gaps(x[:, :, None], runs[:, None, :], categorical)
+        scaled = squared_differences(x[:, :, None], runs[:, None, :], categorical)
         scaled *= rate
-        factors = self.shape(scaled)[0]
+        factors = self.correlation(scaled)[0]
         factors *= share
         factors += 1 - share
         return factors
@@ -246,8 +290,9 @@ class Product(Kernel):
             yield value
 
 
+# Every kernel, by the name under which it is stored.
 KERNELS = {
     kernel.name: kernel
-    for kind in (Product, Radial, Slanted, Trended)
-    for kernel in (kind(gaussian), kind(matern52))
+    for family in (Product, Radial, Slanted, Trended)
+    for kernel in (family(gaussian), family(matern52))
 }

@@ -1,7 +1,18 @@
-"""Tuning Kriging's lengths, nugget and output warp by restricted maximum likelihood."""
+"""Kriging's restricted likelihood, and its maximisation over the continuous hyperparameters.
 
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+In the notation of model.py, the cost that is minimised is
+
+    ½ [(n − 1) log σ² + log det K + log(1ᵀ K⁻¹ 1)] − log Jacobian of the warp − log prior.
+
+This is restricted maximum likelihood: the mean μ is integrated out, and σ² takes its best value.
+With several output columns, log σ² is their weighted average. The derivative with respect to an
+element of K is that element of ½ (P − w wᵀ / σ²). The priors are weak normal distributions.
+
+Source: scikit-learn's `GaussianProcessRegressor`, which follows Rasmussen and Williams (2006),
+maximises the same likelihood for a known mean.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import lapack
@@ -9,84 +20,43 @@ from scipy.optimize import minimize
 
 from prefect_uq.arrays import TINY, Floats
 from prefect_uq.surrogates.base import Data
-from prefect_uq.surrogates.kriging.kernels import KERNELS, Kernel, Pairs, gaps
-from prefect_uq.surrogates.warp import Warp
+from prefect_uq.surrogates.kriging.hyperparameters import MAX_NUGGET, Hyperparameters
+from prefect_uq.surrogates.kriging.kernels import Pairs, squared_differences
 
-LARGEST_NUGGET, _FIRST_NUGGET = 1e3, 1e-4
-# The ranges searched. They only keep the arithmetic sound; the priors do the steering.
-_LOG_NUGGET = (np.log(1e-11), np.log(LARGEST_NUGGET))
-_LOG_GAP = (-20.0, 6.0)
-_POWER = (-1.2, 1.0)
-_THETA = (-20.0, 9.0)
-# Weak normal priors, as (mean, spread): hardly any nugget, and a warp near a mild logarithm.
-_LOG_NUGGET_PRIOR, _LOG_GAP_PRIOR, _POWER_PRIOR = (-14.0, 10.0), (0.0, 3.0), (0.0, 0.5)
-# The search ends where no parameter's slope passes this many nats, or the cost hardly falls.
-_SLOPE_TOLERANCE, _COST_TOLERANCE = 0.02, 1e-6
+# The bounds of each kernel parameter. They are wide, and serve only to prevent overflow.
+_THETA_BOUNDS = (-20.0, 9.0)
+# The bounds of the logarithm of the nugget.
+_LOG_NUGGET_BOUNDS = (np.log(1e-11), np.log(MAX_NUGGET))
+# The bounds of the logarithm of the distance from the warp's origin to the nearest run.
+_LOG_GAP_BOUNDS = (-20.0, 6.0)
+# The bounds of the warp's power, from a little past the reciprocal to no transform at all.
+_POWER_BOUNDS = (-1.2, 1.0)
+# The prior (mean, standard deviation) of the log nugget. Most simulators have almost no noise.
+_LOG_NUGGET_PRIOR = (-14.0, 10.0)
+# The prior of the warp's log gap, which puts its origin about one standard deviation from the runs.
+_LOG_GAP_PRIOR = (0.0, 3.0)
+# The prior of the warp's power, centred on the logarithm.
+_POWER_PRIOR = (0.0, 0.5)
+# The optimiser stops when no derivative of the cost is larger than this.
+_GRADIENT_TOLERANCE = 0.02
+# The optimiser also stops when an iteration lowers the cost by less than this share.
+_COST_TOLERANCE = 1e-6
+# The cost returned where the correlation matrix is singular, to make the optimiser step back.
 _SINGULAR_COST = 1e10
 
 
-@dataclass(frozen=True)
-class Settings:
-    """Everything about a Kriging model but the runs it passes through."""
+def projected_inverse_root(matrix: Floats) -> tuple[Floats, float]:
+    """Return R such that RᵀR is the inverse of `matrix`, with a constant mean projected out.
 
-    kernel: Kernel
-    scale: int
-    theta: Floats
-    nugget: float
-    warp: Warp | None
-    cost: float = np.inf
-    inputs: tuple[int, ...] | None = None  # those that it reads, if not all
-
-    @classmethod
-    def start(
-        cls,
-        kernel: Kernel,
-        d: int,
-        scale: int,
-        warp: Warp | None,
-        inputs: tuple[int, ...] | None = None,
-    ) -> "Settings":
-        theta = kernel.prior(len(inputs) if inputs else d)[0]
-        return cls(kernel, scale, theta, _FIRST_NUGGET, warp, inputs=inputs)
-
-    def columns(self, d: int) -> list[int]:
-        return list(self.inputs or range(d))
-
-    def covering(self, y: Floats) -> "Settings":
-        """Return these settings with a warp that is defined at every y."""
-        return replace(self, warp=self.warp and self.warp.covering(y))
-
-    def to_json(self) -> dict[str, Any]:
-        warp = self.warp and asdict(self.warp)
-        return vars(self) | {"kernel": self.kernel.name, "theta": self.theta.tolist(), "warp": warp}
-
-    @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> "Settings":
-        typed: dict[str, Any] = {
-            "kernel": KERNELS[stored["kernel"]],
-            "theta": np.array(stored["theta"]),
-            "warp": stored["warp"] and Warp(**stored["warp"]),
-            "inputs": stored["inputs"] and tuple(stored["inputs"]),
-        }
-        return cls(**stored | typed)
-
-    def targets(self, y: Floats) -> Floats:
-        return self.warp.forward(y) if self.warp else y
-
-    def outputs(self, targets: Floats) -> Floats:
-        return self.warp.inverse(targets) if self.warp else targets
-
-
-def projected_inverse(matrix: Floats) -> tuple[Floats, float]:
-    """Return R such that RᵀR inverts a correlation matrix, with a constant mean projected out.
-
-    Reads the lower triangle. Also returns the restricted likelihood's log determinant.
+    The second result is log det K + log(1ᵀ K⁻¹ 1) for this matrix K, which the restricted
+    likelihood needs. Only the lower triangle of `matrix` is read, and it may be overwritten.
     """
     factor, info = lapack.dpotrf(matrix, lower=1, overwrite_a=1)
     if info:
         raise np.linalg.LinAlgError("the correlation matrix is not positive definite")
     log_determinant = 2 * np.log(factor.diagonal()).sum()
-    # Going through the factor's inverse keeps the projection accurate for tiny nuggets.
+    # Projecting the inverse of the Cholesky factor is more accurate than projecting the inverse of
+    # the matrix itself, which matters when the nugget is tiny.
     root = lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
     ones = root.sum(axis=1)
     total = ones @ ones
@@ -95,27 +65,31 @@ def projected_inverse(matrix: Floats) -> tuple[Floats, float]:
 
 
 class Likelihood:
-    """Minus the log posterior of a vector of settings, with its gradient."""
+    """The negative log posterior and its gradient, as a function of a vector of hyperparameters.
 
-    def __init__(self, data: Data, start: Settings) -> None:
+    The vector holds the kernel's parameters, the log nugget and, if there is a warp, its log gap
+    and its power. The kernel, the scale and the choice of inputs stay those of `start`.
+    """
+
+    def __init__(self, data: Data, start: Hyperparameters) -> None:
         self._data, self._start = data, start
         columns, n = start.columns(data.space.d), len(data)
         x, categorical = data.points[:, columns, start.scale].T, data.space.categorical[columns]
         later, earlier = np.tril_indices(n, -1)
-        # Where each pair lies in a matrix stored by columns, as LAPACK has it.
-        self._places = later + n * earlier
-        ends = np.ascontiguousarray(x[:, later]), np.ascontiguousarray(x[:, earlier])
-        self._pairs = Pairs(gaps(*ends, categorical), (ends[0] - ends[1]) * ~categorical[:, None])
+        # The position of each pair of runs in a flat matrix, stored column by column for LAPACK.
+        self._positions = later + n * earlier
+        a, b = np.ascontiguousarray(x[:, later]), np.ascontiguousarray(x[:, earlier])
+        self._pairs = Pairs(squared_differences(a, b, categorical), (a - b) * ~categorical[:, None])
         priors = [*zip(*start.kernel.prior(len(columns)), strict=True), _LOG_NUGGET_PRIOR]
-        self.bounds = [_THETA] * len(start.theta) + [_LOG_NUGGET]
+        self.bounds = [_THETA_BOUNDS] * len(start.theta) + [_LOG_NUGGET_BOUNDS]
         self.vector = np.append(start.theta, np.log(start.nugget))
         if start.warp:
             priors += [_LOG_GAP_PRIOR, _POWER_PRIOR]
-            self.bounds += [_LOG_GAP, _POWER]
+            self.bounds += [_LOG_GAP_BOUNDS, _POWER_BOUNDS]
             self.vector = np.append(self.vector, [np.log(start.warp.gap), start.warp.power])
-        self._mean, self._spread = np.transpose(priors)
+        self._prior_mean, self._prior_std = np.transpose(priors)
 
-    def settings(self, vector: Floats, cost: float = np.inf) -> Settings:
+    def hyperparameters(self, vector: Floats, cost: float = np.inf) -> Hyperparameters:
         k, warp = len(self._start.theta), self._start.warp
         if warp:
             warp = replace(warp, gap=float(np.exp(vector[-2])), power=float(vector[-1]))
@@ -123,59 +97,63 @@ class Likelihood:
         return replace(self._start, theta=vector[:k], nugget=nugget, warp=warp, cost=cost)
 
     def __call__(self, vector: Floats) -> tuple[float, Floats]:
-        settings, y, n = self.settings(vector), self._data.y, len(self._data)
-        correlations, pullback = settings.kernel.with_gradient(settings.theta, self._pairs)
+        trial, y, n = self.hyperparameters(vector), self._data.y, len(self._data)
+        correlations, theta_gradient = trial.kernel.with_gradient(trial.theta, self._pairs)
         flat = np.zeros(n * n)
-        flat[self._places] = correlations
+        flat[self._positions] = correlations
         matrix = flat.reshape(n, n).T
-        np.fill_diagonal(matrix, 1 + settings.nugget)
+        np.fill_diagonal(matrix, 1 + trial.nugget)
         try:
-            root, log_determinant = projected_inverse(matrix)
+            root, log_determinant = projected_inverse_root(matrix)
         except np.linalg.LinAlgError:
             return _SINGULAR_COST, np.zeros_like(vector)
-        whitened = root @ settings.targets(y)
+        whitened = root @ trial.warped(y)
         variance = (whitened**2).sum(axis=0) / (n - 1) + TINY
-        alpha = root.T @ whitened
-        pull = alpha * (self._data.column_weights / variance)
+        weights = root.T @ whitened
         cost = 0.5 * ((n - 1) * self._data.column_weights @ np.log(variance) + log_determinant)
-        slope = root.T @ root - pull @ alpha.T
+        # The derivative of the cost with respect to the warped outputs, and twice its derivative
+        # with respect to the correlation matrix.
+        by_targets = weights * (self._data.column_weights / variance)
+        by_matrix = root.T @ root - by_targets @ weights.T
         gradient: list = [
-            pullback(slope.ravel()[self._places]),
-            [0.5 * settings.nugget * slope.trace()],
+            theta_gradient(by_matrix.ravel()[self._positions]),
+            [0.5 * trial.nugget * by_matrix.trace()],
         ]
-        if warp := settings.warp:
-            # The Jacobian puts warped and plain fits on one scale.
+        if warp := trial.warp:
+            # With the warp's Jacobian, this is the likelihood of the original outputs. The costs
+            # of models with different warps, or with none, can then be compared.
             share = (n - 1) / n
-            by_gap, by_power, shrink = warp.derivatives(y)
+            targets_by_gap, targets_by_power, logs_by_gap = warp.derivatives(y)
             logs = warp.logs(y).sum()
             cost -= share * (warp.power - 1) * logs
-            by_gap = np.vdot(pull, by_gap) - share * (warp.power - 1) * shrink.sum()
-            gradient.append([by_gap, np.vdot(pull, by_power) - share * logs])
-        z = (vector - self._mean) / self._spread
-        return float(cost + 0.5 * z @ z), np.concatenate(gradient) + z / self._spread
+            by_gap = np.vdot(by_targets, targets_by_gap)
+            by_gap -= share * (warp.power - 1) * logs_by_gap.sum()
+            gradient.append([by_gap, np.vdot(by_targets, targets_by_power) - share * logs])
+        z = (vector - self._prior_mean) / self._prior_std
+        return float(cost + 0.5 * z @ z), np.concatenate(gradient) + z / self._prior_std
 
 
-def tune(data: Data, start: Settings, steps: int) -> Settings:
-    """Climb from `start` for at most `steps` iterations."""
-    likelihood = Likelihood(data, start)
-    # With all variables bounded L-BFGS-B first steps by the raw gradient, so keep that short.
-    size = len(data)
+def maximise_likelihood(data: Data, start: Hyperparameters, iterations: int) -> Hyperparameters:
+    """Improve `start` by at most this many iterations of L-BFGS-B."""
+    likelihood, n = Likelihood(data, start), len(data)
 
-    def scaled(vector: Floats) -> tuple[float, Floats]:
+    # When every variable has bounds, the first step of L-BFGS-B is as long as the gradient.
+    # Dividing by the number of runs keeps that step short.
+    def cost_per_run(vector: Floats) -> tuple[float, Floats]:
         cost, gradient = likelihood(vector)
-        return cost / size, gradient / size
+        return cost / n, gradient / n
 
     found = minimize(
-        scaled,
+        cost_per_run,
         likelihood.vector,
         jac=True,
         method="L-BFGS-B",
         bounds=likelihood.bounds,
         options={
-            "maxiter": steps,
-            "maxfun": 2 * steps,
+            "maxiter": iterations,
+            "maxfun": 2 * iterations,
             "ftol": _COST_TOLERANCE,
-            "gtol": _SLOPE_TOLERANCE / size,
+            "gtol": _GRADIENT_TOLERANCE / n,
         },
     )
-    return likelihood.settings(found.x, float(found.fun) * size)
+    return likelihood.hyperparameters(found.x, float(found.fun) * n)

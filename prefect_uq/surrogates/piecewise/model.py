@@ -1,7 +1,17 @@
-"""A few polynomials joined at a jump, a front or a kink.
+"""Piecewise models: a few low-degree polynomials joined at a jump, a front or a kink.
 
-Smooth surrogates ring around a jump and round off a kink. Here the break itself has parameters.
-The first polynomial is a base that is always added, and a `Form` says how the others join it.
+Smooth surrogates oscillate around a jump and round off a kink. In these models the position of such
+a *break* is itself fitted. The polynomial p₀ is a base that is always added, and the *form* says
+how the others are joined to it. With s the logistic function, and p⁺ = max(p, 0):
+
+    jump, front   p₀ + s(p₁) p₂
+    two fronts    p₀ + s(p₁) p₂ + s(p₃) p₄
+    least         p₀ + min(p₁, p₂, p₃)
+    greatest      p₀ + max(p₁, p₂, p₃)
+    hinges        p₀ + p₁⁺ + p₂⁺ − p₃⁺ − p₄⁺
+
+A polynomial inside s is called a *gate*. Kinks are slightly rounded, so that every form can be
+differentiated. The code calls the polynomials' coefficients `weights`.
 """
 
 from collections.abc import Callable
@@ -15,16 +25,21 @@ from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.surrogates.base import Model, blocks
 from prefect_uq.surrogates.space import Space
 
-# Maps polynomials' values (..., polynomials, n) and a kink's width to outputs and their slopes.
+# Takes the polynomials' values (..., polynomials, n) and the width over which kinks are rounded.
+# Returns the outputs, and their derivatives with respect to each polynomial's value.
 Join = Callable[[Floats, float], tuple[Floats, Floats]]
 
-# A fitted kink is rounded over this many standard deviations, which matters to no index.
+# A kink is rounded over this many standard deviations of the output, too few to affect an index.
 KINK_WIDTH = 0.01
-_NEGLIGIBLE_EXPONENT = -50
+# Exponents are raised to at least this value, at which the exponential is already negligible.
+_MIN_EXPONENT = -50
 
 
 def _switches(values: Floats, width: float) -> tuple[Floats, Floats]:
-    """A base, plus for each further pair of polynomials the second where the first is positive."""
+    """Join a base and pairs of polynomials (gate, height) as base + Σ logistic(gate) · height.
+
+    Each height is thus switched on where its gate is positive. The derivatives are returned too.
+    """
     on, heights = expit(values[..., 1::2, :]), values[..., 2::2, :]
     slopes = np.ones_like(values)
     slopes[..., 1::2, :], slopes[..., 2::2, :] = heights * on * (1 - on), on
@@ -32,10 +47,13 @@ def _switches(values: Floats, width: float) -> tuple[Floats, Floats]:
 
 
 def _extreme(sign: float, values: Floats, width: float) -> tuple[Floats, Floats]:
-    """A base, plus the greatest of the other polynomials, or with a negative sign the least."""
-    rivals = sign * values[..., 1:, :]
-    top = rivals.max(axis=-2, keepdims=True)
-    shares = np.exp(np.maximum((rivals - top) / width, _NEGLIGIBLE_EXPONENT))
+    """Add to the base a smooth maximum of the other polynomials, or their minimum if `sign` is −1.
+
+    The derivatives are returned too.
+    """
+    pieces = sign * values[..., 1:, :]
+    top = pieces.max(axis=-2, keepdims=True)
+    shares = np.exp(np.maximum((pieces - top) / width, _MIN_EXPONENT))
     total = shares.sum(axis=-2, keepdims=True)
     slopes = np.ones_like(values)
     slopes[..., 1:, :] = shares / total
@@ -43,7 +61,10 @@ def _extreme(sign: float, values: Floats, width: float) -> tuple[Floats, Floats]
 
 
 def _hinges(values: Floats, width: float) -> tuple[Floats, Floats]:
-    """A base, plus the positive parts of two polynomials, less those of two more."""
+    """Add to the base the positive parts of two polynomials, and subtract those of two more.
+
+    The corner of each positive part is rounded over `width`. The derivatives are returned too.
+    """
     signs, scaled = np.array([[1.0], [1.0], [-1.0], [-1.0]]), values[..., 1:, :] / width
     root = np.sqrt(scaled * scaled + 1)
     slopes = np.ones_like(values)
@@ -53,50 +74,48 @@ def _hinges(values: Floats, width: float) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True)
 class Form:
-    """How polynomials are joined.
-
-    `gates` are those whose sign throws a switch. With `has_rivals`, the pieces compete, and the
-    base is left only the minor inputs. In a form that `jumps`, each run lies wholly on one side,
-    and the gate gives the chance of that side instead of a gradual passage.
-    """
+    """One way of joining polynomials into a piecewise model."""
 
     join: Join
-    polynomials: int
-    gates: tuple[int, ...] = ()
-    has_rivals: bool = False
+    polynomials: int  # how many it joins, including the base
+    gates: tuple[int, ...] = ()  # the polynomials whose sign switches another one on or off
+    # Whether it takes a minimum or maximum. The base then needs only the minor inputs, because any
+    # other term could be moved into the pieces.
+    is_extreme: bool = False
+    # Whether the output is discontinuous. Each run then lies wholly on one side, and the gate gives
+    # the probability of that side. Otherwise the gate describes a gradual transition.
     jumps: bool = False
 
 
+# Every form, by the name under which it is stored.
 FORMS = {
     "jump": Form(_switches, 3, gates=(1,), jumps=True),
     "front": Form(_switches, 3, gates=(1,)),
     "two fronts": Form(_switches, 5, gates=(1, 3)),
-    "least": Form(partial(_extreme, -1.0), 4, has_rivals=True),
-    "greatest": Form(partial(_extreme, 1.0), 4, has_rivals=True),
+    "least": Form(partial(_extreme, -1.0), 4, is_extreme=True),
+    "greatest": Form(partial(_extreme, 1.0), 4, is_extreme=True),
     "hinges": Form(_hinges, 5),
 }
 
 
 @dataclass(frozen=True)
 class Terms:
-    """A constant, the `major` and `minor` inputs, and every product of two `curved` ones.
+    """The terms of the polynomials. The field names are also the keys of the stored JSON."""
 
-    Minor inputs enter the base alone, which keeps the coefficients few.
-    """
-
-    scale: int
-    major: tuple[int, ...]
-    minor: tuple[int, ...] = ()
-    curved: tuple[int, ...] = ()
+    scale: int  # the scale of the inputs, one of those in space.py
+    major: tuple[int, ...]  # the inputs that have a linear term in every polynomial
+    minor: tuple[int, ...] = ()  # the inputs that have one in the base only, to save coefficients
+    curved: tuple[int, ...] = ()  # the inputs whose squares and pairwise products are terms too
 
     def at(self, space: Space, points: Floats) -> Floats:
-        """Return the terms' values (terms, n), each of mean zero but the first."""
+        """Return the values (terms, n) of the constant, the linear and the quadratic terms."""
         x = points[:, list(self.curved), self.scale].T
         i, j = np.triu_indices(len(x))
         linear = space.columns(points, self.scale, self.major + self.minor).T
         return np.vstack([np.ones(len(points)), linear, x[i] * x[j] - (i == j)[:, None]])
 
     def _counts(self, space: Space) -> list[int]:
+        """Return the numbers of constant, major linear, minor linear and quadratic terms."""
         linear = (sum(map(space.width, inputs)) for inputs in (self.major, self.minor))
         return [1, *linear, len(self.curved) * (len(self.curved) + 1) // 2]
 
@@ -107,12 +126,15 @@ class Terms:
         """Return which coefficients (polynomials, terms) may differ from zero."""
         is_minor = np.repeat([False, False, True, False], self._counts(space))
         free = np.tile(~is_minor, (form.polynomials, 1))
-        free[0] = is_minor if form.has_rivals else True
+        free[0] = is_minor if form.is_extreme else True
         return free
 
 
 class Piecewise(Model):
-    """`weights` is (fits, polynomials, terms), and each fit gives one column of the prediction."""
+    """One or more piecewise fits of the same form, each of which predicts one output column.
+
+    `weights` has their coefficients, in shape (fits, polynomials, terms).
+    """
 
     def __init__(self, space: Space, form: Form, terms: Terms, weights: Floats) -> None:
         self._space, self._form, self._terms, self._weights = space, form, terms, weights

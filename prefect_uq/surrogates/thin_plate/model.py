@@ -1,8 +1,13 @@
-"""The thin-plate spline: r² log r about each run, plus a linear trend."""
+"""The thin-plate spline, and its cross-validation from a single matrix inverse.
+
+The spline is f(x) = Σ aᵢ rᵢ² log rᵢ + b₀ + bᵀx, where rᵢ is the distance from x to run i. The
+weights w = (a, b) solve one linear system. With B the inverse of that system's matrix, the
+residuals of held-out runs I are (B_II)⁻¹ w_I.
+
+Source: `scipy.interpolate.RBFInterpolator`, which solves the same system.
+"""
 
 from copy import copy
-from dataclasses import asdict, dataclass
-from typing import Any, Self
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -10,18 +15,10 @@ from scipy.special import xlogy
 
 from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.surrogates.base import (
-    Candidate,
-    Data,
-    Fit,
     FitError,
-    Model,
     blocks,
-    fit_on_some,
     fold_rows,
 )
-from prefect_uq.surrogates.space import SCORE, UNIT, Space
-
-_MOST_RUNS = 4096
 
 
 class ThinPlateSpline:
@@ -47,11 +44,11 @@ class ThinPlateSpline:
         return np.vstack([self._basis(x[b]) @ self._weights for b in blocks(len(x), len(self._x))])
 
     def residuals(self, folds: Ints) -> Floats:
-        """Return each run's residual with its fold left out; ``arange(n)`` leaves one out."""
+        """Return each run's residual when the spline is fitted without the run's fold."""
         n, d = self._x.shape
         if n - max(map(len, fold_rows(folds)), default=0) < d + 1:
             raise FitError(f"the spline needs {d + 1} runs outside each fold")
-        # The inverse of the whole system serves every fold: no refitting.
+        # Each fold's residuals follow from the inverse of the whole system, without a new fit.
         residuals = np.zeros_like(self._weights[:n])
         for rows in fold_rows(folds):
             residuals[rows] = np.linalg.solve(
@@ -60,7 +57,7 @@ class ThinPlateSpline:
         return residuals
 
     def without_each(self, splits: list[Bools]) -> "ThinPlateSpline":
-        """Return the splines that lack each split, as one with their outputs side by side."""
+        """Return one spline that gives, side by side, the predictions made without each split."""
         weights = []
         for rows in map(np.flatnonzero, splits):
             residuals = np.linalg.solve(self._inverse[np.ix_(rows, rows)], self._weights[rows])
@@ -68,50 +65,3 @@ class ThinPlateSpline:
         spline = copy(self)
         spline._weights = np.hstack(weights)
         return spline
-
-
-class _Spline(Model):
-    def __init__(self, data: Data, scale: int, smoothing: float) -> None:
-        self._space: Space = data.space
-        self._scale = scale
-        self.work = 3.0 * len(data)
-        self.spline = ThinPlateSpline(self._columns(data.points), data.y, smoothing)
-
-    def _columns(self, points: Floats) -> Floats:
-        # Back to the unit cube's lengths, in which `smoothing` is defined.
-        return self._space.columns(points, self._scale) / np.sqrt(12)
-
-    def predict(self, points: Floats) -> Floats:
-        return self.spline(self._columns(points))
-
-
-def spline_scales(space: Space) -> list[int]:
-    """Splines are fitted on the unit cube and, if an input is unbounded, on normal scores."""
-    return [UNIT] if all(axis.bounded for axis in space.axes) else [UNIT, SCORE]
-
-
-@dataclass(frozen=True)
-class SplineCandidate(Candidate):
-    """The spline has nothing to tune."""
-
-    kind = "thin_plate"
-    can_be_exact = True
-
-    scale: int
-    smoothing: float
-
-    def build(self, data: Data) -> Fit:
-        return fit_on_some(np.arange(len(data)) < _MOST_RUNS, data, self._fit)
-
-    def _fit(self, data: Data) -> Fit:
-        model = _Spline(data, self.scale, self.smoothing)
-        held_out, refits = data.y - model.spline.residuals(data.folds), copy(model)
-        refits.spline = model.spline.without_each(data.splits())
-        return Fit(self.kind, model, held_out, refits)
-
-    def to_json(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> Self:
-        return cls(stored["scale"], stored["smoothing"])
