@@ -15,6 +15,7 @@ from smt.sampling_methods import LHS
 from smt.surrogate_models import KRG
 from tables import header, row
 
+# Errors below this count as equal when methods are compared.
 TIE = 0.002
 
 
@@ -53,7 +54,7 @@ def openturns_error(problem, truth, runs, seed):
 def smt_error(problem, runs, seed):
     """SMT's default Kriging on its own optimised LHS.
 
-    It is compared with the function on the same Saltelli sample, so integration costs it nothing.
+    Its indices and the function's come from the same sample, so integration adds no error.
     """
     d = len(problem.inputs)
     unit = LHS(xlimits=np.array([[0.0, 1.0]] * d), criterion="ese", seed=seed)(runs)

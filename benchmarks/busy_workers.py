@@ -1,12 +1,11 @@
 """How busy 64 workers are kept, with and without running ahead: python benchmarks/busy_workers.py
 
-What a campaign releases and awaits does not depend on timing. So each campaign is made once, and
-its steps are then replayed on a simulated clock with many draws of the run times.
+Which runs a campaign starts and waits for does not depend on timing. So each campaign is made
+once, and its steps are then replayed on a simulated clock with many draws of the run times.
 """
 
 import argparse
 import heapq
-from itertools import pairwise
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -21,9 +20,14 @@ from trials import EVERY_PROBLEM
 from prefect_uq import Study, run_campaign
 from prefect_uq.campaign.loop import Loop
 
-WORKERS, SIGMA, DRAWS = 64, 0.5, 40
-# In units of the median run time.
+WORKERS = 64
+# The standard deviation of the logarithm of a run's time.
+SIGMA = 0.5
+# Each campaign is replayed this many times, with new random run times.
+REPLAYS = 40
+# The time that a check takes, as a share of the median run time.
 CHECK_TIME = 0.01
+# The index_error to which each function is run.
 TO_TOLERANCE = {
     "borehole": 0.02,
     "ishigami": 0.02,
@@ -34,8 +38,8 @@ TO_TOLERANCE = {
     "growing_noise": 0.07,
     "noisy_borehole": 0.05,
 }
-# A target out of reach, so that the budget is spent, and a surrogate that is quick to fit.
-FAR = {"surrogate": {"method": "polynomial_chaos"}}
+# The campaigns that spend their whole budget use a surrogate that is quick to fit.
+QUICK_SURROGATE = {"surrogate": {"method": "polynomial_chaos"}}
 
 
 def steps_of(name, seed, run_ahead, stop, **tables):
@@ -53,16 +57,6 @@ def steps_of(name, seed, run_ahead, stop, **tables):
                 loop.tell(pd.DataFrame({"y": list(y)}, index=awaited))
             loop.check()
             loop.enrich()
-    return steps
-
-
-def in_eighths(runs):
-    """Return the steps by which the last release, which never took longer ones, reaches `runs`."""
-    groups, steps = [0, 4], []
-    while 8 * groups[-1] < runs:
-        groups.append(groups[-1] + max(1, round(groups[-1] / 8)))
-    for start, end in pairwise(groups):
-        steps.append((list(range(8 * start, 8 * end)),) * 2)
     return steps
 
 
@@ -90,41 +84,32 @@ def measured(campaigns):
     """Return the mean runs, wall time and busy share."""
     rng = np.random.default_rng(0)
     runs = np.mean([sum(len(awaited) for _, awaited in steps) for steps in campaigns])
-    return runs, *np.mean([replay(steps, rng) for steps in campaigns for _ in range(DRAWS)], axis=0)
+    return runs, *np.mean(
+        [replay(steps, rng) for steps in campaigns for _ in range(REPLAYS)], axis=0
+    )
 
 
 def simulated(seeds):
     header("Budget", "Busy, running ahead", "Busy, without")
     for budget in (256, 1000):
         stop = {"index_error": 0.001, "max_runs": budget, "on_stall": False}
-        both = [measured([steps_of("sobol_g", 0, ahead, stop, **FAR)]) for ahead in (True, False)]
+        both = [
+            measured([steps_of("sobol_g", 0, ahead, stop, **QUICK_SURROGATE)])
+            for ahead in (True, False)
+        ]
         row(f"{budget:,}", *(f"{busy:.0%}" for _, _, busy in both))
-    header(
-        "Function",
-        "index_error",
-        "Runs without",
-        "Runs",
-        "Runs allowed",
-        "Wall time",
-        "To steps of an eighth",
-    )
+    header("Function", "index_error", "Runs without", "Runs", "Wall time")
     for name, tolerance in TO_TOLERANCE.items():
         stop = {"index_error": tolerance, "max_runs": 2048}
         ahead, plain = (
             measured([steps_of(name, seed, on, stop) for seed in range(seeds)])
             for on in (True, False)
         )
-        runs = (f"{n:.0f}" for n in (plain[0], ahead[0], 1.3 * plain[0] + WORKERS))
-        row(
-            name,
-            tolerance,
-            *runs,
-            *(f"{ahead[1] / base[1]:.2f}×" for base in (plain, measured([in_eighths(plain[0])]))),
-        )
+        row(name, tolerance, f"{plain[0]:.0f}", f"{ahead[0]:.0f}", f"{ahead[1] / plain[1]:.2f}×")
 
 
 def real(median_seconds):
-    """Commands that sleep, through the flow. Time runs from the first start to the last end."""
+    """Measure the flow with commands that sleep, from the first run's start to the last's end."""
     header("Real commands", "Busy", "Seconds")
     script = 'date +%s.%N > began; sleep $1; echo "y = $2"'
     seconds = f"{{{{ {median_seconds} * 2.718281828 ** z }}}}"
@@ -135,7 +120,7 @@ def real(median_seconds):
     inputs = cube(2) | {"z": {"distribution": "normal", "mean": 0, "std": SIGMA}}
     for budget in (256, 1000):
         stop = {"index_error": 0.0001, "max_runs": budget, "on_stall": False}
-        study = Study(inputs, simulator, seed=0, stop=stop, **FAR)
+        study = Study(inputs, simulator, seed=0, stop=stop, **QUICK_SURROGATE)
         with TemporaryDirectory() as folder:
             run_campaign(study, folder, workers=WORKERS)
             tree = xr.open_datatree(Path(folder, "samples.zarr"), engine="zarr")

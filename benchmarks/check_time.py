@@ -17,7 +17,7 @@ from prefect_uq import Campaign, Study
 
 
 def model(x, elements):
-    """It has a kink, so that no surrogate is exact and every candidate is fitted."""
+    """A test function with a kink, so that no surrogate is exact and every candidate is fitted."""
     t, weights = np.linspace(0, 1, elements + 1)[1:], 1 / np.arange(1, x.shape[1] + 1)
     return np.sin(3 * np.outer(x @ weights, t)) + np.outer(
         np.abs(x[:, 0] - 0.3) * x[:, 1], np.cos(3 * t)

@@ -8,7 +8,7 @@ from functools import partial
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from kept import kept
+from cache import cached
 from limit_states import LIMIT_STATES
 
 # A search that needs more processor time than this is given up.
@@ -41,10 +41,10 @@ def _variables(problem):
 
 
 def global_reliability(name, seeds):
-    """Return each seed's runs and probability. They end at one that gives none in time."""
+    """Return each seed's runs and probability, stopping at the first seed that gives no answer."""
     found = []
     for seed in range(seeds):
-        found.append(kept(["dakota", name, seed, _DECK], partial(_in_a_process, name, seed)))
+        found.append(cached(["dakota", name, seed, _DECK], partial(_in_a_process, name, seed)))
         if found[-1]["probability"] is None:
             break
     return found

@@ -80,6 +80,7 @@ def isotropic(*x):
     return 1 / (0.1 + sum((v - 0.5) ** 2 for v in x))
 
 
+# The eight smooth functions on which accuracy is reported.
 TARGETS = {
     "ishigami": Problem(ishigami, cube(3, -np.pi, np.pi)),
     "borehole": Problem(
@@ -147,7 +148,7 @@ def lognormal_sum(a, b, c):
     return a * b + 2 * c
 
 
-# Awkward shapes with no target of their own, which keep the defaults from fitting the eight above.
+# Functions with awkward shapes, to check that the defaults do not suit only the eight above.
 OTHERS = {
     "friedman": Problem(friedman, cube(6)),
     "robot_arm": Problem(robot_arm, cube(6)),

@@ -18,7 +18,7 @@ from tables import header, row
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 
-# More than a group holds, so runs are released ahead of the checks.
+# There are more workers than runs in a group, so runs are started ahead of the checks.
 WORKERS = 6
 STUDY = f"""
 seed = 1
@@ -46,7 +46,7 @@ def f(a, b):
 SCRIPT = '#!/bin/sh\necho $1 >> ../../../calls\nsleep 0.03\necho "{\\"y\\": $2}" > outputs.json\n'
 
 
-def campaign(folder, kind, kills, chance):
+def campaign(folder, kind, kills, rng):
     """Run to the end, with up to `kills` kills; return them by signal, and the repeated runs."""
     folder.mkdir()
     (folder / "study.toml").write_text(STUDY + SIMULATORS[kind])
@@ -61,9 +61,9 @@ def campaign(folder, kind, kills, chance):
         ) as run:
             # The clock starts where the flow begins to write.
             if sent.total() < kills and any(b"Generating" in line for line in run.stdout):
-                time.sleep(chance.uniform(0, 1.2))
-                number = chance.choice([signal.SIGKILL] * 4 + [signal.SIGINT, signal.SIGTERM])
-                # The other two cancel jobs, which would hide a job that is submitted twice.
+                time.sleep(rng.uniform(0, 1.2))
+                number = rng.choice([signal.SIGKILL] * 4 + [signal.SIGINT, signal.SIGTERM])
+                # SIGINT and SIGTERM cancel jobs, which would hide a job that is submitted twice.
                 number = signal.SIGKILL if kind == "slurm" else number
                 run.send_signal(number)
             output = run.communicate()[0]
@@ -85,7 +85,7 @@ if __name__ == "__main__":
     parser.add_argument("--kills", type=int, default=300)
     parser.add_argument("--simulators", nargs="+", default=list(SIMULATORS))
     args = parser.parse_args()
-    each, chance = args.kills // len(args.simulators), random.Random(0)
+    each, rng = args.kills // len(args.simulators), random.Random(0)
     with TemporaryDirectory() as name, ExitStack() as stack:
         if "slurm" in args.simulators:
             from slurm_cluster import slurm_cluster
@@ -109,11 +109,11 @@ if __name__ == "__main__":
             password = get_current_settings().api.auth_string.get_secret_value()
             os.environ["PREFECT_API_AUTH_STRING"] = password
             for kind in args.simulators:
-                campaign(whole := Path(name, kind), kind, 0, chance)
+                campaign(whole := Path(name, kind), kind, 0, rng)
                 sent, repeated, same = Counter(), 0, []
                 while sent.total() < each:
                     folder = Path(name, f"{kind}-{len(same)}")
-                    signals, more = campaign(folder, kind, each - sent.total(), chance)
+                    signals, more = campaign(folder, kind, each - sent.total(), rng)
                     assert more <= WORKERS * signals.total()
                     sent, repeated = sent + signals, repeated + more
                     same.append(all(map(xr.Dataset.equals, tree(folder), tree(whole))))

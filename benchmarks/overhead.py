@@ -13,7 +13,11 @@ import xarray as xr
 from functions import cube
 from tables import header, row
 
-RUNS, REPEATS, WORKERS = 2000, 3, 2
+# The number of runs in each timed campaign.
+RUNS = 2000
+# Each time is the median of this many measurements.
+REPEATS = 3
+WORKERS = 2
 DRIVER = '#!/bin/sh\n{ read count; read x name; } < "$1"\necho "$x" > "$2"\n'
 DECK = f"""
 method sampling samples {RUNS} seed 1 output silent
@@ -95,7 +99,7 @@ if __name__ == "__main__":
                 program.append(campaign(command, RUNS, folder / f"c{k}"))
                 forks.append(dakota(folder))
                 tasks.append(bare_tasks())
-                # The server goes on filing those tasks for a while.
+                # The server needs a while to record those tasks, which would slow the next one.
                 time.sleep(10)
             header("Simulator", "Peer, ms a run", "Running and storing", "Whole flow")
             for kind, ours, peer in (("function", function, tasks), ("command", program, forks)):

@@ -9,15 +9,18 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
+from cache import PROCESSES, cached, source_digest
 from dakota_reliability import global_reliability
-from kept import PROCESSES, kept, source_digest
 from limit_states import LIMIT_STATES, SEEN, UNSEEN, LimitState, standard
 from scipy import stats
 from tables import header, row
 
 from prefect_uq import Campaign, Study
 
-TOLERANCE, BUDGET = 0.1, 200
+# The probability_error to which each problem is run.
+TOLERANCE = 0.1
+# The most runs that a campaign may make.
+BUDGET = 200
 STOP = {"probability_error": TOLERANCE, "max_runs": BUDGET}
 # Dakota has solved a problem if its median error is within this.
 SOLVED = 0.2
@@ -36,8 +39,10 @@ def campaign(problem, seed, **tables):
     return found | {"runs": summary["runs"]["done"], "converged": summary["state"] == "converged"}
 
 
-def _kept_campaign(digest, tables, name, seed):
-    return kept([digest, name, seed, tables], lambda: campaign(LIMIT_STATES[name], seed, **tables))
+def _cached_campaign(digest, tables, name, seed):
+    return cached(
+        [digest, name, seed, tables], lambda: campaign(LIMIT_STATES[name], seed, **tables)
+    )
 
 
 def campaigns(names, seeds, **tables):
@@ -45,7 +50,7 @@ def campaigns(names, seeds, **tables):
     seeds, names = zip(*product(range(seeds), names), strict=True)
     with ProcessPoolExecutor(PROCESSES) as pool:
         table = pd.DataFrame(
-            pool.map(partial(_kept_campaign, source_digest(), tables), names, seeds)
+            pool.map(partial(_cached_campaign, source_digest(), tables), names, seeds)
         )
     truth = np.array([LIMIT_STATES[name].probability for name in names])
     return _judged(table.assign(name=names, truth=truth))
@@ -91,7 +96,7 @@ def aimed(names, seeds):
 
 
 def unaimed(names, seeds):
-    """A limit that is only asked about, after a campaign for the indices."""
+    """Measure the probabilities from a fixed design, in which no run was aimed at the limit."""
     header("Runs of the design", "Held", "Lowest problem", "Only a bound")
     for runs in (32, 128):
         table = campaigns(names, seeds, design={"size": runs}, stop={"max_runs": runs})
@@ -101,7 +106,10 @@ def unaimed(names, seeds):
 
 
 def _two_modes(digest, steepness, seed):
-    """Two flat boundaries at right angles. The likelier is steeper, so ordinary runs miss it."""
+    """Run a campaign on a problem with two flat failure boundaries at right angles.
+
+    The likelier failure mode is `steepness` times as steep, so typical runs show only the other.
+    """
     d, distance = (2, 3, 5)[seed % 3], (3, 4.5)[seed % 2]
     gentle, steep = np.linalg.qr(np.random.default_rng(seed).standard_normal((d, d)))[0][:2]
 
@@ -110,7 +118,7 @@ def _two_modes(digest, steepness, seed):
 
     truth = 1 - stats.norm.cdf(distance + 0.2) * stats.norm.cdf(distance)
     problem = LimitState(g, standard(d), truth)
-    found = kept([digest, steepness, seed], lambda: campaign(problem, seed, stop=STOP))
+    found = cached([digest, steepness, seed], lambda: campaign(problem, seed, stop=STOP))
     return found | {"truth": truth}
 
 
@@ -125,7 +133,7 @@ def hidden(names, seeds):
 
 
 def seconds(names, seeds):
-    """Time each `ask` of a 10-input campaign whose tolerance is out of reach, from 184 runs on."""
+    """Time each `ask` of a 10-input campaign that cannot meet its tolerance; show the last."""
 
     def g(*x):
         return np.minimum(3.5 - sum(x) / 10**0.5 + 0.3 * np.sin(2 * x[0]), 4 - x[1] * x[2] / 2)

@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 import jinja2
 import numpy as np
 import pandas as pd
-from kept import HERE, kept, source_digest
+from cache import HERE, cached, source_digest
 from scipy import stats
 from solvers import SOLVERS
 from tables import header, row
@@ -16,9 +16,14 @@ from trials import truth
 
 from prefect_uq import Campaign, Study
 
-TOLERANCE, BUDGET, DIRECT_RUNS = 0.1, 200, 2**13
+# The probability_error to which each solver is run.
+TOLERANCE = 0.1
+# The most runs that a campaign may make.
+BUDGET = 200
+# The number of runs of the beam from which its true probability is counted.
+DIRECT_RUNS = 2**13
 BEAM = HERE.parent / "examples/beam"
-# The side on which each solver's output is a danger. The limit is the reference's 1% point there.
+# The dangerous side of each solver's output. The limit is the level that 1% of direct runs exceed.
 SIDES = {
     "cantera_ignition": "above",
     "epanet_pressure": "below",
@@ -45,18 +50,20 @@ def campaign(inputs, solve, limit, seed):
     }
 
 
-def compare(name, inputs, solve, limit, passed, direct_runs, seeds):
-    """An interval agrees if it meets the direct runs' own 95% interval."""
-    direct = stats.binomtest(passed, direct_runs).proportion_ci()
+def compare(name, inputs, solve, limit, exceeding, direct_runs, seeds):
+    """Print one row. A campaign agrees if its interval overlaps that of the direct runs."""
+    direct = stats.binomtest(exceeding, direct_runs).proportion_ci()
     table = pd.DataFrame(
-        kept([source_digest(), name, limit, seed], lambda k=seed: campaign(inputs, solve, limit, k))
+        cached(
+            [source_digest(), name, limit, seed], lambda k=seed: campaign(inputs, solve, limit, k)
+        )
         for seed in range(seeds)
     )
     agrees = (table["low"] <= direct.high) & (direct.low <= table["high"])
     value, low, high, runs = table[["value", "low", "high", "runs"]].median()
     row(
         name,
-        f"{passed / direct_runs:.4f} [{direct.low:.4f}, {direct.high:.4f}]",
+        f"{exceeding / direct_runs:.4f} [{direct.low:.4f}, {direct.high:.4f}]",
         f"{value:.4f} [{low:.4f}, {high:.4f}]",
         f"{runs:g}",
         f"{(table['state'] == 'converged').sum()}/{seeds}",
@@ -82,10 +89,10 @@ def beam(seeds):
     points = pd.DataFrame(
         {name: inputs[name].law.ppf(u) for name, u in zip(inputs, unit.T, strict=True)}
     )
-    direct = np.array(kept(["beam", points.sum().tolist()], lambda: beam_stresses(points)))
+    direct = np.array(cached(["beam", points.sum().tolist()], lambda: beam_stresses(points)))
     for limit in (280e6, 355e6):
-        name, passed = f"Beam example, {limit / 1e6:g} MPa", int((direct > limit).sum())
-        compare(name, inputs, beam_stresses, {"above": limit}, passed, DIRECT_RUNS, seeds)
+        name, exceeding = f"Beam example, {limit / 1e6:g} MPa", int((direct > limit).sum())
+        compare(name, inputs, beam_stresses, {"above": limit}, exceeding, DIRECT_RUNS, seeds)
 
 
 def solver(name, seeds):

@@ -1,8 +1,9 @@
 """A problem's true indices and statistics, from Saltelli's design on the problem itself.
 
 This shares no code with the product. Each value comes with its standard error, from the spread of
-independently scrambled Sobol' sequences. A real solver affords few rows, so with few inputs a
-polynomial is its control variate: the error that the same rows make on the polynomial is taken off.
+independently scrambled Sobol' sequences. A real solver is too slow for a large sample, so if it has
+few inputs, a polynomial fitted to it serves as a control variate. The error that the same sample
+makes on that polynomial is subtracted from the estimate.
 """
 
 from dataclasses import replace
@@ -12,10 +13,18 @@ from math import comb
 import numpy as np
 from scipy.stats import qmc
 
+# The number of independently scrambled sequences.
 REPLICATES = 8
+# The probabilities of the quantiles that are estimated.
 LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
-FEW_ROWS, CONTROL_ROWS = 2**12, 2**15
-MOST_CONTROL_INPUTS, MOST_TERMS = 10, 500
+# A problem with at most this many base points gets a polynomial as a control variate.
+FEW_ROWS = 2**12
+# The number of base points from which the polynomial's own indices are computed.
+CONTROL_ROWS = 2**15
+# No control variate is used with more inputs than this.
+MAX_CONTROL_INPUTS = 10
+# The polynomial has the highest degree, up to four, that needs at most this many terms.
+MAX_TERMS = 500
 
 
 def reference(problem):
@@ -23,7 +32,7 @@ def reference(problem):
     each = _replicates(problem)
     values, parts = _pooled_and_apart(problem, each)
     errors = dict.fromkeys(values, 0.0)
-    is_small = len(problem.inputs) <= MOST_CONTROL_INPUTS and not problem.noisy
+    is_small = len(problem.inputs) <= MAX_CONTROL_INPUTS and not problem.noisy
     if problem.reference_rows <= FEW_ROWS and is_small:
         control = replace(problem, model=_polynomial(problem, each))
         many = _replicates(replace(control, reference_rows=CONTROL_ROWS), first_seed=REPLICATES)
@@ -63,7 +72,7 @@ def _polynomial(problem, each):
     y = np.concatenate([once.ravel() for once, _, _ in each])
     centre, spread = x.mean(axis=0), x.std(axis=0)
     # Each term multiplies some of the inputs and of a constant 1.
-    degree = max(k for k in range(1, 5) if comb(d + k, k) <= MOST_TERMS)
+    degree = max(k for k in range(1, 5) if comb(d + k, k) <= MAX_TERMS)
     terms = np.array(list(combinations_with_replacement(range(d + 1), degree)))
 
     def columns(x):
@@ -91,7 +100,10 @@ def _replicate(problem, seed):
 
 
 def _estimates(problem, once, again, at_b):
-    """With noise, the indices are the mean response's parts of the whole variance."""
+    """Return the statistics and indices. With noise, these are the mean response's indices.
+
+    `once` and `again` are the outputs at A and at each AB, with two different sets of seeds.
+    """
     y = np.vstack([once[0], at_b])
     variance = y.var(axis=0).sum()
     found = {"mean": y.mean(), "std": np.sqrt(y.var(axis=0).mean())}

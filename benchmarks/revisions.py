@@ -32,7 +32,10 @@ def finish(problem, seed, folder):
 
 
 def edited(problem, seed, factor):
-    """Each seed takes the next uniform input, starting from the one that matters most."""
+    """Return the problem with the range of one uniform input multiplied by `factor`.
+
+    Seed 0 edits the most important uniform input, seed 1 the next, and so on.
+    """
     totals = problem.truth(12)[len(problem.inputs) :]
     ranked = [list(problem.inputs)[k] for k in np.argsort(-totals)]
     names = [name for name in ranked if problem.inputs[name].dist.name == "uniform"]

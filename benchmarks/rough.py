@@ -1,4 +1,4 @@
-"""Rough, noisy and smooth functions beside the last release: python benchmarks/rough.py [PART]"""
+"""Indices of rough, noisy and smooth functions: python benchmarks/rough.py [PART]"""
 
 import argparse
 
@@ -8,15 +8,20 @@ from rough_functions import NOISY, SEEN, UNSEEN
 from scipy.stats import gmean
 from scoring import coverage, ended, median, score, within
 from tables import header, row
-from trials import CURRENT, RELEASED, Trial, at_fixed_size, run_trials, to_tolerance
+from trials import Trial, at_fixed_size, run_trials, to_tolerance
 
-TOLERANCE, NOISY_TOLERANCE = 0.02, 0.05
+from prefect_uq.analysis.forecast import runs_in_all
+
+# The index_error to which the functions without noise are run.
+TOLERANCE = 0.02
+# The index_error to which the noisy functions are run.
+NOISY_TOLERANCE = 0.05
 
 
-def scored(trials, code):
-    """Return the scores by problem."""
+def scored(trials):
+    """Run the trials, and return a list of their scores for each problem."""
     scores = {}
-    for trial, record in zip(trials, run_trials(trials, code), strict=True):
+    for trial, record in zip(trials, run_trials(trials), strict=True):
         scores.setdefault(trial.problem, []).append(score(trial, record))
     return scores
 
@@ -25,54 +30,52 @@ def pooled(scores, names=None):
     return [one for name in names or scores for one in scores[name]]
 
 
-def ratio(new, old, names, figure):
-    return (
-        f"{gmean([median(new[name], figure) / median(old[name], figure) for name in names]):.2f}×"
-    )
+def typical(scores, names, figure):
+    """Return the geometric mean, over the named problems, of each one's median figure."""
+    return gmean([median(scores[name], figure) for name in names])
 
 
-def suites(names):
-    """The rough functions that the constants were chosen on, the others, and both."""
-    parts = {"Seen": SEEN, "Unseen": UNSEEN, "All": names}
-    return {k: kept for k, v in parts.items() if (kept := [name for name in names if name in v])}
+def table_rows(names):
+    """Return the problems that each row of a table covers: each one alone, and then groups.
+
+    The "Seen" functions were used to choose the product's constants, and the "Unseen" were not.
+    """
+    groups = {"Seen": SEEN, "Unseen": UNSEEN, "All": names}
+    members = {title: [name for name in names if name in group] for title, group in groups.items()}
+    return {name: [name] for name in names} | {k: group for k, group in members.items() if group}
 
 
 def fixed(names, seeds):
-    trials = [at_fixed_size(name, seed, 128) for seed in range(seeds or 6) for name in names]
-    old, new = scored(trials, RELEASED), scored(trials, CURRENT)
+    scores = scored([at_fixed_size(name, k, 128) for k in range(seeds or 6) for name in names])
     header("128 runs", "True error", "Stated error", "Indices held", "Statistics held")
-    errors = ("true_error", "stated_error")
-    for name in names:
-        both = [f"{median(new[name], k):.3f} ({median(old[name], k):.3f})" for k in errors]
-        row(name, *both, coverage(new[name], "indices"), coverage(new[name], "statistics"))
-    for title, part in suites(names).items():
-        held = [coverage(pooled(new, part), kind) for kind in ("indices", "statistics")]
-        row(title, *(ratio(new, old, part, k) for k in errors), *held)
+    for label, part in table_rows(names).items():
+        errors = [f"{typical(scores, part, k):.4f}" for k in ("true_error", "stated_error")]
+        held = [coverage(pooled(scores, part), kind) for kind in ("indices", "statistics")]
+        row(label, *errors, *held)
 
 
-def _to_the_end(names, seeds, title):
-    trials = [to_tolerance(name, seed, TOLERANCE, 512) for seed in range(seeds) for name in names]
-    old, new = scored(trials, RELEASED), scored(trials, CURRENT)
+def _until_converged(names, seeds, title):
+    scores = scored([to_tolerance(name, k, TOLERANCE, 512) for k in range(seeds) for name in names])
     header(title, "Runs", "Converged", "Within ±0.02", "Stalled", "Indices held", "Statistics held")
-    for label, part in ({name: [name] for name in names} | suites(names)).items():
-        mine, theirs = pooled(new, part), pooled(old, part)
-        runs = f"{median(mine, 'runs'):g} ({median(theirs, 'runs'):g})"
+    for label, part in table_rows(names).items():
+        campaigns = pooled(scores, part)
         row(
             label,
-            runs if len(part) == 1 else ratio(new, old, part, "runs"),
-            f"{ended(mine, 'converged')} ({ended(theirs, 'converged')})",
-            within(mine, TOLERANCE),
-            ended(mine, "stalled"),
-            coverage(mine, "indices"),
-            coverage(mine, "statistics"),
+            f"{typical(scores, part, 'runs'):.0f}",
+            ended(campaigns, "converged"),
+            within(campaigns, TOLERANCE),
+            ended(campaigns, "stalled"),
+            coverage(campaigns, "indices"),
+            coverage(campaigns, "statistics"),
         )
-    print(f"\nForecasts that held the final number of runs: {forecasts(pooled(new))}")
+    print(f"\nForecasts that held the final number of runs: {forecasts(pooled(scores))}")
 
 
 def forecasts(scores):
-    """Judge each forecast that the campaign's end can confirm or refute."""
-    from prefect_uq.analysis.forecast import runs_in_all
+    """Return how many of the forecasts of the runs needed turned out to be right.
 
+    In a campaign that did not converge, only the forecasts that it outlasted can be judged.
+    """
     held = []
     for one in scores:
         runs, errors = (np.array(one.record["history"][k], float) for k in ("runs", "index_error"))
@@ -84,11 +87,11 @@ def forecasts(scores):
 
 
 def stop(names, seeds):
-    _to_the_end(names, seeds or 1, "Rough, to ±0.02")
+    _until_converged(names, seeds or 1, "Rough, to ±0.02")
 
 
 def smooth(names, seeds):
-    _to_the_end(list(TARGETS), seeds or 10, "Smooth, to ±0.02")
+    _until_converged(list(TARGETS), seeds or 10, "Smooth, to ±0.02")
 
 
 def noisy(names, seeds):
@@ -101,7 +104,7 @@ def noisy(names, seeds):
             for seed in range(seeds or (3 if declared else 1))
             for name in NOISY
         ]
-        scores = scored(trials, CURRENT)
+        scores = scored(trials)
         shown = scores | {"All, with a seed": pooled(scores)}
         for label, part in (shown if declared else {"All, no seed": pooled(scores)}).items():
             row(
@@ -115,22 +118,14 @@ def noisy(names, seeds):
 
 
 def seconds(names, seeds):
-    """One campaign at a time, so this needs an idle machine."""
-    # Neither code reaches the tolerance on these, so each campaign uses its whole budget.
-    chosen = ["curved_jump", "pipe_friction"]
+    """Time the checks of campaigns that use their whole budget. This needs an idle machine."""
+    # The tolerance is too tight for these two functions, so neither campaign stops early.
     tables = {"stop": {"index_error": 0.01, "max_runs": 512, "on_stall": False}}
-    trials = [Trial(name, 0, tables) for name in chosen]
-    old, new = (run_trials(trials, code, processes=1) for code in (RELEASED, CURRENT))
-    header("512 runs", "Checks", "Wall seconds", "Ratio")
-    for name, before, after in zip(chosen, old, new, strict=True):
-        checks = [len(record["history"]["runs"]) for record in (after, before)]
-        spent = after["seconds"], before["seconds"]
-        row(
-            name,
-            "{} ({})".format(*checks),
-            "{:.0f} ({:.0f})".format(*spent),
-            f"{np.divide(*spent):.2f}×",
-        )
+    trials = [Trial(name, 0, tables) for name in ("curved_jump", "pipe_friction")]
+    header("512 runs", "Checks", "Wall seconds", "Processor seconds")
+    for trial, record in zip(trials, run_trials(trials, processes=1), strict=True):
+        times = (f"{record[key]:.0f}" for key in ("seconds", "processor_seconds"))
+        row(trial.problem, len(record["history"]["runs"]), *times)
 
 
 PARTS = {part.__name__: part for part in (fixed, stop, smooth, noisy, seconds)}
@@ -141,6 +136,5 @@ if __name__ == "__main__":
     parser.add_argument("--functions", nargs="+", default=list(SEEN | UNSEEN))
     parser.add_argument("--seeds", type=int)
     args = parser.parse_args()
-    print("The last release's figures are in brackets.")
     for part in args.parts:
         PARTS[part](args.functions, args.seeds)

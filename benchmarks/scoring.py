@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from trials import truth
 
-# The truth is itself an estimate, so it is given the benefit of this many standard errors.
-DOUBT = 2.0
-# Smaller indices are easy to cover, and in a problem of 100 inputs would hide the misses.
+# The true value is itself an estimate, so an interval may miss it by this many standard errors.
+TRUTH_STANDARD_ERRORS = 2.0
+# Coverage counts only indices above this. Smaller ones are easy to cover, and with 100 inputs they
+# would outnumber the misses.
 NOTABLE_INDEX = 0.01
 
 
@@ -42,7 +43,11 @@ def score(trial, record):
 
     def holds(name, ends):
         value, error = known.get(name, (0.0, 0.0))
-        return bool(ends["low"] - DOUBT * error <= value <= ends["high"] + DOUBT * error)
+        return bool(
+            ends["low"] - TRUTH_STANDARD_ERRORS * error
+            <= value
+            <= ends["high"] + TRUTH_STANDARD_ERRORS * error
+        )
 
     notable = [
         name
@@ -58,7 +63,7 @@ def score(trial, record):
         stated_error=output["index_error"],
         indices_held=[holds(name, indices[name]) for name in notable],
         statistics_held=[holds(name, ends) for name, ends in statistics.items()],
-        # Where no run and not even the true 1% point is below zero.
+        # A negative statistic is impossible if neither a run nor the true 1% quantile is negative.
         impossible=lowest < 0 <= min(record["range"][0], known.get("q 0.01", [0])[0]),
         record=record,
     )
@@ -78,6 +83,6 @@ def ended(scores, state):
 
 
 def within(scores, tolerance):
-    """How many of the converged campaigns are as right as they were asked to be."""
+    """Return how many of the converged campaigns have a true error within the tolerance."""
     converged = [one for one in scores if one.state == "converged"]
     return f"{sum(one.true_error <= tolerance for one in converged)}/{len(converged)}"

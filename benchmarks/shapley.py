@@ -10,8 +10,8 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
+from cache import PROCESSES, cached, source_digest
 from functions import ishigami
-from kept import PROCESSES, kept, source_digest
 from scipy import stats
 from tables import header, row
 
@@ -20,6 +20,7 @@ from prefect_uq import Campaign, Study
 KINDS = ("shapley", "full_first", "independent_total")
 # The published values have four decimals.
 ROUNDING = 5e-5
+# The largest number of inputs in a correlated block.
 BLOCK = 10
 
 
@@ -86,7 +87,7 @@ def _score(runs, ends, truth):
 def _listed(digest, name, seed):
     *case, truth = LISTED[name]
     tables = {"sensitivity": {"shapley": True}, "stop": {"index_error": 0.01, "max_runs": 128}}
-    return _score(*kept([digest, name, seed], lambda: campaign(*case, seed, **tables))[:2], truth)
+    return _score(*cached([digest, name, seed], lambda: campaign(*case, seed, **tables))[:2], truth)
 
 
 def listed(pool, seeds):
@@ -106,7 +107,8 @@ def linear_model(d, correlation, seed):
     slopes, signs = rng.standard_normal(d), rng.choice([-1, 1], d)
     for start in range(0, d, BLOCK):
         block = np.arange(start, min(start + BLOCK, d))
-        # Blocks are in turn correlated all alike, and less with their distance in the list.
+        # In every other block all pairs have the same correlation. In the remaining blocks, it
+        # falls with the distance between the two inputs.
         apart = np.abs(block[:, None] - block)
         powers = apart if (seed + start // BLOCK) % 2 else apart > 0
         copula[np.ix_(block, block)] = correlation**powers * np.outer(signs[block], signs[block])
@@ -135,7 +137,7 @@ def _exact(slopes, copula):
 def _linear(digest, d, correlation, seed):
     slopes, copula, truth = linear_model(d, correlation, seed)
     case = (lambda *x: slopes @ x, [stats.norm()] * d, copula, seed)
-    return _score(*kept([digest, d, correlation, seed], lambda: campaign(*case))[:2], truth)
+    return _score(*cached([digest, d, correlation, seed], lambda: campaign(*case))[:2], truth)
 
 
 def linear(pool, seeds):

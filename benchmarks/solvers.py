@@ -13,7 +13,9 @@ from scipy import stats
 
 os.environ.setdefault("PYBAMM_DISABLE_TELEMETRY", "true")
 
-HOUR, DAY = 3600, 86400
+# The seconds in an hour.
+HOUR = 3600
+DAY = 24 * HOUR
 
 
 def run_by_run(solve):

@@ -8,8 +8,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+from cache import HERE
 from tables import header, row
-from trials import CURRENT, RELEASED, source_of
 
 STUDY = """
 inputs.a = { distribution = "uniform", low = 0, high = 1 }
@@ -21,9 +21,9 @@ MODEL = (
 )
 
 
-def seconds_to_first_run(code, home):
+def seconds_to_first_run(home):
     environment = {name: value for name, value in os.environ.items() if "PREFECT" not in name}
-    environment |= {"PYTHONPATH": str(source_of(code)), "PREFECT_HOME": home}
+    environment |= {"PYTHONPATH": str(HERE.parent), "PREFECT_HOME": home}
     with TemporaryDirectory() as folder:
         Path(folder, "study.toml").write_text(STUDY)
         Path(folder, "model.py").write_text(MODEL)
@@ -33,11 +33,10 @@ def seconds_to_first_run(code, home):
 
 
 if __name__ == "__main__":
-    header("Code", "With a new Prefect database, s", "Later, s")
-    for code in (RELEASED, CURRENT):
-        # The first start of all also compiles modules and the design's optimiser.
-        with TemporaryDirectory() as home:
-            seconds_to_first_run(code, home)
-        with TemporaryDirectory() as home:
-            first, *later = (seconds_to_first_run(code, home) for _ in range(3))
-        row(code, f"{first:.1f}", f"{np.mean(later):.1f}")
+    # The very first start also compiles modules and the design's optimiser, so it is not counted.
+    with TemporaryDirectory() as home:
+        seconds_to_first_run(home)
+    with TemporaryDirectory() as home:
+        first, *later = (seconds_to_first_run(home) for _ in range(3))
+    header("With a new Prefect database, s", "Later, s")
+    row(f"{first:.1f}", f"{np.mean(later):.1f}")

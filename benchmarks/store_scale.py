@@ -18,7 +18,9 @@ from prefect_uq.campaign.loop import Loop
 from prefect_uq.store.outcome import Outcome, collect
 from prefect_uq.study.writing import as_stored, as_toml
 
-PROBLEM, SPARE = TARGETS["borehole"], 80
+PROBLEM = TARGETS["borehole"]
+# The design has this many runs beyond the stored ones, for the timed calls and the resumed flow.
+SPARE = 80
 MEASURED = """
 import resource, subprocess, sys
 command = [sys.executable, "-m", "prefect_uq", "run", sys.argv[1]]

@@ -1,12 +1,9 @@
-"""Campaigns on named problems, under this checkout's code or under the last release's.
+"""Running campaigns on named problems, in several processes.
 
-A seed fixes a campaign, so each finished one is kept in `.cache/` under a digest of the package's
-source and the problem's. An interrupted benchmark goes on where it stopped, and any change of code
-runs its campaigns again.
+A seed determines a campaign, so each finished one is cached under a digest of the package's source
+and of the problem. An interrupted benchmark resumes, and any change of code runs it again.
 """
 
-import subprocess
-import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict, dataclass, field
@@ -16,20 +13,24 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
+from cache import PROCESSES, cached, source_digest
 from functions import PROBLEMS
-from kept import CACHE, HERE, PROCESSES, kept, source_digest
 from reference import reference
 from rough_functions import NOISY, SEEN, UNSEEN
 from solvers import SOLVERS
 
-RELEASE = "f73fadb"
-RELEASED, CURRENT = "released", "current"
+from prefect_uq import Campaign, Study
+
 EVERY_PROBLEM = PROBLEMS | SEEN | UNSEEN | NOISY | SOLVERS
 
 
 @dataclass(frozen=True)
 class Trial:
-    """`tables` are the study's. A noisy problem's seed is an input only if it is `declared`."""
+    """One campaign to run: a problem's name, the study's seed and further `tables` of the study.
+
+    A noisy problem needs a random seed for each run. If that is `declared`, it is an input of the
+    study. Otherwise the campaign does not know that the problem is noisy.
+    """
 
     problem: str
     seed: int
@@ -49,57 +50,33 @@ def to_tolerance(problem, seed, tolerance, max_runs, declared=False):
     )
 
 
-def run_trials(trials, code, processes=None):
-    """Return each trial's record; see `_campaign`."""
-    root = source_of(code)
-    digest = source_digest(root)
-    with ProcessPoolExecutor(
-        processes or PROCESSES, get_context("spawn"), _use_code, (root,)
-    ) as pool:
-        return list(pool.map(_kept_campaign, trials, [digest] * len(trials)))
+def run_trials(trials, processes=PROCESSES):
+    """Return each trial's record, as `_campaign` makes it."""
+    with ProcessPoolExecutor(processes, get_context("spawn")) as pool:
+        return list(pool.map(_cached_campaign, trials, [source_digest()] * len(trials)))
 
 
 @cache
 def truth(name):
     """Return {quantity: (value, standard error)} from a large direct estimate."""
-    return kept(["truth", name, _fingerprint(name)], lambda: reference(EVERY_PROBLEM[name]))
-
-
-def source_of(code):
-    if code == CURRENT:
-        return HERE.parent
-    folder = CACHE / RELEASE
-    if not folder.exists():
-        folder.mkdir(parents=True)
-        archive = subprocess.check_output(
-            ["git", "archive", RELEASE, "prefect_uq"], cwd=HERE.parent
-        )
-        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
-    return folder
-
-
-def _use_code(root):
-    assert "prefect_uq" not in sys.modules, "a benchmark must not import the package at its top"
-    sys.path.insert(0, str(root))
+    return cached(["truth", name, _fingerprint(name)], lambda: reference(EVERY_PROBLEM[name]))
 
 
 @cache
 def _fingerprint(name):
-    """Know a problem by its values at two points, so that an edited one is run again."""
+    """Identify a problem by its values at two points, so that editing it invalidates the cache."""
     problem = EVERY_PROBLEM[name]
     x = problem.values(np.random.default_rng(0).random((2, len(problem.inputs))))
     y = problem(np.c_[x, [1, 2]] if problem.noisy else x)
     return [f"{value:.4g}" for value in (*y.ravel(), problem.reference_rows)]
 
 
-def _kept_campaign(trial, digest):
-    return kept([digest, asdict(trial), _fingerprint(trial.problem)], lambda: _campaign(trial))
+def _cached_campaign(trial, digest):
+    return cached([digest, asdict(trial), _fingerprint(trial.problem)], lambda: _campaign(trial))
 
 
 def _campaign(trial):
     """Return the summary, the convergence history, the runs' range and the seconds spent asking."""
-    from prefect_uq import Campaign, Study
-
     problem, unknown_seeds = EVERY_PROBLEM[trial.problem], np.random.default_rng([trial.seed, 7])
     inputs = problem.inputs | ({"rng": {"distribution": "seed"}} if trial.declared else {})
     study = Study(inputs, {"outputs": ["y"]}, seed=trial.seed, **trial.tables)

@@ -1,4 +1,4 @@
-"""Keeping finished work in `.cache/`, so that an interrupted benchmark goes on where it stopped."""
+"""Caching finished work in `.cache/`, so that an interrupted benchmark can resume."""
 
 import json
 import os
@@ -14,12 +14,14 @@ def digest(*parts):
     return sha256(repr(parts).encode()).hexdigest()[:20]
 
 
-def source_digest(root=HERE.parent):
-    """Work that is kept under this is done again after any change of the package."""
-    return digest(*(path.read_bytes() for path in sorted((root / "prefect_uq").rglob("*.py"))))
+def source_digest():
+    """Return a digest of the package's source. In a cache key, it makes any edit redo the work."""
+    paths = sorted((HERE.parent / "prefect_uq").rglob("*.py"))
+    return digest(*(path.read_bytes() for path in paths))
 
 
-def kept(key, compute):
+def cached(key, compute):
+    """Return the JSON result stored under `key`, calling `compute` first if there is none."""
     path = CACHE / f"{digest(key)}.json"
     if not path.exists():
         CACHE.mkdir(exist_ok=True)
