@@ -280,10 +280,10 @@ def _join_items(found: Candidates) -> None:
 def _join_indicators(found: Candidates) -> None:
     """Make one input of neighbouring 0/1 columns of which exactly one is set in each row."""
     names, x, start = found.names, found.encoded(), 0
-    is_binary = np.isin(x, (0, 1)).all(axis=0)
     while start < len(names):
-        sums = np.cumsum(x[:, start:], axis=1)
-        sizes = np.flatnonzero((sums == 1).all(axis=0) & np.cumprod(is_binary[start:]).astype(bool))
+        sum_to_one = (np.cumsum(x[:, start:], axis=1) == 1).all(axis=0)
+        are_binary = np.logical_and.accumulate(np.isin(x[:, start:], (0, 1)), axis=1).all(axis=0)
+        sizes = np.flatnonzero(sum_to_one & are_binary)
         size = int(sizes[0]) + 1 if len(sizes) else 1
         if size > 2:
             _join(found, names[start : start + size])

@@ -54,19 +54,22 @@ def test_columns_that_only_together_tell_the_item_become_one_input(cli):
     ("levels", "between", "model"),
     [
         ([5, 8.75, 12.5, 16.25, 20], 10, lambda h: 2 * h),
+        ([1, 2, 5, 10, 50], 30, lambda h: h / 2),
+        ([1, 10, 100, 1000], 500, lambda h: (h / 200) ** 2),
+        ([1, 2, 4, 8, 16, 32], 24, np.sqrt),
         ([1, 2, 3, 4, 5], 2.3, lambda h: h**2),
         ([-3, 0.5, 9], 4, lambda h: h),
         ([1e-4, 1e-3, 1e-2, 0.1, 1], 0.03, np.log),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*between the levels")
 def test_a_sweep_has_the_tables_indices_and_predicts_between_its_levels(levels, between, model):
     runs = pd.DataFrame(product(levels, [0.4, 0.5, 0.6, 0.7, 0.8]), columns=["h", "w"])
     runs["y"] = model(runs.h) + 20 * runs.w
     result = analyse(runs, "y")
     expected = {name: share_between(runs, name) for name in "hw"}
     assert first_order(result) == pytest.approx(expected, abs=0.01)
-    predicted = result.predict({"h": between, "w": 0.65}).y[0]
+    with pytest.warns(UserWarning, match="between the levels of h, w"):
+        predicted = result.predict({"h": between, "w": 0.65}).y[0]
     assert predicted == pytest.approx(model(between) + 13, abs=0.02 * runs.y.std())
 
 
