@@ -134,11 +134,18 @@ class Question(ABC):
 
     @abstractmethod
     def next_runs(self, store: Store) -> AimedPoints | MoreDesign | None:
-        """Return the runs that would help. They are made if the verdict is `NEEDS_RUNS`."""
+        """Return the runs that would help. They are made if the verdict is `NEEDS_RUNS`.
+
+        This is called often, and also before the first check. So points that are costly to choose
+        must be chosen by `check` and stored with its results.
+        """
 
     @abstractmethod
     def answer(self, store: Store, snapshot: Snapshot) -> "Answer":
-        """Read all that the answer needs now, since the store may change or vanish afterwards."""
+        """Read all that the answer needs now, since the store may change or vanish afterwards.
+
+        There may be no stored check yet.
+        """
 
     def check_is_due(self, store: Store) -> bool:
         return self.fingerprint(store) != store.results.fingerprint(self.groups[0])

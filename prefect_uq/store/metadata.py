@@ -33,7 +33,7 @@ class Reason:
 
 @dataclass
 class Metadata:
-    """Each field is the root attribute of that name."""
+    """Each field is the root attribute of that name, except that `first_row_ahead` is "horizon"."""
 
     format_version: int = FORMAT_VERSION
     # The study as resolved, in the form of `as_stored`. Empty until the campaign has begun.
@@ -51,7 +51,7 @@ class Metadata:
     # The design is released to the simulator in multiples of this many runs.
     step: int = 0
     # The first row of the design that the next check leaves out, while runs are released ahead.
-    horizon: int | None = None
+    first_row_ahead: int | None = None
     outputs: dict[str, Layout] = field(default_factory=dict)
     state: State = State.IN_PROGRESS
     # Why the campaign has stalled or run out of budget, if it has.
@@ -71,7 +71,7 @@ class Metadata:
     def from_attrs(cls, attrs: dict[str, Any]) -> Self:
         """Read the root's attributes, ignoring any that another program has added."""
         meta = cls(**{key: attrs[key] for key in cls.__dataclass_fields__ if key in attrs})
-        meta.state = State(meta.state)
+        meta.state, meta.first_row_ahead = State(meta.state), attrs.get("horizon")
         meta.reason = Reason(**attrs["reason"]) if attrs.get("reason") else None
         meta.outputs = {
             name: Layout(**item | {"dims": tuple(item["dims"]), "shape": tuple(item["shape"])})
@@ -80,7 +80,9 @@ class Metadata:
         return meta
 
     def to_attrs(self) -> dict[str, Any]:
-        return json.loads(json.dumps(vars(self), default=asdict))
+        attrs = json.loads(json.dumps(vars(self), default=asdict))
+        attrs["horizon"] = attrs.pop("first_row_ahead")
+        return attrs
 
     @property
     def output_specs(self) -> dict[str, dict[str, Any]]:

@@ -9,7 +9,7 @@ import xarray as xr
 from helpers import TWO_INPUTS, finish, manual, stop_reason, stored, write
 from matplotlib.figure import Figure
 
-from prefect_uq import Campaign, revise, run_campaign
+from prefect_uq import Campaign, CampaignError, revise, run_campaign
 from prefect_uq.analysis.fingerprints import fingerprint
 from prefect_uq.display.blocks import Heading, Paragraph, Plot, Table
 from prefect_uq.display.canvas import panels
@@ -139,3 +139,13 @@ def test_its_results_are_kept_with_a_revision_and_checked_again(tmp_path):
     revise(study := manual(inputs, design={"initial_groups": 2}), tmp_path)
     assert stored(tmp_path)["revisions/0/largest/value"] == pytest.approx(5)
     assert Campaign(study, tmp_path).result().summary()["largest"]["value"] == pytest.approx(5)
+
+
+def test_wanting_runs_without_naming_any_is_an_error_and_no_endless_loop(tmp_path, monkeypatch):
+    class Undecided(LargestValue):
+        def next_runs(self, store):
+            return None
+
+    monkeypatch.setattr(registry, "QUESTIONS", (Undecided,))
+    with pytest.raises(CampaignError, match="Undecided wants more runs, but asks for none"):
+        finish(manual(), tmp_path, hill)

@@ -54,7 +54,9 @@ def _append(store: Store, inputs: Inputs, copies: Copies) -> None:
     x[:, changed] = inputs.x(unit)[:, changed]
     # `place` is the design's row with which a copy enters a check. Diagnostic runs enter the very
     # next check, while repeats wait for the last row that has been released.
-    due = latin.released if copies.purpose == REPEAT else store.meta.horizon or latin.released
+    due = (
+        latin.released if copies.purpose == REPEAT else store.meta.first_row_ahead or latin.released
+    )
     design = {
         "unit": unit,
         "x": x,

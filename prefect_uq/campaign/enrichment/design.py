@@ -31,8 +31,8 @@ _MIN_RUNS_FOR_LONG_STEPS = 96
 class DesignGrowth:
     """Releases the design's rows in order.
 
-    With `workers_to_keep_busy`, it also releases rows ahead of the next check. `meta.horizon` is
-    then the first row that the check leaves out.
+    With `workers_to_keep_busy`, it also releases rows ahead of the next check. The check then
+    leaves out the rows from `meta.first_row_ahead` on.
     """
 
     def __init__(
@@ -68,7 +68,7 @@ class DesignGrowth:
 
     def samples_ahead(self) -> Ints:
         """Return the released samples that the next check leaves out."""
-        if (first_left_out := self.store.meta.horizon) is None:
+        if (first_left_out := self.store.meta.first_row_ahead) is None:
             return np.zeros(0, np.int64)
         tables = self.store.paid_tables
         samples = np.concatenate([t.first + np.flatnonzero(t.status != PLANNED) for t in tables])
@@ -114,7 +114,7 @@ class DesignGrowth:
         `released` units are out already. The step adds `first` units if it is the campaign's first,
         and in any case at least `least`.
         """
-        first_left_out, checked = self.store.meta.horizon, released
+        first_left_out, checked = self.store.meta.first_row_ahead, released
         if first_left_out is not None:
             checked = min(first_left_out // self.plan.step, released)
         step = self._step_size(checked, groups_per_unit, request.status) if checked else first
@@ -149,7 +149,7 @@ class DesignGrowth:
         Once the whole budget is released, an early check could save no run, so it covers them all.
         """
         is_early = units < released and self.can_grow(request.repeats_per_run)
-        self.store.meta.horizon = units * self.plan.step if is_early else None
+        self.store.meta.first_row_ahead = units * self.plan.step if is_early else None
 
     def _next_rows(self, units: int, repeats_per_run: float) -> Ints:
         """Return the rows of the next `units` units, as far as the budget and the design allow."""

@@ -9,6 +9,7 @@ from prefect_uq.campaign.enrichment.aimed import release_aimed
 from prefect_uq.campaign.enrichment.design import DesignGrowth
 from prefect_uq.campaign.enrichment.saltelli import SaltelliGrowth
 from prefect_uq.cores import usable_cores
+from prefect_uq.errors import CampaignError, listing
 from prefect_uq.questions.protocol import AimedPoints, Budget, MoreDesign, Question
 from prefect_uq.samplers.plans import Plan
 from prefect_uq.store.metadata import State
@@ -57,7 +58,7 @@ class Schedule:
     def pending(self) -> list[int]:
         """Return the pending samples, starting with those that the next check waits for."""
         samples = np.array(self._store.samples(PENDING), np.int64)
-        if self._store.meta.horizon is not None:
+        if self._store.meta.first_row_ahead is not None:
             samples = samples[np.argsort(self._design.design_rows(samples), kind="stable")]
         return samples.tolist()
 
@@ -65,7 +66,7 @@ class Schedule:
         """Return the pending samples that the next check waits for."""
         pending = self._store.samples(PENDING)
         # Until enough results agree on the outputs' shapes, any run may be needed to decide them.
-        if self._store.meta.horizon is None or not self._store.settled:
+        if self._store.meta.first_row_ahead is None or not self._store.settled:
             return pending
         return np.setdiff1d(pending, self._design.samples_ahead()).tolist()
 
@@ -86,7 +87,8 @@ class Schedule:
 
     def release_next(self) -> None:
         """Release what the unfinished questions want: first aimed runs, then design runs."""
-        view = self.view_for_check()
+        view, meta = self.view_for_check(), self._store.meta
+        before = self._design.runs_left(), meta.first_row_ahead
         for question in self._unfinished(view):
             if isinstance(points := question.next_runs(view), AimedPoints):
                 room = self._design.runs_left()
@@ -97,7 +99,11 @@ class Schedule:
             self._design.grow(view, self._design_request(asking or self._questions, view))
         else:
             # The next check then waits for the runs that were released ahead, and includes them.
-            self._store.meta.horizon = None
+            meta.first_row_ahead = None
+        if before == (self._design.runs_left(), None) and meta.first_row_ahead is None:
+            # Going on would repeat this step for ever.
+            names = listing(type(question).__name__ for question in self._unfinished(view))
+            raise CampaignError(f"{names} wants more runs, but asks for none that can be made.")
 
     def _unfinished(self, view: Store) -> list[Question]:
         if not view.count(DONE):

@@ -13,7 +13,7 @@ def index_warnings(results: IndexResults, store: Store) -> list[str]:
     warnings = []
     for name, dataset in results.stored.by_output.items():
         warnings += _output_warnings(name, dataset, store.aimed.exists)
-    for name in results.wild_outputs:
+    for name in results.implausible_outputs:
         warnings.append(
             f"The stored statistics of {name} contradict its runs, and are left out. "
             "Use `run` or `ask` to check the campaign again."

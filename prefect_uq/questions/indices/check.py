@@ -167,5 +167,5 @@ class IndexCheck:
         squares = (surrogate.residuals[training.in_design] ** 2).sum(axis=1)
         worst = training.samples[training.in_design][np.argsort(-squares, kind="stable")]
         return on_surrogate(surrogate, found, misfit, training.y[name], seeded).noting(
-            worst_runs=worst[:TESTED_RUNS].tolist(), too_few_judges=training.has_too_few_draws
+            worst_runs=worst[:TESTED_RUNS].tolist(), too_few_draws=training.has_too_few_draws
         )

@@ -24,7 +24,7 @@ _LONG_TAIL_SHARE = 0.3
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """Why an output's intervals are as they are. The fields are its stored group's attributes."""
+    """Why an output's intervals are as they are. It is stored as its group's attributes."""
 
     constant_elements: int = 0
     # Why the output has no indices or no intervals, in words. Empty if it has them.
@@ -45,9 +45,9 @@ class Diagnosis:
     # The share of the held-out squared error by which predictions move when a fold is left out.
     moved_by_refits: float = 1.0
     # Whether a screening test has shown which inputs the error involves.
-    idle_tested: bool = False
+    is_screened: bool = False
     # Whether too few of the runs are independent draws of the inputs to measure the error on.
-    too_few_judges: bool = False
+    too_few_draws: bool = False
     # The samples of the design's runs with the largest held-out residuals, worst first.
     worst_runs: list[int] = field(default_factory=list)
 
@@ -96,7 +96,7 @@ def on_surrogate(
         repeated_points=repeats.points,
         noise_in_error=min(repeats.share, 1.0),
         moved_by_refits=float(min(found.refits.change_variance[0] / (misfit.squares[0] + TINY), 1)),
-        idle_tested=not np.isnan(misfit.involvement).all(),
+        is_screened=not np.isnan(misfit.involvement).all(),
     )
     return Findings(described, diagnosis, indices, surrogate)
 
@@ -109,7 +109,7 @@ def without_intervals(found: Findings) -> Findings:
         "the runs lie on a grid, on lines or in only a part of the distributions, so the values "
         "come from a surrogate whose error is unknown. A few new runs would tell it"
     )
-    diagnosis = replace(found.diagnosis, problem=problem, too_few_judges=True)
+    diagnosis = replace(found.diagnosis, problem=problem, too_few_draws=True)
     return Findings(Statistics(**statistics), diagnosis, found.indices.widened(lambda value: 1))
 
 

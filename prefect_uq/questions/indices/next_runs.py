@@ -66,7 +66,7 @@ def diagnostic_runs(store: Store, inputs: Inputs, stop: Stop) -> Copies | None:
     screened = len(copied_samples(store, SCREENING_TEST))
     if store.latin.released < _MIN_RUNS_FOR_SCREENING or screened >= _MAX_SCREENING_RUNS:
         return None
-    for name in (name for name in unmet if not diagnoses[name].idle_tested):
+    for name in (name for name in unmet if not diagnoses[name].is_screened):
         if columns := _inputs_to_screen(stored, name, inputs, stop):
             worst = diagnoses[name].worst_runs
             # An earlier test that cleared no input must have changed one that matters. So each

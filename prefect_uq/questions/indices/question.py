@@ -1,7 +1,6 @@
 """The indices as one of the campaign's questions."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -18,7 +17,7 @@ from prefect_uq.questions.indices.stored import (
     SENSITIVITY,
     StoredIndices,
     datasets_of_check,
-    outputs_with_wild_statistics,
+    outputs_with_implausible_statistics,
 )
 from prefect_uq.questions.protocol import (
     Budget,
@@ -37,6 +36,8 @@ class IndicesQuestion(Question):
     """Every study asks this. It is answered from the design, and takes no notice of aimed runs."""
 
     groups = (CONVERGENCE, SENSITIVITY)
+    # The integration points. Every check uses the same, so they are kept from the first.
+    _base_matrices: BaseMatrices | None = None
 
     def fingerprint(self, store: Store) -> str:
         study, targets = store.meta.study, self.study.stop
@@ -54,7 +55,7 @@ class IndicesQuestion(Question):
         return (
             super().check_is_due(store)
             or not StoredIndices.read(store).by_output
-            or bool(outputs_with_wild_statistics(store))
+            or bool(outputs_with_implausible_statistics(store))
         )
 
     def prepare(self, store: Store, earlier_study: Mapping[str, Any]) -> None:
@@ -65,14 +66,10 @@ class IndicesQuestion(Question):
         # The format promises these groups from the first commit on.
         store.results.require(self.groups)
 
-    @cached_property
-    def _base_matrices(self) -> dict[int, BaseMatrices]:
-        """The integration points by seed. They are kept because every check uses the same."""
-        return {}
-
     def check(self, store: Store, context: CheckContext) -> CheckResult:
-        inputs, seed = self.inputs, store.meta.seed
-        base = self._base_matrices.setdefault(seed, BaseMatrices(inputs.d, inputs.points, seed))
+        inputs = self.inputs
+        base = self._base_matrices or BaseMatrices(inputs.d, inputs.points, store.meta.seed)
+        self._base_matrices = base
         findings = IndexCheck(self.study, inputs, store, base, is_last=context.is_last).findings()
         settings = {
             name: one.surrogate.tuning.to_json()

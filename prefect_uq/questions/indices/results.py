@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from prefect_uq.analysis.snapshot import Snapshot
 from prefect_uq.display.numbers import ENDS
 from prefect_uq.errors import InputError
-from prefect_uq.questions.indices.stored import StoredIndices, outputs_with_wild_statistics
+from prefect_uq.questions.indices.stored import StoredIndices, outputs_with_implausible_statistics
 from prefect_uq.questions.indices.summary import summarise_outputs
 from prefect_uq.samplers.subspaces import suggest_subspaces
 from prefect_uq.sensitivity.integrate import surrogate_indices
@@ -31,8 +31,10 @@ class IndexResults:
         self.snapshot = snapshot
         self.study, self.inputs, self.outputs = snapshot.study, snapshot.inputs, snapshot.outputs
         self.stored = StoredIndices.read(store)
-        self.wild_outputs = outputs_with_wild_statistics(store)
-        self.summary = summarise_outputs(self.stored, self.outputs, self.inputs, self.wild_outputs)
+        self.implausible_outputs = outputs_with_implausible_statistics(store)
+        self.summary = summarise_outputs(
+            self.stored, self.outputs, self.inputs, self.implausible_outputs
+        )
         self._pairs: dict[str, IndexEstimate] = {}
 
     def table(self) -> pd.DataFrame:

@@ -110,7 +110,7 @@ def unmet_criteria(stored: StoredIndices, stop: Stop) -> list[tuple[str, str]]:
             unmet += [
                 (name, criterion)
                 for criterion, target in targets_of(stop, name).items()
-                if diagnosis.too_few_judges or not stored.last_error(name, criterion) <= target
+                if diagnosis.too_few_draws or not stored.last_error(name, criterion) <= target
             ]
     return unmet
 
@@ -122,12 +122,12 @@ def _lack_of_runs(
     if runs_below_minimum(store, stop):
         return BELOW_MIN_RUNS
     diagnoses = stored.diagnoses.values()
-    if has_unmet and any(diagnosis.too_few_judges for diagnosis in diagnoses):
+    if has_unmet and any(diagnosis.too_few_draws for diagnosis in diagnoses):
         return TOO_FEW_INDEPENDENT_RUNS
     # A revised study may set no criterion for the indices. If its carried runs cannot give its
     # statistics, it must still sample its own inputs once.
     has_only_carried_runs = store.carried.exists and not store.latin.released
-    is_doubtful = any(diagnosis.problem or diagnosis.too_few_judges for diagnosis in diagnoses)
+    is_doubtful = any(diagnosis.problem or diagnosis.too_few_draws for diagnosis in diagnoses)
     if stop.probability_error and has_only_carried_runs and is_doubtful:
         return TOO_FEW_INDEPENDENT_RUNS
     return UNTRIED_VALUES if lacks_a_likely_value(store, inputs) else None

@@ -20,6 +20,8 @@ from prefect_uq.surrogates.lookup import LOOKUP
 CONVERGENCE = "convergence"
 # A group for each output, with the last check's indices and statistics.
 SENSITIVITY = "sensitivity"
+# The fields of `Diagnosis` that are stored under another name.
+_STORED_NAMES = {"is_screened": "idle_tested", "too_few_draws": "too_few_judges"}
 # These are variables here, so an output's dimension with such a name gets an underscore added.
 _VARIABLES = ("mean", "std", "quantiles", "noise", *KINDS)
 _TAKEN = {"single_input"} | {name + end for name in _VARIABLES for end in ENDS.values()}
@@ -67,7 +69,7 @@ def datasets_of_check(
     return datasets
 
 
-def outputs_with_wild_statistics(store: Store) -> list[str]:
+def outputs_with_implausible_statistics(store: Store) -> list[str]:
     """Name the outputs whose stored mean or deviation lies far outside what their runs allow.
 
     Only checks of format 1 could store such values. Those are known by having no intervals.
@@ -121,7 +123,8 @@ def _sensitivity_dataset(
             variables["second" + suffix] = (("input", "other"), pairs)
     if inputs.have_shapley:
         variables |= _by_input(found.indices, inputs)
-    return xr.Dataset(variables, attrs=asdict(found.diagnosis))
+    attrs = {_STORED_NAMES.get(k, k): value for k, value in asdict(found.diagnosis).items()}
+    return xr.Dataset(variables, attrs=attrs)
 
 
 def _by_input(indices: Indices | None, inputs: Inputs) -> dict[str, Any]:
@@ -145,9 +148,8 @@ def _by_input(indices: Indices | None, inputs: Inputs) -> dict[str, Any]:
 
 def diagnosis_of(found: xr.Dataset) -> Diagnosis:
     """Read an output's diagnosis. Attributes that an older format lacks take their defaults."""
-    return Diagnosis(
-        **{k: v for k, v in found.attrs.items() if k in Diagnosis.__dataclass_fields__}
-    )
+    keys = {name: _STORED_NAMES.get(name, name) for name in Diagnosis.__dataclass_fields__}
+    return Diagnosis(**{name: found.attrs[k] for name, k in keys.items() if k in found.attrs})
 
 
 def _history_with_check(

@@ -42,10 +42,10 @@ def check_limits(study: Study, inputs: Inputs, store: Store, workers: int | None
                 value=estimate.value,
                 low=estimate.low,
                 high=estimate.high,
-                passed=estimate.violations,
+                violations=estimate.violations,
                 is_searched=not len(estimate.search),
                 is_noisy=estimate.is_noisy and estimate.has_scatter,
-                obstacle=reason.code if reason else "",
+                stall_code=reason.code if reason else "",
             )
         next_runs = choose_runs(runs, pursued, tolerance or 1, batch_size(done, workers))
     dataset = to_dataset(probabilities, limits, next_runs, done, earlier)

@@ -89,7 +89,7 @@ def verdict(study: Study, store: Store, budget: Budget) -> Verdict:
         return OUT_OF_BUDGET
     reasons = [
         *_unknown_outputs(study, store),
-        *(_BY_CODE[one.obstacle] for one in unconverged if one.obstacle),
+        *(_BY_CODE[one.stall_code] for one in unconverged if one.stall_code),
         NO_USEFUL_RUN,
     ]
     return Verdict(State.STALLED, reasons[0])

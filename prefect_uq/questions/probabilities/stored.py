@@ -14,23 +14,25 @@ from prefect_uq.reliability.probability import relative_error
 from prefect_uq.study.settings import Limit
 
 GROUP = "probabilities"
+# The fields of `StoredProbability` that are stored under another name.
+_STORED_NAMES = {"violations": "passed", "stall_code": "obstacle"}
 
 
 @dataclass(frozen=True)
 class StoredProbability:
-    """What a check stores of one limit. Each field is the variable of that name, over `limit`."""
+    """What a check stores of one limit. Each field is a variable over `limit`."""
 
     value: float
     low: float
     high: float
     # How many runs violate the limit.
-    passed: int
+    violations: int
     # Whether the search for other regions that violate the limit is complete.
     is_searched: bool
     # Whether noise near the limit widens the interval.
     is_noisy: bool
     # The code of the reason why more runs would not narrow the interval, or "" if they would.
-    obstacle: str
+    stall_code: str
 
     @property
     def error(self) -> float:
@@ -59,9 +61,8 @@ def read_probabilities(
     probabilities = {}
     for name, limit in limits.items():
         if dataset is not None and (k := _position(dataset, name, limit)) is not None:
-            probabilities[name] = StoredProbability(
-                *(dataset[field.name].values.tolist()[k] for field in fields(StoredProbability))
-            )
+            keys = (_STORED_NAMES.get(f.name, f.name) for f in fields(StoredProbability))
+            probabilities[name] = StoredProbability(*(dataset[v].values.tolist()[k] for v in keys))
     return probabilities
 
 
@@ -102,7 +103,7 @@ def to_dataset(
     for field in fields(StoredProbability):
         values = [getattr(one, field.name) for one in probabilities.values()]
         dtype: Any = object if field.type is str else field.type
-        variables[field.name] = ("limit", np.array(values, dtype))
+        variables[_STORED_NAMES.get(field.name, field.name)] = ("limit", np.array(values, dtype))
     checks = [] if earlier is None else [n for n in earlier["runs"].values if n < runs]
     errors = [
         [*earlier_errors(earlier, name, limits[name], runs)[1], one.error]

@@ -82,7 +82,7 @@ def warnings(results: ProbabilityResults) -> list[str]:
         return []
     tolerance, texts = results.study.stop.probability_error, []
     for name, stored in results.stored.items():
-        if not stored.passed:
+        if not stored.violations:
             texts.append(
                 f"No run has violated the limit of {name}, so its chance has only an upper bound."
             )
