@@ -20,7 +20,7 @@ from prefect_uq.study.model import Study
 from prefect_uq.study.outputs import Output
 
 # These keys describe an output, and do not change the numbers that are read for it.
-_LABELS = {"units", "dimension", "shape", "coordinates"}
+_LABELS = {"units", "dimension", "shape", "coordinates", "coordinate_units"}
 
 
 def reading(specs: Mapping[str, Mapping[str, Any]], name: str) -> dict[str, Any]:
@@ -83,7 +83,7 @@ class Rereader:
 
     def _from_folder(self, run: Outcome) -> dict[str, Floats]:
         folder = run_folder(self._runs, run.sample, run.attempt)
-        record = claim.read(folder) if self._settings.command else claim.Claim()
+        record = claim.read(folder) if self._settings.commands else claim.Claim()
         if record.exit != 0 or not record.ran_to_its_end or record.timeout:
             return {}
         values: dict[str, Floats] = {}

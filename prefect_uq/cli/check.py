@@ -2,48 +2,42 @@
 
 import os
 import shutil
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from prefect_uq.cli.options import FAILED, Folder, StudyFile, print_table, warn
 from prefect_uq.errors import InputError
 
+if TYPE_CHECKING:
+    from prefect_uq.store.outcome import Outcome
+    from prefect_uq.study.inputs import Inputs
+    from prefect_uq.study.model import Study
+
+# The quantiles of each input that are shown. The trial run is made at the middle one.
+_LEVELS = {"1%": 0.01, "25%": 0.25, "median": 0.5, "75%": 0.75, "99%": 0.99}
+
 
 def check(study: StudyFile, /, *, directory: Folder = None) -> int:
     """Validate the study, show the inputs' quantiles, and try one run at the medians."""
-    import numpy as np
-
     from prefect_uq.campaign.loop import Loop
     from prefect_uq.campaign.progress import watched_by
     from prefect_uq.cli.display import display
     from prefect_uq.flows.trial import trial_folder, try_run
-    from prefect_uq.simulators.base import place_of, printable
-    from prefect_uq.simulators.readers import readings
-    from prefect_uq.study.variable_order import variable_order
+    from prefect_uq.simulators.base import place_of
 
     loop = Loop(study, directory)
     settings = loop.study.simulator
-    inputs, levels = loop.inputs, np.array([0.01, 0.25, 0.5, 0.75, 0.99])
-    x = inputs.x(np.tile(levels[:, None], inputs.d))
-    rows: list[list[Any]] = [["input", "distribution", "1%", "25%", "median", "75%", "99%", ""]]
-    for name, values in inputs.columns(x).items():
-        spec = inputs.all[name].spec
-        values = [None] * len(levels) if name in inputs.seeds else values
-        rows.append([name, spec["distribution"], *values, spec.get("units", "")])
-    print_table(rows)
-    if settings.protocol == "dakota":
-        order = ", ".join(variable_order(loop.study))
-        print(
-            f"\nThe driver gets the variables in this order: {order}."
-            "\nIf it reads them by position and expects another, set simulator.dakota.variables."
-        )
-    if settings.function is None and not settings.command:
+    medians = _show_quantiles(loop.inputs)
+    if settings.commands:
+        _show_destinations(loop.study)
+    elif settings.function is None:
         print("\nThe study is valid. It names no simulator to try: use `ask` and `tell`.")
         return 0
     print("\nTrying one run at the medians...", flush=True)
     runs = trial_folder(loop.folder)
     try:
         with display(quiet_start=True) as watcher, watched_by(watcher):
-            outcome = try_run(loop.study, inputs.rows(x)[2], runs)
+            outcome = try_run(loop.study, medians, runs)
     finally:
         if not (kept := next(runs.glob("0*"), None)):
             shutil.rmtree(runs, ignore_errors=True)
@@ -55,13 +49,54 @@ def check(study: StudyFile, /, *, directory: Folder = None) -> int:
             raise InputError(f"{place_of(loop.study)}.outputs: {message}")
         warn(f"The run failed: {message}")
         return FAILED
-    sources = {}
-    if kept and settings.command:
-        sources = readings(kept, settings, settings.outputs)
-    for name, value in outcome.values.items():
-        span = f"array of shape {value.shape}, from {value.min():.6g} to {value.max():.6g}"
-        print(f"  {name} = {span if value.ndim else format(value, '.10g')}")
-        if name in sources:
-            print(printable(f"      from {sources[name].source}"))
+    _show_values(loop.study, outcome, kept)
     print(f"It took {outcome.duration:.2g} s. The study is ready to run.{where}")
     return 0
+
+
+def _show_quantiles(inputs: "Inputs") -> dict[str, Any]:
+    """Print a table of each input's quantiles, and return the medians."""
+    import numpy as np
+
+    x = inputs.x(np.tile(np.array([*_LEVELS.values()])[:, None], inputs.d))
+    rows: list[list[Any]] = [["input", "distribution", *_LEVELS, ""]]
+    for name, values in inputs.columns(x).items():
+        spec = inputs.all[name].spec
+        values = [None] * len(_LEVELS) if name in inputs.seeds else values
+        rows.append([name, spec["distribution"], *values, spec.get("units", "")])
+    print_table(rows)
+    return inputs.rows(x)[list(_LEVELS).index("median")]
+
+
+def _show_destinations(study: "Study") -> None:
+    """Print how each input reaches the command."""
+    from prefect_uq.simulators.command_setup import CommandSetup
+    from prefect_uq.study.variable_order import variable_order
+
+    if study.simulator.protocol == "dakota":
+        print(
+            f"\nThe driver gets the variables in this order: {', '.join(variable_order(study))}."
+            "\nIf it reads them by position and expects another, set simulator.dakota.variables."
+        )
+    destinations = CommandSetup(study).input_destinations()
+    if any(destinations.values()):
+        otherwise = "params.in" if study.simulator.protocol == "dakota" else "inputs.json"
+        print()
+        rows = [[k, ", ".join(destinations[k]) or f"only {otherwise}"] for k in study.inputs]
+        print_table([["input", "goes into"], *rows])
+
+
+def _show_values(study: "Study", outcome: "Outcome", folder: Path | None) -> None:
+    """Print each output's value, and for a command where and how it was found."""
+    from prefect_uq.simulators.base import printable
+    from prefect_uq.simulators.readers import readings
+
+    settings = study.simulator
+    found = readings(folder, settings, settings.outputs) if folder and settings.commands else {}
+    for name, value in (outcome.values or {}).items():
+        span = f"array of shape {value.shape}, from {value.min():.6g} to {value.max():.6g}"
+        print(f"  {name} = {span if value.ndim else format(value, '.10g')}")
+        if reading := found.get(name):
+            origin = "the default, because:" if reading.is_default else f"from {reading.source}"
+            for line in "\n".join([origin, *reading.notes]).split("\n"):
+                print(printable(f"      {line}"))

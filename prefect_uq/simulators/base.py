@@ -53,8 +53,10 @@ class Launch:
     path: list[str] = field(default_factory=list)
 
     def environment(self, base: dict[str, str]) -> dict[str, str]:
-        path = {"PATH": os.pathsep.join([*self.path, base.get("PATH", "")])} if self.path else {}
-        return base | self.variables | path
+        merged = base | self.variables
+        if self.path:
+            merged["PATH"] = os.pathsep.join([*self.path, merged.get("PATH", "")])
+        return merged
 
 
 # Whatever waits for a run looks this often whether the campaign is stopping.
@@ -113,6 +115,7 @@ class Simulator(ABC):
         self.place = place_of(study)
         self.study_folder = study.folder
         self.timeout = study.simulator.timeout
+        self.steps = study.simulator.steps or []
         self.shapes = known_shapes(study.simulator.outputs)
         # How many runs share this machine's cores.
         self.workers = workers

@@ -31,7 +31,7 @@ class _NoSimulator(Simulator):
 def open_simulator(study: Study, workers: int, runs: Path) -> Iterator[Simulator]:
     """Check all that can be known without a run. On leaving, end the processes started."""
     simulator: Simulator
-    if study.simulator.command:
+    if study.simulator.commands:
         simulator = CommandSimulator(study, workers, runs)
     elif study.simulator.function is not None:
         simulator = FunctionSimulator(study, workers, runs)

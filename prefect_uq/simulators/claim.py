@@ -43,6 +43,8 @@ class Claim:
     pid: int | None = None
     exit: int | None = None
     timeout: int = 0
+    # The number, from 1, of the step that has failed, in a run of several steps.
+    step: int = 0
     # The rest is for a SLURM job: its name, the node's clock in nanoseconds at the script's start
     # and end, whether SLURM has signalled it, and a failed set-up line's number.
     job: str = ""

@@ -1,17 +1,19 @@
 """Commands, each run in a folder of its own."""
 
+import logging
 import shutil
 import subprocess
 import time
 from pathlib import Path
 
 from prefect_uq.arrays import Floats
+from prefect_uq.errors import listing
 from prefect_uq.simulators import claim
 from prefect_uq.simulators.base import Job, Launch, Simulator, Stopped
+from prefect_uq.simulators.command_setup import CommandSetup
 from prefect_uq.simulators.in_folder import STDERR, STDOUT, run_in_folder
 from prefect_uq.simulators.processes import end_groups
 from prefect_uq.simulators.readers import read_outputs
-from prefect_uq.simulators.recipe import Recipe
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.study.model import Study
 
@@ -22,19 +24,24 @@ class CommandSimulator(Simulator):
     def __init__(self, study: Study, workers: int, runs: Path) -> None:
         super().__init__(study, workers, runs)
         self._settings = study.simulator
-        self._recipe = Recipe(study, self.sources)
-        self._stamps = self._recipe.stamps()
-        self.version = self._recipe.version()
+        self._setup = CommandSetup(study)
+        self._stamps = self._setup.stamps()
+        self.version = self._setup.version()
+        if unused := self._setup.unused_inputs():
+            logging.getLogger("prefect_uq").warning(
+                f"Warning: no template or argument uses {listing(unused)}. Unless the solver reads "
+                "inputs.json, it never sees them, and they will seem not to matter."
+            )
 
     def has_changed(self) -> bool:
-        if (stamps := self._recipe.stamps()) != self._stamps:
-            if self._recipe.version() != self.version:
+        if (stamps := self._setup.stamps()) != self._stamps:
+            if self._setup.version() != self.version:
                 return True
             self._stamps = stamps
         return False
 
     def stage(self, job: Job, folder: Path) -> Launch:
-        return self._recipe.prepare(job, folder)
+        return self._setup.prepare(job, folder)
 
     def read(self, folder: Path) -> dict[str, Floats]:
         return read_outputs(folder, self._settings, self._settings.outputs)

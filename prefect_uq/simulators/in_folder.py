@@ -27,7 +27,7 @@ def run_in_folder(simulator: Simulator, job: Job, execute: Execute) -> Outcome:
     try:
         ended = execute(job, folder, simulator.identity(job))
         duration = ended.duration
-        if reason := _failure(ended, simulator.timeout):
+        if reason := _failure(ended, simulator):
             raise RunFailed(reason)
         values = simulator.read(folder)
     except RunFailed as error:
@@ -39,14 +39,18 @@ def run_in_folder(simulator: Simulator, job: Job, execute: Execute) -> Outcome:
     return Outcome(job.sample, job.attempt, values, message, duration, simulator.version)
 
 
-def _failure(ended: Claim, timeout: float | None) -> str:
+def _failure(ended: Claim, simulator: Simulator) -> str:
+    """Return why a run has failed, or nothing if its command has ended well."""
     if ended.reason:
         return ended.reason
     if ended.timeout:
-        return f"timed out after {timeout or 0:g} s"
+        return f"timed out after {simulator.timeout or 0:g} s"
     if ended.exit is None:
         return "the command was killed"
-    return f"the command {describe_exit(ended.exit)}" if ended.exit else ""
+    failed = "the command"
+    if 0 < ended.step <= len(simulator.steps):
+        failed = f"step {ended.step} ({simulator.steps[ended.step - 1][0]})"
+    return f"{failed} {describe_exit(ended.exit)}" if ended.exit else ""
 
 
 def _log(folder: Path) -> str:

@@ -3,52 +3,60 @@
 import json
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from prefect_uq.arrays import Floats
 from prefect_uq.errors import InputError
-from prefect_uq.files.listings import Line
+from prefect_uq.files.listings.choice import Query
+from prefect_uq.files.listings.lines import Line, numbered_lines
+from prefect_uq.files.listings.matches import read_matches
+from prefect_uq.files.listings.table import NotInListing
+from prefect_uq.files.listings.values import Column, read_column
 from prefect_uq.files.numbers import parse_number
-from prefect_uq.files.tables import parse_table
-from prefect_uq.files.text import read_text
+from prefect_uq.files.text import decode, read_bytes, unicode_encoding_of
 from prefect_uq.simulators import dakota
-from prefect_uq.simulators.curves import from_named, shaped
+from prefect_uq.simulators.curves import default_of, from_named, shaped
 from prefect_uq.simulators.in_folder import STDOUT
-from prefect_uq.simulators.table_choice import chosen_lines
-from prefect_uq.store.outcome import RunFailed, Shapes, collect, missing_output
+from prefect_uq.simulators.result_files import ResultFiles
+from prefect_uq.store.outcome import RunFailed, collect, missing_output
 from prefect_uq.study.outputs import Output, known_shapes
 from prefect_uq.study.simulator import SimulatorSettings
 
-# JSON as Fortran and C write it: a D exponent, a bare decimal point, or a lower-case nan.
+JSON_RESULTS = "outputs.json"
+
+# A JSON string, or else a number as Fortran and C write it: 1.5D+03, .5 or a lower-case nan.
 _LOOSE_NUMBER = re.compile(r'"(?:\\.|[^"\\])*"|([-+]?(?:[\d.][\w.+-]*|nan|inf(?:inity)?))', re.I)
-_SHOWN_LENGTH = 120
 
 
-class Reading(NamedTuple):
-    """A value, and the file and lines that it was read from."""
+@dataclass(frozen=True)
+class Reading:
+    """An output's value, the file and lines that it came from, and what was decided on the way."""
 
     value: Any
     file: str
     lines: Sequence[Line] = ()
+    notes: Sequence[str] = ()
+    is_default: bool = False
 
     @property
     def source(self) -> str:
         if not self.lines:
             return self.file
-        (first, text), last = self.lines[0], self.lines[-1][0]
-        place = (
-            f"line {first}" if first == last else f"{len(self.lines):,} lines, {first} to {last}"
-        )
-        return f"{self.file}, {place}: {' '.join(text.split())[:_SHOWN_LENGTH]}"
+        first, last = self.lines[0], self.lines[-1]
+        if first is last:
+            return f"{self.file}, line {first.number}: {first}"
+        return f"{self.file}, {len(self.lines):,} lines, {first.number} to {last.number}: {first}"
 
 
 def read_outputs(
     folder: Path, settings: SimulatorSettings, specs: Mapping[str, Output]
 ) -> dict[str, Floats]:
+    """Return the outputs in `specs`, which may be only some of the study's, or raise RunFailed."""
     found = readings(folder, settings, specs)
     return collect({name: reading.value for name, reading in found.items()}, known_shapes(specs))
 
@@ -56,97 +64,120 @@ def read_outputs(
 def readings(
     folder: Path, settings: SimulatorSettings, specs: Mapping[str, Output]
 ) -> dict[str, Reading]:
-    """`specs` has the outputs to read, which may be only some of the study's."""
-    shapes, metadata = known_shapes(specs), len(settings.dakota.metadata)
+    """Return each output in `specs` with an account of where it was found."""
+    reader = _FolderReader(folder, settings)
     try:
         if settings.protocol == "dakota":
-            text = read_text(folder / dakota.RESULTS, lenient=True)
-            lines = list(enumerate(text.split("\n"), start=1))
-            return {
-                name: Reading(values, dakota.RESULTS, [lines[k] for k in at])
-                for name, (values, at) in dakota.located_results(text, shapes, metadata).items()
-            }
-        document, found = cache(_json), {}
-        for name, spec in specs.items():
-            if spec.regex is not None:
-                found[name] = _search(folder / (spec.file or STDOUT), name, spec)
-            elif spec.column is not None:
-                found[name] = _column(folder / (spec.file or STDOUT), name, spec)
-            else:
-                path = folder / (spec.file or "outputs.json")
-                found[name] = Reading(_entry(document(path), name, spec, shapes), path.name)
-        return found
+            return reader.dakota_results(specs)
+        return {name: reader.read(name, spec, specs) for name, spec in specs.items()}
     except InputError as error:
-        raise RunFailed(str(error).replace(f"{folder}/", "")) from None
+        raise RunFailed(reader.relative(error)) from None
 
 
-def _json(path: Path) -> Any:
-    text = read_text(path)
+class _FolderReader:
+    """Reads outputs from one run's folder, and parses a file only once for all of them."""
 
-    def standard(match: re.Match) -> str:
-        return json.dumps(parse_number(match[1])) if match[1] else match[0]
+    def __init__(self, folder: Path, settings: SimulatorSettings) -> None:
+        self._folder, self._settings, self._files = folder, settings, ResultFiles(folder)
+        self._text, self._lines = cache(self._read_text), cache(self._read_lines)
+        self._document = cache(self._read_json)
 
-    try:
-        return json.loads(text)
-    except (ValueError, RecursionError) as error:
+    def relative(self, error: object) -> str:
+        """Return a message with its paths shortened to those within the run's folder."""
+        return str(error).replace(f"{self._folder}/", "")
+
+    def read(self, name: str, spec: Output, all_specs: Mapping[str, Output]) -> Reading:
+        is_text = spec.reads_table or spec.regex is not None
+        pattern = spec.file or (STDOUT if is_text else JSON_RESULTS)
+        path, notes = self._files.find(pattern, latest=spec.latest)
+        file = str(self.relative(path))
         try:
-            return json.loads(_LOOSE_NUMBER.sub(standard, text))
-        except (ValueError, RecursionError):
-            raise RunFailed(f"{path.name} is not valid JSON: {error}") from None
+            if is_text:
+                reading = _reading_of(name, spec, file, self._column(path, spec))
+            else:
+                reading = self._json_entry(path, name, spec, all_specs)
+        except NotInListing as error:
+            if spec.default is None:
+                raise RunFailed(f"missing output {name!r}: {self.relative(error)}") from None
+            reading = Reading(default_of(spec.rule), file, (), [self.relative(error)], True)
+        self._files.refuse_if_stale(path, reading.source)
+        return replace(reading, notes=[*notes, *reading.notes])
+
+    def dakota_results(self, specs: Mapping[str, Output]) -> dict[str, Reading]:
+        path = self._folder / dakota.RESULTS
+        lines, metadata = self._lines(path, ()), len(self._settings.dakota.metadata)
+        self._files.refuse_if_stale(path, dakota.RESULTS)
+        results = dakota.located_results(self._text(path), known_shapes(specs), metadata)
+        return {
+            name: Reading(values, dakota.RESULTS, [lines[k] for k in places])
+            for name, (values, places) in results.items()
+        }
+
+    def _column(self, path: Path, spec: Output) -> Column:
+        all_rows = spec.is_array or spec.reduce is not None
+        if spec.regex is not None:
+            assert not isinstance(spec.row, str)
+            row = None if all_rows else spec.row or -1
+            return read_matches(path, self._text(path), spec.regex, spec.headings, row)
+        query = Query(
+            column=spec.column,
+            row=spec.row,
+            headings=spec.headings,
+            table=spec.table,
+            widths=spec.widths,
+            coordinate_column=spec.coordinate_column,
+            all_rows=all_rows,
+            has_default=spec.default is not None,
+        )
+        return read_column(path, self._lines(path, tuple(spec.widths or ())), query)
+
+    def _json_entry(
+        self, path: Path, name: str, spec: Output, all_specs: Mapping[str, Output]
+    ) -> Reading:
+        document, key = self._document(path), spec.key or name
+        if not isinstance(document, dict):
+            document = {key: document} if len(all_specs) == 1 else {}
+        if spec.default is not None and document.get(key) in (None, []):
+            raise NotInListing(f"{path} has no value for {key!r}")
+        if key not in document:
+            raise RunFailed(missing_output(key, document, known_shapes(all_specs)))
+        return Reading(from_named(document, {name: spec.rule})[name], self.relative(path))
+
+    def _read_text(self, path: Path) -> str:
+        """The study's encoding serves the files whose bytes do not show that they are Unicode."""
+        data = read_bytes(path)
+        encoding = unicode_encoding_of(data) or self._settings.encoding
+        return decode(data, path, lenient=True, encoding=encoding)
+
+    def _read_lines(self, path: Path, widths: tuple[int, ...]) -> list[Line]:
+        return numbered_lines(self._text(path), widths)
+
+    def _read_json(self, path: Path) -> Any:
+        def standard(match: re.Match) -> str:
+            return json.dumps(parse_number(match[1])) if match[1] else match[0]
+
+        text = self._text(path)
+        try:
+            return json.loads(text)
+        except (ValueError, RecursionError) as error:
+            try:
+                return json.loads(_LOOSE_NUMBER.sub(standard, text))
+            except (ValueError, RecursionError):
+                raise RunFailed(f"{path.name} is not valid JSON: {error}") from None
 
 
-def _entry(document: Any, name: str, spec: Output, wanted: Shapes) -> Any:
-    key = spec.key or name
-    if not isinstance(document, dict):
-        document = {key: document} if len(wanted) == 1 else {}
-    if key not in document:
-        raise RunFailed(missing_output(key, document, wanted))
-    return from_named(document, {name: spec.rule})[name]
-
-
-def _picked(
-    path: Path, name: str, spec: Output, values: Floats, lines: list[Line], along: Floats | None
-) -> Reading:
-    """Return all values, their reduction, or the one row asked for: by default the last."""
-    if spec.reduce in ("max", "min", "max_abs") and len(values) and np.isfinite(values).all():
-        at = {"max": values, "min": -values, "max_abs": np.abs(values)}[spec.reduce].argmax()
-        lines = [lines[at]]
-    if spec.reduce or along is not None:
-        return Reading(shaped(name, spec.rule, values, along), path.name, lines)
-    if spec.is_array:
+def _reading_of(name: str, spec: Output, file: str, column: Column) -> Reading:
+    """Reduce or reshape the numbers that were read, as the output's keys say."""
+    values, lines = column.values, column.lines
+    if spec.reduce in ("max", "min", "max_abs"):
+        ranked = {"max": values, "min": -values, "max_abs": np.abs(values)}[spec.reduce]
+        lines = [lines[ranked.argmax()]]
+    value: Any
+    if spec.reduce or column.coordinates is not None:
+        value = shaped(name, spec.rule, values, column.coordinates)
+    elif not spec.is_array:
+        value = values[0]
+    else:
         shape = spec.known_shape
-        fits = shape and np.prod(shape) == len(values)
-        return Reading(values.reshape(shape or -1) if fits else values, path.name, lines)
-    row = spec.row or -1
-    if abs(row) > len(values):
-        raise RunFailed(f"{path.name} has {len(values)} values, too few for row {row}")
-    return Reading(values[row - (row > 0)], path.name, [lines[row - (row > 0)]])
-
-
-def _search(path: Path, name: str, spec: Output) -> Reading:
-    text = read_text(path, lenient=True)
-    if not (matches := list(re.finditer(spec.regex or "", text, re.MULTILINE))):
-        raise RunFailed(f"missing output {name!r}: nothing in {path.name} matches {spec.regex}")
-    texts, places = text.split("\n"), [max(match.start(1), match.start()) for match in matches]
-    ends = np.cumsum([len(line) + 1 for line in texts])
-    lines = [(k + 1, texts[k]) for k in np.searchsorted(ends, places, side="right").tolist()]
-    # Only the matches that are used need be numbers.
-    row, values = spec.row or -1, np.full(len(matches), np.nan)
-    used = range(len(matches)) if spec.is_array or spec.reduce else [row - (row > 0)]
-    for k in (k for k in used if -len(matches) <= k < len(matches)):
-        try:
-            values[k] = parse_number(matches[k][1] or "")
-        except ValueError as error:
-            raise RunFailed(f"output {name!r} in {path.name}: {error}") from None
-    return _picked(path, name, spec, values, lines, None)
-
-
-def _column(path: Path, name: str, spec: Output) -> Reading:
-    assert spec.column is not None
-    names = [column for column in (spec.column, spec.coordinate_column) if isinstance(column, str)]
-    lines = list(enumerate(read_text(path, lenient=True).split("\n"), start=1))
-    table = parse_table(path, chosen_lines(path, lines, spec, names), names, lenient=True)
-    # Adaptive solvers write each run on a grid of its own.
-    along = None if spec.coordinate_column is None else table.numbers(spec.coordinate_column)
-    rows = [lines[line - 1] for line, _ in table.rows]
-    return _picked(path, name, spec, table.numbers(spec.column), rows, along)
+        value = values.reshape(shape) if shape and np.prod(shape) == len(values) else values
+    return Reading(value, file, lines, column.notes)

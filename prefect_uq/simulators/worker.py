@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from prefect_uq.errors import choices, guess, listing
-from prefect_uq.simulators.curves import Rule, from_named
+from prefect_uq.simulators.curves import Rule, as_columns, from_named
 from prefect_uq.store.outcome import RunFailed, Shapes, collect
 
 
@@ -113,8 +113,7 @@ def _by_run(column: Any) -> np.ndarray:
 
 
 def _split(result: Any, n: int) -> list[Any]:
-    if hasattr(result, "columns"):
-        result = {name: result[name] for name in result.columns}
+    result = as_columns(result)
     columns = result if isinstance(result, Mapping) else {None: result}
     arrays = {name: _by_run(column) for name, column in columns.items()}
     for name, array in arrays.items():

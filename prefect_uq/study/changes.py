@@ -5,7 +5,7 @@ from typing import Any
 
 # These only steer how the design grows from here.
 _FREE_DESIGN_KEYS = {"initial_groups", "groups_per_step", "optimization", "size"}
-_LAYOUT_KEYS = ("dimension", "shape", "coordinates", "key", "reduce", "fill")
+_LAYOUT_KEYS = ("dimension", "shape", "coordinates", "key", "reduce", "fill", "default")
 _FREE_INPUT_KEYS = {"units", "estimated_from"}
 
 

@@ -203,6 +203,18 @@ def _expand(given: dict[str, Any]) -> dict[str, Any]:
             given["sensitivity"] = {"groups": groups} | sensitivity
         if problem.get("outputs") and isinstance(simulator := given.get("simulator", {}), dict):
             given["simulator"] = {"outputs": problem["outputs"]} | simulator
-    if isinstance(inputs := given.get("inputs"), dict) and len(inputs) > limits.INPUTS:
-        raise InputError(f"inputs: there are {len(inputs):,}, and the limit is {limits.INPUTS}.")
+    if isinstance(inputs := given.get("inputs"), dict):
+        if len(inputs) > limits.INPUTS:
+            raise InputError(
+                f"inputs: there are {len(inputs):,}, and the limit is {limits.INPUTS}."
+            )
+        _refuse_unquoted_dots(inputs)
     return given
+
+
+def _refuse_unquoted_dots(inputs: dict[str, Any]) -> None:
+    """TOML reads an unquoted name such as body.mass as a table `body` with the key `mass`."""
+    for name, spec in inputs.items():
+        if isinstance(spec, dict) and spec and all(isinstance(v, dict) for v in spec.values()):
+            dotted = f"{name}.{next(iter(spec))}"
+            raise InputError(f'inputs.{dotted}: a name with a dot needs quotes. Write "{dotted}".')

@@ -5,10 +5,16 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_serializer, field_validator, model_validator
 
+from prefect_uq.files.text import check_encoding
 from prefect_uq.study.outputs import Output, check_output_names
 from prefect_uq.study.section import KeyProblem, Section
 
-_COMMAND_KEYS = ("protocol", "templates", "copy_files", "link", "keep", "stdin")
+# The keys that make sense only for a command.
+_COMMAND_KEYS = ("protocol", "templates", "copy_files", "link", "keep", "stdin", "env")
+# The most commands that one run may have.
+_MAX_STEPS = 100
+# A name that a shell can export.
+_VARIABLE_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 
 
 class DakotaSettings(Section):
@@ -21,6 +27,8 @@ class DakotaSettings(Section):
 
 
 class SimulatorSettings(Section):
+    """What to run and what it gives. docs/simulators.md has the meaning of each key."""
+
     function: Any = None
     command: list[str] | None = Field(default=None, min_length=1)
     outputs: dict[str, Output] = Field(default_factory=dict)
@@ -29,13 +37,21 @@ class SimulatorSettings(Section):
     vectorized: bool = False
     protocol: Literal["json", "dakota"] = "json"
     dakota: DakotaSettings = DakotaSettings()
-    templates: dict[str, str] = Field(default_factory=dict)
+    templates: dict[str, str] | list[str] = Field(default_factory=dict)
     copy_files: list[str] = Field(default_factory=list, alias="copy")
     link: list[str] = Field(default_factory=list)
     stdin: str | None = None
     sources: list[str] = Field(default_factory=list)
     keep: Literal["all", "failed", "none"] = "all"
     failure_value: list[float] = Field(default_factory=list)
+    steps: list[list[str]] | None = Field(default=None, min_length=1, max_length=_MAX_STEPS)
+    env: dict[str, str] = Field(default_factory=dict)
+    encoding: str | None = None
+
+    @property
+    def commands(self) -> list[list[str]]:
+        """The commands of one run, in order. A study without a command has none."""
+        return self.steps or ([self.command] if self.command else [])
 
     @field_validator("failure_value", mode="before")
     @classmethod
@@ -64,6 +80,35 @@ class SimulatorSettings(Section):
             )
         return value
 
+    @field_validator("steps", mode="before")
+    @classmethod
+    def _are_lists(cls, value: Any) -> Any:
+        is_list = isinstance(value, list) and all(isinstance(v, list) and v for v in value)
+        if value is not None and not is_list:
+            raise ValueError(
+                'must be a list of commands, each a list of words: [["mesh"], ["solve", "deck"]].'
+            )
+        return value
+
+    @field_validator("env", mode="before")
+    @classmethod
+    def _are_variables(cls, value: Any) -> Any:
+        if not isinstance(value, dict):
+            return value
+        for name, text in value.items():
+            if not _VARIABLE_NAME.fullmatch(name):
+                raise KeyProblem(name, "is no name for a variable. Use letters, digits and _.")
+            if re.search(rf"\$\{{?{name}\b", str(text)):
+                raise KeyProblem(
+                    name, f"no shell expands ${name} here. Write {{{{ environ.{name} }}}} instead."
+                )
+        return {k: str(v) if type(v) in (int, float) else v for k, v in value.items()}
+
+    @field_validator("encoding")
+    @classmethod
+    def _is_encoding(cls, value: str | None) -> str | None:
+        return value and check_encoding(value)
+
     @field_validator("outputs", mode="before")
     @classmethod
     def _by_name(cls, value: Any) -> Any:
@@ -77,29 +122,33 @@ class SimulatorSettings(Section):
 
     @field_validator("templates", mode="before")
     @classmethod
-    def _by_target(cls, value: Any) -> Any:
-        if isinstance(value, list) and all(isinstance(item, str) for item in value):
-            return {re.sub(r".*/|\.(j2|jinja2?|tmpl|template)$", "", item): item for item in value}
-        return value
+    def _are_paths(cls, value: Any) -> Any:
+        paths = value.values() if isinstance(value, dict) else value
+        if not isinstance(value, dict | list) or not all(isinstance(path, str) for path in paths):
+            raise ValueError(f'must be a list such as ["deck.in.j2"], but is {value!r:.60}.')
+        return value or {}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         check_output_names(self.outputs)
-        if self.function is not None and self.command:
-            raise ValueError("has both function and command. Keep one.")
+        given = [key for key in ("function", "command", "steps") if getattr(self, key) is not None]
+        if len(given) > 1:
+            raise ValueError(f"has both {given[0]} and {given[1]}. Keep one.")
+        if self.protocol == "dakota" and len(self.commands) > 1:
+            raise KeyProblem("steps", "a Dakota driver is one program. Give it as command.")
         if self.function is None and not self.outputs:
             raise KeyProblem("outputs", 'is missing. Name them, as in outputs = ["flow"].')
         if self.vectorized and self.function is None:
             raise KeyProblem("vectorized", "is for a function. Remove it.")
         for key in _COMMAND_KEYS:
             field = SimulatorSettings.model_fields[key]
-            if not self.command and getattr(self, key) != field.get_default(
+            if not self.commands and getattr(self, key) != field.get_default(
                 call_default_factory=True
             ):
                 raise KeyProblem(field.alias or key, "is for a command. Remove it, or add command.")
         if self.protocol != "dakota" and self.dakota != DakotaSettings():
             raise KeyProblem("dakota", 'needs protocol = "dakota". Add it.')
-        for target in self.templates:
+        for target in self.templates if isinstance(self.templates, dict) else ():
             if not target or target.startswith("/") or ".." in target.split("/"):
                 raise KeyProblem("templates", f"{target!r} must be a path inside the run's folder.")
         self._check_outputs()
@@ -109,11 +158,14 @@ class SimulatorSettings(Section):
         grids: dict[str, Any] = {}
         for name, output in self.outputs.items():
             place = f"outputs.{name}"
-            reads = (output.file, output.column, output.regex) != (None, None, None)
-            if reads and (not self.command or self.protocol == "dakota"):
-                raise KeyProblem(place, "file, column and regex are for a plain command.")
+            reads_file = output.reads_table or (output.file, output.regex) != (None, None)
+            if reads_file and (not self.commands or self.protocol == "dakota"):
+                raise KeyProblem(place, "file, column, row and regex are for a plain command.")
             if self.protocol == "dakota" and (
-                output.key or output.reduce or output.coordinate_column
+                output.key
+                or output.reduce
+                or output.coordinate_column
+                or output.default is not None
             ):
                 raise KeyProblem(place, "a Dakota driver's values are taken as they are.")
             if self.protocol == "dakota" and output.is_array and not output.known_shape:
@@ -121,7 +173,8 @@ class SimulatorSettings(Section):
             for dimension in output.dimension:
                 if dimension in self.outputs:
                     raise KeyProblem(place, f"dimension {dimension!r} is an output too. Rename it.")
-                if grids.setdefault(dimension, output.coordinates) != output.coordinates:
+                grid = output.coordinates, output.coordinate_units
+                if grids.setdefault(dimension, grid) != grid:
                     raise KeyProblem(
                         place, f"gives {dimension!r} other coordinates than an earlier output does."
                     )

@@ -1,8 +1,11 @@
 """Several tables in one file, reductions, and curves on a run's own grid."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 from helpers import TWO_INPUTS, attempt, cube, manual, read_output, stored, write
+from random_listings import outcome_of
 
 from prefect_uq import Campaign, InputError, Study
 from prefect_uq.store.outcome import RunFailed
@@ -169,3 +172,10 @@ def test_a_script_saved_on_windows_is_named(tmp_path, monkeypatch, start, comman
     write(tmp_path, s_sh="").write_bytes(start)
     with pytest.raises(InputError, match=words):
         attempt(Study(cube(), {"command": command, "outputs": ["y"]}), tmp_path)
+
+
+@pytest.mark.parametrize("first_seed", range(0, 1500, 500))
+def test_no_random_listing_is_misread(tmp_path, first_seed):
+    outcomes = Counter(outcome_of(seed, tmp_path) for seed in range(first_seed, first_seed + 500))
+    assert outcomes["wrong"] == 0
+    assert outcomes["refused"] < 0.1 * outcomes["right"]
