@@ -81,8 +81,9 @@ def _repeated(x: Floats) -> list[int]:
 
 def _resolve_keys(found: Candidates) -> None:
     """Handle each key: a column whose value tells those of others, as a part number does."""
-    for key in sorted(found.names, key=lambda name: -found.columns[name].nunique()):
-        if key not in found.names or key in found.sampled:
+    distinct = found.columns.nunique()
+    for key in sorted(found.names, key=lambda name: -distinct[name]):
+        if key not in found.names or key in found.sampled or distinct[key] > limits.CATEGORIES:
             continue
         names, x = found.names, found.encoded()
         if not (places := _determined_by(x, names.index(key))):
