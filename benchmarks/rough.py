@@ -10,7 +10,7 @@ from scoring import coverage, ended, median, score, within
 from tables import header, row
 from trials import Trial, at_fixed_size, run_trials, to_tolerance
 
-from prefect_uq.analysis.forecast import runs_in_all
+from prefect_uq.questions.indices.forecast import forecast_total_runs
 
 # The index_error to which the functions without noise are run.
 TOLERANCE = 0.02
@@ -79,7 +79,7 @@ def forecasts(scores):
     held = []
     for one in scores:
         runs, errors = (np.array(one.record["history"][k], float) for k in ("runs", "index_error"))
-        given = (runs_in_all(runs[:k], errors[:k], TOLERANCE) for k in range(1, len(runs)))
+        given = (forecast_total_runs(runs[:k], errors[:k], TOLERANCE) for k in range(1, len(runs)))
         for low, high in filter(None, given):
             if one.state == "converged" or high < one.runs:
                 held.append(one.state == "converged" and low <= one.runs <= high)

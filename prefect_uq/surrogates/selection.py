@@ -49,10 +49,6 @@ _ROUGH_ERROR = 0.03
 _MIN_ROUGH_RUNS = 48
 # Kriging on the runs above a floor, or below a ceiling, needs at least this many such runs.
 _MIN_CLEAR_RUNS = 16
-# The automatic choice tries the spline only with more than this many runs for each input.
-_MIN_SPLINE_RUNS_PER_INPUT = 3
-# The automatic choice does not try the spline with more runs than this.
-_MAX_SPLINE_RUNS = 1024
 # The number of points at which the inputs' importance and the model's gradient are estimated.
 _IMPORTANCE_POINTS = 256
 # Outputs are rounded to this many binary digits of their interquartile range.
@@ -160,7 +156,8 @@ class ModelSelection:
         """Return each fit's held-out error. If there is no fit, raise the reason for that."""
         if not self.fits:
             raise self._failure
-        return np.sqrt(squared_errors(self._data, self._run_weights, self.fits).sum(axis=1))
+        fits = [bounded.fit for bounded in self.fits]
+        return np.sqrt(squared_errors(self._data, self._run_weights, fits).sum(axis=1))
 
     def _best_error(self) -> float:
         return self._errors().min() if self.fits else np.inf
@@ -188,8 +185,8 @@ class ModelSelection:
             candidates += map(KrigingCandidate, shortlisted)
         if method != "kriging" and best.warp:
             candidates.append(ChaosCandidate(best.scale, best.warp))
-        suits_spline = _MIN_SPLINE_RUNS_PER_INPUT * space.d < len(data) <= _MAX_SPLINE_RUNS
-        if method == "auto" and suits_spline:
+        # The spline hardly ever beats Kriging, so it is tried only if the study sets its smoothing.
+        if method == "auto" and smoothing:
             candidates += spline_candidates(space, smoothing)
         self.add(candidates)
         if method == "auto" and len(data) >= _MIN_ROUGH_RUNS and self._best_error() > _ROUGH_ERROR:

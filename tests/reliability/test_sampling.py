@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from prefect_uq.display.numbers import odds
 from prefect_uq.reliability import profile
 from prefect_uq.reliability.margin import Band
 from prefect_uq.reliability.probability import sample_probability
-from prefect_uq.report.limit_words import odds
 
 
 class Exact:

@@ -151,6 +151,14 @@ def test_of_polynomials_that_are_exact_on_a_grid_the_simplest_predicts_between_l
     assert predicted.item() == pytest.approx(effect(500) + 0.6, rel=1e-6)
 
 
+@pytest.mark.parametrize("smoothing", [0.0, 0.1])
+def test_the_automatic_choice_tries_the_spline_only_if_it_is_given_a_smoothing(smoothing):
+    x = np.random.default_rng(0).random((24, 3))
+    surrogate = fit_surrogate(SPACE, runs(x, np.abs(x[:, :1] - x[:, 1:2])), "auto", smoothing)
+    kinds = {candidate.kind for candidate in surrogate.tuning.candidates}
+    assert ("thin_plate" in kinds) == bool(smoothing)
+
+
 def test_choosing_among_surrogates_does_not_flatter_noise():
     space, errors = inputs_of(manual(cube("abcdef"))).space, []
     for rng in np.random.default_rng(0).spawn(8):
