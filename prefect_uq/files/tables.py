@@ -2,7 +2,6 @@
 
 import csv
 import re
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -17,8 +16,6 @@ from prefect_uq.files.workbooks import is_workbook, read_sheets
 _SEPARATORS = (";", "\t", ",", "|", None)
 # The header is looked for in this many lines.
 _HEADER_SEARCH = 500
-# With no header, the separator is chosen from this many of the last lines.
-_SEPARATOR_SEARCH = 200
 # A unit does not start with a digit, except as in 1/s.
 _UNIT = re.compile(r"(?![-+.]?\d).*|1/\D.*")
 # The apostrophe that `write_csv` puts before text that a spreadsheet would take for a formula.
@@ -40,22 +37,18 @@ class _NoHeader(InputError):
     """No line of the file names the wanted columns."""
 
 
-def read_table(path: Path, names: Sequence[str] = (), encoding: str | None = None) -> TextTable:
-    """Read the table whose header holds `names`, from a text file or from a workbook's sheet."""
-    return read_any_table(path, [names], encoding)
-
-
-def read_any_table(
+def read_table(
     path: Path,
-    headers: Sequence[Sequence[str]],
+    names: Sequence[str],
+    *alternatives: Sequence[str],
     encoding: str | None = None,
     usual_encoding: str | None = None,
 ) -> TextTable:
-    """Read the table whose header holds one of several lists of names, which are tried in turn.
+    """Read the table whose header holds `names`, or else one of the `alternatives`.
 
     An `encoding` is used as given, while `usual_encoding` applies only if the file is not Unicode.
     """
-    notes = []
+    headers, notes = [names, *alternatives], []
     if is_workbook(path):
         sheets = read_sheets(path)
         sheet = _sheet_with(path, sheets, headers)
@@ -69,9 +62,9 @@ def read_any_table(
             notes += [] if encoding else [_ASSUMED_WESTERN]
         text = _COLOUR_CODE.sub("", decode(data, path, encoding=encoding))
     lines, errors = list(enumerate(text.split("\n"), start=1)), []
-    for names in headers:
+    for header in headers:
         try:
-            table = parse_table(path, lines, names)
+            table = _parse(path, lines, header)
         except InputError as error:
             errors.append(error)
         else:
@@ -87,7 +80,7 @@ def _sheet_with(path: Path, sheets: dict[str, str], headers: Sequence[Sequence[s
         sheet
         for sheet, text in sheets.items()
         if any(
-            names_columns(line, names)
+            _names_columns(line, names)
             for line in text.split("\n")[:_HEADER_SEARCH]
             for names in headers
         )
@@ -100,23 +93,16 @@ def _sheet_with(path: Path, sheets: dict[str, str], headers: Sequence[Sequence[s
     return fitting[0] if fitting else max(sheets, key=lambda sheet: sheets[sheet].count("\n"))
 
 
-def names_columns(text: str, names: Sequence[str]) -> bool:
+def _names_columns(text: str, names: Sequence[str]) -> bool:
     """Tell whether a line could be the header of a table with these columns."""
     wanted = set(map(name_key, names))
     headers = (_header_cells(text, separator, wanted) for separator in _SEPARATORS)
     return any(wanted <= set(map(name_key, header)) for header in headers)
 
 
-def parse_table(
-    path: Path, lines: list[tuple[int, str]], names: Sequence[str], *, lenient: bool = False
-) -> TextTable:
-    """Read numbered lines as the table whose header holds `names`; with none, as rows of numbers.
-
-    A `lenient` read is for a solver's listing: lines of text between the rows are passed over.
-    """
-    if not names:
-        return _numeric_rows(path, lines)
-    start, separator, header = _find_header(path, lines, names, lenient)
+def _parse(path: Path, lines: list[tuple[int, str]], names: Sequence[str]) -> TextTable:
+    """Read numbered lines as the table whose header holds `names`."""
+    start, separator, header = _find_header(path, lines, names)
     body = [(line, _unwrapped(text, separator, len(header))) for line, text in lines[start + 1 :]]
     rows, comments, notes = [], [], []
     for line, cells in _split(path, body, separator):
@@ -126,9 +112,7 @@ def parse_table(
             rows.append((line, cells))
     if comments:
         notes.append(f"Line {listing(comments)} starts with #, and is passed over as a comment.")
-    if lenient:
-        rows = _data_rows(rows, len(header))
-    elif len(rows) > 1 and _are_units(rows[0][1], rows[1][1]):
+    if len(rows) > 1 and _are_units(rows[0][1], rows[1][1]):
         notes.append(f"Line {rows.pop(0)[0]} has no number, and is passed over as a row of units.")
     if separator in (None, "\t") and _has_row_names(rows, len(header)):
         header = ["", *header]
@@ -174,7 +158,7 @@ def _are_units(cells: list[str], below: list[str]) -> bool:
 
 
 def _find_header(
-    path: Path, lines: list[tuple[int, str]], names: Sequence[str], lenient: bool
+    path: Path, lines: list[tuple[int, str]], names: Sequence[str]
 ) -> tuple[int, str | None, list[str]]:
     """Return the header's position among the lines, its separator and its cells.
 
@@ -184,7 +168,7 @@ def _find_header(
     words = {key.split()[0].split('"')[0] for key in wanted}
     found: tuple[int, str | None, list[str]] | None = None
     nearest: list[str] = []
-    for at, line in enumerate(lines if lenient else lines[:_HEADER_SEARCH]):
+    for at, line in enumerate(lines[:_HEADER_SEARCH]):
         if found:
             cells = next(_split(path, [line], found[1]))[1]
             if len(cells) == len(found[2]) and _numeric(cells):
@@ -228,19 +212,6 @@ def _numeric(cells: list[str]) -> bool:
     return any(flags) and (flags[0] or 2 * sum(flags) >= len(flags))
 
 
-def _data_rows(rows: list[Row], width: int) -> list[Row]:
-    """Keep the rows that start as the first full one does.
-
-    A row that then goes wrong must be an error. Passing it over would make the one before it the
-    final value.
-    """
-    for k, (_, first) in enumerate(rows):
-        if len(first) >= width and _numeric(first):
-            at = list(map(is_value, first)).index(True)
-            return [row for row in rows[k:] if any(map(is_value, row[1][at : at + 1]))]
-    return []
-
-
 def _split(path: Path, lines: list[tuple[int, str]], separator: str | None) -> Iterator[Row]:
     """Split numbered lines into cells. A quoted cell may run over several lines."""
     if separator is None:
@@ -257,18 +228,3 @@ def _split(path: Path, lines: list[tuple[int, str]], separator: str | None) -> I
             yield lines[reader.line_num - 1][0], cleaned or [""]
     except csv.Error as error:
         raise InputError(f"{path}, line {lines[reader.line_num - 1][0]}: {error}.") from None
-
-
-def _numeric_rows(path: Path, lines: list[tuple[int, str]]) -> TextTable:
-    def fit(separator: str | None) -> int:
-        cells = (cells for _, cells in _split(path, lines[-_SEPARATOR_SEARCH:], separator))
-        return sum(len(row) > 1 and all(map(is_value, filter(None, row))) for row in cells)
-
-    separator = max([";", "\t", None, ",", "|"], key=fit) if any(map(fit, _SEPARATORS)) else None
-    rows = [row for row in _split(path, lines, separator) if any(row[1])]
-    widths = Counter(len(cells) for _, cells in rows if _numeric(cells))
-    if not widths:
-        raise InputError(f"{path}: has no row of numbers.")
-    plain = [k for k, (_, cells) in enumerate(rows) if all(map(is_value, filter(None, cells)))]
-    usual = max(widths, key=lambda width: (widths[width], width))
-    return TextTable(path, [], _data_rows(rows[min(plain, default=0) :], usual), separator)

@@ -20,7 +20,7 @@ from prefect_uq.files.cells import TextTable, name_key
 from prefect_uq.files.columns import NumberCell, cells_of, read_column
 from prefect_uq.files.numbers import is_value
 from prefect_uq.files.summary_rows import find_runs, names_a_statistic
-from prefect_uq.files.tables import read_any_table
+from prefect_uq.files.tables import read_table
 from prefect_uq.files.writing import element_names
 from prefect_uq.store.folder import holds_campaign
 from prefect_uq.store.store import Store
@@ -85,9 +85,11 @@ def read_cells(
     path: Path, outputs: Sequence[str], encoding: str | None = None
 ) -> tuple[pd.DataFrame, list[str]]:
     """Read every column by line number, as `cells_of` does. The `outputs` identify the header."""
+    if not outputs:
+        raise InputError(f"{path}: name at least one output.")
     # An array's columns are y[0], y[1] and so on. Any one output is enough to find the header.
     headers = [outputs, *([name] for name in outputs), *([f"{name}[0]"] for name in outputs)]
-    table = _filled_out(read_any_table(path, headers, encoding))
+    table = _filled_out(read_table(path, *headers, encoding=encoding))
     cells = _cells(table)
     is_used = [bool(name) or cells.iloc[:, k].notna().any() for k, name in enumerate(cells)]
     names = [name or f"column {k + 1}" for k, name in enumerate(cells)]
@@ -95,7 +97,7 @@ def read_cells(
 
 
 def _read(path: Path, headers: list[list[str]], study: Study, encoding: str | None) -> TextTable:
-    table = read_any_table(path, headers, encoding, getattr(study.simulator, "encoding", None))
+    table = read_table(path, *headers, encoding=encoding, usual_encoding=study.simulator.encoding)
     return replace(table, known={*study.inputs, *study.simulator.outputs})
 
 

@@ -99,16 +99,24 @@ def is_step_function(column: Floats, other: Floats) -> bool:
 
 def is_lookup(column: Floats, others: Floats) -> bool:
     """Tell whether rows that agree in two of the others always agree in the column too."""
-    shares = np.unique(column, return_counts=True)[1] / len(column)
     pairs = list(combinations(range(others.shape[1]), 2))
     for pair in pairs if len(pairs) <= _MAX_PRODUCTS else ():
         key = others[:, pair[0]] + 1j * others[:, pair[1]]
         _, first, combination = np.unique(key, return_index=True, return_inverse=True)
-        # Each repeat of a combination would have to draw the same value again by chance.
-        chance = len(pairs) * (shares @ shares) ** (len(column) - len(first))
-        if chance < _MAX_CHANCE and (column == column[first][combination]).all():
+        if (column != column[first][combination]).any():
+            continue
+        # By chance, each repeat of a combination would have to draw the same value again. That is
+        # likely enough if one of the two columns nearly determines the value by itself.
+        agreement = max(_agreement(column, others[:, k]) for k in pair)
+        if len(pairs) * agreement ** (len(column) - len(first)) < _MAX_CHANCE:
             return True
     return False
+
+
+def _agreement(column: Floats, other: Floats) -> float:
+    """Return the probability that two rows with the same value of `other` agree in the column."""
+    counts = stats.contingency.crosstab(other, column).count
+    return float((counts**2).sum() / (counts.sum(axis=1) ** 2).sum())
 
 
 def is_threshold(column: Floats, others: Floats) -> bool:

@@ -153,3 +153,13 @@ def test_windows_1252_is_shown_as_an_assumption(cli):
     scattered().rename(columns={"a": "Höhe"}).to_csv("runs.csv", index=False, encoding="cp1252")
     out = cli("analyse", "runs.csv", "--output", "y")[1]
     assert all(words in out for words in ("Windows-1252", "--encoding", "Höhe is uniform"))
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "utf-8"])
+def test_the_studys_encoding_is_the_default_for_a_table_that_is_not_unicode(
+    cli, tmp_path, encoding
+):
+    study = TWO_INPUTS + '[simulator]\noutputs = ["прогиб"]\nencoding = "cp1251"'
+    scattered().rename(columns={"y": "прогиб"}).to_csv("runs.csv", index=False, encoding=encoding)
+    out = cli("import", write(tmp_path, study_toml=study), "runs.csv")[1]
+    assert out == "Imported 24 runs.\n"
