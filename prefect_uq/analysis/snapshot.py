@@ -1,7 +1,6 @@
 """The campaign's study, state and runs, copied from the store at one moment."""
 
 from dataclasses import replace
-from importlib import import_module
 
 import numpy as np
 
@@ -45,11 +44,6 @@ class Snapshot:
         self.x = store.latin.x
         self.unit = store.latin.design("unit")
         self.group = store.latin.design("group")
-
-    @staticmethod
-    def read(folder: object) -> object:
-        """A former name, kept until its last user has moved."""
-        return import_module("prefect_uq.questions.answers").Answers.read(folder)
 
     @property
     def name(self) -> str:
