@@ -1,10 +1,16 @@
 """The examples run as they are, and agree with theory or with many direct runs."""
 
+import os
+import re
 import runpy
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, holds, needs, stored, within
+from helpers import ROOT, attempt, holds, needs, stored, within
 from scipy import stats
 
 from prefect_uq import Study, run_campaign
@@ -81,3 +87,64 @@ def test_epidemic_gets_its_noise_share(tmp_path):
     assert within(outputs["cases"]["noise"], noise)
     assert holds(outputs["cases"], "total", [max(moved(k, 3) - noise, 0) for k in range(3)])
     assert within(outputs["cases"]["intervals"]["mean"], y.mean())
+
+
+@pytest.fixture
+def own_programs(monkeypatch):
+    """Put the programs of the tests' own environment, such as python and fmpy, on the PATH."""
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+
+
+@pytest.mark.parametrize("rain", [20, 62])
+def test_swmm_tables_agree_with_its_own_water_balance(tmp_path, own_programs, rain):
+    study = Study.from_file(ROOT / "examples/storm/study.toml")
+    point = dict(zip(study.inputs, [rain, 60, 1, 0.015, 5, 7, 0.013], strict=True))
+    values = attempt(study, tmp_path, point)[0].values
+    lines = (tmp_path / "runs/000000/site.rpt").read_text().splitlines()
+    flooded, outflow = (
+        next(float(line.split()[-1]) for line in lines if name in line)
+        for name in ("Flooding Loss", "External Outflow")
+    )
+    assert (values["flood_volume"], flooded > 0) == (pytest.approx(flooded, abs=0.002), rain > 50)
+    # The hydrograph is in m3/s every five minutes, and the balance in millions of litres.
+    assert values["hydrograph"].sum() * 300 / 1000 == pytest.approx(outflow, rel=0.03)
+    assert values["hydrograph"].max() == pytest.approx(values["peak_flow"], rel=0.05)
+
+
+@needs("simpleFoam")
+def test_openfoam_channel_matches_poiseuille_flow(tmp_path):
+    def speed(pressure_drop, gap, viscosity, density):
+        return pressure_drop * gap**2 / (8 * viscosity * 0.1)
+
+    outputs, laws = converged("channel", tmp_path)
+    tree = stored(tmp_path)
+    np.testing.assert_allclose(tree["outputs/speed"], speed(*tree["design/x"].values.T), rtol=0.005)
+    found = [index["value"] for index in outputs["speed"]["total"].values()]
+    np.testing.assert_allclose(found, totals(speed, laws), atol=0.005)
+
+
+def built_fmu(folder):
+    """Compile an FMU in which a force of 1 N pushes a body, so that its speed is time / mass."""
+    library, source = folder / "body.so", ROOT / "tests/simulators/body_fmu.c"
+    subprocess.run(["cc", "-shared", "-fPIC", source, "-o", library], check=True)
+    with zipfile.ZipFile(folder / "model.fmu", "w") as fmu:
+        fmu.write(library, "binaries/linux64/body.so")
+        fmu.write(source.with_suffix(".xml"), "modelDescription.xml")
+
+
+@needs("cc")
+@pytest.mark.parametrize("as_function", [False, True])
+def test_the_manuals_fmu_recipe_runs(tmp_path, own_programs, as_function):
+    built_fmu(tmp_path)
+    section = (ROOT / "docs/simulators.md").read_text().split("### An FMU")[1]
+    text = section.split("```toml")[1].split("```")[0]
+    if as_function:
+        (tmp_path / "model.py").write_text(
+            "import fmpy\ndef run(**x): return fmpy.simulate_fmu('model.fmu', start_values=x)"
+        )
+        text = re.sub(r"command = .*\ncopy = .*", 'function = "model.py:run"', text)
+        text = re.sub(r"file = .*\ncolumn", "key", text)
+    (tmp_path / "study.toml").write_text(text)
+    (outcome,) = attempt(tmp_path / "study.toml", tmp_path, {"body.mass": 1.6})
+    assert outcome.values, outcome.message
+    np.testing.assert_allclose(outcome.values["speed"], np.linspace(0, 2, 21) / 1.6, atol=1e-9)

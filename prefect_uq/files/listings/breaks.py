@@ -98,7 +98,7 @@ def _has_same_layout(table: Table, following: Table) -> bool:
         return False
     if first.is_named:
         is_in_line = is_aligned(first, last) and (first.has_wide_gaps or first.words <= last.words)
-        is_spaced_alike = (first.indent, first.delimiter) == (last.indent, last.delimiter)
+        is_spaced_alike = (first.indent, first.has_wide_gaps) == (last.indent, last.has_wide_gaps)
         is_alike = first.shape == last.shape and (first.numbers > 1 or is_spaced_alike)
         return is_in_line or is_alike or has_like_name(first, last) or is_summary(first)
     if following.width == table.width or (last.is_padded and len(first.text) == len(last.text)):
