@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from prefect_uq.analysis.training import MIN_VALIDATION_RUNS, read_training
-from prefect_uq.campaign.rereading import Rereader
+from prefect_uq.campaign.revision.rereading import Rereader
 from prefect_uq.errors import count
 from prefect_uq.store.runs import DONE, PENDING
 from prefect_uq.store.store import Store

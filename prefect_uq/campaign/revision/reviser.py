@@ -8,7 +8,6 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -16,14 +15,14 @@ from prefect_uq.campaign.decisions import adopt_study
 from prefect_uq.campaign.enrichment.design import require_design_table
 from prefect_uq.campaign.locating import FolderLike, StudyLike, changes, locate
 from prefect_uq.campaign.loop import Loop
-from prefect_uq.campaign.rereading import Rereader, reading
 from prefect_uq.campaign.revision.carrying import EarlierDesign, carry, held_inputs, why_unusable
 from prefect_uq.campaign.revision.notes import Revision, describe
+from prefect_uq.campaign.revision.rereading import Rereader, reading
 from prefect_uq.errors import InputError
 from prefect_uq.questions.registry import questions_of, result_groups
 from prefect_uq.simulators import claim
-from prefect_uq.simulators.base import beside, run_folder
-from prefect_uq.simulators.recipe import Recipe
+from prefect_uq.simulators.base import run_folder
+from prefect_uq.simulators.command_setup import CommandSetup
 from prefect_uq.store import commit
 from prefect_uq.store.lock import locked
 from prefect_uq.store.metadata import State
@@ -203,9 +202,8 @@ def _versions_with_new_readers(study: Study, revisions: list[Store]) -> dict[str
 
     A version covers the output readers, but a changed reader does not make it another simulator.
     """
-    if not study.simulator.command:
+    if not study.simulator.commands:
         return {}
-    sources: list[Path] = [beside(study, "sources", name) for name in study.simulator.sources]
-    recipe = Recipe(study, sources)
+    setup = CommandSetup(study)
     readers = ({k: Output(**v) for k, v in r.meta.output_specs.items()} for r in revisions)
-    return {recipe.version(outputs): recipe.version() for outputs in readers}
+    return {setup.version(outputs): setup.version() for outputs in readers}
