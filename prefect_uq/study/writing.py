@@ -10,6 +10,18 @@ from prefect_uq.study.outputs import Output
 from prefect_uq.study.plan import default_options
 from prefect_uq.study.simulator import DakotaSettings, SimulatorSettings
 
+# The store holds these keys of the simulator and of an output only where the study sets them.
+# A campaign that was stored without them is then not rewritten merely because it is opened.
+_STORED_ONLY_IF_SET = {
+    "steps",
+    "env",
+    "encoding",
+    "coordinate_units",
+    "widths",
+    "default",
+    "latest",
+}
+
 
 def as_stored(study: Study) -> dict[str, Any]:
     """Return the study as JSON data. A cluster's arguments, which may hold secrets, stay out."""
@@ -18,11 +30,16 @@ def as_stored(study: Study) -> dict[str, Any]:
     stored["design"] = (
         stored["design"] | default_options(study.design, study.sensitivity) | study.design.options
     )
+    simulator = stored["simulator"]
+    tables = [(simulator, SimulatorSettings), *((s, Output) for s in simulator["outputs"].values())]
+    for table, model in tables:
+        for key in _STORED_ONLY_IF_SET & (table.keys() - _without_defaults(table, model).keys()):
+            del table[key]
     return stored
 
 
 def as_toml(study: dict[str, Any]) -> str:
-    """Write a stored study, less the simulator's unused keys."""
+    """Write a stored study as a study file, without the simulator's keys that are not set."""
     simulator = _without_defaults(study["simulator"], SimulatorSettings)
     simulator["dakota"] = _without_defaults(simulator.get("dakota") or {}, DakotaSettings)
     outputs = {
@@ -42,6 +59,7 @@ def as_toml(study: dict[str, Any]) -> str:
 
 
 def table_lines(table: dict[str, Any]) -> str:
+    """Write one line of TOML for each key of a table."""
     return "\n".join(f"{_key(key)} = {_value(value, key)}" for key, value in table.items())
 
 
@@ -58,6 +76,7 @@ def _key(key: str) -> str:
 
 
 def _value(value: Any, key: str = "") -> str:
+    """Write a value as TOML. JSON stores an open end of `truncate` as null, and TOML as inf."""
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{_key(k)} = {_value(v, k)}" for k, v in value.items()) + " }"
     if isinstance(value, list):
