@@ -16,11 +16,12 @@ from prefect_uq.campaign.loop import Loop
 from prefect_uq.errors import InputError
 from prefect_uq.questions.answers import Answers
 from prefect_uq.result import Result
-from prefect_uq.store.folder import stored_format
+from prefect_uq.store.folder import holds_campaign
 from prefect_uq.store.lock import running_holder
-from prefect_uq.store.metadata import FORMAT_VERSION, State
+from prefect_uq.store.metadata import State
 from prefect_uq.store.reading import read_between_checks
-from prefect_uq.store.store import Store, open_to_read
+from prefect_uq.store.settling import settle
+from prefect_uq.store.store import Store
 
 
 class Campaign:
@@ -91,8 +92,8 @@ class Campaign:
             loop.folder.exists() and not os.access(loop.folder, os.W_OK)
         ):
             return Result(Answers.read(loop.folder, loop.study))
-        # Writing would migrate an older campaign, after which its own release could not open it.
-        if stored_format(loop.folder) not in (None, FORMAT_VERSION):
+        # Looking must not write, since an older release may be unable to open what this one saves.
+        if holds_campaign(loop.folder):
             answers = read_between_checks(loop.folder, partial(_answers_without_writing, loop))
             if answers:
                 return Result(answers)
@@ -103,13 +104,15 @@ class Campaign:
 
 
 def _answers_without_writing(loop: Loop) -> Answers | None:
-    """Return the answers to the study as it is now, or None if they need a new check first."""
+    """Return the answers to the study as it is now, or None if a design or check is due first."""
     store = Store(loop.folder)
     decisions = Decisions(loop.study, store, loop.workers)
     decisions.update_state()
-    if decisions.is_between_steps() and decisions.due_questions():
+    is_due = decisions.is_between_steps() and decisions.due_questions()
+    if is_due or decisions.schedule.needs_first_step():
         return None
-    return Answers(loop.study, store if store.settled else open_to_read(loop.folder))
+    settle(store, without_waiting=True)
+    return Answers(loop.study, store)
 
 
 @contextmanager

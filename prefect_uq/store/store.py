@@ -78,10 +78,7 @@ class Store(RunTables):
         if self.settled or not self.count(DONE):
             for table in self.tables:
                 table.save(self.outputs)
-        attrs = self.meta.to_attrs()
-        # A campaign that ended before reasons were stored is not rewritten only to add its reason.
-        only_adds_reason = not self.tree.edited and attrs | {"reason": None} == self._saved_attrs
-        if attrs != self._saved_attrs and not only_adds_reason:
+        if (attrs := self.meta.to_attrs()) != self._saved_attrs:
             self.tree.set_attrs("", attrs)
             self._saved_attrs = attrs
         if self.tree.edited:
