@@ -12,9 +12,9 @@ import numpy as np
 
 from prefect_uq.arrays import Floats
 from prefect_uq.errors import InputError
-from prefect_uq.files.listings.choice import Query
 from prefect_uq.files.listings.lines import Line, numbered_lines
 from prefect_uq.files.listings.matches import read_matches
+from prefect_uq.files.listings.query import Query
 from prefect_uq.files.listings.table import NotInListing
 from prefect_uq.files.listings.values import Column, read_column
 from prefect_uq.files.numbers import parse_number

@@ -5,7 +5,8 @@ from enum import Enum, auto
 from itertools import pairwise
 
 from prefect_uq.files.cells import name_key
-from prefect_uq.files.listings.lines import Kind, Line
+from prefect_uq.files.listings.fields import Kind
+from prefect_uq.files.listings.lines import Line
 from prefect_uq.files.listings.rows import has_like_name, is_aligned, is_next_row, is_summary
 from prefect_uq.files.listings.table import Table
 from prefect_uq.files.numbers import parse_number
@@ -14,6 +15,7 @@ from prefect_uq.files.numbers import parse_number
 _STEADY_STEP_FACTOR = 2.0
 # After more lines of text than this, a table is not taken to go on.
 _MAX_INTERRUPTION_LINES = 30
+# What a title gains when it is repeated on a later page.
 _CONTINUED = re.compile(r"\W*\b(?:continued|cont'?d|cont\.)\W*", re.I)
 
 
@@ -76,11 +78,6 @@ def classify_break(table: Table, following: Table) -> Break:
     return Break.UNCLEAR
 
 
-def is_decorated(line: Line, neighbours: list[Line]) -> bool:
-    """Tell whether a line is marked as a title, by a frame or by a rule that fits it."""
-    return bool(decoration(line, neighbours))
-
-
 def decoration(line: Line, neighbours: list[Line]) -> str:
     """Return the character that frames or underlines a line, or nothing if none does."""
     if line.frame:
@@ -112,24 +109,24 @@ def _has_same_layout(table: Table, following: Table) -> bool:
 
 def _is_page_break(table: Table, text: list[Line]) -> bool:
     """Tell whether some lines only number a page and repeat what stood above the table."""
-    seen = {name_key(line.text) for line in table.text_above}
+    seen = {_bare(line) for line in table.text_above}
     return all(
-        line.is_message
-        or line.has_page_number
-        or name_key(_CONTINUED.sub(" ", line.text)).strip(" :") in ("", *seen)
-        or f"{name_key(_CONTINUED.sub(' ', line.text)).strip(' :')}:" in seen
-        for line in text
+        line.is_message or line.has_page_number or _bare(line) in ("", *seen) for line in text
     )
+
+
+def _bare(line: Line) -> str:
+    """Return a line's text without "continued", a final colon, letter case and extra spaces."""
+    return name_key(_CONTINUED.sub(" ", line.text)).strip(" :")
 
 
 def _starts_new_table(table: Table, following: Table) -> bool:
     """Tell whether the text above `following` is plainly a header or a title of its own."""
     text = [line for line in following.text_above if not line.is_message]
-    if table.header and following.header and not following.header[-1].is_message:
-        is_header = table.header[-1].has_wide_gaps == following.header[-1].has_wide_gaps
-        if is_header:
-            return True
-    if any(is_decorated(line, following.above) for line in text):
+    ours, theirs = table.header, following.header
+    if ours and theirs and ours[-1].has_wide_gaps == theirs[-1].has_wide_gaps:
+        return True
+    if any(decoration(line, following.above) for line in text):
         return True
     return any(shares_a_word(a, b) for a in table.text_above[-2:] for b in text)
 

@@ -7,20 +7,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from prefect_uq.files.listings.lines import (
+from prefect_uq.files.listings.fields import (
     Field,
     Kind,
-    Line,
     cut_by_widths,
     kind_of,
     split_at,
     split_at_spaces,
 )
+from prefect_uq.files.listings.lines import Line
 from prefect_uq.files.listings.table import header_splits
 
+# The fields of one row.
 Fields = tuple[Field, ...]
 
+# Stands for a blank cell.
 _NO_FIELD = Field(Kind.EMPTY, 0, 0)
+# Parts of the messages for a row that cannot be split.
 _USE_WIDTHS = "If its columns have fixed widths, give them with widths"
 _RUN_TOGETHER = f"has fields that run together. {_USE_WIDTHS}"
 

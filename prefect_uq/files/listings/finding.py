@@ -5,7 +5,8 @@ from collections.abc import Collection, Iterator
 from itertools import pairwise
 
 from prefect_uq.files.listings.breaks import Break, FirstColumn, classify_break
-from prefect_uq.files.listings.lines import Kind, Line
+from prefect_uq.files.listings.fields import Kind
+from prefect_uq.files.listings.lines import Line
 from prefect_uq.files.listings.rows import (
     could_be_row,
     has_like_name,

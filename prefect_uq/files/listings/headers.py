@@ -2,17 +2,20 @@
 
 import re
 from collections.abc import Callable
+from itertools import chain
 
-from prefect_uq.errors import InputError, listing
 from prefect_uq.files.cells import name_key
 from prefect_uq.files.listings.columns import Grid
-from prefect_uq.files.listings.lines import Kind, Line
+from prefect_uq.files.listings.fields import Kind
+from prefect_uq.files.listings.lines import Line
 from prefect_uq.files.listings.table import Table, header_splits
 
+# Where a name or a column starts and ends in the line.
 Span = tuple[int, int]
 
 # A name that stands over no number belongs to a column that is at most this many characters away.
 _MAX_OFFSET = 4
+# A word of a header. Bars may frame it.
 _WORD = re.compile(r"[^\s|]+")
 # A unit or a mark at the end of a name, as in T(K), or a column's number at its start, as in 2:T.
 _DECORATION = re.compile(r"^\d+[:_]|\s*[(\[].*|[:,]$")
@@ -27,21 +30,12 @@ def column_names(table: Table, grid: Grid) -> list[list[str]]:
     return names
 
 
-def place_of(name: str, table: Table, grid: Grid) -> int | None:
-    """Return the column, from 0, that has a name above it, or None if no column has."""
-    names = column_names(table, grid)
+def places_of(name: str, table: Table, grid: Grid) -> list[int]:
+    """Return the columns, from 0, that have a name above them."""
     # A title or a line of units may stand between the names and the rows.
-    earlier = [line for line in table.text_above if line not in table.header]
-    for columns in (names, *(_in_order(line, grid) for line in reversed(earlier))):
-        if places := _matching(name, columns):
-            if len(places) > 1:
-                described = listing(f"{k + 1} ({' '.join(columns[k])})" for k in places)
-                raise InputError(
-                    f"line {table.start}: several columns are named {name!r}: {described}. "
-                    "Give more of the name, or the column's number"
-                )
-            return places[0]
-    return None
+    earlier = (line for line in reversed(table.text_above) if line not in table.header)
+    attempts = chain([column_names(table, grid)], (_in_order(line, grid) for line in earlier))
+    return next(filter(None, (_matching(name, columns) for columns in attempts)), [])
 
 
 def is_named_in_header(name: str, table: Table) -> bool:

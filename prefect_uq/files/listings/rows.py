@@ -2,8 +2,10 @@
 
 import re
 
-from prefect_uq.files.listings.lines import Kind, Line
+from prefect_uq.files.listings.fields import Kind
+from prefect_uq.files.listings.lines import Line
 
+# The name of a row that sums up the others, directly before its first value.
 _SUMMARY_NAME = re.compile(
     r"\W*(?:(?:grand |sub-?)?totals?|sums?|system|mean|average|avg|min(?:imum)?|max(?:imum)?)"
     r"[\s:.=|,;]*(?=[-+*]|\.?\d|$)",

@@ -17,7 +17,9 @@ _MAX_TITLE_WORDS = 7
 _MAX_MARGIN = 8
 # A table that is further than this many lines of text below a heading is not the heading's own.
 _MAX_LINES_TO_TABLE = 40
+# A capitalised word and then lower-case ones, as a title has and a header seldom does.
 _SENTENCE_CASE = re.compile(r"[A-Z][a-z]+(?: [a-z]{3,})*")
+# Words that occur in titles, and not among columns' names.
 _LINKING_WORD = re.compile(r" (?:of|for|at|the|and|in) ", re.I)
 
 

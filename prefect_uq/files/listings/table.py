@@ -5,13 +5,16 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from prefect_uq.errors import InputError
-from prefect_uq.files.listings.lines import Kind, Line
+from prefect_uq.files.listings.fields import Kind
+from prefect_uq.files.listings.lines import Line
 from prefect_uq.files.listings.rows import has_like_name, is_named_row, is_numeric_row
 
 # A header has at most this many lines of text.
 _MAX_HEADER_LINES = 8
 # The first rows of a table are enough to tell its layout.
 _SAMPLE_ROWS = 50
+# A message lists at most this many of a file's tables.
+_MAX_TABLES_SHOWN = 4
 # A unit that stands apart from its column's name, as in "time (s)".
 _UNIT = re.compile(r"\s+(?:\([^()]*\)|\[[^\[\]]*\])")
 
@@ -149,6 +152,15 @@ class Table:
             return not line.numbers or line.has_wide_gaps
         last = max(row.fields[-1].start for row in self.sample if row.fields)
         return line.has_wide_gaps and len(line.text) > min(last, self.rows[0].fields[-1].start - 8)
+
+
+def described(numbered: list[Table], some: list[Table]) -> str:
+    """List some tables for a message, each with its number among `numbered` if it has one."""
+    labels = {table.start: f"table = {k}, " for k, table in enumerate(numbered, start=1)}
+    lines = [f"{labels.get(table.start, '')}at {table}" for table in some[:_MAX_TABLES_SHOWN]]
+    if len(some) > _MAX_TABLES_SHOWN:
+        lines.append(f"and {len(some) - _MAX_TABLES_SHOWN:,} more")
+    return "".join(f"\n  {line}" for line in lines)
 
 
 def _words_of(row: Line) -> tuple[str, ...]:

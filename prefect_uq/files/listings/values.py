@@ -8,10 +8,12 @@ import numpy as np
 from prefect_uq.arrays import Floats
 from prefect_uq.errors import InputError, choices, count, listing
 from prefect_uq.files.cells import TextTable
-from prefect_uq.files.listings.choice import Query, choose, rows_named
+from prefect_uq.files.listings.choice import choose
 from prefect_uq.files.listings.columns import split_columns
-from prefect_uq.files.listings.headers import column_names, place_of, unfilled_names
-from prefect_uq.files.listings.lines import Field, Kind, Line
+from prefect_uq.files.listings.fields import Field, Kind
+from prefect_uq.files.listings.headers import column_names, places_of, unfilled_names
+from prefect_uq.files.listings.lines import Line
+from prefect_uq.files.listings.query import Query, rows_named
 from prefect_uq.files.listings.table import NotInListing, Table, word_splits
 
 # An account of a table shows at most this many of the lines that were passed over.
@@ -154,10 +156,7 @@ class _TableReader:
         """Return a column's place, from 0, once it is sure that the rows' fields count it right."""
         table, grid = self._table, self._grid
         if isinstance(column, str):
-            if (place := place_of(column, table, grid)) is None:
-                names = [" ".join(parts) for parts in column_names(table, grid) if parts]
-                hint = choices(column, names, "columns") if names else "Give the column's number."
-                raise InputError(f"line {table.start}: the table has no column {column!r}. {hint}")
+            place = self._place_of_name(column)
         else:
             place = column - 1
             if place >= grid.width:
@@ -173,6 +172,21 @@ class _TableReader:
                 )
         self._check_count(place)
         return place
+
+    def _place_of_name(self, name: str) -> int:
+        table, grid = self._table, self._grid
+        places, names = places_of(name, table, grid), list(map(" ".join, column_names(table, grid)))
+        if len(places) > 1:
+            raise InputError(
+                f"line {table.start}: several columns are named {name!r}: "
+                f"{listing(f'{k + 1} ({names[k]})' for k in places)}. "
+                "Give more of the name, or the column's number"
+            )
+        if not places:
+            known = [text for text in names if text]
+            hint = choices(name, known, "columns") if known else "Give the column's number."
+            raise InputError(f"line {table.start}: the table has no column {name!r}. {hint}")
+        return places[0]
 
     def _check_count(self, place: int) -> None:
         """Refuse a column if stars or a jumble before it could be several fields in every row."""
