@@ -104,16 +104,35 @@ def read(folder, text, **spec):
         ("Depths\n\nJ1 0.5\n\nPump curve\n\n1 10\n", {"heading": "Depths", "column": 2}, 0.5),
         ("id  p\n10  1.5\nLake  2.5\n11  3.5\n", {"column": "p", "reduce": "sum"}, 7.5),
         ("mass = 12.5 kg\nspan = 3 m\n", {"row": "mass"}, 12.5),
+        ("Item        A     B\nLeft wall  1.0   2.0\n", {"column": 2}, 1),
+        ("Left wall 1.0 2.0\n", {"column": 3, "row": "Left wall"}, 2),
+        (
+            "+---+\n| n | b |\n+---+\n| x | 2 |\n+---+\n| y | 4 |\n",
+            {"column": 2, "reduce": "sum"},
+            6,
+        ),
         # A total is a row only when it is asked for.
         (REPORT, OUTFALLS | {"column": "Max Flow", "reduce": "sum"}, 1.3),
         (REPORT, OUTFALLS | {"row": "System", "column": "Max Flow"}, 1.25),
         ("n  m\n1  0.5\n2  0.7\nTOTAL  1.2\n", {"column": 2, "reduce": "max"}, 0.7),
+        (
+            "Node  Flow\nJ1     1.0\nJ2     2.0\nTotal flow  3.0\n",
+            {"column": 2, "reduce": "sum"},
+            3,
+        ),
         # What is absent gets its default, and never a later table's value.
         (REPORT, {"heading": "Flooding Summary", "row": "J3", "column": 2, "default": 0}, 0),
         (REPORT, {"heading": "Flooding Summary", "column": 2, "reduce": "sum", "default": 0}, 0),
         (REPORT, DEPTHS | {"row": "J2", "column": 4, "default": -1}, -1),
         (REPORT, {"heading": "Flooding Summary", "regex": r"J3\s+(\S+)", "default": 0}, 0),
         (BLANK_CELLS, {"row": "P1", "column": "Speed", "default": 0}, 0),
+        ("Node    Flow\nTank 2   2.0\nPond     3.0\n", {"row": "Tank", "default": 0}, 0),
+        (
+            "Floods\nNo node floods.\nPumps\n1 2\n",
+            {"heading": "Floods", "column": 2, "default": 0},
+            0,
+        ),
+        ("Floods\nid v\nPumps\nid q\n1 2\n", {"heading": "Floods", "column": 2, "default": 0}, 0),
         ("dry\n", {"column": 2, "shape": 2, "default": 0}, [0, 0]),
         ('{"x": 1}', {"default": 5}, 5),
         # Fields that touch, or are blank.
@@ -134,7 +153,10 @@ def read(folder, text, **spec):
         ("10\t((-2.5 1 0) (2 -1.4 0))\n", {"column": 6}, -1.4),
         ("1 (0.5,-1.5)\n", {"column": 3}, -1.5),
         ("# Probe 0 0.051 0.041 0.005\n# Time\n 67 -0.187 0.055 0\n", {"column": 3}, 0.055),
+        ("\x1b[32m1 2.5\x1b[0m\n", {"column": 2}, 2.5),
+        ("Log\nt T\n0 1\nres 0.1\n1 2\nres 0.2\n2 3\n", {"heading": "Log", "column": "T"}, 3),
         # Dates, pages and steps.
+        ("date Q\n2020-01-01 00:00 1\n2020-01-02 00:00 3\n", {"column": "Q"}, 3),
         (SERIES, {"heading": "Inflow", "column": 3, "dimension": "t"}, [0.1, 0.4, 0.2]),
         (
             SERIES,
@@ -185,6 +207,8 @@ def test_the_right_value_is_read(tmp_path, text, spec, expected):
         ("In\nt q\n0 1\n1 2\n\nOut\nt q\n0 3\n1 4\n", {"column": "q"}, "2 tables"),
         ("Depths\n1 5\n2 6\nPumps\n10 9\n", {"heading": "Depths", "column": 2}, "cannot tell"),
         (SERIES, {"column": "Inflow", "coordinate_column": 1, "coordinates": [0, 1]}, "as dates"),
+        ("t T\n0 1\n1 2\n2 did not converge\n", {"column": "T"}, "line 4"),
+        ("Node  Flow\nin     1.0\nout    dry\n", {"column": 2, "default": 0}, "line 3"),
         # A pattern must not pass over a spoilt value, or take a part of a number.
         ("E = 1.5\nE = *****\n", {"regex": r"E = ([\d.]+)"}, "line 2: has \\*+ in place"),
         ("E = NaN\n", {"regex": r"E = ([\d.]+)", "default": 0}, "line 1: has NaN"),

@@ -41,7 +41,7 @@ class FirstColumn:
         self.is_fractional = any(number % 1 for number in before)
         first = following.rows[0]
         # A name cannot come twice in one table. A number can, unless the column is in order.
-        earlier = table.rows if first.is_named else table.rows[:1]
+        earlier = table.sample if first.is_named else table.rows[:1]
         can_repeat = bool(after) and not self.was_rising and len(table.rows) > 1
         self.begins_again = not can_repeat and _name(first) in map(_name, earlier)
 
@@ -67,6 +67,9 @@ def classify_break(table: Table, following: Table) -> Break:
         return Break.INTERRUPTION if goes_on else Break.NEW_TABLE
     if _starts_new_table(table, following):
         return Break.NEW_TABLE
+    are_log_lines = all(line.numbers and ("." in line.text or table.header) for line in text)
+    if are_log_lines and column.goes_on and not is_set_off:
+        return Break.INTERRUPTION
     if column.is_steady:
         is_remark = not is_set_off or all(line.is_comment for line in text)
         return Break.INTERRUPTION if is_remark else Break.UNCLEAR

@@ -25,7 +25,9 @@ def tables_below_headings(lines: list[Line], query: Query) -> list[Candidate]:
     titles = _titled_tables(sections_of(headings, lines, tables, query.column_names), query)
     if query.table is not None:
         return [Candidate(table_by_number(list(titles), query.table), "")]
-    for table, following in pairwise(tables):
+    for table, following in pairwise(
+        t for t in tables if t in titles or t.may_continue or t.is_certain
+    ):
         if table in titles and following.may_continue and following not in titles:
             between = following.text_above[0]
             raise InputError(

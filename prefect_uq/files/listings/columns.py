@@ -57,11 +57,20 @@ class Grid:
         return spans
 
 
-def split_columns(rows: list[Line], header: list[Line], widths: Sequence[int] | None) -> Grid:
-    """Split rows by the given widths, by their delimiter, or else by white space and position."""
+def split_columns(
+    rows: list[Line],
+    header: list[Line],
+    widths: Sequence[int] | None,
+    *,
+    has_long_name: bool = False,
+) -> Grid:
+    """Split rows by the given widths, by their delimiter, or else by white space and position.
+
+    `has_long_name` says that a row is known to have a name of several words.
+    """
     if widths:
         return Grid(rows, [_by_widths(row, widths) for row in rows], {}, is_given=True)
-    return _by_delimiter(rows) or _by_white_space(rows, header)
+    return _by_delimiter(rows) or _by_white_space(rows, header, has_long_name)
 
 
 def _by_widths(row: Line, widths: Sequence[int]) -> Fields:
@@ -104,10 +113,11 @@ def _by_delimiter(rows: list[Line]) -> Grid | None:
     return Grid(rows, fields, problems, delimiter)
 
 
-def _by_white_space(rows: list[Line], header: list[Line]) -> Grid:
+def _by_white_space(rows: list[Line], header: list[Line], has_long_name: bool) -> Grid:
     fields = [row.fields if row.delimiter is None else split_at_spaces(row.text) for row in rows]
     fields = _with_ranges_joined(rows, fields, header)
-    fields = _with_names_joined(rows, fields)
+    if any(row.words for row in rows) and (has_long_name or _have_long_names(rows, fields, header)):
+        fields = _with_names_joined(rows, fields)
     fields, problems = _with_touching_fields_cut(rows, fields)
     layouts = set(fields)
     are_equally_long = len({len(_without_remark(each)) for each in layouts}) == 1
@@ -127,8 +137,8 @@ def _by_white_space(rows: list[Line], header: list[Line]) -> Grid:
 
 def _without_remark(fields: Fields) -> Fields:
     """Drop the words after a row's last value, such as a unit or "converged"."""
-    last = max((k for k, field in enumerate(fields) if field.kind != Kind.WORD), default=0)
-    return fields[: last + 1]
+    values = [k for k, field in enumerate(fields) if field.kind != Kind.WORD]
+    return fields[: values[-1] + 1] if values else fields
 
 
 def _with_ranges_joined(rows: list[Line], fields: list[Fields], header: list[Line]) -> list[Fields]:
@@ -138,23 +148,33 @@ def _with_ranges_joined(rows: list[Line], fields: list[Fields], header: list[Lin
     ends = [(row.cell(f[0]), row.cell(f[1])[1:]) for row, f in zip(rows, fields, strict=True)]
     are_chained = len(rows) > 1 and all(a[1] == b[0] for a, b in pairwise(ends))
     names = {len(names) for line in header[-1:] for names in header_splits(line, None)}
-    if are_chained or (len(fields[0]) - 1 in names and len(fields[0]) not in names):
+    are_alike = all(_number_format(low) == _number_format(high) for low, high in ends)
+    has_one_name = len(fields[0]) - 1 in names and len(fields[0]) not in names
+    if are_chained or (are_alike and has_one_name):
         return [(Field(Kind.WORD, f[0].start, f[1].end), *f[2:]) for f in fields]
     return fields
 
 
-def _with_names_joined(rows: list[Line], fields: list[Fields]) -> list[Fields]:
-    """Make one column of names that have spaces, unless every row has as many words."""
-    has_leaders = any(row.dot_leader for row in rows)
-    if not any(row.words for row in rows):
-        return fields
+def _have_long_names(rows: list[Line], fields: list[Fields], header: list[Line]) -> bool:
+    """Tell whether some names have spaces in them, so that a word is not always a column.
+
+    That shows in dots after the names, in rows with different numbers of words, or in a header
+    that has a name for each column only once the words are joined.
+    """
     outlines = {
-        re.sub("[^w]", "n", "".join(f.kind for f in _without_remark(each))) for each in fields
+        re.sub("[^w]", "n", "".join(field.kind for field in _without_remark(each)))
+        for each in fields
     }
-    are_equally_long = len({len(outline) for outline in outlines}) == 1
     name_lengths = {outline.rfind("w") for outline in outlines} - {-1, 0}
-    if are_equally_long and len(name_lengths) <= 1 and not has_leaders:
-        return fields
+    are_uneven = len(set(map(len, outlines))) > 1 or len(name_lengths) > 1
+    if are_uneven or any(row.dot_leader for row in rows):
+        return True
+    names = {len(names) for line in header[-1:] for names in header_splits(line, None)}
+    return len(fields[0]) not in names and len(_joined(rows[0], fields[0], 1)) in names
+
+
+def _with_names_joined(rows: list[Line], fields: list[Fields]) -> list[Fields]:
+    """Join words that one space parts, or else all neighbouring words, whichever evens the rows."""
     attempts = [
         [_joined(row, each, max_gap) for row, each in zip(rows, fields, strict=True)]
         for max_gap in (1, len(max((row.text for row in rows), key=len)))

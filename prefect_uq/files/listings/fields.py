@@ -23,7 +23,7 @@ _MASK_DIGITS = str.maketrans("023456789−", "111111111-")
 _NUMBER = re.compile(rf"[-+]?(?:{UNSIGNED}|\d+,\d+(?:[eE][-+]?\d+)?|nan|inf|infinity)", re.I)
 # Fortran drops the letter E to make room for a three-digit exponent, as in 0.15+102. With a minus
 # sign that could also be two numbers that touch, so it counts as a jumble until the table tells.
-_BARE_EXPONENT = re.compile(r"[-+]?\d?\.\d+[-+]\d{3}(?![\d.])")
+_BARE_EXPONENT = re.compile(r"[-+]?\d*\.\d+[-+]\d{3}(?![\d.])")
 # A time such as 1:30 or 01:30:15.
 _CLOCK = r"\d+:\d\d(?::\d\d(?:\.\d+)?)?"
 # A date in one of the usual orders, a time, or both.

@@ -85,11 +85,11 @@ def _extend(table: Table, following: Table) -> None:
     is_footer = is_ruled_off and not has_rule_under_every_row and len(following.rows) == 1
     row = following.rows[0]
     if is_footer and row.is_named and not has_like_name(row, table.rows[-1]):
-        if len(table.rows) == 1 and not is_summary(row):
-            table.doubtful_rows.append(row)
-        else:
+        if len(table.rows) > 1 or is_summary(row):
             table.summaries.append(row)
             return
+        if not row.delimiter:
+            table.doubtful_rows.append(row)
     table.rows += following.rows
 
 
@@ -122,8 +122,23 @@ def _extends_run(line: Line, run: list[Line], lines: list[Line]) -> bool:
         after = lines[min(line.number, len(lines) - 1)]
         if after.shape == last.shape and is_aligned(after, last):
             return True
+    if last.is_named and _has_words_for_values(line, last):
+        # That is a row such as "outlet   dry", unless it is the header again.
+        return all(other.text != line.text for other in _between(lines, 0, run[0].number))
     # A damaged row says little about the layout, so the first row is asked as well.
     return is_next_row(line, last) or (last.shape != run[0].shape and is_next_row(line, run[0]))
+
+
+def _has_words_for_values(line: Line, row: Line) -> bool:
+    """Tell whether a line is laid out like a named row, with lower-case words for its values."""
+    if (
+        line.numbers
+        or line.is_comment
+        or (len(line.shape), line.indent) != (len(row.shape), row.indent)
+    ):
+        return False
+    is_spaced_alike = line.has_wide_gaps and row.has_wide_gaps and is_named_row(row)
+    return is_spaced_alike and all(cell.islower() for cell in line.cells[1:])
 
 
 def _is_overflowed_row(line: Line, run: list[Line], lines: list[Line]) -> bool:
@@ -171,7 +186,7 @@ def _sort_named_rows(table: Table) -> None:
     numbered = [row for row in table.rows if not row.is_named]
     # Names may stand among identifiers such as 10 and 11, but not among times or dates.
     has_identifiers = all(re.fullmatch(r"[\d-]+", row.cells[0]) for row in numbered[:50])
-    has_data = not all(map(is_summary, table.rows))
+    has_data = 2 * sum(map(is_summary, table.sample)) <= len(table.sample)
     summaries = set(table.summaries)
     for row in (row for row in table.rows if row.is_named):
         is_trailing = bool(numbered) and row.number > numbered[-1].number

@@ -125,6 +125,10 @@ def _in_order(line: Line, grid: Grid) -> list[list[str]]:
     for names in header_splits(line, grid.delimiter):
         if len(names) == grid.width:
             return [[name] for name in names]
+        # One name may stand over a date and the time that follows it.
+        time = grid.rows[0].shape.find(Kind.DATE * 2) + 1
+        if time and len(names) == grid.width - 1:
+            return [[name] for name in (*names[:time], "", *names[time:])]
         # Some programs end each row with a delimiter, or leave an empty column between others.
         filled = [k for k, span in enumerate(grid.spans()) if span] if grid.delimiter else []
         if filled and len(names) == len(filled):

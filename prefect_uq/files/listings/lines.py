@@ -28,6 +28,8 @@ _RULE = re.compile(r"[-=*_+~#|.:^\s\u2500-\u257f]+")
 _FRAMED = re.compile(r"([-=*#<>\[~+])\1*\s*[^\W\d](?:(?!\1\1).)*?(?:\1+|[\]<>]+)")
 # A number that stands by itself, and is not part of a name such as J12.
 _ANY_NUMBER = re.compile(rf"(?<![\w.])[-+]?{UNSIGNED}")
+# The codes by which a program colours its output for a terminal.
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")
 # A page's number.
 _PAGE = re.compile(r"\bpage\b\W*\d", re.I)
 # Words by which a solver's warnings and reports of progress are recognised.
@@ -140,7 +142,7 @@ class Line:
 
 def numbered_lines(text: str, widths: Sequence[int] | None = None) -> list[Line]:
     """Split a listing into lines. A form feed, which starts a printed page, becomes a space."""
-    lines = _without_carriage_control(text.replace("\f", " ").split("\n"))
+    lines = _without_carriage_control(_COLOUR.sub("", text).replace("\f", " ").split("\n"))
     return [Line(number, raw, widths) for number, raw in enumerate(lines, start=1)]
 
 

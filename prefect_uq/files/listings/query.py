@@ -82,7 +82,8 @@ def rows_named(name: str, table: Table, *, exactly: bool = False) -> list[Line]:
             if found := [row for row in rows if pattern.match(row.raw)]:
                 # "Tank 2" starts with "Tank", but is another row if one is named "Tank" alone.
                 numbered = re.compile(rf"{start} \d+  ", flags)
-                return [row for row in found if not numbered.match(row.raw)] or found
+                whole = [row for row in found if not numbered.match(row.raw)]
+                return whole if whole or exactly else found
     return []
 
 

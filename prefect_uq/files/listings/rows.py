@@ -7,8 +7,8 @@ from prefect_uq.files.listings.lines import Line
 
 # The name of a row that sums up the others, directly before its first value.
 _SUMMARY_NAME = re.compile(
-    r"\W*(?:(?:grand |sub-?)?totals?|sums?|system|mean|average|avg|min(?:imum)?|max(?:imum)?)"
-    r"[\s:.=|,;]*(?=[-+*]|\.?\d|$)",
+    r"\W*(?:(?:grand |sub-?)?total[es]?(?: [a-z]+)*|sums?|s[ou]mm[ae]|gesamt|system"
+    r"|mean|average|avg|min(?:imum)?|max(?:imum)?)[\s:.=|,;]*(?=[-+*]|\.?\d|$)",
     re.I,
 )
 # Names and then values, perhaps with a remark at the end. A sentence mixes them.
@@ -74,7 +74,9 @@ def is_next_row(line: Line, row: Line) -> bool:
     """Tell whether a line belongs in the table of `row`, even if it turns out to be unreadable."""
     if not line.is_text or _is_never_a_row(line) or not line.shape:
         return False
-    if (line.is_message or row.is_message) and line.shape != row.shape:
+    # A message such as "12 did not converge" that starts as the rows do stands in for a row.
+    stands_in = line.shape[0] == row.shape[0] == Kind.NUMBER and is_numeric_row(row)
+    if (line.is_message or row.is_message) and line.shape != row.shape and not stands_in:
         return False
     if row.delimiter and line.raw.count(row.delimiter) == row.raw.count(row.delimiter):
         # A line with no value at all is the header of the next table, unless it starts as a row.

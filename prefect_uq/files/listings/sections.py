@@ -17,6 +17,10 @@ _MAX_TITLE_WORDS = 7
 _MAX_MARGIN = 8
 # A table that is further than this many lines of text below a heading is not the heading's own.
 _MAX_LINES_TO_TABLE = 40
+# A title's underline may be this many characters longer than the title.
+_MAX_OVERHANG = 4
+# A sentence in place of a table, such as "No nodes were flooded."
+_NOTHING_TO_LIST = re.compile(r"\(?(?:none|no(?: [a-z]+)+|nothing(?: [a-z]+)*)\.?\)?", re.I)
 # A capitalised word and then lower-case ones, as a title has and a header seldom does.
 _SENTENCE_CASE = re.compile(r"[A-Z][a-z]+(?: [a-z]{3,})*")
 # Words that occur in titles, and not among columns' names.
@@ -81,7 +85,7 @@ def section_end(heading: Line, lines: list[Line], tables: list[Table], pattern: 
     That is the line before the next title, or at the latest before the second table's header.
     """
     has_table = False
-    later = [table for table in tables if table.end >= heading.number]
+    later = tables[bisect_right(tables, heading.number - 1, key=lambda table: table.end) :]
     for line, table in _lines_outside_rows(heading, lines, later):
         if line is None:
             if table.is_certain and has_table and not table.may_continue:
@@ -117,28 +121,50 @@ def _is_worded(line: Line) -> bool:
 def _ends_section(
     line: Line, heading: Line, lines: list[Line], table: Table, names: Sequence[str]
 ) -> bool:
-    """Tell whether a line is a title of the heading's own rank, or of a higher one."""
+    """Tell whether a line is a title of the heading's rank or higher, or says there is no table.
+
+    `table` is the next table below the line, and `names` are columns that it should have.
+    """
     if line.wording == heading.wording:
         return name_key(line.text) != name_key(heading.text) or line not in table.header
-    if line.is_message or any(name_key(name) in name_key(line.text).split() for name in names):
+    if line.is_message:
         return False
     own, other = (
         decoration(each, lines[each.number : each.number + 1]) for each in (heading, line)
     )
-    is_header = line in table.header and _looks_like_header(line, heading, table)
-    is_rule_fitted = (
-        not line.frame and len(lines[line.number - 1 + bool(other)].text) <= len(line.text) + 4
-    )
-    if other and (not is_header or (own == other and is_rule_fitted)):
-        return own in ("", other)
-    text, is_set_off = line.text.strip(), not lines[line.number - 2].is_text
+    words = name_key(line.text).split()
+    has_a_column = not line.frame and any(name_key(name) in words for name in names)
+    is_header = line in table.header and (has_a_column or _looks_like_header(line, heading, table))
+    if other:
+        # A rule that is no longer than its line underlines a title, and not a header.
+        is_fitted = (
+            not line.frame and len(lines[line.number].text) <= len(line.text) + _MAX_OVERHANG
+        )
+        if not is_header or (own == other and is_fitted):
+            return own in ("", other)
+    if is_header:
+        return False
+    if _NOTHING_TO_LIST.fullmatch(line.text.strip()) and not own:
+        return True
+    return not own and _is_plain_title(line, heading, lines)
+
+
+def _is_plain_title(line: Line, heading: Line, lines: list[Line]) -> bool:
+    """Tell whether a line is a title like the heading, where neither is underlined or framed."""
+    text = line.text.strip()
     is_sentence = text.endswith(".") or line.words > max(_MAX_TITLE_WORDS, heading.words)
-    is_remark = is_sentence or text.startswith("(") or ("=" in text and "=" not in heading.text)
-    is_remark = is_remark or (text.endswith(":") and not heading.text.endswith(":"))
-    is_centred = min(line.indent, heading.indent) > _MAX_MARGIN
-    is_level = line.indent <= heading.indent or is_centred
+    is_setting = "=" in text and "=" not in heading.text
+    is_label = text.endswith(":") and not heading.text.endswith(":")
     is_spread = line.has_wide_gaps and not heading.has_wide_gaps
-    return is_set_off and is_level and not (own or is_header or is_remark or is_spread)
+    if is_sentence or is_setting or is_label or is_spread or text.startswith("("):
+        return False
+    if line.indent > heading.indent and min(line.indent, heading.indent) <= _MAX_MARGIN:
+        return False
+    if not lines[line.number - 2].is_text:
+        return True
+    # Directly below the heading it is a subtitle, unless the two are worded alike.
+    is_capitalised = bool(_SENTENCE_CASE.fullmatch(text)) and line.indent == heading.indent
+    return is_capitalised and (line.number > heading.number + 1 or shares_a_word(line, heading))
 
 
 def _looks_like_header(line: Line, heading: Line, table: Table) -> bool:

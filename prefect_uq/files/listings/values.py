@@ -83,7 +83,9 @@ class _TableReader:
         self._path, self._table, self._query = path, table, query
         self._wanted = self._wanted_rows()
         summaries = [row for row in self._wanted if row in table.summaries]
-        self._grid = split_columns(table.rows + summaries, table.header, query.widths)
+        self._grid = split_columns(
+            table.rows + summaries, table.header, query.widths, has_long_name=" " in str(query.row)
+        )
         self._fields = dict(zip(self._grid.rows, self._grid.fields, strict=True))
         self._blank: set[Line] = set()
 
@@ -247,7 +249,8 @@ class _TableReader:
     def _shown(self, row: Line) -> str:
         """Show a row with the number of each column."""
         cells = (row.cell(field)[:20] or "(blank)" for field in self._fields[row])
-        return listing((f"[{k}] {cell}" for k, cell in enumerate(cells, start=1)), most=16)
+        shown = listing((f"[{k}] {cell}" for k, cell in enumerate(cells, start=1)), most=16)
+        return shown + ". If fields touch, give widths" * (Kind.JUMBLE in row.shape)
 
 
 def _account(tables: list[Table], lines: list[Line]) -> list[str]:
