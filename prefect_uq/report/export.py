@@ -28,6 +28,7 @@ def export_all(store: Store, path: Path) -> int:
         samples, columns, outputs, notes = _finished(revision, inputs, with_failed=True)
         columns |= _by_element(revision, outputs) | notes
         for sample, row in zip(samples.tolist(), zip(*columns.values(), strict=True), strict=True):
+            # Only NaN differs from itself. It must not replace an earlier revision's value.
             known = {k: v for k, v in zip(columns, row, strict=True) if v == v}
             before = runs.get(sample, {"revision": revision.meta.revision})
             # A carried run keeps the source that it had at first.
@@ -50,7 +51,10 @@ def _by_element(store: Store, outputs: dict[str, Any]) -> dict[str, list[Any]]:
 
 
 def _finished(store: Store, inputs: Inputs, with_failed: bool) -> tuple[Any, Any, Any, Any]:
-    """Return the samples, inputs, outputs and notes. A carried run goes by its original number."""
+    """Return the finished runs' samples, inputs, outputs, and columns of status and source.
+
+    A run that was carried over by a revision is given its original sample number.
+    """
     rows = [
         np.flatnonzero(t.status >= DONE if with_failed else t.status == DONE) for t in store.tables
     ]

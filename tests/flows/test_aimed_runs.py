@@ -52,7 +52,8 @@ def assert_as_by_hand(study, summary):
     assert ours.identical(theirs)
 
 
-@pytest.mark.parametrize("runner", ["local", pytest.param("dask", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("runner", ["local", "dask"])
 def test_on_one_machine(tmp_path, runner):
     study = write(tmp_path, study_toml=f'{STUDY}runner = "{runner}"', model_py=MODEL)
     assert_as_by_hand(study, run_campaign(study).summary())

@@ -119,6 +119,7 @@ def test_commands_that_outlive_a_kill_are_collected(tmp_path, cli):
     wait_for(lambda: not survivors(tmp_path), 2)
 
 
+@pytest.mark.slow
 def test_scheduler_signalling_every_process_fails_no_run(tmp_path, server):
     script = f"#!/bin/sh\necho $1 >> {tmp_path}/calls\nsleep 600"
     simulator = '[simulator]\ncommand = ["./s.sh"]\noutputs = ["y"]'

@@ -90,7 +90,7 @@ def test_writing_keeps_every_stored_value(tmp_path, name):
         ("format-1-direct", 0, "budget_exhausted"),
         ("format-1-interrupted", 14, "converged"),
         # Six were pending, and one of them has its result in its folder.
-        ("format-1-commands", 5, "budget_exhausted"),
+        pytest.param("format-1-commands", 5, "budget_exhausted", marks=pytest.mark.slow),
         ("format-2-aimed", 0, "converged"),
         ("format-2-noisy", 0, "budget_exhausted"),
         ("format-2-revised", 0, "converged"),

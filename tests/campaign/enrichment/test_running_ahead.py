@@ -77,6 +77,7 @@ def test_it_is_on_when_workers_outnumber_a_group(tmp_path, execution, first_runs
     assert len(Campaign(manual(execution=execution), tmp_path).ask()) == first_runs
 
 
+@pytest.mark.slow
 def test_the_flow_goes_on_past_a_straggler_and_decides_as_ask_and_tell(tmp_path, server):
     tables = {"seed": 0, "execution": {"workers": 12}, **STUDIES["plain"]}
     x = Campaign(manual(**tables), tmp_path / "by-hand").ask().index

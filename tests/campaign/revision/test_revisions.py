@@ -151,6 +151,7 @@ def test_going_back_costs_no_runs_and_every_run_can_be_exported(tmp_path, cli):
     assert "48 runs" in cli("export", path, "-o", "one.nc", "--revision", 1)[1]
 
 
+@pytest.mark.slow
 def test_outputs_are_read_from_the_kept_folders(tmp_path, cli, server):
     def outputs(text):
         path = write(tmp_path, study_toml=COMMAND + text)

@@ -147,6 +147,7 @@ def test_direct_method_takes_the_noise_out_of_the_totals(tmp_path):
     assert holds(output, "total", PLANE[:2])
 
 
+@pytest.mark.slow
 def test_seed_reaches_the_simulator_and_the_tables_as_an_integer(tmp_path, cli, server):
     tables = '[stop]\nmax_runs = 20\n[simulator]\nfunction = "m.py:f"\noutputs = ["y", "seen"]'
     model = "def f(a, b, rng): return {'y': a + rng % 3, 'seen': rng * (type(rng) is int)}"
