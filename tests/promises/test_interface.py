@@ -358,7 +358,7 @@ def test_analyse_may_be_spelt_with_a_z():
     ],
 )
 def test_states_and_exit_statuses(tmp_path, cli, y, state, status):
-    """Status 130 needs a signal and "stalled" many runs: see tests/flows and tests/analysis."""
+    """Status 130 needs a signal and "stalled" many runs: see tests/flows and tests/questions."""
     tables = '[stop]\nmax_runs = 16\n[simulator]\nfunction = "m.py:f"'
     path = write(tmp_path, study_toml=TWO_INPUTS + tables, m_py="def f(a, b): ...")
     campaign = Campaign(path)

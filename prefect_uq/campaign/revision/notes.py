@@ -38,8 +38,8 @@ def describe(
     inputs, notes = inputs_of(study, store.meta.held), list(left_behind)
     training, kept = read_training(store, inputs), store.count(DONE)
     for number, what in (
-        (reader.mended, "that had no result can now be read"),
-        (reader.marked, "with a failure value now count as failed"),
+        (reader.recovered, "that had no result can now be read"),
+        (reader.newly_failed, "with a failure value now count as failed"),
         (int(training.is_outside.sum()), "outside the new distributions train where they help"),
     ):
         if number:
@@ -51,7 +51,7 @@ def describe(
         elif reader.interpolated[name]:
             notes.append(f"{name} is interpolated from its stored values onto the new coordinates.")
         if lacking := int(np.isnan(store.values(name, samples)).any(axis=1).sum()):
-            why = reader.trouble.get(name, "it is not stored, and no folder of theirs is kept")
+            why = reader.read_errors.get(name, "it is not stored, and no folder of theirs is kept")
             notes.append(f"{count(lacking, 'run')} cannot give {name}: {why.rstrip('.')}.")
     if store.carried.exists and study.sensitivity.method == "direct":
         notes.append("The direct method makes its own runs, and does not use the carried ones.")

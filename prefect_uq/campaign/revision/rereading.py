@@ -1,4 +1,4 @@
-"""The revised study's outputs for runs that were made before: stored, or read again."""
+"""The revised study's outputs for earlier runs: from the store, or read again from run folders."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -23,7 +23,7 @@ from prefect_uq.study.outputs import Output
 _LABELS = {"units", "dimension", "shape", "coordinates", "coordinate_units"}
 
 
-def reading(specs: Mapping[str, Mapping[str, Any]], name: str) -> dict[str, Any]:
+def reader_keys(specs: Mapping[str, Mapping[str, Any]], name: str) -> dict[str, Any]:
     """Return the keys that decide which numbers a run gives for an output."""
     given = Output(**specs.get(name, {})).model_dump(exclude_defaults=True)
     keeps_grid = "coordinate_column" in given
@@ -33,22 +33,32 @@ def reading(specs: Mapping[str, Mapping[str, Any]], name: str) -> dict[str, Any]
 
 
 class Rereader:
-    """Gives each finished run the outputs of `study`. One that a run cannot give is left out.
+    """Works out each finished run's values of the outputs that `study` has now.
 
-    It counts what it does, for the revision to report.
+    An output that a run cannot give is left out of its values. The public attributes count what
+    was done, for the revision to report.
     """
 
     def __init__(self, study: Study, names: Sequence[str], runs: Path) -> None:
         self._settings, self._runs = study.simulator, runs
         self._outputs = {name: study.simulator.outputs.get(name, Output()) for name in names}
         self._specs = {name: spec.model_dump() for name, spec in self._outputs.items()}
-        self.mended = self.marked = 0
-        self.read_anew, self.interpolated = Counter[str](), Counter[str]()
-        # By output, why the first kept folder that does not give it does not.
-        self.trouble: dict[str, str] = {}
+        # How many runs had no result, and now have one.
+        self.recovered = 0
+        # How many runs had a result, and now count as failed because of a failure value.
+        self.newly_failed = 0
+        # By output, how many runs' folders give another value than the store had.
+        self.read_anew = Counter[str]()
+        # By output, how many stored curves were interpolated onto new coordinates.
+        self.interpolated = Counter[str]()
+        # By output, the first error met while reading it from a run's folder.
+        self.read_errors: dict[str, str] = {}
 
     def outcomes(self, history: Sequence[Store], source: str) -> list[Outcome]:
-        """`history` has the revisions of one design, newest first, and `source` names a table."""
+        """Return an outcome for each finished run in the table that `source` names.
+
+        `history` has the revisions of one design, newest first.
+        """
         table = next(table for table in history[0].tables if table.source == source)
         rows = np.flatnonzero(table.status != PLANNED)
         samples, notes = table.first + rows, ("message", "duration", "version")
@@ -77,11 +87,12 @@ class Rereader:
             else:
                 continue
             found.append(checked := outcome.unless_marked(self._settings.failure_value))
-            self.mended += status != DONE and checked.values is not None
-            self.marked += status == DONE and checked.values is None
+            self.recovered += status != DONE and checked.values is not None
+            self.newly_failed += status == DONE and checked.values is None
         return found
 
     def _from_folder(self, run: Outcome) -> dict[str, Floats]:
+        """Read the outputs from a run's folder, if that is kept and its command succeeded."""
         folder = run_folder(self._runs, run.sample, run.attempt)
         record = claim.read(folder) if self._settings.commands else claim.Claim()
         if record.exit != 0 or not record.ran_to_its_end or record.timeout:
@@ -91,10 +102,16 @@ class Rereader:
             try:
                 values |= read_outputs(folder, self._settings, specs)
             except RunFailed as error:
-                self.trouble = dict.fromkeys(specs, f"in {folder.name}, {error}") | self.trouble
+                self.read_errors = (
+                    dict.fromkeys(specs, f"in {folder.name}, {error}") | self.read_errors
+                )
         return values
 
     def _readable_together(self) -> Iterator[dict[str, Output]]:
+        """Yield each output alone, so that an unreadable one loses no other.
+
+        A Dakota results file can only be read whole.
+        """
         if self._settings.protocol == "dakota":
             yield self._outputs
         else:
@@ -105,14 +122,16 @@ class Rereader:
     ) -> list[Floats | None]:
         """Return each run's stored value of an output, from the newest revision that has it."""
         found: list[Floats | None] = [None] * len(rows)
-        # No reader has had a part in a result that was told or imported.
+        # A told or imported result has no version. It was never read from a file, so it stays
+        # valid when a reader changes.
         was_read = [bool(version) for version in table.notes("version", rows)]
         for store in (store for store in history if name in store.outputs):
             old, specs = store.table_of(table.first), store.meta.output_specs
-            then, now = reading(specs, name), reading(self._specs, name)
-            # A run that needed no fill is the same under any.
-            free = dict.fromkeys(["coordinates"] if "fill" in then else ["coordinates", "fill"])
-            same_reader = then | free == now | free
+            then, now = reader_keys(specs, name), reader_keys(self._specs, name)
+            # New coordinates are dealt with by interpolation. Adding a `fill` changes no stored
+            # value either, since without one a run that ended early had failed.
+            ignored = dict.fromkeys(["coordinates"] if "fill" in then else ["coordinates", "fill"])
+            same_reader = then | ignored == now | ignored
             same_reader = same_reader and not self._is_reordered(specs)
             places = np.flatnonzero(rows < len(old))
             places = places[old.attempts[rows[places]] == table.attempts[rows[places]]]
@@ -123,15 +142,20 @@ class Rereader:
                     and np.isfinite(values).all()
                     and (same_reader or not was_read[k])
                 ):
-                    found[k] = self._fitted(name, values.reshape(layout.shape), layout.coordinates)
+                    found[k] = self._reshaped(
+                        name, values.reshape(layout.shape), layout.coordinates
+                    )
         return found
 
     def _is_reordered(self, specs: Mapping[str, Any]) -> bool:
-        """A Dakota driver's values may be known by their order alone."""
+        """Tell whether a Dakota study lists the same outputs as before, in another order.
+
+        A driver's values may be matched by position, so the stored ones would then be mixed up.
+        """
         same_names = set(specs) == set(self._outputs) and list(specs) != list(self._outputs)
         return self._settings.protocol == "dakota" and same_names
 
-    def _fitted(self, name: str, values: Floats, along: list[float] | None) -> Floats | None:
+    def _reshaped(self, name: str, values: Floats, along: list[float] | None) -> Floats | None:
         """Bring stored values into the output's new shape, or onto its new coordinates."""
         spec = self._outputs[name]
         is_grid = spec.coordinate_column is not None or spec.known_shape != values.shape

@@ -17,7 +17,7 @@ from prefect_uq.campaign.locating import FolderLike, StudyLike, changes, locate
 from prefect_uq.campaign.loop import Loop
 from prefect_uq.campaign.revision.carrying import EarlierDesign, carry, held_inputs, why_unusable
 from prefect_uq.campaign.revision.notes import Revision, describe
-from prefect_uq.campaign.revision.rereading import Rereader, reading
+from prefect_uq.campaign.revision.rereading import Rereader, reader_keys
 from prefect_uq.errors import InputError
 from prefect_uq.questions.registry import questions_of, result_groups
 from prefect_uq.simulators import claim
@@ -96,7 +96,7 @@ class _Reviser:
     def revise(self) -> Revision:
         store, lines = self._store, self._changes(self._current)
         runs = {series: self._runs(history) for series, history in self._histories.items()}
-        if not lines and (self._reader.mended or self._reader.read_anew):
+        if not lines and (self._reader.recovered or self._reader.read_anew):
             lines = ["simulator.outputs: the kept folders read differently from the stored results"]
         if not lines:
             return Revision([], self._current.count(DONE), 0, [])
@@ -122,7 +122,10 @@ class _Reviser:
         lines, specs = changes(since, self._study), self._stored["simulator"]["outputs"]
         for name in set(specs) & set(since.meta.output_specs):
             is_listed = any(line.startswith(f"simulator.outputs.{name}:") for line in lines)
-            if reading(specs, name) != reading(since.meta.output_specs, name) and not is_listed:
+            if (
+                reader_keys(specs, name) != reader_keys(since.meta.output_specs, name)
+                and not is_listed
+            ):
                 lines.append(f"simulator.outputs.{name}: is read differently")
         return lines
 
