@@ -18,7 +18,7 @@ from contextvars import ContextVar
 from pathlib import Path
 
 from prefect_uq.flows import NO_TELEMETRY
-from prefect_uq.simulators.processes import Tethered
+from prefect_uq.simulators.processes import GuardedProcess
 
 # How long the server gets to shut down before it is killed.
 _EXIT_SECONDS = 5
@@ -51,7 +51,7 @@ class TemporaryServer:
             listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             self.url = f"http://127.0.0.1:{listener.getsockname()[1]}/api"
             passed = [listener.fileno(), pipe_reader]
-            self._child = Tethered(
+            self._child = GuardedProcess(
                 [sys.executable, "-Pm", "prefect_uq.flows.server_process", *map(str, passed)],
                 pass_fds=passed,
                 stdout=subprocess.DEVNULL,

@@ -70,7 +70,7 @@ class Stopped(Exception):
 
 
 @dataclass
-class Crew:
+class ChildProcesses:
     """The processes that one simulator has started from this process."""
 
     stopping: threading.Event = field(default_factory=threading.Event)
@@ -80,29 +80,29 @@ class Crew:
     # By the number of runs that share the machine.
     environments: dict[int, dict[str, str]] = field(default_factory=dict)
 
-    def check(self, wait: float = 0.0) -> None:
+    def raise_if_stopping(self, wait: float = 0.0) -> None:
         """Raise if the campaign is stopping, or starts to within `wait` seconds."""
         if self.stopping.wait(wait):
             raise Stopped
 
-    def check_after(self, status: int) -> None:
+    def raise_if_stop_ended_run(self, status: int) -> None:
         """Raise if a run's exit status is only the campaign's own stop.
 
         A scheduler signals every process of a job, and may reach a run before the campaign.
         """
-        self.check(_SIGNAL_DELAY_SECONDS if was_stopped(status) else 0.0)
+        self.raise_if_stopping(_SIGNAL_DELAY_SECONDS if was_stopped(status) else 0.0)
 
 
 # Simulators travel to Dask workers by pickle, so their processes are looked up by token.
-_crews: dict[str, Crew] = {}
+_children_by_token: dict[str, ChildProcesses] = {}
 
 
-def dismiss(token: str) -> None:
+def stop_simulator(token: str) -> None:
     """End every process of a simulator, and let it start no more."""
-    crew = _crews.setdefault(token, Crew())
-    crew.stopping.set()
-    end_groups(list(crew.groups))
-    for worker in list(crew.workers):
+    children = _children_by_token.setdefault(token, ChildProcesses())
+    children.stopping.set()
+    end_groups(list(children.groups))
+    for worker in list(children.workers):
         worker.kill()
 
 
@@ -120,15 +120,17 @@ class Simulator(ABC):
         # How many runs share this machine's cores.
         self.workers = workers
         self.vectorized = study.simulator.vectorized
-        self.sources = [beside(study, "sources", name) for name in study.simulator.sources]
+        self.sources = [existing_path(study, "sources", name) for name in study.simulator.sources]
 
     @property
-    def crew(self) -> Crew:
-        return _crews.get(self.token) or _crews.setdefault(self.token, Crew())
+    def children(self) -> ChildProcesses:
+        return _children_by_token.get(self.token) or _children_by_token.setdefault(
+            self.token, ChildProcesses()
+        )
 
     def environment(self) -> dict[str, str]:
         """Share the cores between the runs, unless the user has said how."""
-        known = self.crew.environments
+        known = self.children.environments
         if self.workers not in known:
             threads = os.environ.get("OMP_NUM_THREADS", str(max(1, usable_cores() // self.workers)))
             known[self.workers] = dict.fromkeys(THREAD_VARIABLES, threads) | dict(os.environ)
@@ -157,7 +159,7 @@ class Simulator(ABC):
         """Report each outcome before the next run starts, for as long as `report` says go on."""
         deadline = time.monotonic() + BATCH_SECONDS
         for job in jobs:
-            self.crew.check()
+            self.children.raise_if_stopping()
             if not report([self.run(job)]) or time.monotonic() > deadline:
                 return
 
@@ -177,7 +179,7 @@ def place_of(study: Study) -> str:
     return f"{study.file}: simulator" if study.file else "simulator"
 
 
-def beside(study: Study, key: str, name: str) -> Path:
+def existing_path(study: Study, key: str, name: str) -> Path:
     """Return a file or folder that the simulator's `key` names, which must exist."""
     place = f"{place_of(study)}.{key}"
     if not (path := Path(os.path.abspath(study.folder / name))).exists():
@@ -218,3 +220,8 @@ def with_log(reason: str, log: str, lines: int | None = _LOG_LINES) -> str:
 def printable(text: str) -> str:
     """Blank out the characters that steer a terminal."""
     return "".join(c if c.isprintable() or c in "\n\t" else " " for c in text)
+
+
+# Former names, kept until their importers have moved.
+dismiss = stop_simulator
+beside = existing_path

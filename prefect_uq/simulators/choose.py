@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from prefect_uq.errors import InputError
-from prefect_uq.simulators.base import Job, Simulator, dismiss
+from prefect_uq.simulators.base import Job, Simulator, stop_simulator
 from prefect_uq.simulators.command import CommandSimulator
 from prefect_uq.simulators.function import FunctionSimulator
 from prefect_uq.study.model import Study
@@ -45,4 +45,4 @@ def open_simulator(study: Study, workers: int, runs: Path) -> Iterator[Simulator
     try:
         yield simulator
     finally:
-        dismiss(simulator.token)
+        stop_simulator(simulator.token)

@@ -8,16 +8,17 @@ from pathlib import Path
 
 from prefect_uq.arrays import Floats
 from prefect_uq.errors import listing
-from prefect_uq.simulators import claim
+from prefect_uq.simulators import run_record
 from prefect_uq.simulators.base import Job, Launch, Simulator, Stopped
 from prefect_uq.simulators.command_setup import CommandSetup
 from prefect_uq.simulators.in_folder import STDERR, STDOUT, run_in_folder
 from prefect_uq.simulators.processes import end_groups
 from prefect_uq.simulators.readers import read_outputs
+from prefect_uq.simulators.run_record import RunRecord
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.study.model import Study
 
-_ADOPTED_POLL_SECONDS = 0.1
+_TAKE_OVER_POLL_SECONDS = 0.1
 
 
 class CommandSimulator(Simulator):
@@ -47,25 +48,25 @@ class CommandSimulator(Simulator):
         return read_outputs(folder, self._settings, self._settings.outputs)
 
     def run(self, job: Job) -> Outcome:
-        def execute(job: Job, folder: Path, identity: str) -> claim.Claim:
-            return self._adopt(folder, identity) or self._execute(job, folder, identity)
+        def execute(job: Job, folder: Path, identity: str) -> RunRecord:
+            return self._take_over(folder, identity) or self._execute(job, folder, identity)
 
         return run_in_folder(self, job, execute)
 
-    def _adopt(self, folder: Path, identity: str) -> claim.Claim | None:
+    def _take_over(self, folder: Path, identity: str) -> RunRecord | None:
         """Take over what an earlier process began here. If nothing usable, clear the way."""
         if not folder.exists():
             return None
-        found = claim.read(folder)
-        if claim.is_running(folder):
+        found = run_record.read(folder)
+        if run_record.is_running(folder):
             groups = {found.pid} if found.is_local and found.pid else set()
             if found.identity != identity:
                 end_groups(groups)
-            self.crew.groups |= groups
-            while claim.is_running(folder):
-                self.crew.check(_ADOPTED_POLL_SECONDS)
-            self.crew.groups -= groups
-        found = claim.read(folder)
+            self.children.groups |= groups
+            while run_record.is_running(folder):
+                self.children.raise_if_stopping(_TAKE_OVER_POLL_SECONDS)
+            self.children.groups -= groups
+        found = run_record.read(folder)
         finished = found.ran_to_its_end
         if finished and found.identity == identity:
             return found
@@ -76,35 +77,37 @@ class CommandSimulator(Simulator):
             shutil.rmtree(folder)
         return None
 
-    def _execute(self, job: Job, folder: Path, identity: str) -> claim.Claim:
+    def _execute(self, job: Job, folder: Path, identity: str) -> RunRecord:
         folder.mkdir(parents=True)
         launch = self.stage(job, folder)
         environment = launch.environment(self.environment())
         with (folder / STDOUT).open("wb", 0) as stdout, (folder / STDERR).open("wb", 0) as stderr:
             streams = {"stdout": stdout, "stderr": stderr, "env": environment}
-            process = claim.start(
+            process = run_record.start(
                 folder, launch.arguments, identity, self.timeout, launch.stdin, **streams
             )
-        self.crew.groups.add(process.pid)
+        self.children.groups.add(process.pid)
         try:
-            if self.crew.stopping.is_set():
+            if self.children.stopping.is_set():
                 end_groups([process.pid])
             process.wait(self.timeout)
         except subprocess.TimeoutExpired:
             end_groups([process.pid])
             process.wait()
-            return claim.Claim(ended=self.timeout or 0, timeout=1)
+            return RunRecord(ended=self.timeout or 0, timeout=1)
         except BaseException:
             end_groups([process.pid])
             raise
         finally:
-            self.crew.groups.discard(process.pid)
-        ended = claim.read(folder)
+            self.children.groups.discard(process.pid)
+        ended = run_record.read(folder)
         if ended.exit is None:
             end_groups([process.pid])
         if ended.exit != 0 and not ended.timeout:
             try:
-                self.crew.check_after(process.returncode if ended.exit is None else ended.exit)
+                self.children.raise_if_stop_ended_run(
+                    process.returncode if ended.exit is None else ended.exit
+                )
             except Stopped:
                 # Whatever is stopping the campaign may have failed this run, so it does not count.
                 shutil.rmtree(folder, ignore_errors=True)

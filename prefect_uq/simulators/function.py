@@ -16,8 +16,8 @@ from prefect_uq.arrays import Floats
 from prefect_uq.errors import InputError
 from prefect_uq.simulators.base import Job, Launch, Report, Simulator, digest, tail, with_log
 from prefect_uq.simulators.callables import definition, pickled
-from prefect_uq.simulators.processes import Tethered, describe_exit
-from prefect_uq.simulators.single_call import CALL, read_reply
+from prefect_uq.simulators.processes import GuardedProcess, describe_exit
+from prefect_uq.simulators.single_call import CALL_FILE, read_reply
 from prefect_uq.store.outcome import Outcome, RunFailed
 from prefect_uq.study.model import Study
 
@@ -26,7 +26,7 @@ _LOG_BYTES = 64_000
 _OUR_FRAMES = re.compile(
     r'^(  File ".*(simulators/worker\.py|runpy>)"|Extension modules).*\n', re.M
 )
-# Nobody is left to dismiss the workers on a Dask cluster if the campaign is killed.
+# Nobody is left to stop_simulator the workers on a Dask cluster if the campaign is killed.
 _IDLE_SECONDS_ON_DASK = 60
 
 
@@ -40,7 +40,7 @@ class _Worker:
         self.connection, theirs = Pipe()
         self._log = tempfile.TemporaryFile("a+b")  # noqa: SIM115
         with theirs:
-            self._child = Tethered(
+            self._child = GuardedProcess(
                 [sys.executable, "-Pum", "prefect_uq.simulators.worker", str(theirs.fileno())],
                 pass_fds=[theirs.fileno()],
                 stdout=self._log,
@@ -93,18 +93,18 @@ class FunctionSimulator(Simulator):
         if callable(function):
             self._setup["pickled"], source = pickled(function, self.place), definition(function)
         else:
-            source = self._read(function)
+            source = self._load_reference(function)
         try:
-            worker, files = self._start()
+            worker, files = self._start_worker()
         except RunFailed as error:
             raise InputError(f"{self.place}.function: {error}") from None
         if study.execution.runner == "local":
-            self.crew.idle.append(worker)
+            self.children.idle.append(worker)
         else:
             self._discard(worker)
         self.version = digest([source, *map(Path, files), *self.sources])
 
-    def _read(self, reference: str) -> object:
+    def _load_reference(self, reference: str) -> object:
         self._setup["reference"] = reference
         where, name = reference.rsplit(":", 1)
         if where.endswith(".py"):
@@ -118,15 +118,15 @@ class FunctionSimulator(Simulator):
             self._setup["path"].insert(0, str(path.parent))
         return name, self._setup.get("source")
 
-    def _start(self) -> tuple[_Worker, list[str]]:
+    def _start_worker(self) -> tuple[_Worker, list[str]]:
         worker = _Worker(self.study_folder, self.environment())
-        self.crew.workers.add(worker)
+        self.children.workers.add(worker)
         try:
-            self.crew.check()
+            self.children.raise_if_stopping()
             try:
                 reply = worker.ask(self._setup, None)
             except EOFError:
-                reply = f"the process loading it {self._death(worker)}."
+                reply = f"the process loading it {self._describe_death(worker)}."
         except BaseException:
             self._discard(worker)
             raise
@@ -135,27 +135,27 @@ class FunctionSimulator(Simulator):
             raise RunFailed(with_log(reply, worker.take_log()))
         return worker, reply
 
-    def _death(self, worker: _Worker) -> str:
+    def _describe_death(self, worker: _Worker) -> str:
         status = worker.process.wait()
-        self.crew.check_after(status)
+        self.children.raise_if_stop_ended_run(status)
         return describe_exit(status)
 
-    def _take(self) -> _Worker:
+    def _take_worker(self) -> _Worker:
         with suppress(IndexError):
             while True:
-                worker = self.crew.idle.pop()
+                worker = self.children.idle.pop()
                 # An idle worker sends nothing, so its connection is readable only if it has died.
                 if not worker.connection.poll():
                     return worker
                 self._discard(worker)
-        return self._start()[0]
+        return self._start_worker()[0]
 
     def _discard(self, worker: _Worker) -> None:
         worker.kill()
-        self.crew.workers.discard(worker)
+        self.children.workers.discard(worker)
 
     def stage(self, job: Job, folder: Path) -> Launch:
-        (folder / CALL).write_bytes(pickle.dumps((self._setup, job.inputs)))
+        (folder / CALL_FILE).write_bytes(pickle.dumps((self._setup, job.inputs)))
         return Launch([sys.executable, "-Pum", "prefect_uq.simulators.single_call"])
 
     def read(self, folder: Path) -> dict[str, Floats]:
@@ -186,7 +186,7 @@ class FunctionSimulator(Simulator):
         start, log = time.perf_counter(), ""
         reply: Any
         try:
-            worker = self._take()
+            worker = self._take_worker()
         except RunFailed as error:
             reply, duration = str(error), 0.0
         else:
@@ -194,12 +194,12 @@ class FunctionSimulator(Simulator):
                 timeout = self.timeout and self.timeout * len(jobs)
                 reply, duration = worker.ask([job.inputs for job in jobs], timeout)
                 log = worker.take_log()
-                self.crew.idle.append(worker)
+                self.children.idle.append(worker)
             except (TimeoutError, EOFError) as error:
                 duration = time.perf_counter() - start
                 reply = f"timed out after {self.timeout or 0:g} s"
                 if isinstance(error, EOFError):
-                    reply = f"the function's process {self._death(worker)}"
+                    reply = f"the function's process {self._describe_death(worker)}"
                 self._discard(worker)
                 log = worker.take_log()
         if isinstance(reply, str) and len(jobs) > 1:

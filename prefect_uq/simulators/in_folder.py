@@ -8,8 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from prefect_uq.simulators.base import Job, Simulator, tail, with_log
-from prefect_uq.simulators.claim import Claim
 from prefect_uq.simulators.processes import describe_exit
+from prefect_uq.simulators.run_record import RunRecord
 from prefect_uq.store.outcome import Outcome, RunFailed
 
 STDOUT, STDERR, SLURM_LOG = "stdout.log", "stderr.log", "slurm.log"
@@ -18,7 +18,7 @@ _FULL_DISK_BYTES = 2**20
 _LAST_LINES, _FIRST_ERROR_LINES, _HEAD_BYTES = 6, 6, 4000
 
 # Makes a run in its folder, or takes over one of the same identity, and returns its record.
-Execute = Callable[[Job, Path, str], Claim]
+Execute = Callable[[Job, Path, str], RunRecord]
 
 
 def run_in_folder(simulator: Simulator, job: Job, execute: Execute) -> Outcome:
@@ -27,7 +27,7 @@ def run_in_folder(simulator: Simulator, job: Job, execute: Execute) -> Outcome:
     try:
         ended = execute(job, folder, simulator.identity(job))
         duration = ended.duration
-        if reason := _failure(ended, simulator):
+        if reason := _failure_reason(ended, simulator):
             raise RunFailed(reason)
         values = simulator.read(folder)
     except RunFailed as error:
@@ -35,11 +35,11 @@ def run_in_folder(simulator: Simulator, job: Job, execute: Execute) -> Outcome:
             # Not the simulator's fault, so the run stays pending.
             shutil.rmtree(folder, ignore_errors=True)
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(folder)) from None
-        message = with_log(str(error), _log(folder), lines=None)
+        message = with_log(str(error), _log_excerpt(folder), lines=None)
     return Outcome(job.sample, job.attempt, values, message, duration, simulator.version)
 
 
-def _failure(ended: Claim, simulator: Simulator) -> str:
+def _failure_reason(ended: RunRecord, simulator: Simulator) -> str:
     """Return why a run has failed, or nothing if its command has ended well."""
     if ended.reason:
         return ended.reason
@@ -53,7 +53,7 @@ def _failure(ended: Claim, simulator: Simulator) -> str:
     return f"{failed} {describe_exit(ended.exit)}" if ended.exit else ""
 
 
-def _log(folder: Path) -> str:
+def _log_excerpt(folder: Path) -> str:
     """Return the last lines of standard output, of standard error, and of any job's log.
 
     Standard error's first lines come too: a launcher such as mpirun gives its cause there, and
@@ -62,9 +62,11 @@ def _log(folder: Path) -> str:
     lines = []
     for name in (STDOUT, STDERR, SLURM_LOG):
         with suppress(OSError), (folder / name).open("rb") as file:
-            last = _worded(tail(file))[-_LAST_LINES:]
+            last = _lines_with_text(tail(file))[-_LAST_LINES:]
             head = (
-                _worded(file.read(_HEAD_BYTES).decode(errors="replace")) if name == STDERR else []
+                _lines_with_text(file.read(_HEAD_BYTES).decode(errors="replace"))
+                if name == STDERR
+                else []
             )
             if head != last and len(head) > _LAST_LINES:
                 first = head[:_FIRST_ERROR_LINES]
@@ -74,5 +76,5 @@ def _log(folder: Path) -> str:
     return "\n".join(lines)
 
 
-def _worded(text: str) -> list[str]:
+def _lines_with_text(text: str) -> list[str]:
     return [line for line in text.splitlines() if line.strip(" \t-=*_")]

@@ -11,7 +11,7 @@ from typing import Any
 import psutil
 
 
-class Tethered:
+class GuardedProcess:
     """A process that dies, with its children, when this one does: even by ``kill -9``.
 
     A shell in its process group waits on a pipe that only this process holds open. Unlike a
@@ -92,3 +92,7 @@ def was_stopped(status: int) -> bool:
     """Tell whether an exit status comes from a signal that schedulers and users stop jobs with."""
     stops = (signal.SIGTERM, signal.SIGKILL, signal.SIGINT, signal.SIGHUP)
     return -status in stops or status - 128 in stops
+
+
+# The former name, kept until its importers have moved.
+Tethered = GuardedProcess

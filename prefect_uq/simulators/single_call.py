@@ -9,15 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from prefect_uq.arrays import Floats
-from prefect_uq.simulators.worker import answer, prepared
+from prefect_uq.simulators.worker import call_or_explain, load_checked
 from prefect_uq.store.outcome import RunFailed
 
-CALL, _REPLY = "call.pickle", "reply.json"
+CALL_FILE, _REPLY_FILE = "call.pickle", "reply.json"
 
 
 def read_reply(folder: Path) -> dict[str, Floats]:
     try:
-        reply = json.loads((folder / _REPLY).read_text())
+        reply = json.loads((folder / _REPLY_FILE).read_text())
     except (OSError, ValueError):
         raise RunFailed("the function's process ended without a result") from None
     if isinstance(reply, str):
@@ -27,12 +27,12 @@ def read_reply(folder: Path) -> dict[str, Floats]:
 
 def main(folder: Path) -> None:
     faulthandler.enable()
-    setup, inputs = pickle.loads((folder / CALL).read_bytes())
+    setup, inputs = pickle.loads((folder / CALL_FILE).read_bytes())
     os.chdir(setup["folder"])
-    function = prepared(setup)
-    reply = function if isinstance(function, str) else answer(function, [inputs], setup)
+    function = load_checked(setup)
+    reply = function if isinstance(function, str) else call_or_explain(function, [inputs], setup)
     reply = reply if isinstance(reply, str) else reply[0]
-    (folder / _REPLY).write_text(json.dumps(reply, default=lambda array: array.tolist()))
+    (folder / _REPLY_FILE).write_text(json.dumps(reply, default=lambda array: array.tolist()))
 
 
 if __name__ == "__main__":

@@ -66,15 +66,17 @@ def check_arguments(function: Callable, names: list[str]) -> None:
         ) from None
 
 
-def own_files(setup: dict[str, Any]) -> list[str]:
+def source_files(setup: dict[str, Any]) -> list[str]:
     """Return the source files behind the function: its module, and those beside the study."""
     named = sys.modules.get(setup.get("reference", "").rsplit(":", 1)[0])
     files = set()
     for module in list(sys.modules.values()) if "reference" in setup else []:
         file = vars(module).get("__file__") if isinstance(module, ModuleType) else None
         if isinstance(file, str) and file != setup.get("file"):
-            beside = Path(file).is_relative_to(setup["folder"]) and "site-packages" not in file
-            if module is named or (beside and not module.__name__.startswith(("prefect_uq", "__"))):
+            in_study = Path(file).is_relative_to(setup["folder"]) and "site-packages" not in file
+            if module is named or (
+                in_study and not module.__name__.startswith(("prefect_uq", "__"))
+            ):
                 files.add(file)
     return sorted(file for file in files if not file.startswith(sys.base_prefix + "/lib"))
 
@@ -85,7 +87,7 @@ def call(
     """Return each row's values, or the reason it has none."""
     if vectorized:
         result = function(**{name: _column([row[name] for row in rows]) for name in rows[0]})
-        results = _split(result, len(rows))
+        results = _split_by_run(result, len(rows))
     else:
         results = [function(**rows[0])]
     collected: list[Any] = []
@@ -104,7 +106,7 @@ def _column(values: list[Any]) -> np.ndarray:
     return np.array(values, dtype=object if mixed else None)
 
 
-def _by_run(column: Any) -> np.ndarray:
+def _array_of_runs(column: Any) -> np.ndarray:
     try:
         return np.asanyarray(column)
     except ValueError:
@@ -112,10 +114,10 @@ def _by_run(column: Any) -> np.ndarray:
         return np.fromiter(column, object)
 
 
-def _split(result: Any, n: int) -> list[Any]:
+def _split_by_run(result: Any, n: int) -> list[Any]:
     result = as_columns(result)
     columns = result if isinstance(result, Mapping) else {None: result}
-    arrays = {name: _by_run(column) for name, column in columns.items()}
+    arrays = {name: _array_of_runs(column) for name, column in columns.items()}
     for name, array in arrays.items():
         if array.shape[:1] != (n,):
             raise RunFailed(
@@ -136,7 +138,7 @@ def _describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"
 
 
-def prepared(setup: dict[str, Any]) -> Callable | str:
+def load_checked(setup: dict[str, Any]) -> Callable | str:
     """Return the function, or why it cannot be called."""
     try:
         function = load(setup)
@@ -148,7 +150,7 @@ def prepared(setup: dict[str, Any]) -> Callable | str:
     return function
 
 
-def answer(function: Callable, rows: list[dict], setup: dict[str, Any]) -> list[Any] | str:
+def call_or_explain(function: Callable, rows: list[dict], setup: dict[str, Any]) -> list[Any] | str:
     """Return what `call` does, or why the call failed as a whole."""
     try:
         return call(function, rows, setup["vectorized"], setup["shapes"], setup["rules"])
@@ -162,12 +164,12 @@ def main(connection: Connection) -> None:
     faulthandler.enable()
     os.set_inheritable(connection.fileno(), False)
     setup = connection.recv()
-    if isinstance(function := prepared(setup), str):
+    if isinstance(function := load_checked(setup), str):
         return connection.send(function)
-    connection.send(own_files(setup))
+    connection.send(source_files(setup))
     while connection.poll(setup["idle_seconds"]):
         rows, start = connection.recv(), time.perf_counter()
-        connection.send((answer(function, rows, setup), time.perf_counter() - start))
+        connection.send((call_or_explain(function, rows, setup), time.perf_counter() - start))
     return None
 
 

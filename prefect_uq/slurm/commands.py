@@ -25,9 +25,9 @@ _UNREACHABLE = re.compile(
     "communication|unexpected message|munge",
     re.IGNORECASE,
 )
-_FULL = re.compile("(Max|Grp)Submit|temporarily unable|temporarily unavailable")
+_QUEUE_FULL = re.compile("(Max|Grp)Submit|temporarily unable|temporarily unavailable")
 # A job waits for ever for these reasons, although sbatch has accepted it.
-_HOPELESS = re.compile(
+_NEVER_STARTS = re.compile(
     "PartitionTimeLimit|PartitionConfig|BadConstraints|InvalidAccount|InvalidQOS|QOSNotAllowed|"
     r"AccountNotAllowed|DependencyNeverSatisfied|MaxMemPerLimit|Max\w*Per(Job|Node)"
 )
@@ -47,12 +47,12 @@ class SlurmError(Exception):
         return bool(_UNREACHABLE.search(str(self)))
 
     @property
-    def is_full(self) -> bool:
-        return bool(_FULL.search(str(self)))
+    def is_queue_full(self) -> bool:
+        return bool(_QUEUE_FULL.search(str(self)))
 
 
 @dataclass(frozen=True)
-class Listed:
+class ListedJob:
     """A job as squeue shows it."""
 
     id: str
@@ -69,8 +69,8 @@ class Listed:
         return self.state.startswith(("PENDING", "REQUEUE"))
 
     @property
-    def is_hopeless(self) -> bool:
-        return self.is_queued and bool(_HOPELESS.search(self.reason))
+    def can_never_start(self) -> bool:
+        return self.is_queued and bool(_NEVER_STARTS.search(self.reason))
 
 
 def long_options(options: Mapping[str, Any]) -> list[str]:
@@ -92,26 +92,28 @@ def list_jobs(
     clusters: str | None = None,
     seconds: float = _QUERY_SECONDS,
     check_stop: Callable[[], None] | None = None,
-) -> list[Listed]:
+) -> list[ListedJob]:
     """Return all of this user's jobs that the controller still remembers."""
     arguments = ["squeue", "--noheader", "--all", "--states=all", f"--user={os.getuid()}"]
-    arguments += ["--format=%i|%T|%r|%j", *_on(clusters)]
-    lines = _call(arguments, _within(seconds, check_stop)).splitlines()
-    return [Listed(*cells) for line in lines if len(cells := line.split("|", 3)) == 4]
+    arguments += ["--format=%i|%T|%r|%j", *_cluster_option(clusters)]
+    lines = _call(arguments, _timeout_check(seconds, check_stop)).splitlines()
+    return [ListedJob(*cells) for line in lines if len(cells := line.split("|", 3)) == 4]
 
 
 def cancel(ids: Collection[str], clusters: str | None, seconds: float = _QUERY_SECONDS) -> None:
     ordered = sorted(ids)
     for start in range(0, len(ordered), _IDS_PER_CALL):
         some = ordered[start : start + _IDS_PER_CALL]
-        _call(["scancel", "--quiet", *_on(clusters), *some], _within(seconds))
+        _call(["scancel", "--quiet", *_cluster_option(clusters), *some], _timeout_check(seconds))
 
 
-def _on(clusters: str | None) -> list[str]:
+def _cluster_option(clusters: str | None) -> list[str]:
     return [f"--clusters={clusters}"] if clusters else []
 
 
-def _within(seconds: float, check_stop: Callable[[], None] | None = None) -> Callable[[], None]:
+def _timeout_check(
+    seconds: float, check_stop: Callable[[], None] | None = None
+) -> Callable[[], None]:
     waits = iter(range(int(seconds / STOP_CHECK_SECONDS)))
 
     def check() -> None:

@@ -10,9 +10,9 @@ from enum import Enum, auto
 from pathlib import Path
 
 from prefect_uq.simulators.base import tail
-from prefect_uq.simulators.claim import Claim
 from prefect_uq.simulators.in_folder import SLURM_LOG, STDERR
-from prefect_uq.slurm.commands import Listed
+from prefect_uq.simulators.run_record import RunRecord
+from prefect_uq.slurm.commands import ListedJob
 
 
 class Ending(Enum):
@@ -44,11 +44,11 @@ _BY_LOG = {
 }
 
 
-def ending(folder: Path, record: Claim, listed: Listed | None) -> Ending:
+def ending(folder: Path, record: RunRecord, listed: ListedJob | None) -> Ending:
     by_state = _BY_STATE.get(listed.state) if listed else None
     if record.exit == 0 and not record.signalled:
         return Ending.FINISHED
-    by_log = _logged(folder)
+    by_log = _ending_in_logs(folder)
     # Some sites enforce memory by cancelling the job.
     cause = by_log if by_log == Ending.OUT_OF_MEMORY else by_state or by_log
     if cause:
@@ -57,7 +57,7 @@ def ending(folder: Path, record: Claim, listed: Listed | None) -> Ending:
     return Ending.FINISHED if has_result else Ending.UNKNOWN
 
 
-def _logged(folder: Path) -> Ending | None:
+def _ending_in_logs(folder: Path) -> Ending | None:
     text = ""
     for name in (SLURM_LOG, STDERR):
         with suppress(OSError), (folder / name).open("rb") as file:

@@ -6,20 +6,20 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from prefect_uq.simulators.base import THREAD_VARIABLES, Launch
-from prefect_uq.simulators.claim import CLAIM
 from prefect_uq.simulators.in_folder import STDERR, STDOUT
+from prefect_uq.simulators.run_record import RECORD_FILE
 
 # A link to the id of the job that has taken the folder.
-OWNER = ".job"
+OWNER_LINK = ".job"
 # A command that ignores the end of its time is killed this many seconds later.
 _GRACE_SECONDS = 5
 _SCRIPT = """\
 #!/bin/bash
 uq_folder={folder}
-uq_note() {{ echo "$*" >> "$uq_folder/{claim}"; }}
+uq_note() {{ echo "$*" >> "$uq_folder/{record}"; }}
 cd "$uq_folder" || exit 1
 # The folder may have been given to a newer job, and only one job of this name may use it.
-grep -qF -- {name} {claim} || exit 0
+grep -qF -- {name} {record} || exit 0
 ln -s "$SLURM_JOB_ID" {owner} 2>/dev/null || [ "$(readlink {owner})" = "$SLURM_JOB_ID" ] || exit 0
 uq_note "began $(date +%s%N)"
 trap 'uq_note "signalled 1"' TERM
@@ -53,8 +53,8 @@ def batch_script(
         exports.append(f'export PATH={shlex.quote(":".join(launch.path))}:"$PATH"')
     return _SCRIPT.format(
         folder=shlex.quote(str(folder)),
-        claim=CLAIM,
-        owner=OWNER,
+        record=RECORD_FILE,
+        owner=OWNER_LINK,
         name=shlex.quote(name),
         setup="\n".join(
             _SETUP_LINE.format(line=shlex.quote(line), number=number, stderr=log)

@@ -11,27 +11,29 @@ from pathlib import Path
 from typing import Any
 
 from prefect_uq.errors import CampaignError
-from prefect_uq.simulators.base import Crew
-from prefect_uq.simulators.claim import CLAIM
+from prefect_uq.simulators.base import ChildProcesses
 from prefect_uq.simulators.in_folder import SLURM_LOG
+from prefect_uq.simulators.run_record import RECORD_FILE
 from prefect_uq.slurm import commands
 from prefect_uq.slurm.commands import SlurmError
 from prefect_uq.slurm.polling import Poller
-from prefect_uq.slurm.script import OWNER
+from prefect_uq.slurm.script import OWNER_LINK
 from prefect_uq.store.commit import sync_folder, write_all
 
 _SCRIPT = "job.sh"
 _RETRY_SECONDS = 2.0
 # Once the same options have been accepted, these can only mean a limit or a maintenance.
-_PASSING = ("job submit limit", "partition not available")
+_TEMPORARY_REFUSALS = ("job submit limit", "partition not available")
 
 
 class Submitter:
     """Submits one job at a time. `waiting_for` says what holds that up, if anything does."""
 
-    def __init__(self, options: Mapping[str, Any], poller: Poller, crew: Crew, place: str) -> None:
-        self._options, self._poller, self._crew, self._place = options, poller, crew, place
-        self._turn = threading.Lock()
+    def __init__(
+        self, options: Mapping[str, Any], poller: Poller, children: ChildProcesses, place: str
+    ) -> None:
+        self._options, self._poller, self._children, self._place = options, poller, children, place
+        self._lock = threading.Lock()
         self._refusal: CampaignError | None = None
         self._has_accepted = False
         self.waiting_for = ""
@@ -47,11 +49,11 @@ class Submitter:
             **self._options,
             "job-name": name,
         }
-        with self._turn:
-            self._crew.check()
+        with self._lock:
+            self._children.raise_if_stopping()
             if self._refusal:
                 raise self._refusal
-            record = os.open(folder / CLAIM, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
+            record = os.open(folder / RECORD_FILE, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
             try:
                 with suppress(OSError):
                     fcntl.flock(record, fcntl.LOCK_EX)
@@ -59,39 +61,43 @@ class Submitter:
                 write_all(record, json.dumps(head).encode() + b"\n")
                 for parent in (folder, folder.parent):
                     sync_folder(parent)
-                self._until_accepted(folder / _SCRIPT, options, record)
+                self._submit_until_accepted(folder / _SCRIPT, options, record)
             finally:
                 os.close(record)
                 self.waiting_for = ""
 
     def wait_until_idle(self) -> None:
-        """Once the crew is stopping, wait for the last sbatch, so that its job can be cancelled."""
-        with self._turn:
+        """Wait for any submission in progress to end, so that its job can be cancelled."""
+        with self._lock:
             return
 
-    def _until_accepted(self, script: Path, options: Mapping[str, Any], lock: int) -> None:
+    def _submit_until_accepted(self, script: Path, options: Mapping[str, Any], lock: int) -> None:
         while True:
             try:
-                commands.submit(script, options, lock, self._crew.check)
+                commands.submit(script, options, lock, self._children.raise_if_stopping)
                 self._has_accepted = True
                 return
             except SlurmError as error:
-                self.waiting_for = self._explained(error)
+                self.waiting_for = self._waiting_reason(error)
                 unsure = error.is_unreachable
-            self._crew.check(_RETRY_SECONDS)
-            jobs = self._poller.next()
+            self._children.raise_if_stopping(_RETRY_SECONDS)
+            jobs = self._poller.wait_for_poll()
             # A request that timed out may still be served, as late as the first poll after it.
-            if unsure and (options["job-name"] in jobs | self._poller.next() or _began(script)):
+            if unsure and (
+                options["job-name"] in jobs | self._poller.wait_for_poll() or _has_started(script)
+            ):
                 return
 
-    def _explained(self, error: SlurmError) -> str:
+    def _waiting_reason(self, error: SlurmError) -> str:
         """Say what is being waited for, or raise if waiting cannot help."""
         last = str(error).splitlines()[-1]
         if error.is_unreachable:
             return f"SLURM's controller to answer ({last})"
         is_busy = any(not job.has_ended for job in self._poller.jobs.values())
-        passing = (self._has_accepted or is_busy) and any(words in str(error) for words in _PASSING)
-        if error.is_full or passing:
+        passing = (self._has_accepted or is_busy) and any(
+            words in str(error) for words in _TEMPORARY_REFUSALS
+        )
+        if error.is_queue_full or passing:
             return f"room in SLURM's queue ({str(error).splitlines()[0]})"
         self._refusal = CampaignError(
             f"{self._place}: SLURM refused the job:\n{error}\nCorrect the options, then run again."
@@ -99,5 +105,5 @@ class Submitter:
         raise self._refusal from None
 
 
-def _began(script: Path) -> bool:
-    return (script.parent / OWNER).is_symlink()
+def _has_started(script: Path) -> bool:
+    return (script.parent / OWNER_LINK).is_symlink()

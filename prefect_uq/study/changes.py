@@ -11,7 +11,7 @@ _FREE_INPUT_KEYS = {"units", "estimated_from"}
 
 def differences(stored: dict[str, Any], given: dict[str, Any], has_results: bool) -> list[str]:
     """Compare two studies as dumped to JSON; return one line for each edit that matters."""
-    old, new = _fixed(stored, has_results), _fixed(given, has_results)
+    old, new = _fixed_settings(stored, has_results), _fixed_settings(given, has_results)
     if given["seed"] is None:
         del old["seed"], new["seed"]
     if not (stored["simulator"]["outputs"] and given["simulator"]["outputs"]):
@@ -44,7 +44,7 @@ def keeps_design(stored: dict[str, Any], given: dict[str, Any]) -> bool:
     return not differences(shared(stored), shared(given), has_results=False)
 
 
-def _fixed(study: dict[str, Any], has_results: bool) -> dict[str, Any]:
+def _fixed_settings(study: dict[str, Any], has_results: bool) -> dict[str, Any]:
     fixed = {"seed": study["seed"], "correlation": study["correlation"]}
     for name, spec in study["inputs"].items():
         fixed[f"inputs.{name}"] = {

@@ -36,8 +36,8 @@ from prefect_uq.study.toml_file import read_tables
 _Input = Annotated[Any, PlainValidator(parse_input), PlainSerializer(lambda item: item.spec)]
 _DEFAULT_TOLERANCE = 0.05
 # For a probability alone, the first runs need only give each input's slope, and check those.
-_FEWEST_FIRST_RUNS = 8
-_MOST_COMPLAINTS = 20
+_MIN_INITIAL_RUNS = 8
+_MAX_ERROR_LINES = 20
 
 
 class Study(Section):
@@ -90,7 +90,7 @@ class Study(Section):
         except InputError as error:
             lines = str(error).split("\n")
             raise InputError(
-                "\n".join(f"{path}: {line}" for line in lines[:_MOST_COMPLAINTS])
+                "\n".join(f"{path}: {line}" for line in lines[:_MAX_ERROR_LINES])
             ) from None
         study._file, study._folder = path, path.absolute().parent
         return study
@@ -106,7 +106,7 @@ class Study(Section):
         return self._folder
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_across_tables(self) -> Self:
         check_names(self.inputs, "inputs")
         check_names([*self.inputs, *self.simulator.outputs], "simulator.outputs")
         check_names([*self.inputs, *self.sensitivity.groups], "sensitivity.groups")
@@ -141,7 +141,7 @@ class Study(Section):
                 'failure = { output = "stress", above = 235e6 }.',
             )
         inputs = inputs_of(self)
-        self._settle_defaults(inputs)
+        self._fill_dependent_defaults(inputs)
         least = smallest_step(plan_of(self), self.sensitivity, inputs)
         if 0 < self.stop.max_runs < least:
             raise KeyProblem(
@@ -151,7 +151,7 @@ class Study(Section):
             )
         return self
 
-    def _settle_defaults(self, inputs: Inputs) -> None:
+    def _fill_dependent_defaults(self, inputs: Inputs) -> None:
         """Fill in the settings whose defaults depend on others, so that they are stored."""
         stop, design = self.stop, self.design
         if stop.cv_error or stop.index_error:
@@ -166,7 +166,7 @@ class Study(Section):
             return
         is_sized = "initial_groups" in design.model_fields_set or design.method != "grouped_lhs"
         if not (is_sized or is_direct or inputs.seeds or stop.outputs):
-            runs = max(_FEWEST_FIRST_RUNS, inputs.d + min(inputs.d, _FEWEST_FIRST_RUNS))
+            runs = max(_MIN_INITIAL_RUNS, inputs.d + min(inputs.d, _MIN_INITIAL_RUNS))
             groups = {"initial_groups": -(-runs // design.group_size)}
             object.__setattr__(self, "design", design.model_copy(update=groups))
 

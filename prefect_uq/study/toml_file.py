@@ -9,7 +9,7 @@ from prefect_uq import limits
 from prefect_uq.errors import InputError
 from prefect_uq.files.text import read_text
 
-_TOML_SLIPS = {
+_FIXES = {
     "[\u201c\u201d\u2018\u2019]": 'Replace the curly quotes by straight ones (").',
     "\u00a0": "Replace the no-break space by a plain one.",
     r"= *-?\d+,\d": "Write numbers with a decimal point.",
@@ -27,7 +27,7 @@ def read_tables(path: Path) -> dict[str, Any]:
         at = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(at[1]) - 1].strip() if at else ""
         message = f"{path}: is not valid TOML: {error}.\n    {line:.200}".rstrip()
-        for pattern, fix in _TOML_SLIPS.items():
+        for pattern, fix in _FIXES.items():
             if re.search(pattern, line):
                 raise InputError(f"{message}\n{fix}") from None
         raise InputError(message) from None

@@ -12,7 +12,14 @@ from prefect_uq.campaign.progress import Backlog, watcher
 from prefect_uq.cores import usable_cores
 from prefect_uq.errors import CampaignError
 from prefect_uq.flows.runners.dask_cluster import ClusterMonitor, start_cluster
-from prefect_uq.simulators.base import STOP_CHECK_SECONDS, Job, Report, Simulator, Stopped, dismiss
+from prefect_uq.simulators.base import (
+    STOP_CHECK_SECONDS,
+    Job,
+    Report,
+    Simulator,
+    Stopped,
+    stop_simulator,
+)
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.study.settings import Execution
 
@@ -87,7 +94,7 @@ class DaskRunner:
         ended = threading.Event()
         future.add_done_callback(lambda future: ended.set())
         while not ended.wait(STOP_CHECK_SECONDS):
-            self._simulator.crew.check()
+            self._simulator.children.raise_if_stopping()
             self._monitor.raise_if_broken()
         try:
             if outcomes := future.result():
@@ -101,7 +108,7 @@ class DaskRunner:
                 version = self._simulator.version
                 report([Outcome(jobs[0].sample, jobs[0].attempt, None, reason, version=version)])
         except CancelledError as error:
-            self._simulator.crew.check()
+            self._simulator.children.raise_if_stopping()
             raise CampaignError(
                 f"The Dask scheduler was lost ({error}). Stored runs are safe, and the same "
                 "command resumes."
@@ -135,11 +142,11 @@ def open_dask(
             ) from None
         monitor = stack.enter_context(ClusterMonitor(client, cluster, execution, size))
         stack.callback(_stop_runs_on_workers, client, simulator.token)
-        stack.callback(dismiss, simulator.token)
+        stack.callback(stop_simulator, simulator.token)
         yield DaskRunner(client, monitor, simulator, workers)
 
 
 def _stop_runs_on_workers(client: "Client", token: str) -> None:
     """Ask every worker to end the processes of the simulator with this token, ignoring errors."""
     with suppress(Exception):
-        client.run(dismiss, token, on_error="ignore", callback_timeout=_STOP_SECONDS)
+        client.run(stop_simulator, token, on_error="ignore", callback_timeout=_STOP_SECONDS)

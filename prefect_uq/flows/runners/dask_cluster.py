@@ -187,7 +187,7 @@ class ClusterMonitor:
         for name, job in ((name, listed.get(job_id)) for name, job_id in ids.items()):
             if job is None or job.has_ended:
                 gone.add(name)
-            elif job.is_hopeless:
+            elif job.can_never_start:
                 self._fatal_problem = f"SLURM would never start job {job.id}: {job.reason}."
             elif job.is_queued:
                 self._waiting_reason = f"queued, reason: {job.reason}"

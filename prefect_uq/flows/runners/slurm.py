@@ -6,10 +6,10 @@ from contextlib import contextmanager, suppress
 
 from prefect_uq.campaign.progress import Backlog, watcher
 from prefect_uq.errors import Cancelled, HungUp, count, interruption_behind
-from prefect_uq.simulators.base import Job, Report, Simulator, dismiss
+from prefect_uq.simulators.base import Job, Report, Simulator, stop_simulator
 from prefect_uq.simulators.in_folder import run_in_folder
 from prefect_uq.slurm.commands import SlurmError
-from prefect_uq.slurm.jobs import Jobs
+from prefect_uq.slurm.jobs import CampaignJobs
 from prefect_uq.study.settings import Execution
 
 # The most jobs that are queued or running at once if the study does not set `workers`.
@@ -21,7 +21,7 @@ class SlurmRunner:
 
     takes_batches = False
 
-    def __init__(self, jobs: Jobs, simulator: Simulator, workers: int | None) -> None:
+    def __init__(self, jobs: CampaignJobs, simulator: Simulator, workers: int | None) -> None:
         self._jobs, self._simulator, self._workers = jobs, simulator, workers
 
     def slots(self) -> int:
@@ -37,8 +37,8 @@ class SlurmRunner:
         alive = [job for job in poller.jobs.values() if not job.has_ended]
         reasons = Counter(job.reason for job in alive if job.is_queued)
         queued, waiting_for = reasons.total(), self._jobs.submitter.waiting_for
-        if poller.trouble:
-            waiting_for = f"SLURM's controller to answer ({poller.trouble.splitlines()[-1]})"
+        if poller.last_error:
+            waiting_for = f"SLURM's controller to answer ({poller.last_error.splitlines()[-1]})"
         elif not waiting_for and queued and queued == len(alive):
             waiting_for = f"SLURM to start a job (reason: {reasons.most_common(1)[0][0]})"
         return Backlog(queued, len(alive) - queued, waiting_for)
@@ -54,11 +54,11 @@ def open_slurm(
     cancels none, and any other error cancels only those that SLURM could never start. Jobs that go
     on are collected when the campaign is resumed.
     """
-    jobs = Jobs(execution, simulator)
+    jobs = CampaignJobs(execution, simulator)
     try:
         yield SlurmRunner(jobs, simulator, workers)
     except BaseException as error:
-        dismiss(simulator.token)
+        stop_simulator(simulator.token)
         jobs.submitter.wait_until_idle()
         interruption = interruption_behind(error)
         if isinstance(interruption, HungUp):
@@ -67,12 +67,12 @@ def open_slurm(
             _cancel(jobs)
         else:
             with suppress(SlurmError):
-                if left := jobs.cancel(only_hopeless=True):
+                if left := jobs.cancel(only_unstartable=True):
                     watcher().note(f"{count(left, 'job')} will go on, for the next run to collect.")
         raise
 
 
-def _cancel(jobs: Jobs) -> None:
+def _cancel(jobs: CampaignJobs) -> None:
     """Cancel all the campaign's jobs. If SLURM fails to, tell the user instead of raising."""
     watcher().waiting("Cancelling the campaign's jobs")
     try:
