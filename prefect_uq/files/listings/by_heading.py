@@ -89,7 +89,7 @@ def _own_table(section: Section, query: Query) -> Table | None:
     if certain and fitting:
         title, last = certain[0].title, fitting[-1]
         is_setting = all(row.numbers == 1 for row in last.rows) and (
-            len(last.rows) == 1 or not last.rows[0].has_wide_gaps
+            not last.rows[0].has_wide_gaps or (len(last.rows) == 1 and "." not in last.rows[0].text)
         )
         is_preamble = is_setting and (title is None or title.number <= last.end)
         if not is_preamble and has_columns(certain[0], query):

@@ -73,11 +73,10 @@ def unfilled_names(table: Table, grid: Grid, place: int) -> list[tuple[str, bool
 
 
 def _is_right_justified(line: Line, grid: Grid) -> bool:
-    """Tell whether every value of the padded rows ends exactly where a word of a line does."""
+    """Tell whether every value of the rows ends exactly where a word of a padded line does."""
     word_ends = {word.end() for word in _WORD.finditer(_without_comment_mark(line))}
     values = (field for fields in set(grid.fields) for field in fields if field.kind != Kind.WORD)
-    is_padded = any(row.is_padded for row in grid.rows[:50])
-    return is_padded and all(field.end in word_ends for field in values if field.end)
+    return line.is_padded and all(field.end in word_ends for field in values if field.end)
 
 
 def _is_each_word_a_name(table: Table, grid: Grid, header: str) -> bool:
