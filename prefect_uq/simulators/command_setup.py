@@ -10,9 +10,9 @@ import numpy as np
 
 from prefect_uq.errors import InputError
 from prefect_uq.simulators import dakota, templates
-from prefect_uq.simulators.base import Job, Launch, beside, digest, place_of
-from prefect_uq.simulators.claim import CLAIM
+from prefect_uq.simulators.base import Job, Launch, digest, existing_path, place_of
 from prefect_uq.simulators.programs import SCRIPT_SUFFIXES, Programs
+from prefect_uq.simulators.run_record import RECORD_FILE
 from prefect_uq.simulators.staging import INPUTS_FILE, StagedFiles
 from prefect_uq.simulators.templates import Template
 from prefect_uq.store.outcome import RunFailed
@@ -23,7 +23,7 @@ from prefect_uq.study.variable_order import variable_order
 # One line of the script that runs several steps. A step that fails notes its number in the run's
 # record and ends the script. `exec` keeps the shell from taking a program for one of its built-ins.
 _STEP = (
-    '(exec {command}) < {stdin} || {{ status=$?; echo "step {number}" >> {claim}; exit $status; }}'
+    '(exec {command}) < {stdin} || {{ status=$?; echo "step {number}" >> {record}; exit $status; }}'
 )
 # The keys of an output that only label its numbers, and so make no new version of the simulator.
 _LABEL_KEYS = {"units", "coordinate_units"}
@@ -64,7 +64,7 @@ class CommandSetup:
                 part.check(context)
         path = self._variables.get("PATH")
         self._programs = Programs(study, self._files, path.render(context) if path else None)
-        self._sources = [beside(study, "sources", name) for name in settings.sources]
+        self._sources = [existing_path(study, "sources", name) for name in settings.sources]
         self._sources += self._checked_sources(context)
 
     def input_destinations(self) -> dict[str, list[str]]:
@@ -157,7 +157,7 @@ class CommandSetup:
         """Return a shell script that runs the steps in turn, with every word quoted."""
         stdin = shlex.quote(self._settings.stdin or os.devnull)
         return "\n".join(
-            _STEP.format(command=shlex.join(words), stdin=stdin, number=number, claim=CLAIM)
+            _STEP.format(command=shlex.join(words), stdin=stdin, number=number, record=RECORD_FILE)
             for number, words in enumerate(commands, start=1)
         )
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from prefect_uq.errors import InputError
-from prefect_uq.simulators.base import beside, place_of
+from prefect_uq.simulators.base import existing_path, place_of
 from prefect_uq.simulators.decks import Deck
 from prefect_uq.simulators.in_folder import STDERR, STDOUT
 from prefect_uq.simulators.result_files import matching_files, note_initial_files
@@ -82,7 +82,7 @@ class StagedFiles:
         given = study.simulator.templates
         if isinstance(given, dict):
             for target, name in given.items():
-                yield os.path.normpath(target), beside(study, "templates", name)
+                yield os.path.normpath(target), existing_path(study, "templates", name)
             return
         for source in _matching(study, "templates", given):
             if source.is_dir():
@@ -139,7 +139,7 @@ def _matching(study: Study, key: str, patterns: list[str]) -> list[Path]:
         if glob.escape(pattern) != pattern and not (study.folder / pattern).exists():
             found = glob.glob(pattern, root_dir=study.folder, recursive=key == "templates")
             names = [name for name in sorted(found) if not _is_ours(name, study)] or names
-        paths += [beside(study, key, name) for name in names]
+        paths += [existing_path(study, key, name) for name in names]
     return list(dict.fromkeys(paths))
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from prefect_uq.arrays import Floats, Ints
-from prefect_uq.simulators import claim
+from prefect_uq.simulators import run_record
 from prefect_uq.simulators.base import run_folder
 from prefect_uq.simulators.readers import read_outputs
 from prefect_uq.store.outcome import Outcome, RunFailed
@@ -94,7 +94,7 @@ class Rereader:
     def _from_folder(self, run: Outcome) -> dict[str, Floats]:
         """Read the outputs from a run's folder, if that is kept and its command succeeded."""
         folder = run_folder(self._runs, run.sample, run.attempt)
-        record = claim.read(folder) if self._settings.commands else claim.Claim()
+        record = run_record.read(folder) if self._settings.commands else run_record.RunRecord()
         if record.exit != 0 or not record.ran_to_its_end or record.timeout:
             return {}
         values: dict[str, Floats] = {}
