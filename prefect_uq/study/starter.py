@@ -2,6 +2,7 @@
 
 import json
 import keyword
+from itertools import chain, count
 from pathlib import Path
 
 from prefect_uq.errors import InputError
@@ -86,7 +87,9 @@ def _from_salib(path: Path) -> tuple[dict[str, str], str]:
     """Read a SALib parameter file, and return the fields of `_STUDY` and the model's source."""
     problem = salib.read_parameter_file(path)
     taken = {name.casefold() for name in problem["names"]}
-    output = next(name for name in ("y", "response", "simulator_output") if name not in taken)
+    # The output gets the first of these names that no input has.
+    candidates = chain(("y", "response", "simulator_output"), (f"y{k}" for k in count(1)))
+    output = next(name for name in candidates if name not in taken)
     try:
         study = Study(problem, {"outputs": [output]})
     except InputError as error:

@@ -1,5 +1,7 @@
 """SALib's parameter files and problem dicts, as people write them."""
 
+import runpy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from scipy import stats
 
 from prefect_uq import InputError, Study
 from prefect_uq.study.salib import read_parameter_file
+from prefect_uq.study.starter import write_starter
 
 
 def study_of(folder, text):
@@ -81,3 +84,19 @@ def test_scipys_newer_objects_work_or_are_refused_in_words():
     ):
         with pytest.raises(InputError, match=r"inputs\.x: "):
             Study({"x": law}, {"outputs": ["y"]})
+
+
+@pytest.mark.parametrize(
+    ("names", "output"),
+    [
+        (["a", "b"], "y"),
+        (["y", "response", "simulator_output"], "y1"),
+        (["Y", "response", "simulator_output", "Y1"], "y2"),
+    ],
+)
+def test_the_starter_gives_its_output_a_name_that_no_input_has(tmp_path, names, output):
+    (tmp_path / "p.txt").write_text("".join(f"{name} 0 1\n" for name in names))
+    study, model = write_starter(tmp_path / "study", tmp_path / "p.txt")
+    assert list(Study.from_file(study).simulator.outputs) == [output]
+    simulate = runpy.run_path(str(model))["simulate"]
+    assert simulate(**dict.fromkeys(names, 1)) == {output: len(names)}
