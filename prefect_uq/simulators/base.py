@@ -20,6 +20,7 @@ from prefect_uq.store.outcome import Outcome
 from prefect_uq.study.model import Study
 from prefect_uq.study.outputs import known_shapes
 
+# The environment variables that set how many threads the common numerical libraries use.
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -27,17 +28,27 @@ THREAD_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
     "NUMBA_NUM_THREADS",
 )
-# Only the start of a larger source file counts towards the version, with its size.
+# Only this many bytes of a source file, and the file's size, go into the simulator's version.
 _HASHED_BYTES = 64 * 2**20
-# A batch hands back its unstarted runs after this many seconds, in case they have turned slow.
+# A batch starts no more runs after this many seconds, in case its runs have become slow.
 BATCH_SECONDS = 1.0
+# After a signal has ended a run, we wait this long to see whether the campaign is stopping too.
 _SIGNAL_DELAY_SECONDS = 2.0
-# What a failure's message keeps: enough to see the cause, and small enough to store for each run.
-_LOG_TAIL_BYTES, _LOG_LINES, _LINE_LENGTH, _REASON_LENGTH = 2000, 12, 300, 1000
+# The number of bytes that are read from the end of a log by default.
+_LOG_TAIL_BYTES = 2000
+# The number of log lines that a failure's message keeps. This limit and the next two leave enough
+# to show the cause, and keep the message small enough to store for every run.
+_LOG_LINES = 12
+# The number of characters that a failure's message keeps of each log line.
+_LINE_LENGTH = 300
+# The number of characters that a failure's message keeps of the reason.
+_REASON_LENGTH = 1000
 
 
 @dataclass(frozen=True)
 class Job:
+    """One attempt at one run: the sample's number, the attempt's (from 1), and the input values."""
+
     sample: int
     attempt: int
     inputs: dict[str, Any]
@@ -45,7 +56,11 @@ class Job:
 
 @dataclass(frozen=True)
 class Launch:
-    """How to start a run in its prepared folder. `path` goes before the PATH's own folders."""
+    """How to start the process of a run whose folder has been prepared.
+
+    `arguments` is the command line, and `stdin` names a file to use as standard input. `variables`
+    are added to the environment, and the folders in `path` are put at the front of PATH.
+    """
 
     arguments: list[str]
     stdin: str | None = None
@@ -53,52 +68,59 @@ class Launch:
     path: list[str] = field(default_factory=list)
 
     def environment(self, base: dict[str, str]) -> dict[str, str]:
+        """Return the environment `base` with this launch's variables and PATH folders added."""
         merged = base | self.variables
         if self.path:
             merged["PATH"] = os.pathsep.join([*self.path, merged.get("PATH", "")])
         return merged
 
 
-# Whatever waits for a run looks this often whether the campaign is stopping.
+# Code that waits for a run checks at this interval whether the campaign is stopping.
 STOP_CHECK_SECONDS = 0.2
-# Takes outcomes as their runs end, and says whether to start more.
+# A callback that receives the outcomes of finished runs, and returns whether to start more runs.
 Report = Callable[[list[Outcome]], bool]
 
 
 class Stopped(Exception):
-    """The campaign is stopping. The run stays pending."""
+    """Raised in place of an outcome when the campaign is stopping. The run stays pending."""
 
 
 @dataclass
 class ChildProcesses:
-    """The processes that one simulator has started from this process."""
+    """The child processes that one simulator has started from the current Python process."""
 
+    # This event is set when the campaign stops. No run may start after that.
     stopping: threading.Event = field(default_factory=threading.Event)
+    # The process group ids of the commands that are running.
     groups: set[int] = field(default_factory=set)
+    # All the worker processes of a function simulator, whether busy or idle.
     workers: set[Any] = field(default_factory=set)
+    # The workers that are waiting for their next call.
     idle: list[Any] = field(default_factory=list)
-    # By the number of runs that share the machine.
+    # A cache of `Simulator.environment`, keyed by the number of runs that share the machine.
     environments: dict[int, dict[str, str]] = field(default_factory=dict)
 
     def raise_if_stopping(self, wait: float = 0.0) -> None:
-        """Raise if the campaign is stopping, or starts to within `wait` seconds."""
+        """Raise `Stopped` if the campaign is stopping, or begins to stop within `wait` seconds."""
         if self.stopping.wait(wait):
             raise Stopped
 
     def raise_if_stop_ended_run(self, status: int) -> None:
-        """Raise if a run's exit status is only the campaign's own stop.
+        """Raise `Stopped` if a run ended with the exit `status` while the campaign was stopping.
 
-        A scheduler signals every process of a job, and may reach a run before the campaign.
+        A scheduler signals every process of a job, and its signal may reach a run before it reaches
+        the campaign. So if the status shows such a signal, this waits briefly before deciding.
         """
         self.raise_if_stopping(_SIGNAL_DELAY_SECONDS if was_stopped(status) else 0.0)
 
 
-# Simulators travel to Dask workers by pickle, so their processes are looked up by token.
+# Each simulator's child processes, by its token. They cannot be kept on the simulator itself,
+# because it is pickled and sent to Dask workers.
 _children_by_token: dict[str, ChildProcesses] = {}
 
 
 def stop_simulator(token: str) -> None:
-    """End every process of a simulator, and let it start no more."""
+    """End the child processes of the simulator with this token, and let it start no more."""
     children = _children_by_token.setdefault(token, ChildProcesses())
     children.stopping.set()
     end_groups(list(children.groups))
@@ -107,6 +129,13 @@ def stop_simulator(token: str) -> None:
 
 
 class Simulator(ABC):
+    """The user's model, as something that turns a `Job` into an `Outcome`.
+
+    `run` makes a run on this machine. A cluster runner instead calls `stage` to prepare a folder,
+    starts the process itself, and then calls `read`. `version` is a hash of the model's code and
+    files, and `runs` is the folder that holds the runs' folders.
+    """
+
     version: str
 
     def __init__(self, study: Study, workers: int, runs: Path) -> None:
@@ -129,7 +158,11 @@ class Simulator(ABC):
         )
 
     def environment(self) -> dict[str, str]:
-        """Share the cores between the runs, unless the user has said how."""
+        """Return the environment for a run, with the cores divided among the concurrent runs.
+
+        Thread counts that the user has set are kept. If OMP_NUM_THREADS is set, it is also the
+        default for the other libraries.
+        """
         known = self.children.environments
         if self.workers not in known:
             threads = os.environ.get("OMP_NUM_THREADS", str(max(1, usable_cores() // self.workers)))
@@ -140,23 +173,30 @@ class Simulator(ABC):
         return run_folder(self.runs, sample, attempt)
 
     def identity(self, job: Job) -> str:
-        """Sum up what a run's result depends on, so that an earlier one can be taken over."""
+        """Return a hash of the simulator's version and the job's inputs.
+
+        A run that is found in an existing folder is reused only if it has the same hash.
+        """
         return digest([self.version, json.dumps(job.inputs, sort_keys=True)])
 
     @abstractmethod
     def stage(self, job: Job, folder: Path) -> Launch:
-        """Fill an empty folder with all that a process needs to make this run by itself."""
+        """Write the files that the run needs into its empty folder, and return how to start it."""
 
     @abstractmethod
     def read(self, folder: Path) -> dict[str, Floats]:
-        """Return what that process has left in the folder, or raise `RunFailed`."""
+        """Return the outputs that a finished run left in its folder, or raise `RunFailed`."""
 
     @abstractmethod
     def run(self, job: Job) -> Outcome:
-        """Make one attempt. A failure is an outcome, not an exception."""
+        """Make one attempt at a run. If it fails, return a failed outcome instead of raising."""
 
     def run_batch(self, jobs: list[Job], report: Report) -> None:
-        """Report each outcome before the next run starts, for as long as `report` says go on."""
+        """Run the jobs in order, and pass each outcome to `report` before starting the next.
+
+        The remaining jobs are left unstarted once `report` returns False or `BATCH_SECONDS` have
+        passed.
+        """
         deadline = time.monotonic() + BATCH_SECONDS
         for job in jobs:
             self.children.raise_if_stopping()
@@ -164,23 +204,29 @@ class Simulator(ABC):
                 return
 
     def recorded(self, outcome: Outcome) -> None:  # noqa: B027
-        """Tidy up after an outcome is safe in the store."""
+        """Remove any files of the run that are not to be kept, now that its outcome is stored."""
 
     def has_changed(self) -> bool:
-        """Tell whether the next run would be made by another version."""
+        """Tell whether the model's files were edited since `version` was computed."""
         return False
 
 
 def run_folder(runs: Path, sample: int, attempt: int) -> Path:
+    """Return an attempt's folder: 000012 for sample 12's first attempt, 000012.2 for its second."""
     return runs / (f"{sample:06}" if attempt == 1 else f"{sample:06}.{attempt}")
 
 
 def place_of(study: Study) -> str:
+    """Return the prefix by which error messages point to the study's [simulator] table."""
     return f"{study.file}: simulator" if study.file else "simulator"
 
 
 def existing_path(study: Study, key: str, name: str) -> Path:
-    """Return a file or folder that the simulator's `key` names, which must exist."""
+    """Return the absolute path of `name`, which the setting `simulator.<key>` gives.
+
+    The name is relative to the study's folder. Raises `InputError` if nothing is there, or if it is
+    a folder that contains the study, which only the `link` setting may name.
+    """
     place = f"{place_of(study)}.{key}"
     if not (path := Path(os.path.abspath(study.folder / name))).exists():
         raise InputError(f"{place}: there is no {name} in {study.folder}. Correct the path.")
@@ -190,7 +236,11 @@ def existing_path(study: Study, key: str, name: str) -> Path:
 
 
 def digest(parts: Iterable[object]) -> str:
-    """Name a version of the simulator. A path stands for its contents, wherever it is."""
+    """Return a short hash of the parts.
+
+    A `Path` contributes the contents of its file, or of all files in its folder, but not its
+    location. Any other part contributes its `repr`.
+    """
     result = sha256()
     for part in parts:
         if isinstance(part, Path):
@@ -204,21 +254,21 @@ def digest(parts: Iterable[object]) -> str:
 
 
 def tail(file: IO[bytes], size: int = _LOG_TAIL_BYTES) -> str:
-    """Return the end of a log."""
+    """Return the last `size` bytes of an open file as text, without moving its read position."""
     end = os.fstat(file.fileno()).st_size
     start = max(0, end - size)
     return os.pread(file.fileno(), end - start, start).decode(errors="replace")
 
 
 def with_log(reason: str, log: str, lines: int | None = _LOG_LINES) -> str:
-    """Follow a reason by a log's last lines."""
+    """Return a failure's message: the reason, then the log's last `lines` lines (all if None)."""
     last = log.strip().splitlines()[-(lines or 0) :]
     text = "\n".join([reason[:_REASON_LENGTH], *(line[:_LINE_LENGTH] for line in last)])
     return printable(text)
 
 
 def printable(text: str) -> str:
-    """Blank out the characters that steer a terminal."""
+    """Replace unprintable characters other than tabs and newlines by spaces."""
     return "".join(c if c.isprintable() or c in "\n\t" else " " for c in text)
 
 

@@ -1,4 +1,4 @@
-"""Sending a function from this process to a worker, and telling its versions apart."""
+"""Pickling a Python function for a worker process, and describing it for the version hash."""
 
 import inspect
 import sys
@@ -13,12 +13,18 @@ from prefect_uq.errors import InputError
 
 
 def pickled(function: Callable, place: str) -> bytes:
-    """Send the user's own code whole: its module may not import elsewhere, or not harmlessly."""
+    """Pickle the function so that a worker process can call it.
+
+    Code from outside site-packages is pickled by value where possible, because the worker may be
+    unable to import its module, or importing it may have side effects. `place` begins the error
+    message if the function cannot be pickled at all.
+    """
     module = sys.modules.get(getattr(function, "__module__", None) or "")
     if "site-packages" not in (getattr(module, "__file__", None) or "site-packages"):
         cloudpickle.register_pickle_by_value(module)
         try:
-            # A global such as a loaded library cannot be sent. Then the worker imports the module.
+            # This fails if the function uses a global that cannot be pickled, such as a loaded
+            # library. The attempt below then leaves it to the worker to import the module.
             with suppress(Exception):
                 return cloudpickle.dumps(function)
         finally:
@@ -33,7 +39,12 @@ def pickled(function: Callable, place: str) -> bytes:
 
 
 def definition(function: Any) -> object:
-    """Return a function's own text. The script around it also holds the study's tolerances."""
+    """Return a value that changes when the function is edited, for the simulator's version hash.
+
+    This is the function's source text, or its bytecode for a lambda or where the source is not
+    available. A `partial` adds its bound numbers and strings. The rest of the script is left out,
+    because it may hold study settings, such as tolerances, that do not affect the runs.
+    """
     if isinstance(function, partial):
         plain = [
             v

@@ -1,4 +1,4 @@
-"""From a study to the thing that runs it."""
+"""Choosing and opening the kind of simulator that a study describes."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +13,7 @@ from prefect_uq.study.model import Study
 
 
 class _NoSimulator(Simulator):
-    """For a study of imported runs alone, whose flow has nothing to run."""
+    """A placeholder for a study that uses only imported runs and so has no function or command."""
 
     version = ""
 
@@ -29,7 +29,11 @@ class _NoSimulator(Simulator):
 
 @contextmanager
 def open_simulator(study: Study, workers: int, runs: Path) -> Iterator[Simulator]:
-    """Check all that can be known without a run. On leaving, end the processes started."""
+    """Yield the study's simulator, and end its child processes when the block is left.
+
+    Mistakes that can be found without making a run raise `InputError` at once. `workers` is the
+    number of runs that share this machine, and `runs` is the folder for the runs' folders.
+    """
     simulator: Simulator
     if study.simulator.commands:
         simulator = CommandSimulator(study, workers, runs)

@@ -1,4 +1,4 @@
-"""Commands, each run in a folder of its own."""
+"""A simulator that runs an external command, with a separate folder for each run."""
 
 import logging
 import shutil
@@ -18,10 +18,13 @@ from prefect_uq.simulators.run_record import RunRecord
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.study.model import Study
 
+# The interval at which we check whether a run that an earlier process started has ended.
 _TAKE_OVER_POLL_SECONDS = 0.1
 
 
 class CommandSimulator(Simulator):
+    """Prepares a folder for each run, runs the study's command in it, and reads the outputs."""
+
     def __init__(self, study: Study, workers: int, runs: Path) -> None:
         super().__init__(study, workers, runs)
         self._settings = study.simulator
@@ -35,6 +38,7 @@ class CommandSimulator(Simulator):
             )
 
     def has_changed(self) -> bool:
+        # The files' contents are hashed only if their modification times or sizes have changed.
         if (stamps := self._setup.stamps()) != self._stamps:
             if self._setup.version() != self.version:
                 return True
@@ -54,7 +58,12 @@ class CommandSimulator(Simulator):
         return run_in_folder(self, job, execute)
 
     def _take_over(self, folder: Path, identity: str) -> RunRecord | None:
-        """Take over what an earlier process began here. If nothing usable, clear the way."""
+        """Return the record of a run that an earlier process started in `folder`, if it is usable.
+
+        It is usable if it has the same `identity` and was not interrupted. A run that is still
+        going is waited for, or ended if it is local and has another identity. If there is no usable
+        run, the folder is removed or renamed, and None is returned.
+        """
         if not folder.exists():
             return None
         found = run_record.read(folder)
@@ -71,13 +80,14 @@ class CommandSimulator(Simulator):
         if finished and found.identity == identity:
             return found
         if found.host and not found.is_local and not finished:
-            # It may still be running where this machine cannot see it. It keeps its folder.
+            # The run may still be going on another host, so its folder is moved, not deleted.
             folder.rename(f"{folder}.abandoned-{time.time_ns()}")
         else:
             shutil.rmtree(folder)
         return None
 
     def _execute(self, job: Job, folder: Path, identity: str) -> RunRecord:
+        """Create and fill the run's folder, run the command to its end, and return its record."""
         folder.mkdir(parents=True)
         launch = self.stage(job, folder)
         environment = launch.environment(self.environment())
@@ -109,7 +119,8 @@ class CommandSimulator(Simulator):
                     process.returncode if ended.exit is None else ended.exit
                 )
             except Stopped:
-                # Whatever is stopping the campaign may have failed this run, so it does not count.
+                # Stopping the campaign may have caused this failure. Remove the folder, so that the
+                # run is made again on resuming instead of being counted as failed.
                 shutil.rmtree(folder, ignore_errors=True)
                 raise
         return ended

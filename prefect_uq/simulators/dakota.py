@@ -1,4 +1,4 @@
-"""The files of Dakota's fork interface."""
+"""Writing the parameters file and reading the results file of Dakota's fork interface."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -13,8 +13,11 @@ from prefect_uq.files.numbers import is_number, parse_number
 from prefect_uq.store.outcome import RunFailed, Shapes
 from prefect_uq.study.simulator import DakotaSettings
 
-PARAMETERS, RESULTS = "params.in", "results.out"
-# The aprepro format's names for the lines that count a block or number the run.
+# The file from which an analysis driver reads a run's inputs.
+PARAMETERS = "params.in"
+# The file to which an analysis driver writes a run's outputs.
+RESULTS = "results.out"
+# The tag of each block's header line in the standard format, and its tag in the aprepro format.
 _APREPRO = {
     "variables": "DAKOTA_VARS",
     "functions": "DAKOTA_FNS",
@@ -23,12 +26,13 @@ _APREPRO = {
     "eval_id": "DAKOTA_EVAL_ID",
     "metadata": "DAKOTA_METADATA",
 }
-# A gradient or Hessian. A bracket that is joined to a word, as in T[1], is part of a label.
+# A gradient or Hessian, in square brackets, which is skipped. A bracket that directly follows a
+# word, as in T[1], is part of a label and does not match.
 _DERIVATIVES = re.compile(r"(?<![^\s\]])\[[^\]]*(\]|\Z)(\s*\])?")
 
 
 def responses(shapes: Shapes) -> list[str]:
-    """Name each value as Dakota does, which numbers the elements of a field from 1."""
+    """Return Dakota's label for each output value. An array T has the labels T_1, T_2 and so on."""
     return [
         f"{name}_{k + 1}" if shape else name
         for name, shape in shapes.items()
@@ -44,7 +48,12 @@ def parameters(
     settings: DakotaSettings,
     driver: str,
 ) -> str:
-    """Write a parameters file. The `continuous` uncertain inputs are its derivative variables."""
+    """Return the text of the parameters file for a run with these input `values`.
+
+    The inputs named in `continuous` are listed as derivative variables, although only function
+    values are requested. `number` is the evaluation's id, and `driver` is the name that labels the
+    analysis components.
+    """
     is_aprepro = settings.format == "aprepro"
     derivatives = [(k, name) for k, name in enumerate(values, start=1) if name in continuous]
     blocks: dict[str, Any] = {
@@ -82,15 +91,21 @@ def parameters(
 
 @dataclass
 class _Value:
+    """A number in a results file, with the index of its line (from 0) and the label after it."""
+
     number: float
-    line: int  # from 0
+    line: int
     label: str = ""
 
 
 def located_results(
     text: str, shapes: Shapes, metadata: int
 ) -> dict[str, tuple[Floats, list[int]]]:
-    """Return each output with its lines: by its label if labels name the outputs, else in order."""
+    """Parse a results file, and return each output's values and the indices of their lines.
+
+    Values are matched to outputs by label if the labels name every output, and otherwise by
+    position. `metadata` is the number of extra values that may follow the outputs.
+    """
     if text.lstrip().lower().startswith("fail"):
         raise RunFailed(f"the driver reported a failure in {RESULTS}")
     ordered = iter(_matched(_values(text, shapes), shapes, metadata))
@@ -103,6 +118,7 @@ def located_results(
 
 
 def _values(text: str, shapes: Shapes) -> list[_Value]:
+    """Return the numbers in a results file with their labels, skipping gradients and Hessians."""
     values: list[_Value] = []
     text = _DERIVATIVES.sub(lambda match: "\n" * match[0].count("\n") + " ", text)
     for line, words in enumerate(map(str.split, text.split("\n"))):
@@ -118,7 +134,11 @@ def _values(text: str, shapes: Shapes) -> list[_Value]:
 
 
 def _matched(values: list[_Value], shapes: Shapes, metadata: int) -> list[_Value]:
-    """Return the responses' values, in the outputs' order."""
+    """Return the values that belong to the outputs, in the outputs' order.
+
+    Labels decide if they are unique and name every output value. Otherwise position decides, and
+    `RunFailed` is raised if the count is wrong or a scalar output's label is out of place.
+    """
     wanted = [name.casefold() for name in responses(shapes)]
     labels = [value.label.casefold() for value in values]
     # A field's elements may also be labelled as T[1], T[2].

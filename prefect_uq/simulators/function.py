@@ -1,4 +1,4 @@
-"""Python functions, run in reused worker processes."""
+"""A simulator that calls a Python function in worker processes, each of which makes many runs."""
 
 import os
 import pickle
@@ -21,19 +21,22 @@ from prefect_uq.simulators.single_call import CALL_FILE, read_reply
 from prefect_uq.store.outcome import Outcome, RunFailed
 from prefect_uq.study.model import Study
 
+# The number of bytes that are kept from the end of what a call prints.
 _LOG_BYTES = 64_000
-# After a crash Python prints the whole stack, of which only the user's part helps.
+# The lines of Python's crash report that are not about the user's code. They are removed from logs.
 _OUR_FRAMES = re.compile(
     r'^(  File ".*(simulators/worker\.py|runpy>)"|Extension modules).*\n', re.M
 )
-# Nobody is left to stop_simulator the workers on a Dask cluster if the campaign is killed.
+# On a Dask cluster a worker process exits after being idle this long, because nothing else would
+# end it if the campaign were killed.
 _IDLE_SECONDS_ON_DASK = 60
 
 
 class _Worker:
-    """One process that calls the function.
+    """A child process that calls the function on request, with its connection and its log.
 
-    A process pool will not do: its workers run the user's script again, or outlive a `kill -9`.
+    A standard process pool is not used, because its workers either run the user's script again or
+    keep running after the parent is ended by `kill -9`.
     """
 
     def __init__(self, folder: Path, environment: dict[str, str]) -> None:
@@ -51,7 +54,10 @@ class _Worker:
         self.process = self._child.process
 
     def ask(self, request: Any, timeout: float | None) -> Any:
-        """Return the reply. Raises TimeoutError, or EOFError if the process died."""
+        """Send a request and return the reply.
+
+        Raises TimeoutError after `timeout` seconds, or EOFError if the process has died.
+        """
         deadline = time.monotonic() + (timeout or float("inf"))
         try:
             self.connection.send(request)
@@ -66,6 +72,7 @@ class _Worker:
             raise EOFError from None
 
     def take_log(self) -> str:
+        """Return what the process has printed since this was last called, and empty the log."""
         if text := tail(self._log, size=_LOG_BYTES):
             self._log.truncate(0)
         return _OUR_FRAMES.sub("", text)
@@ -78,6 +85,11 @@ class _Worker:
 
 
 class FunctionSimulator(Simulator):
+    """Calls the study's function in worker processes, so that a crash fails only its own run.
+
+    One worker is started at once, to check that the function loads and to find its source files.
+    """
+
     def __init__(self, study: Study, workers: int, runs: Path) -> None:
         super().__init__(study, workers, runs)
         function = study.simulator.function
@@ -105,6 +117,10 @@ class FunctionSimulator(Simulator):
         self.version = digest([source, *map(Path, files), *self.sources])
 
     def _load_reference(self, reference: str) -> object:
+        """Add a reference such as "model.py:solve" or "package.module:solve" to the workers' setup.
+
+        Returns the function's name and the file's source (None for a module), for the version hash.
+        """
         self._setup["reference"] = reference
         where, name = reference.rsplit(":", 1)
         if where.endswith(".py"):
@@ -119,6 +135,10 @@ class FunctionSimulator(Simulator):
         return name, self._setup.get("source")
 
     def _start_worker(self) -> tuple[_Worker, list[str]]:
+        """Start a worker, and return it with the paths of the function's source files.
+
+        Raises `RunFailed` if the worker cannot load the function.
+        """
         worker = _Worker(self.study_folder, self.environment())
         self.children.workers.add(worker)
         try:
@@ -136,11 +156,13 @@ class FunctionSimulator(Simulator):
         return worker, reply
 
     def _describe_death(self, worker: _Worker) -> str:
+        """Describe how a worker exited, or raise `Stopped` if the campaign is stopping."""
         status = worker.process.wait()
         self.children.raise_if_stop_ended_run(status)
         return describe_exit(status)
 
     def _take_worker(self) -> _Worker:
+        """Return an idle worker that is still alive, or else start a new one."""
         with suppress(IndexError):
             while True:
                 worker = self.children.idle.pop()
@@ -175,14 +197,18 @@ class FunctionSimulator(Simulator):
         while parts:
             part = parts.pop()
             if not (outcomes := self._call(part)):
-                # The call failed as a whole. Halving finds the runs to blame.
+                # The whole call failed. Retry each half, to narrow down which runs cause that.
                 parts += [part[len(part) // 2 :], part[: len(part) // 2]]
             elif not report(outcomes):
                 break
         return None
 
     def _call(self, jobs: list[Job]) -> list[Outcome]:
-        """Return the jobs' outcomes, or none if one of several brought the whole call down."""
+        """Call the function once for these jobs, and return their outcomes.
+
+        If a call for several jobs fails as a whole, the list is empty, since it is not known which
+        job caused the failure. The call's time is divided equally among the jobs.
+        """
         start, log = time.perf_counter(), ""
         reply: Any
         try:

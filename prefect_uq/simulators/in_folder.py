@@ -1,4 +1,4 @@
-"""Turning what a process has left in a run's folder into an outcome, wherever it ran."""
+"""Turning the files in a run's folder into an outcome, for local commands and SLURM jobs alike."""
 
 import errno
 import os
@@ -12,16 +12,28 @@ from prefect_uq.simulators.processes import describe_exit
 from prefect_uq.simulators.run_record import RunRecord
 from prefect_uq.store.outcome import Outcome, RunFailed
 
-STDOUT, STDERR, SLURM_LOG = "stdout.log", "stderr.log", "slurm.log"
-# With less than this free, a run has most likely failed for lack of space.
+# The file in a run's folder that receives the command's standard output.
+STDOUT = "stdout.log"
+# The file in a run's folder that receives the command's standard error.
+STDERR = "stderr.log"
+# The file in a run's folder that receives the messages of SLURM and of the batch script.
+SLURM_LOG = "slurm.log"
+# If a run fails with less than this much disk space free, the full disk is taken to be the cause.
 _FULL_DISK_BYTES = 2**20
-_LAST_LINES, _FIRST_ERROR_LINES, _HEAD_BYTES = 6, 6, 4000
+# The number of lines that a failure's message quotes from the end of each log.
+_LAST_LINES = 6
+# The number of lines that a failure's message quotes from the start of standard error.
+_FIRST_ERROR_LINES = 6
+# The number of bytes that are read from the start of standard error to find those lines.
+_HEAD_BYTES = 4000
 
-# Makes a run in its folder, or takes over one of the same identity, and returns its record.
+# A function that takes a job, its folder and its identity hash, and returns the finished run's
+# record. It either makes the run or reuses one with the same identity that is in the folder.
 Execute = Callable[[Job, Path, str], RunRecord]
 
 
 def run_in_folder(simulator: Simulator, job: Job, execute: Execute) -> Outcome:
+    """Make a run by calling `execute`, and return its outputs or its failure as an outcome."""
     folder = simulator.folder(job.sample, job.attempt)
     values, message, duration = None, "", 0.0
     try:
@@ -32,7 +44,7 @@ def run_in_folder(simulator: Simulator, job: Job, execute: Execute) -> Outcome:
         values = simulator.read(folder)
     except RunFailed as error:
         if shutil.disk_usage(simulator.runs).free < _FULL_DISK_BYTES:
-            # Not the simulator's fault, so the run stays pending.
+            # A full disk is not the simulator's fault, so raise and leave the run pending.
             shutil.rmtree(folder, ignore_errors=True)
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(folder)) from None
         message = with_log(str(error), _log_excerpt(folder), lines=None)
@@ -40,7 +52,7 @@ def run_in_folder(simulator: Simulator, job: Job, execute: Execute) -> Outcome:
 
 
 def _failure_reason(ended: RunRecord, simulator: Simulator) -> str:
-    """Return why a run has failed, or nothing if its command has ended well."""
+    """Return why the run failed, or an empty string if its command exited with status 0."""
     if ended.reason:
         return ended.reason
     if ended.timeout:
@@ -54,10 +66,10 @@ def _failure_reason(ended: RunRecord, simulator: Simulator) -> str:
 
 
 def _log_excerpt(folder: Path) -> str:
-    """Return the last lines of standard output, of standard error, and of any job's log.
+    """Return the last lines of a run's standard output, standard error and SLURM log.
 
-    Standard error's first lines come too: a launcher such as mpirun gives its cause there, and
-    then pages of advice.
+    The first lines of standard error are included too, because a launcher such as mpirun prints the
+    cause there and follows it with pages of advice.
     """
     lines = []
     for name in (STDOUT, STDERR, SLURM_LOG):
@@ -77,4 +89,5 @@ def _log_excerpt(folder: Path) -> str:
 
 
 def _lines_with_text(text: str) -> list[str]:
+    """Return the lines that are neither blank nor only a separator such as "-----"."""
     return [line for line in text.splitlines() if line.strip(" \t-=*_")]

@@ -1,4 +1,4 @@
-"""Child processes that never outlive their use."""
+"""Starting and ending child processes so that none is left running, and describing their exits."""
 
 import os
 import signal
@@ -12,10 +12,11 @@ import psutil
 
 
 class GuardedProcess:
-    """A process that dies, with its children, when this one does: even by ``kill -9``.
+    """A child process that is killed, with its process group, when the current process ends.
 
-    A shell in its process group waits on a pipe that only this process holds open. Unlike a
-    watcher thread inside the child, that works while compiled code is hogging the interpreter.
+    This holds even after `kill -9`. A guard shell in the child's process group reads from a pipe
+    that only the current process holds open, and kills the group when the pipe closes. Unlike a
+    watcher thread in the child, this works while compiled code holds the interpreter lock.
     """
 
     def __init__(self, arguments: Sequence[str], **options: Any) -> None:
@@ -35,11 +36,13 @@ class GuardedProcess:
             raise
 
     def kill(self) -> None:
+        """Kill the process, its descendants and the guard shell, and wait for it to end."""
         for child in _descendants(self.process.pid) if self.process.poll() is None else []:
             with suppress(psutil.Error):
                 child.kill()
         assert self._guard.stdin is not None
-        # Not left to the guard: a fork of this process would keep its pipe open.
+        # Kill the group directly. Closing the guard's pipe is not enough, because a fork of the
+        # current process would still hold it open.
         if self._guard.poll() is None:
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(self._guard.pid, signal.SIGKILL)
@@ -50,7 +53,10 @@ class GuardedProcess:
 
 
 def end_groups(leaders: Collection[int], grace: float = 2.0) -> None:
-    """Ask process groups to end, then make them. Children that left the group are included."""
+    """End process groups with SIGTERM, then with SIGKILL after at most `grace` seconds.
+
+    `leaders` are the groups' ids. Descendants that have moved to another group are ended too.
+    """
     members = [child for leader in leaders for child in _descendants(leader)]
     for number in (signal.SIGTERM, signal.SIGKILL):
         for leader in leaders:
@@ -79,7 +85,7 @@ def _is_running(process: psutil.Process) -> bool:
 
 
 def describe_exit(status: int) -> str:
-    """Put a process's exit status in words. A shell reports signal n as 128 + n."""
+    """Describe an exit status in words. Python reports signal n as -n, and a shell as 128 + n."""
     with suppress(ValueError):
         if status < 0:
             return f"was killed by {signal.Signals(-status).name}"
@@ -89,7 +95,7 @@ def describe_exit(status: int) -> str:
 
 
 def was_stopped(status: int) -> bool:
-    """Tell whether an exit status comes from a signal that schedulers and users stop jobs with."""
+    """Tell whether an exit status shows a signal that users and schedulers send to stop a job."""
     stops = (signal.SIGTERM, signal.SIGKILL, signal.SIGINT, signal.SIGHUP)
     return -status in stops or status - 128 in stops
 

@@ -1,8 +1,10 @@
-"""A run folder's record of the command started in it, which outlives the campaign's process.
+"""The file in a run's folder that records how the run started and ended.
 
-The command runs under a small shell script that holds a lock on the file `.run` and appends its
-exit status there. Whoever finds the folder later can tell a run that finished from one still
-going and from one that was cut off. A SLURM job's script keeps the same record.
+The command runs under a small shell script that holds a lock on this file and appends the exit
+status to it. So even if the campaign's process is killed, a later one can tell whether the run has
+finished, is still running or was interrupted. A SLURM job's script writes the same file.
+
+The first line is a JSON object. Each later line is a name and an integer, such as "exit 0".
 """
 
 import fcntl
@@ -23,45 +25,62 @@ import psutil
 from prefect_uq.simulators.processes import was_stopped
 from prefect_uq.store.lock import started_by
 
+# The name of the record in a run's folder.
 RECORD_FILE = ".run"
-# $1 is the file for standard input, $2 a time limit that holds even if nobody is watching.
-# A scheduler that ends the job also ends the sleep, which is no timeout.
+# The shell script that runs a command and records its end. It receives the open record as its
+# standard input, and moves it to descriptor 9. $1 is the file for the command's standard input, and
+# the arguments from $3 are the command. $2 is a time limit, which the script enforces itself in
+# case the campaign has died. A timeout is recorded only if `sleep` completes, because a scheduler
+# that ends the job also kills `sleep`.
 _SCRIPT = """exec 9<&0 <"$1"; echo "pid $$" >&9
 if [ "$2" ]; then (sleep "$2" && echo "timeout 1" >&9 && kill -s KILL 0) & fi
 shift 2; (exec "$@"); echo "exit $?" >&9; kill -s KILL 0"""
-# The script's limit comes this much later than the campaign's, which can end a run more gently.
+# The script's time limit is this many seconds longer than the study's, so that the campaign, which
+# sends SIGTERM before SIGKILL, gets to end the run first.
 _TIMEOUT_SLACK = 5
+# A complete line of the record after the first: a name and an integer.
 _ENTRY = re.compile(r"^([a-z]+) (\d+)\n", re.MULTILINE)
 
 
 @dataclass(frozen=True)
 class RunRecord:
+    """The contents of a run's record. A field that was not recorded keeps its default."""
+
+    # The hash of the simulator's version and the run's inputs; see `Simulator.identity`.
     identity: str = ""
     host: str = ""
+    # When the record was created and when it was last written, in seconds since the epoch.
     started: float = 0.0
     ended: float = 0.0
+    # The process id of the shell script, which is also the id of its process group.
     pid: int | None = None
+    # The command's exit status, or None if it is still running or the script was killed.
     exit: int | None = None
+    # This is 1 if the run exceeded the study's timeout.
     timeout: int = 0
-    # The number, from 1, of the step that has failed, in a run of several steps.
+    # In a run of several steps, the number (from 1) of the step that failed.
     step: int = 0
-    # The rest is for a SLURM job: its name, the node's clock in nanoseconds at the script's start
-    # and end, whether SLURM has signalled it, and a failed set-up line's number.
+    # The name of the SLURM job. This field and the next four are set only for SLURM jobs.
     job: str = ""
+    # The node's clock at the start and at the end of the batch script, in nanoseconds.
     began: int = 0
     finished: int = 0
+    # This is 1 if the batch script received SIGTERM.
     signalled: int = 0
+    # The number (from 1) of the line of `execution.setup` that failed.
     setup: int = 0
-    # Why the run has failed, if the record alone does not tell.
+    # Why the run failed, where the SLURM runner has determined that. It is never in the file.
     reason: str = ""
 
     @property
     def duration(self) -> float:
+        """The run's time in seconds. For a SLURM job this leaves out the wait in the queue."""
         seconds = (self.finished - self.began) / 1e9 if self.job else self.ended - self.started
         return max(seconds, 0.0)
 
     @property
     def ran_to_its_end(self) -> bool:
+        """Whether the run exited by itself or timed out, rather than being stopped from outside."""
         cut_off = self.exit is None or was_stopped(self.exit) or self.signalled
         return bool(self.timeout or not cut_off)
 
@@ -78,7 +97,10 @@ def start(
     stdin: str | None,
     **options: Any,
 ) -> subprocess.Popen:
-    """Start a command in its own session. The script never interprets the arguments."""
+    """Create the record in `folder`, and start the command there in a new process session.
+
+    The arguments reach the command as they are, without shell expansion. `options` go to `Popen`.
+    """
     descriptor = os.open(
         folder / RECORD_FILE, os.O_RDWR | os.O_CREAT | os.O_EXCL | os.O_APPEND, 0o666
     )
@@ -97,11 +119,12 @@ def start(
 
 
 def read(folder: Path) -> RunRecord:
+    """Return the folder's record, or an empty one if the file is missing or unreadable."""
     try:
         with (folder / RECORD_FILE).open() as file:
             head, _, rest = file.read().partition("\n")
             ended = os.fstat(file.fileno()).st_mtime
-        # A requeued job begins again, and only its last beginning counts.
+        # A requeued SLURM job runs its script again, so only the lines from the last start count.
         lines = _ENTRY.findall(rest[max(rest.rfind("began "), 0) :])
         entries: dict = {key: int(value) for key, value in lines}
         return RunRecord(**json.loads(head), ended=ended, **entries)
@@ -110,13 +133,14 @@ def read(folder: Path) -> RunRecord:
 
 
 def is_running(folder: Path) -> bool:
+    """Tell whether a process still holds the record's lock and no exit status has been recorded."""
     try:
         with (folder / RECORD_FILE).open() as file:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
     except BlockingIOError:
         return read(folder).exit is None
     except OSError:
-        # No such file, or no flock on this file system.
+        # The record is missing, or this file system has no locks. Look for the process instead.
         record = read(folder)
         with suppress(psutil.Error):
             if record.is_local and record.pid and record.exit is None:

@@ -1,4 +1,4 @@
-"""One call of the user's function as a program of its own, which a cluster's job can run."""
+"""A program that calls the user's function once. A SLURM job runs it in the run's folder."""
 
 import faulthandler
 import json
@@ -12,10 +12,14 @@ from prefect_uq.arrays import Floats
 from prefect_uq.simulators.worker import call_or_explain, load_checked
 from prefect_uq.store.outcome import RunFailed
 
-CALL_FILE, _REPLY_FILE = "call.pickle", "reply.json"
+# The file in a run's folder that holds the worker's setup and the run's inputs.
+CALL_FILE = "call.pickle"
+# The file in a run's folder that receives the outputs, or else the reason for the failure.
+_REPLY_FILE = "reply.json"
 
 
 def read_reply(folder: Path) -> dict[str, Floats]:
+    """Return the outputs that `main` wrote to the folder, or raise `RunFailed` with the reason."""
     try:
         reply = json.loads((folder / _REPLY_FILE).read_text())
     except (OSError, ValueError):
@@ -26,6 +30,7 @@ def read_reply(folder: Path) -> dict[str, Floats]:
 
 
 def main(folder: Path) -> None:
+    """Make the call that is stored in the folder, and write its result there."""
     faulthandler.enable()
     setup, inputs = pickle.loads((folder / CALL_FILE).read_bytes())
     os.chdir(setup["folder"])

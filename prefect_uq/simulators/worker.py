@@ -1,4 +1,8 @@
-"""A worker process: it loads the user's function once, then calls it on request."""
+"""A worker process, which loads the user's function once and then calls it on request.
+
+`setup` is the dict that `FunctionSimulator` builds. It says where the function is and what its
+inputs and outputs are. A failure is passed back as a string in place of the result.
+"""
 
 import faulthandler
 import importlib
@@ -22,16 +26,17 @@ from prefect_uq.store.outcome import RunFailed, Shapes, collect
 
 
 class LoadError(Exception):
-    pass
+    """The function was not found or has the wrong arguments. The message is for the user."""
 
 
 def load(setup: dict[str, Any]) -> Callable:
+    """Return the function, from a pickle, from a file's source text or by importing a module."""
     sys.path[:0] = setup["path"]
     if "pickled" in setup:
         return pickle.loads(setup["pickled"])
     where, name = setup["reference"].rsplit(":", 1)
     if "source" in setup:
-        # The text was read when the campaign started, so later edits cannot slip in.
+        # Use the source as it was when the campaign started, so that later edits have no effect.
         path = Path(setup["file"])
         module = ModuleType(path.stem if path.stem not in sys.modules else f"_study_{path.stem}")
         module.__file__ = str(path)
@@ -52,6 +57,7 @@ def load(setup: dict[str, Any]) -> Callable:
 
 
 def check_arguments(function: Callable, names: list[str]) -> None:
+    """Raise `LoadError` if the function cannot be called with these names as keyword arguments."""
     try:
         signature = inspect.signature(function, follow_wrapped=False)
     except (TypeError, ValueError):
@@ -67,7 +73,11 @@ def check_arguments(function: Callable, names: list[str]) -> None:
 
 
 def source_files(setup: dict[str, Any]) -> list[str]:
-    """Return the source files behind the function: its module, and those beside the study."""
+    """Return the paths of the imported source files that count towards the simulator's version.
+
+    These are the function's own module and the modules imported from the study's folder. A file
+    whose source is already in `setup` is left out, and a pickled function has no such files.
+    """
     named = sys.modules.get(setup.get("reference", "").rsplit(":", 1)[0])
     files = set()
     for module in list(sys.modules.values()) if "reference" in setup else []:
@@ -84,7 +94,10 @@ def source_files(setup: dict[str, Any]) -> list[str]:
 def call(
     function: Callable, rows: list[dict], vectorized: bool, shapes: Shapes, rules: dict[str, Rule]
 ) -> list[Any]:
-    """Return each row's values, or the reason it has none."""
+    """Call the function, and return for each row of inputs its outputs or why they are invalid.
+
+    A function that is not vectorized is given exactly one row.
+    """
     if vectorized:
         result = function(**{name: _column([row[name] for row in rows]) for name in rows[0]})
         results = _split_by_run(result, len(rows))
@@ -94,7 +107,7 @@ def call(
     for result in results:
         try:
             values = collect(from_named(result, rules), shapes)
-            # An output that the study has not named must not take an input's name.
+            # The function may return an output with the name of an input. It gets "_output" added.
             collected.append({k + "_output" * (k in rows[0]): v for k, v in values.items()})
         except RunFailed as error:
             collected.append(str(error))
@@ -102,19 +115,22 @@ def call(
 
 
 def _column(values: list[Any]) -> np.ndarray:
+    """Return one input's values as an array, without turning numbers among strings into text."""
     mixed = len({isinstance(value, str) for value in values}) > 1
     return np.array(values, dtype=object if mixed else None)
 
 
 def _array_of_runs(column: Any) -> np.ndarray:
+    """Return one output of a vectorized call as an array whose first axis is the run."""
     try:
         return np.asanyarray(column)
     except ValueError:
-        # Curves of different lengths.
+        # The runs' curves differ in length, so each is kept as a separate object.
         return np.fromiter(column, object)
 
 
 def _split_by_run(result: Any, n: int) -> list[Any]:
+    """Split the result of a vectorized call into one result for each of its `n` runs."""
     result = as_columns(result)
     columns = result if isinstance(result, Mapping) else {None: result}
     arrays = {name: _array_of_runs(column) for name, column in columns.items()}
@@ -129,7 +145,7 @@ def _split_by_run(result: Any, n: int) -> list[Any]:
 
 
 def _describe(error: BaseException) -> str:
-    """Log the user's part of the traceback, and return its last line."""
+    """Print the user's part of the traceback to standard error, and return "Type: message"."""
     frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename != __file__]
     frames = [frame for frame in frames if "importlib" not in frame.filename]
     if isinstance(error, SyntaxError):
@@ -139,7 +155,7 @@ def _describe(error: BaseException) -> str:
 
 
 def load_checked(setup: dict[str, Any]) -> Callable | str:
-    """Return the function, or why it cannot be called."""
+    """Load the function and check its arguments. Return it, or a message saying what is wrong."""
     try:
         function = load(setup)
         check_arguments(function, setup["names"])
@@ -151,7 +167,7 @@ def load_checked(setup: dict[str, Any]) -> Callable | str:
 
 
 def call_or_explain(function: Callable, rows: list[dict], setup: dict[str, Any]) -> list[Any] | str:
-    """Return what `call` does, or why the call failed as a whole."""
+    """Return the results of `call`, or a message saying why the whole call failed."""
     try:
         return call(function, rows, setup["vectorized"], setup["shapes"], setup["rules"])
     except RunFailed as error:
@@ -161,6 +177,10 @@ def call_or_explain(function: Callable, rows: list[dict], setup: dict[str, Any])
 
 
 def main(connection: Connection) -> None:
+    """Receive the setup and reply with the function's source files, then serve calls.
+
+    Each request is a list of rows of inputs, and each reply holds the results and the time taken.
+    """
     faulthandler.enable()
     os.set_inheritable(connection.fileno(), False)
     setup = connection.recv()

@@ -1,1 +1,1 @@
-"""One SLURM job for each run, followed through SLURM's own commands."""
+"""Submitting one SLURM job for each run, and tracking the jobs with SLURM's own commands."""

@@ -1,7 +1,7 @@
-"""Calling sbatch, squeue and scancel, and understanding their answers.
+"""Calling sbatch, squeue and scancel, and interpreting their output.
 
-PSI/J and submitit do this too, but take a failed poll or a job that has left the queue for a
-result, or need SLURM's accounting. Either would lose runs or repeat them.
+The libraries PSI/J and submitit do this too. But they either need SLURM's accounting, or treat a
+failed poll or a job's absence from the queue as its result, which would lose or repeat runs.
 """
 
 import os
@@ -15,35 +15,39 @@ from typing import Any
 from prefect_uq.errors import CampaignError
 from prefect_uq.simulators.base import STOP_CHECK_SECONDS
 
-# In any other state a job may still write to its folder.
+# The states of a job that has ended. In any other state a job may still write to its folder.
 _ENDED = {
     *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL"),
     *("OUT_OF_MEMORY", "PREEMPTED", "TIMEOUT"),
 }
+# Error messages which mean that SLURM's controller could not be reached or did not answer.
 _UNREACHABLE = re.compile(
     "unable to contact|timed out|transport endpoint|zero bytes|standby mode|connection re|"
     "communication|unexpected message|munge",
     re.IGNORECASE,
 )
+# Error messages which mean that SLURM accepts no more jobs for the time being.
 _QUEUE_FULL = re.compile("(Max|Grp)Submit|temporarily unable|temporarily unavailable")
-# A job waits for ever for these reasons, although sbatch has accepted it.
+# The reasons that squeue gives for a job that was accepted but will wait forever.
 _NEVER_STARTS = re.compile(
     "PartitionTimeLimit|PartitionConfig|BadConstraints|InvalidAccount|InvalidQOS|QOSNotAllowed|"
     r"AccountNotAllowed|DependencyNeverSatisfied|MaxMemPerLimit|Max\w*Per(Job|Node)"
 )
-# These say how to reach the cluster. The other SLURM_ variables describe a job that we run inside.
+# The SLURM_ variables that say how to reach the cluster, and so are always passed on. The others
+# describe the enclosing job, if the campaign itself runs inside one.
 _SITE_VARIABLES = {"SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_CLUSTERS", "SLURM_JWT"}
+# The default time limit for one call of squeue or scancel.
 _QUERY_SECONDS = 120.0
-# The ids that one scancel is given, far below any limit on a command's length.
+# The most job ids in one call of scancel. This is far below any limit on a command's length.
 _IDS_PER_CALL = 1000
 
 
 class SlurmError(Exception):
-    """A command has failed. The text is SLURM's own."""
+    """A SLURM command failed or timed out. The message is the command's own, if it printed one."""
 
     @property
     def is_unreachable(self) -> bool:
-        """Whether the controller did not answer. It may have acted on the request even so."""
+        """Whether the controller did not answer. It may still have carried out the request."""
         return bool(_UNREACHABLE.search(str(self)))
 
     @property
@@ -74,6 +78,7 @@ class ListedJob:
 
 
 def long_options(options: Mapping[str, Any]) -> list[str]:
+    """Return options as --key=value arguments. True gives a bare --key, and False is left out."""
     return [
         f"--{key}" if value is True else f"--{key}={value}"
         for key, value in options.items()
@@ -84,7 +89,11 @@ def long_options(options: Mapping[str, Any]) -> list[str]:
 def submit(
     script: Path, options: Mapping[str, Any], lock: int, check_stop: Callable[[], None]
 ) -> None:
-    """Submit a script. sbatch holds the descriptor `lock` until it ends, even if we are killed."""
+    """Submit a batch script with sbatch.
+
+    sbatch inherits the locked file descriptor `lock`, so the lock lasts until sbatch ends even if
+    this process is killed. `check_stop` is called while waiting, and may raise to give up.
+    """
     _call(["sbatch", *long_options(options), str(script)], check_stop, pass_fds=[lock])
 
 
@@ -114,6 +123,11 @@ def _cluster_option(clusters: str | None) -> list[str]:
 def _timeout_check(
     seconds: float, check_stop: Callable[[], None] | None = None
 ) -> Callable[[], None]:
+    """Return a callback for `_call` that raises `SlurmError` after about `seconds` of waiting.
+
+    It measures time by counting its calls, which come every `STOP_CHECK_SECONDS`. It also calls
+    `check_stop` each time.
+    """
     waits = iter(range(int(seconds / STOP_CHECK_SECONDS)))
 
     def check() -> None:
@@ -126,7 +140,11 @@ def _timeout_check(
 
 
 def _environment() -> dict[str, str]:
-    """Leave out filters that would hide jobs, and a surrounding job's own allocation."""
+    """Return the environment for SLURM's commands.
+
+    It leaves out the variables that make squeue and scancel skip jobs. If the campaign runs inside
+    a job, it also leaves out that job's variables, which new jobs would otherwise inherit.
+    """
     unwanted: tuple[str, ...] = ("SQUEUE_", "SCANCEL_")
     unwanted += ("SLURM_", "SRUN_") if "SLURM_JOB_ID" in os.environ else ()
     items = os.environ.items()
@@ -134,6 +152,10 @@ def _environment() -> dict[str, str]:
 
 
 def _call(arguments: Sequence[str], while_waiting: Callable[[], None], **options: Any) -> str:
+    """Run a SLURM command and return its standard output, or raise `SlurmError` if it fails.
+
+    `while_waiting` is called every `STOP_CHECK_SECONDS`. If it raises, the command is killed.
+    """
     try:
         process = subprocess.Popen(
             arguments,
@@ -143,7 +165,8 @@ def _call(arguments: Sequence[str], while_waiting: Callable[[], None], **options
             text=True,
             errors="replace",
             env=_environment(),
-            # Ctrl-C is for the campaign, which then needs these commands to cancel its jobs.
+            # A separate session keeps Ctrl-C from killing the command. The campaign handles Ctrl-C
+            # itself, and needs these commands to cancel its jobs.
             start_new_session=True,
             **options,
         )

@@ -1,7 +1,7 @@
-"""Why a job has ended, from the queue and from the record that the job wrote itself.
+"""Working out why a job ended, from its state in the queue, its logs and its run record.
 
-Neither is enough alone. The controller forgets a job minutes after its end, and a job that is
-killed outright records nothing.
+No one source is enough. The controller forgets a job minutes after it ends, and a job that is
+killed with SIGKILL cannot record its end.
 """
 
 import re
@@ -16,7 +16,10 @@ from prefect_uq.slurm.commands import ListedJob
 
 
 class Ending(Enum):
-    FINISHED = auto()  # the command or a set-up line has ended by itself, well or not
+    """The ways in which a job can end."""
+
+    # The command exited by itself, with any status, or a line of `execution.setup` failed.
+    FINISHED = auto()
     OUT_OF_TIME = auto()
     OUT_OF_MEMORY = auto()
     PREEMPTED = auto()
@@ -25,6 +28,7 @@ class Ending(Enum):
     UNKNOWN = auto()
 
 
+# The ending that each of squeue's job states implies.
 _BY_STATE = {
     "TIMEOUT": Ending.OUT_OF_TIME,
     "DEADLINE": Ending.OUT_OF_TIME,
@@ -34,7 +38,8 @@ _BY_STATE = {
     "BOOT_FAIL": Ending.NODE_FAILED,
     "CANCELLED": Ending.CANCELLED,
 }
-# What slurmstepd and srun write to a job's log, the most telling first.
+# The messages that slurmstepd and srun write to a job's logs, and the ending that each implies. The
+# first pattern that matches is used.
 _BY_LOG = {
     r"oom[-_]kill|srun: .*Out Of Memory|[Ee]xceeded .*memory limit": Ending.OUT_OF_MEMORY,
     r"DUE TO TIME LIMIT": Ending.OUT_OF_TIME,
@@ -45,11 +50,13 @@ _BY_LOG = {
 
 
 def ending(folder: Path, record: RunRecord, listed: ListedJob | None) -> Ending:
+    """Return why the job in `folder` ended. `listed` is None if squeue no longer shows the job."""
     by_state = _BY_STATE.get(listed.state) if listed else None
     if record.exit == 0 and not record.signalled:
         return Ending.FINISHED
     by_log = _ending_in_logs(folder)
-    # Some sites enforce memory by cancelling the job.
+    # Some sites enforce memory limits by cancelling the job, so a message about memory in the log
+    # takes precedence over the job's state.
     cause = by_log if by_log == Ending.OUT_OF_MEMORY else by_state or by_log
     if cause:
         return cause
@@ -58,6 +65,7 @@ def ending(folder: Path, record: RunRecord, listed: ListedJob | None) -> Ending:
 
 
 def _ending_in_logs(folder: Path) -> Ending | None:
+    """Return the ending that SLURM's messages at the end of the job's logs report, if any."""
     text = ""
     for name in (SLURM_LOG, STDERR):
         with suppress(OSError), (folder / name).open("rb") as file:

@@ -1,4 +1,4 @@
-"""A campaign's jobs: taking over earlier ones, submitting new ones, and following each."""
+"""A campaign's SLURM jobs: reusing earlier ones, submitting new ones, and waiting for them."""
 
 import secrets
 import shutil
@@ -21,29 +21,37 @@ from prefect_uq.slurm.script import batch_script
 from prefect_uq.slurm.submitting import Submitter
 from prefect_uq.study.settings import Execution
 
-# A network file system can show what a node wrote this much later.
+# How long to wait for a job's record after the job has ended. On a network file system, what a node
+# writes can take this long to become visible.
 _LATE_FILE_SECONDS = 70.0
+# The interval at which a run's record is read again while waiting for it to change.
 _FILE_POLL_SECONDS = 0.2
-# A run that has met the same ending this often in a row is its cause. Pre-emption has no limit.
+# A run is not submitted again once this many of its jobs have ended in the given way. A job that
+# was pre-empted is always submitted again.
 _MAX_REPEATS = {Ending.NODE_FAILED: 5, Ending.UNKNOWN: 3, Ending.CANCELLED: 3}
-# How long Ctrl-C waits for each of SLURM's commands.
+# The time limit for each SLURM command while the campaign's jobs are being cancelled.
 _CANCEL_SECONDS = 15.0
 
 
 class CampaignJobs:
-    """`execute` is called from a thread for each run in flight."""
+    """The SLURM jobs of one campaign. Each run in progress calls `execute` from its own thread."""
 
     def __init__(self, execution: Execution, simulator: Simulator) -> None:
         self._execution, self._simulator, self._children = execution, simulator, simulator.children
         self._place = simulator.place.removesuffix("simulator") + "execution.slurm"
         self._clusters = execution.slurm.get("clusters")
-        # Tells this campaign's jobs from all others, even from those of a copy of it.
+        # Every job's name contains this hash of the campaign's path. It tells the campaign's jobs
+        # from all others, including those of a copy of the campaign.
         self._campaign_tag = f"-{sha256(bytes(simulator.runs.resolve())).hexdigest()[:10]}-"
         self.poller = Poller(self._campaign_tag, self._clusters, self._children.raise_if_stopping)
         self.submitter = Submitter(execution.slurm, self.poller, self._children, self._place)
 
     def execute(self, job: Job, folder: Path, identity: str) -> RunRecord:
-        """Return the record of a job that has decided this run, starting as many as that takes."""
+        """Make a run as a SLURM job, and return its record once it has succeeded or failed.
+
+        The job is submitted again if it ends for a reason that says nothing about the run, such as
+        pre-emption or a node failure.
+        """
         if found := self._take_over(folder, identity):
             return found
         repeats = Counter[Ending]()
@@ -60,7 +68,11 @@ class CampaignJobs:
             shutil.rmtree(folder)
 
     def _take_over(self, folder: Path, identity: str) -> RunRecord | None:
-        """Return an earlier sitting's result for this folder, or else clear the way."""
+        """Return the record of a run that an earlier process started in `folder`, if it is usable.
+
+        A job with the same `identity` that is still queued or running is waited for. If there is no
+        usable run, the folder is removed and None is returned.
+        """
         if not folder.exists():
             return None
         # An sbatch or a local run may have outlived the process that started it.
@@ -74,7 +86,7 @@ class CampaignJobs:
             if found := self._final_record(record, ending(folder, record, listed)):
                 return found
         elif record.job and self._campaign_tag in record.job:
-            # It is making a run that the study no longer asks for.
+            # The job has other inputs or another simulator version. Cancel it and wait for its end.
             while (listed := self.poller.wait_for_poll().get(record.job)) and not listed.has_ended:
                 with suppress(SlurmError):
                     commands.cancel([listed.id], self._clusters)
@@ -82,6 +94,7 @@ class CampaignJobs:
         return None
 
     def _submit(self, job: Job, folder: Path, identity: str) -> None:
+        """Create and fill the run's folder, and submit a job for it under a new, unique name."""
         folder.mkdir(parents=True)
         launch = self._simulator.stage(job, folder)
         label = self._execution.slurm.get("job-name", "uq")
@@ -90,13 +103,14 @@ class CampaignJobs:
         self.submitter.submit(folder, name, identity, script)
 
     def _follow(self, folder: Path) -> tuple[RunRecord, ListedJob | None]:
-        """Wait for the folder's job to end, and return its record and its last listing."""
+        """Wait for the folder's job to end. Return its record, and squeue's entry if it has one."""
         record = run_record.read(folder)
         with self.poller.watching(record.job, record.started):
             while (listed := self.poller.wait_for_poll().get(record.job)) and not listed.has_ended:
                 if listed.can_never_start:
                     self._refuse_unstartable(listed)
-        # A job that SLURM calls completed, or that began and was forgotten, may have more to say.
+        # If the job ran but its record shows no ending, the last lines may not have reached this
+        # machine yet over a network file system. Wait for them for a limited time.
         record, deadline = run_record.read(folder), time.monotonic() + _LATE_FILE_SECONDS
         ran = listed.state == "COMPLETED" if listed else record.began
         while ran and ending(folder, record, listed) == Ending.UNKNOWN:
@@ -107,7 +121,10 @@ class CampaignJobs:
         return record, listed
 
     def _final_record(self, record: RunRecord, cause: Ending) -> RunRecord | None:
-        """Return the record with any reason for failure, or None if the run gets another job."""
+        """Return the record if this ending settles the run, or None if it needs another job.
+
+        A failed setup line, or running out of time or memory, is given as the record's `reason`.
+        """
         options = self._execution.slurm
         match cause:
             case Ending.FINISHED if record.setup:
@@ -124,6 +141,11 @@ class CampaignJobs:
         return None
 
     def _give_up(self, job: Job, record: RunRecord, cause: Ending) -> RunRecord:
+        """Return a failed record for a run whose jobs have ended in the same way too often.
+
+        If the jobs were cancelled, someone wants them stopped, so this raises `CampaignError`
+        instead.
+        """
         times = _MAX_REPEATS[cause]
         if cause == Ending.CANCELLED:
             raise CampaignError(
@@ -134,6 +156,10 @@ class CampaignJobs:
         return replace(record, reason=f"{times} jobs in a row {how}")
 
     def _refuse_unshared_folder(self, folder: Path, listed: ListedJob | None) -> None:
+        """Raise `CampaignError` if squeue still lists a job that ended without writing anything.
+
+        The likely cause is that the compute nodes cannot see the campaign's folder.
+        """
         if listed:
             raise CampaignError(
                 f"SLURM's job {listed.id} ended as {listed.state} without writing to {folder}. "
@@ -148,7 +174,10 @@ class CampaignJobs:
         )
 
     def cancel(self, *, only_unstartable: bool = False) -> int:
-        """Cancel this campaign's jobs and no others, and return how many are left."""
+        """Cancel this campaign's jobs, and return how many were left queued or running.
+
+        With `only_unstartable`, only the jobs that SLURM would never start are cancelled.
+        """
         jobs = commands.list_jobs(self._clusters, _CANCEL_SECONDS)
         ours = [job for job in jobs if self._campaign_tag in job.name and not job.has_ended]
         chosen = [job.id for job in ours if job.can_never_start or not only_unstartable]

@@ -1,4 +1,4 @@
-"""One poll of SLURM's queue, shared by all the runs that wait on it."""
+"""Polling SLURM's queue, with each call of squeue shared by all the runs that are waiting."""
 
 import threading
 import time
@@ -9,12 +9,20 @@ from prefect_uq.simulators.base import STOP_CHECK_SECONDS
 from prefect_uq.slurm import commands
 from prefect_uq.slurm.commands import ListedJob, SlurmError
 
-# Polls are this share of the oldest job's age apart, which spares a shared controller.
-_INTERVAL_PER_AGE, _SHORTEST_INTERVAL, _LONGEST_INTERVAL = 0.02, 0.5, 30.0
+# The time between polls, as a fraction of the oldest watched job's age. Long jobs are thus polled
+# rarely, which reduces the load on the cluster's controller.
+_INTERVAL_PER_AGE = 0.02
+# The least time between polls, in seconds.
+_SHORTEST_INTERVAL = 0.5
+# The greatest time between polls, in seconds.
+_LONGEST_INTERVAL = 30.0
 
 
 class Poller:
-    """Lists the jobs whose names hold `campaign_tag`. A failed poll says nothing of any job."""
+    """Keeps in `jobs` the latest listing of the jobs whose names contain `campaign_tag`.
+
+    A failed poll leaves the listing as it was, so it is never mistaken for the jobs having ended.
+    """
 
     def __init__(
         self, campaign_tag: str, clusters: str | None, check_stop: Callable[[], None]
@@ -24,11 +32,12 @@ class Poller:
         self._is_polling, self._tried_at, self._listed_at = False, 0.0, 0.0
         self._watched: dict[str, float] = {}
         self.jobs: dict[str, ListedJob] = {}
-        # What the last poll said, if it failed.
+        # The error message of the last poll, or an empty string if it succeeded.
         self.last_error = ""
 
     @contextmanager
     def watching(self, name: str, submitted: float) -> Iterator[None]:
+        """Count this job's age towards the polling interval for the duration of the block."""
         self._watched[name] = submitted
         try:
             yield
@@ -36,7 +45,10 @@ class Poller:
             del self._watched[name]
 
     def wait_for_poll(self) -> dict[str, ListedJob]:
-        """Wait for a poll that starts after this call and succeeds. One of the callers makes it."""
+        """Return the jobs by name, from the first successful poll that starts after this call.
+
+        There is no polling thread. When a poll is due, one of the waiting threads makes it.
+        """
         asked = time.monotonic()
         while True:
             with self._changed:
@@ -57,7 +69,7 @@ class Poller:
         started = time.monotonic()
         try:
             listed = commands.list_jobs(self._clusters, check_stop=self._check_stop)
-            # Should a name have been submitted twice, the job that is still alive speaks for it.
+            # If two jobs have the same name, the one that has not ended sorts last and is kept.
             listed.sort(key=lambda job: not job.has_ended)
             self.jobs = {job.name: job for job in listed if self._campaign_tag in job.name}
             self._listed_at, self.last_error = started, ""

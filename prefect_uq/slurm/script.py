@@ -1,4 +1,4 @@
-"""The batch script of one run."""
+"""Writing the batch script that makes one run as a SLURM job."""
 
 import math
 import shlex
@@ -9,10 +9,12 @@ from prefect_uq.simulators.base import THREAD_VARIABLES, Launch
 from prefect_uq.simulators.in_folder import STDERR, STDOUT
 from prefect_uq.simulators.run_record import RECORD_FILE
 
-# A link to the id of the job that has taken the folder.
+# A symbolic link in a run's folder whose target is the id of the job that uses the folder. Creating
+# a link is atomic, so if a job was submitted twice, only one of the two makes the run.
 OWNER_LINK = ".job"
-# A command that ignores the end of its time is killed this many seconds later.
+# A command that ignores SIGTERM at its timeout is killed this many seconds later.
 _GRACE_SECONDS = 5
+# The template of the batch script. Its function `uq_note` appends a line to the run's record.
 _SCRIPT = """\
 #!/bin/bash
 uq_folder={folder}
@@ -34,14 +36,20 @@ uq_note "finished $(date +%s%N)"
 uq_note "exit $uq_status"
 exit $uq_status
 """
+# The template that runs one line of `execution.setup`, and records its number if it fails.
 _SETUP_LINE = 'eval {line} >> {stderr} 2>&1 || {{ uq_note "setup {number}"; exit 1; }}'
+# The template that records a timeout if the command failed after using all of its time.
 _TIMEOUT = '[ $uq_status != 0 ] && [ $((SECONDS - uq_start)) -ge {} ] && uq_note "timeout 1"'
 
 
 def batch_script(
     folder: Path, name: str, launch: Launch, setup: Sequence[str], timeout: float | None
 ) -> str:
-    """The `setup` lines are the study's own shell code. Everything else is quoted."""
+    """Return the text of the script for the job called `name`, which runs `launch` in `folder`.
+
+    The `setup` lines are shell code from the study, and are evaluated. All other values are quoted,
+    so the shell does not interpret them.
+    """
     log = f'"$uq_folder/{STDERR}"'
     limit = (
         ["timeout", f"--kill-after={_GRACE_SECONDS}", str(math.ceil(timeout))] if timeout else []

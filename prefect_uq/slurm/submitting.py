@@ -1,4 +1,4 @@
-"""Submitting a run's job exactly once, whatever is killed or unreachable meanwhile."""
+"""Submitting each job once, even if the campaign is killed or SLURM is unreachable meanwhile."""
 
 import fcntl
 import json
@@ -20,14 +20,21 @@ from prefect_uq.slurm.polling import Poller
 from prefect_uq.slurm.script import OWNER_LINK
 from prefect_uq.store.commit import sync_folder, write_all
 
+# The name of the batch script in a run's folder.
 _SCRIPT = "job.sh"
+# How long to wait after a failed submission before looking at the queue and trying again.
 _RETRY_SECONDS = 2.0
-# Once the same options have been accepted, these can only mean a limit or a maintenance.
+# These messages from sbatch can mean that the options are wrong. But if SLURM has already accepted
+# a job of this campaign, they mean a full queue or maintenance, and the submission is retried.
 _TEMPORARY_REFUSALS = ("job submit limit", "partition not available")
 
 
 class Submitter:
-    """Submits one job at a time. `waiting_for` says what holds that up, if anything does."""
+    """Submits jobs one at a time, and retries while SLURM is unreachable or its queue is full.
+
+    `waiting_for` tells the user what is delaying the submission, and is empty if nothing is. Once
+    SLURM has refused a job for good, every later submission raises the same error.
+    """
 
     def __init__(
         self, options: Mapping[str, Any], poller: Poller, children: ChildProcesses, place: str
@@ -39,12 +46,16 @@ class Submitter:
         self.waiting_for = ""
 
     def submit(self, folder: Path, name: str, identity: str, script: str) -> None:
-        """The name is on disk before sbatch starts, so whoever comes next can look for the job."""
+        """Write the script and the run's record to `folder`, and submit the job.
+
+        The record, with the job's name, is written before sbatch starts. So if this process is
+        killed, the next one can look for the job in the queue instead of submitting it again.
+        """
         (folder / _SCRIPT).write_text(script, encoding="utf-8")
         options = {
             "chdir": folder,
             "output": str(folder / SLURM_LOG).replace("%", "%%"),
-            # A requeued job would start again among the first try's files.
+            # A requeued job would start again in a folder that holds its first attempt's files.
             "no-requeue": not self._options.get("requeue"),
             **self._options,
             "job-name": name,
@@ -72,6 +83,7 @@ class Submitter:
             return
 
     def _submit_until_accepted(self, script: Path, options: Mapping[str, Any], lock: int) -> None:
+        """Call sbatch until it succeeds, or until an unanswered call proves to have worked."""
         while True:
             try:
                 commands.submit(script, options, lock, self._children.raise_if_stopping)
@@ -82,14 +94,15 @@ class Submitter:
                 unsure = error.is_unreachable
             self._children.raise_if_stopping(_RETRY_SECONDS)
             jobs = self._poller.wait_for_poll()
-            # A request that timed out may still be served, as late as the first poll after it.
+            # The controller may carry out a request that timed out, even after the next poll. So
+            # look for the job in two polls, and in its folder, before submitting it again.
             if unsure and (
                 options["job-name"] in jobs | self._poller.wait_for_poll() or _has_started(script)
             ):
                 return
 
     def _waiting_reason(self, error: SlurmError) -> str:
-        """Say what is being waited for, or raise if waiting cannot help."""
+        """Return what a failed submission must wait for, or raise if waiting cannot help."""
         last = str(error).splitlines()[-1]
         if error.is_unreachable:
             return f"SLURM's controller to answer ({last})"
@@ -106,4 +119,5 @@ class Submitter:
 
 
 def _has_started(script: Path) -> bool:
+    """Tell whether a job has started to run this script, which first creates the owner link."""
     return (script.parent / OWNER_LINK).is_symlink()

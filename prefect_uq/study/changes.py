@@ -1,16 +1,22 @@
-"""Which edits of a study would make its stored runs mean something else."""
+"""Finding the edits to a study that would change the meaning of the runs already stored."""
 
 import json
 from typing import Any
 
-# These only steer how the design grows from here.
+# The design settings that may change freely, because they affect only the points yet to be added.
 _FREE_DESIGN_KEYS = {"initial_groups", "groups_per_step", "optimization", "size"}
+# The settings of an output that determine the shape or the meaning of its stored values.
 _LAYOUT_KEYS = ("dimension", "shape", "coordinates", "key", "reduce", "fill", "default")
+# The keys of an input that may change freely, because they do not affect its distribution.
 _FREE_INPUT_KEYS = {"units", "estimated_from"}
 
 
 def differences(stored: dict[str, Any], given: dict[str, Any], has_results: bool) -> list[str]:
-    """Compare two studies as dumped to JSON; return one line for each edit that matters."""
+    """Return a line for each edit that makes the `given` study incompatible with the `stored` one.
+
+    Both are studies as dumped to JSON. Outputs are compared only if the campaign `has_results` and
+    both studies declare them, and the seed only if the given study sets one.
+    """
     old, new = _fixed_settings(stored, has_results), _fixed_settings(given, has_results)
     if given["seed"] is None:
         del old["seed"], new["seed"]
@@ -34,7 +40,10 @@ def differences(stored: dict[str, Any], given: dict[str, Any], has_results: bool
 
 
 def keeps_design(stored: dict[str, Any], given: dict[str, Any]) -> bool:
-    """Tell whether a design can go on. A constant that only one of the studies names is no bar."""
+    """Tell whether the `given` study can continue the design of the `stored` one.
+
+    Outputs are ignored, and so is a constant input that only one of the two studies has.
+    """
     both = set(stored["inputs"]) & set(given["inputs"])
 
     def shared(study: dict[str, Any]) -> dict[str, Any]:
@@ -45,6 +54,7 @@ def keeps_design(stored: dict[str, Any], given: dict[str, Any]) -> bool:
 
 
 def _fixed_settings(study: dict[str, Any], has_results: bool) -> dict[str, Any]:
+    """Return the settings on which stored runs depend, by their dotted names."""
     fixed = {"seed": study["seed"], "correlation": study["correlation"]}
     for name, spec in study["inputs"].items():
         fixed[f"inputs.{name}"] = {
@@ -62,6 +72,7 @@ def _fixed_settings(study: dict[str, Any], has_results: bool) -> dict[str, Any]:
 
 
 def _show(value: Any) -> str:
+    """Format a setting's value for a message, much as the study file would write it."""
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{key} = {_show(item)}" for key, item in value.items()) + " }"
     return "absent" if value is None else json.dumps(value, ensure_ascii=False)[:200]

@@ -1,4 +1,4 @@
-"""The study: one validated model behind the TOML file and the Python class."""
+"""The `Study` class, which validates a study whether it comes from a TOML file or from Python."""
 
 from os import PathLike
 from pathlib import Path
@@ -33,10 +33,15 @@ from prefect_uq.study.settings import (
 from prefect_uq.study.simulator import SimulatorSettings
 from prefect_uq.study.toml_file import read_tables
 
+# The type of one input: it is parsed by `parse_input`, and serialised as its specification.
 _Input = Annotated[Any, PlainValidator(parse_input), PlainSerializer(lambda item: item.spec)]
+# The value of `stop.cv_error` or `stop.index_error` if the study sets no tolerance at all.
 _DEFAULT_TOLERANCE = 0.05
-# For a probability alone, the first runs need only give each input's slope, and check those.
+# If the only tolerance is on probabilities, the initial design need only estimate a slope for each
+# input and check it. By default it has at least this many runs: one for each input, and as many
+# again, up to this number, for the check.
 _MIN_INITIAL_RUNS = 8
+# The most lines of errors that are reported for a study file.
 _MAX_ERROR_LINES = 20
 
 
@@ -107,6 +112,7 @@ class Study(Section):
 
     @model_validator(mode="after")
     def _check_across_tables(self) -> Self:
+        """Check the rules that involve more than one table, and fill in the dependent defaults."""
         check_names(self.inputs, "inputs")
         check_names([*self.inputs, *self.simulator.outputs], "simulator.outputs")
         check_names([*self.inputs, *self.sensitivity.groups], "sensitivity.groups")
@@ -152,13 +158,17 @@ class Study(Section):
         return self
 
     def _fill_dependent_defaults(self, inputs: Inputs) -> None:
-        """Fill in the settings whose defaults depend on others, so that they are stored."""
+        """Set the default tolerance and initial design size, which depend on other settings.
+
+        They are written into the study, although it is frozen, so that the campaign stores them.
+        """
         stop, design = self.stop, self.design
         if stop.cv_error or stop.index_error:
             return
         is_direct = self.sensitivity.method == "direct"
         if not stop.probability_error:
-            # The direct method has no surrogate, and noise keeps cv_error from falling.
+            # cv_error is no use for the direct method, which has no surrogate, or for a simulator
+            # with a seed input, whose noise keeps that error from falling.
             criterion = "index_error" if is_direct or inputs.seeds else "cv_error"
             object.__setattr__(
                 self, "stop", stop.model_copy(update={criterion: _DEFAULT_TOLERANCE})
@@ -172,24 +182,32 @@ class Study(Section):
 
 
 def named_outputs(study: Study) -> list[tuple[str, str]]:
-    """Return each place outside [simulator] that names an output, with that name."""
+    """Return (setting, output name) for each mention of an output outside [simulator]."""
     named = [("stop.outputs", name) for name in study.stop.outputs]
     return named + [(f"probabilities.{k}.output", v.output) for k, v in study.probabilities.items()]
 
 
 def inputs_of(study: Study, held: dict[str, Any] | None = None) -> Inputs:
-    """`held` is the stored campaign's, with each distribution as the study file gives it."""
+    """Return the study's inputs with their correlation and groups.
+
+    `held` comes from the stored campaign. It names the inputs that are now constant but varied in
+    earlier runs, and gives the former distribution of each in the study file's form.
+    """
     parsed = {name: parse_input(spec) for name, spec in (held or {}).items()}
     return Inputs(study.inputs, study.correlation, study.sensitivity, parsed)
 
 
 def plan_of(study: Study, seed: int = 0) -> Plan:
-    """Return the design's plan. Its sizes do not depend on the seed."""
+    """Return the design's sampling plan. Its numbers of runs do not depend on `seed`."""
     return plan_for(study.design, study.sensitivity, inputs_of(study), seed)
 
 
 def _expand(given: dict[str, Any]) -> dict[str, Any]:
-    """Spell out the Python shorthands."""
+    """Rewrite the shorthands that `Study` accepts as the tables of a study file.
+
+    The shorthands are a function as `simulator`, a regressor as `surrogate`, and a SALib problem as
+    `inputs`. This also refuses too many inputs, and dotted names that lack quotes.
+    """
     if callable(given.get("simulator")):
         given["simulator"] = {"function": given["simulator"]}
     if hasattr(given.get("surrogate"), "fit"):
@@ -213,7 +231,10 @@ def _expand(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _refuse_unquoted_dots(inputs: dict[str, Any]) -> None:
-    """TOML reads an unquoted name such as body.mass as a table `body` with the key `mass`."""
+    """Raise `InputError` if an input's name has a dot and was written without quotes.
+
+    TOML reads the unquoted name body.mass as a table `body` that contains a table `mass`.
+    """
     for name, spec in inputs.items():
         if isinstance(spec, dict) and spec and all(isinstance(v, dict) for v in spec.values()):
             dotted = f"{name}.{next(iter(spec))}"

@@ -1,4 +1,4 @@
-"""What all tables of a study share: strict keys, safe names, and readable complaints."""
+"""The base class of a study's tables, with the checks and error messages that they share."""
 
 import unicodedata
 from collections.abc import Iterable, Mapping
@@ -14,6 +14,8 @@ from prefect_uq.files.cells import name_key
 
 
 class Section(BaseModel):
+    """A table of the study. It is immutable, checks types strictly, and refuses unknown keys."""
+
     model_config = ConfigDict(strict=True, frozen=True, extra="forbid", allow_inf_nan=False)
 
     @model_validator(mode="before")
@@ -28,7 +30,7 @@ class Section(BaseModel):
 
 
 class KeyProblem(ValueError):
-    """A complaint about one key of the table being checked."""
+    """A validation error that names the key at fault, so that the message can point to it."""
 
     def __init__(self, key: str, problem: str) -> None:
         super().__init__(problem)
@@ -36,7 +38,11 @@ class KeyProblem(ValueError):
 
 
 def check_names(names: Iterable[str], key: str) -> None:
-    """Refuse names that could not be told apart, or kept whole, in a table's header."""
+    """Raise `KeyProblem` for `key` if any of the names is unfit to be a column's name.
+
+    A name is unfit if it is empty, too long, repeated or reserved, or if it has a control character
+    or a space at either end.
+    """
     seen = set()
     for name in names:
         problem = None
@@ -54,19 +60,19 @@ def check_names(names: Iterable[str], key: str) -> None:
 
 
 def plain(value: Any) -> Any:
-    """Turn NumPy and pandas values, tuples and paths into what a TOML file would hold."""
+    """Convert NumPy and pandas values, tuples and paths to the plain types that TOML gives."""
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [plain(item) for item in value]
-    # NumPy's arrays and numbers, and pandas' columns and tables.
+    # Testing for `to_numpy` recognises pandas objects without importing pandas.
     if isinstance(value, np.ndarray | np.generic) or hasattr(type(value), "to_numpy"):
         return np.asarray(value).tolist()
     return fspath(value) if isinstance(value, PathLike) else value
 
 
 def complaints(error: ValidationError) -> list[str]:
-    """Return one "place: cause" line for each mistake."""
+    """Return a line of the form "table.key: what is wrong" for each of Pydantic's errors."""
     lines = []
     for item in error.errors():
         place = [str(part) for part in item["loc"]]

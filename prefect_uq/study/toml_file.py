@@ -1,4 +1,4 @@
-"""Reading a study file's TOML, with a fix for each common slip."""
+"""Reading a study file's TOML, and suggesting a fix for the common syntax errors."""
 
 import re
 import tomllib
@@ -9,6 +9,8 @@ from prefect_uq import limits
 from prefect_uq.errors import InputError
 from prefect_uq.files.text import read_text
 
+# Patterns of common mistakes in a line that TOML has refused, each with the advice to give. The
+# first pattern that matches is used.
 _FIXES = {
     "[\u201c\u201d\u2018\u2019]": 'Replace the curly quotes by straight ones (").',
     "\u00a0": "Replace the no-break space by a plain one.",
@@ -20,6 +22,7 @@ _FIXES = {
 
 
 def read_tables(path: Path) -> dict[str, Any]:
+    """Parse the study file. A syntax error raises `InputError`, which quotes the faulty line."""
     text = read_text(path, limits.STUDY_BYTES)
     try:
         return tomllib.loads(text)
