@@ -115,7 +115,7 @@ class ClusterMonitor:
     def _record_refusal(self, message: str) -> None:
         """Record why a job was refused. Only a full queue or an unreachable SLURM is temporary."""
         error = SlurmError(message)
-        if error.is_full or error.is_unreachable:
+        if error.is_queue_full or error.is_unreachable:
             self._waiting_reason = message.splitlines()[0]
         else:
             self._fatal_problem = (
