@@ -272,6 +272,5 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c in "\n\t" else " " for c in text)
 
 
-# Former names, kept until their importers have moved.
+# The former name, kept until its importers have moved.
 dismiss = stop_simulator
-beside = existing_path
