@@ -99,7 +99,12 @@ class Result:
 
     def to_xarray(self) -> xr.DataTree:
         """Return the convergence history, the sensitivity and any probabilities, as stored."""
-        groups = {"convergence": xr.Dataset()} | self._answers.datasets
+        # Decoding turns coordinates that are stored as seconds since an epoch into dates.
+        decoded = {
+            path: xr.decode_cf(dataset, decode_timedelta=False)
+            for path, dataset in self._answers.datasets.items()
+        }
+        groups = {"convergence": xr.Dataset()} | decoded
         return xr.DataTree.from_dict(groups).copy(deep=True)
 
     def plot(self, kind: str = "indices", output: str | None = None) -> "Figure":

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,8 @@ from prefect_uq.cli.options import FAILED, Folder, StudyFile, print_table, warn
 from prefect_uq.errors import InputError
 
 if TYPE_CHECKING:
+    from prefect_uq.arrays import Floats
+    from prefect_uq.simulators.readers import Reading
     from prefect_uq.store.outcome import Outcome
     from prefect_uq.study.inputs import Inputs
     from prefect_uq.study.model import Study
@@ -44,6 +47,8 @@ def check(study: StudyFile, /, *, directory: Folder = None) -> int:
     where = f"\nIts folder is kept in {os.path.relpath(kept)}." if kept else ""
     outcome = outcome.unless_marked(settings.failure_value)
     if not outcome.values:
+        if kept and settings.commands and settings.protocol != "dakota":
+            _show_other_outputs(loop.study, outcome, kept)
         message = outcome.message + where
         if message.startswith("missing output"):
             raise InputError(f"{place_of(loop.study)}.outputs: {message}")
@@ -88,15 +93,41 @@ def _show_destinations(study: "Study") -> None:
 
 def _show_values(study: "Study", outcome: "Outcome", folder: Path | None) -> None:
     """Print each output's value, and for a command where and how it was found."""
-    from prefect_uq.simulators.base import printable
     from prefect_uq.simulators.readers import readings
 
     settings = study.simulator
     found = readings(folder, settings, settings.outputs) if folder and settings.commands else {}
     for name, value in (outcome.values or {}).items():
-        span = f"array of shape {value.shape}, from {value.min():.6g} to {value.max():.6g}"
-        print(f"  {name} = {span if value.ndim else format(value, '.10g')}")
-        if reading := found.get(name):
-            origin = "the default, because:" if reading.is_default else f"from {reading.source}"
-            for line in "\n".join([origin, *reading.notes]).split("\n"):
-                print(printable(f"      {line}"))
+        _show_value(name, value, found.get(name))
+
+
+def _show_other_outputs(study: "Study", outcome: "Outcome", folder: Path) -> None:
+    """If the command ended well and one output failed the run, print what each other one gives."""
+    from prefect_uq.simulators import run_record
+    from prefect_uq.simulators.base import printable
+    from prefect_uq.simulators.readers import read_outputs, readings
+    from prefect_uq.store.outcome import RunFailed
+
+    settings = study.simulator
+    if run_record.read(folder).exit != 0 or len(settings.outputs) == 1:
+        return
+    for name, spec in settings.outputs.items():
+        try:
+            value = read_outputs(folder, settings, {name: spec})[name]
+        except RunFailed as error:
+            cause = printable(str(error)).split("\n")[0]
+            print(f"  {name} fails" + ("; see below" if cause in outcome.message else f": {cause}"))
+        else:
+            _show_value(name, value, readings(folder, settings, {name: spec})[name])
+    sys.stdout.flush()
+
+
+def _show_value(name: str, value: "Floats", reading: "Reading | None") -> None:
+    from prefect_uq.simulators.base import printable
+
+    span = f"array of shape {value.shape}, from {value.min():.6g} to {value.max():.6g}"
+    print(f"  {name} = {span if value.ndim else format(value, '.10g')}")
+    if reading:
+        origin = "the default, because:" if reading.is_default else f"from {reading.source}"
+        for line in "\n".join([origin, *reading.notes]).split("\n"):
+            print(printable(f"      {line}"))

@@ -127,7 +127,7 @@ class _FolderReader:
             widths=spec.widths,
             coordinate_column=spec.coordinate_column,
             all_rows=all_rows,
-            has_default=spec.default is not None,
+            default=spec.default,
         )
         return read_column(path, self._lines(path, tuple(spec.widths or ())), query)
 

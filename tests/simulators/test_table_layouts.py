@@ -76,6 +76,19 @@ STEPS = "".join(
     f"Step {k}\n\nLevels\n\nTank   Level\nT1       {k}.5\nT2       {k}.7\n\n" for k in (1, 2, 10)
 )
 FORCES = "# Time (total_x total_y) (wall_x wall_y)\n1 (-2.5 1) (3 4)\n2 (-3.5 1) (5 -6)\n"
+CASES = "".join(
+    f"{title}\n\n Displacements\n  Node   uy\n  1   {uy}\n\n"
+    for title, uy in [("Load case 1   Dead", 0.6), ("Load case 2   Wind", 0.2), ("Snow", 0.1)]
+)
+BUCKLING = """\
+  B U C K L I N G   O U T P U T
+
+ MODE NO     BUCKLING
+              FACTOR
+
+    1        48.15000
+"""
+HISTORY = " Iter         Drag\n    1          2.0\n    2{:>13}\n"
 HOURS = {"start": "2020-06-01T00:30:00", "stop": "2020-06-01T01:30:00", "count": 2}
 DEPTHS, OUTFALLS = {"heading": "Depth Summary"}, {"heading": "Outfall Summary"}
 
@@ -175,6 +188,12 @@ def read(folder, text, **spec):
         (STEPS, {"row": "T2", "column": "Level"}, 10.7),
         ("Part A\n1 5\n2 6\n\nPart B\n3 7\n4 8\n", {"heading": "Part A", "column": 2}, 6),
         ("Loads\n\n1 5\n2 6\n\nError norms\n\n1 7\n", {"heading": "Loads", "column": 2}, 6),
+        (CASES, {"heading": ["Load case 1", "Displacements"], "column": "uy"}, 0.6),
+        (CASES, {"heading": ["Wind", "Displacements"], "column": "uy"}, 0.2),
+        (BUCKLING, {"heading": "B U C K", "column": "BUCKLING FACTOR", "default": 0}, 48.15),
+        ("# Chunk x vx\n40 2\n 1 -1.0 0.5\n 2 0.0 0.1\n", {"column": "vx", "reduce": "max"}, 0.5),
+        ("# mode   [cm-1]\n     1   22.80\n", {"column": "cm-1"}, 22.8),
+        (BLANK_CELLS, {"column": "Speed", "reduce": "sum", "default": 0}, 3),
         # A heading narrows a pattern.
         (REPORT, DEPTHS | {"regex": r"^\s*J3 +\S+ +(\S+)"}, 0.16),
         (STEPS, {"heading": "Step 2", "regex": r"Step (\S+)"}, 2),
@@ -209,6 +228,10 @@ def test_the_right_value_is_read(tmp_path, text, spec, expected):
         (SERIES, {"column": "Inflow", "coordinate_column": 1, "coordinates": [0, 1]}, "as dates"),
         ("t T\n0 1\n1 2\n2 did not converge\n", {"column": "T"}, "line 4"),
         ("Node  Flow\nin     1.0\nout    dry\n", {"column": 2, "default": 0}, "line 3"),
+        *(
+            (HISTORY.format(word), {"column": "Drag", "default": 0}, "line 3")
+            for word in ("-nan(ind)", "1.#QNAN", "diverged", "NaN")
+        ),
         # A pattern must not pass over a spoilt value, or take a part of a number.
         ("E = 1.5\nE = *****\n", {"regex": r"E = ([\d.]+)"}, "line 2: has \\*+ in place"),
         ("E = NaN\n", {"regex": r"E = ([\d.]+)", "default": 0}, "line 1: has NaN"),
@@ -245,4 +268,13 @@ def test_check_shows_what_it_decided(tmp_path, cli):
         "3 matches, took the last",
         "the default, because:\n      nothing in stdout.log matches",
     ):
+        assert words in shown
+
+
+def test_check_goes_through_every_output_when_one_fails(tmp_path, cli):
+    simulator = """[simulator]\ncommand = ["echo", "1 2"]
+        outputs = { p = { column = 3 }, q = { column = 2 }, r = { regex = 'r(.)' } }"""
+    status, shown, error = cli("check", write(tmp_path, study_toml=TWO_INPUTS + simulator))
+    assert (status, "ends before column 3" in error) == (1, True)
+    for words in ("p fails; see below", "q = 2", "r fails: missing output 'r'"):
         assert words in shown

@@ -102,7 +102,12 @@ def analyse_cells(cells: pd.DataFrame, given: Instructions, path: Path) -> Analy
     path = _write_study(path, text)
     with (loop := Loop(path)).writing():
         loop.import_runs(as_checked(table.runs))
-        return Analysis(loop.answers(), path, [*table.distributions, *table.notes])
+        notes = [*table.distributions, *table.notes]
+        if repeats := len(table.runs) - len(loop.store.imported):
+            notes.append(
+                f"Each run counts once, and {repeats:,} of the rows repeat an earlier one."
+            )
+        return Analysis(loop.answers(), path, notes)
 
 
 def _names(given: str | Sequence[str] | None) -> list[str]:

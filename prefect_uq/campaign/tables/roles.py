@@ -15,6 +15,7 @@ from prefect_uq.campaign.tables.candidates import Candidates
 from prefect_uq.campaign.tables.regression import added_effect, has_same_ranks, unexplained
 from prefect_uq.errors import InputError
 from prefect_uq.files.cells import name_key
+from prefect_uq.files.dates import date_interpretations
 
 # A column that marks a table as this package's export or as Dakota's, with the columns that such a
 # table has beside its inputs and outputs.
@@ -59,6 +60,9 @@ def leave_out_unusable(found: Candidates) -> None:
     """Leave out the columns that cannot be inputs as they stand. Refuse them if they were named."""
     for name in found.names:
         values = found.columns[name]
+        if not found.are_named and _holds_dates_as_text(values):
+            found.leave_out(name, "it holds dates")
+            continue
         if not (reason := _why_unusable(values, found)):
             continue
         if example := _unreadable_number(values):
@@ -77,6 +81,12 @@ def leave_out_unusable(found: Candidates) -> None:
                 f"{name} cannot be an input: {reason}. An input needs numbers, or at most "
                 f"{limits.CATEGORIES} categories. Change the column, or remove it from --input."
             )
+
+
+def _holds_dates_as_text(values: pd.Series) -> bool:
+    texts = values.dropna().unique().tolist()
+    are_texts = bool(texts) and all(isinstance(text, str) for text in texts)
+    return are_texts and not any(map(str.isdigit, texts)) and bool(date_interpretations(texts))
 
 
 def _why_unusable(values: pd.Series, found: Candidates) -> str:

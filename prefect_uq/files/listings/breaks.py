@@ -71,7 +71,9 @@ def classify_break(table: Table, following: Table) -> Break:
     if are_log_lines and column.goes_on and not is_set_off:
         return Break.INTERRUPTION
     if column.is_steady:
+        has_log_line = any(line.is_message or (line.numbers and "." in line.text) for line in text)
         is_remark = not is_set_off or all(line.is_comment for line in text)
+        is_remark = is_remark or (has_log_line and bool(table.header))
         return Break.INTERRUPTION if is_remark else Break.UNCLEAR
     if column.begins_again or (column.falls_back and len(table.rows) > 2):
         return Break.NEW_TABLE if table.text_above or column.falls_back else Break.UNCLEAR

@@ -2,7 +2,8 @@
 
 import re
 
-from prefect_uq.errors import choices
+from prefect_uq.errors import InputError, choices
+from prefect_uq.files.cells import name_key
 from prefect_uq.files.listings.columns import split_columns
 from prefect_uq.files.listings.finding import find_tables
 from prefect_uq.files.listings.headers import column_names
@@ -39,7 +40,11 @@ def tables_by_contents(lines: list[Line], query: Query) -> list[Candidate]:
     if len(numbered) == 1 and numbered[0].is_certain:
         # Reading the file's only table will say what it lacks.
         return [Candidate(numbered[0], "")]
-    raise NotInListing(_nothing_fits(query, numbered))
+    # A column whose name stands in the file is not absent, so that no default may hide the problem.
+    words = set(name_key(" ".join(line.text for line in lines if line.words)).split())
+    is_mentioned = any(set(name_key(name).split()) <= words for name in query.column_names)
+    error = InputError if is_mentioned and not isinstance(query.row, str) else NotInListing
+    raise error(_nothing_fits(query, numbered))
 
 
 def numbered_tables(lines: list[Line]) -> list[Table]:
@@ -109,7 +114,8 @@ def _headerless_continuations(fitting: list[Table], tables: list[Table]) -> list
 def _nothing_fits(query: Query, tables: list[Table]) -> str:
     """Say what the file lacks, and what it has instead."""
     if isinstance(query.row, str):
-        return f"has no table with the row {query.row!r}{described(tables, tables)}"
+        column = f" and column {query.column!r}" * (query.column is not None)
+        return f"has no table with the row {query.row!r}{column}.{described(tables, tables)}"
     if not any(table.is_certain for table in tables):
         hint = '. For a value beside a name, use row = "the name" or a regex' * bool(tables)
         return f"has no table with rows of numbers{hint}"

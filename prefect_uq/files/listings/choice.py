@@ -50,6 +50,8 @@ def _are_repeats(candidates: list[Candidate]) -> bool:
     }
     titles = {title for _, title in candidates if title}
     if headers == {()}:
+        if len({table.width for table, _ in candidates if table.rows}) > 1:
+            return False
         # With no header to go by, the rows must have the same names, or else a title.
         names = {table.rows[0].wording for table, _ in candidates if table.rows}
         if len(names) > 1 and len({title for _, title in candidates}) > 1:

@@ -287,8 +287,9 @@ def _by_position(
     # Stars and jumbles may span several columns, so they are not asked where the columns are.
     sound = {f for f in fields if not any(field.kind in (Kind.STARS, Kind.JUMBLE) for field in f)}
     columns = _columns_of({_without_remark(each) for each in sound})
-    placed = {each: _place(_without_remark(each), columns) for each in set(fields)}
-    if not sound or any(placed[each] is None for each in sound) or not _are_justified(placed):
+    placed = {each: _place(_within(each, columns), columns) for each in set(fields)}
+    is_lined_up = all(_place(_without_remark(each), columns) is not None for each in sound)
+    if not (sound and is_lined_up and _are_justified(placed)):
         return None
     problems = {
         row.number: _RUN_TOGETHER
@@ -296,6 +297,13 @@ def _by_position(
         if placed[each] is None
     }
     return [placed[each] or each for each in fields], problems
+
+
+def _within(fields: Fields, columns: list[tuple[int, int]]) -> Fields:
+    """Drop a remark that stands after the last column. Words in a column's place are kept."""
+    end = columns[-1][1] if columns else 0
+    remark = fields[len(_without_remark(fields)) :]
+    return _without_remark(fields) + tuple(field for field in remark if field.start < end)
 
 
 def _place(fields: Fields, columns: list[tuple[int, int]]) -> Fields | None:

@@ -34,9 +34,11 @@ _DATE = re.compile(
          | {_CLOCK}""",
     re.I | re.X,
 )
-# Digits among signs, points and stars, in any arrangement.
+# Digits among signs, points and stars, in any arrangement, or Windows' forms of NaN.
 _JUMBLE = re.compile(
-    r"(?=.*\d)[<>]?[-+.*\d](?:[-+.*:\d()#]|(?<=[\d.])[ed](?=[-+\d])|nan|in[fd])*", re.I
+    r"(?=.*\d)[<>]?[-+.*\d](?:[-+.*:\d()#]|(?<=[\d.])[ed](?=[-+\d])|[qs]?nan|in[fd])*"
+    r"|[-+]?nan\(\w+\)?",
+    re.I,
 )
 # What stands in a cell that has no value.
 _PLACEHOLDER = re.compile(r"-{1,5}|n/?a|", re.I)

@@ -101,10 +101,10 @@ def _runs_of_rows(lines: list[Line], titles: Collection[int]) -> Iterator[list[L
             run.append(line)
             continue
         if run and not _numbers_the_columns(run, lines):
-            yield from _without_preamble(run)
+            yield _without_count(run)
         run = [line] if could_be_row(line) and line.number not in titles else []
     if run:
-        yield from _without_preamble(run)
+        yield _without_count(run)
 
 
 def _extends_run(line: Line, run: list[Line], lines: list[Line]) -> bool:
@@ -158,14 +158,12 @@ def _numbers_the_columns(run: list[Line], lines: list[Line]) -> bool:
     return below[0].is_rule and is_numeric_row(below[1]) and len(below[1].shape) > len(run[0].shape)
 
 
-def _without_preamble(run: list[Line]) -> Iterator[list[Line]]:
-    """Part a run from a first line that only counts its rows, as many file formats have."""
+def _without_count(run: list[Line]) -> list[Line]:
+    """Drop a short first line of whole numbers, by which many file formats count the rows."""
     first, rest = run[0], run[1:]
     is_count = bool(rest) and all(cell.isdigit() for cell in first.cells)
-    if is_count and all(len(row.shape) > len(first.shape) and "." in row.text for row in rest[:3]):
-        yield [first]
-        run = rest
-    yield run
+    are_wider = all(len(row.shape) > len(first.shape) and "." in row.text for row in rest[:3])
+    return rest if is_count and are_wider else run
 
 
 def _drop_numbered_header(table: Table) -> None:

@@ -25,7 +25,9 @@ def column_names(table: Table, grid: Grid) -> list[list[str]]:
     """Return, for each column, what each line of the header says above it."""
     names: list[list[str]] = [[] for _ in range(grid.width)]
     for line in table.header:
-        for column, name in zip(names, _names_in(line, grid) or [], strict=False):
+        for column, name in zip(
+            names, _names_in(line, grid, is_first=line is table.header[0]) or [], strict=False
+        ):
             column += [name] if name else []
     return names
 
@@ -108,6 +110,7 @@ def _matching(name: str, columns: list[list[str]]) -> list[int]:
         lambda wanted, parts: wanted in parts,
         lambda wanted, parts: wanted in [_DECORATION.sub("", part) for part in parts],
         in_words,
+        lambda wanted, parts: in_words(wanted, [part.strip("()[]") for part in parts]),
     ]
     for test in tests:
         for normal in (lambda text: " ".join(text.split()), name_key):
@@ -136,7 +139,7 @@ def _in_order(line: Line, grid: Grid) -> list[list[str]]:
     return []
 
 
-def _names_in(line: Line, grid: Grid) -> list[str] | None:
+def _names_in(line: Line, grid: Grid, *, is_first: bool) -> list[str] | None:
     """Return what one line of a header says of each column: by order, or else by position."""
     in_order = [name for (name,) in _in_order(line, grid)]
     is_padded = any("  " in row.text for row in grid.rows[:50])
@@ -145,7 +148,7 @@ def _names_in(line: Line, grid: Grid) -> list[str] | None:
     spans = grid.spans()
     if in_order and not _is_count_an_accident(line, grid, spans):
         return in_order
-    if not line.has_wide_gaps:
+    if is_first and not line.has_wide_gaps:
         return None
     # A name above a vector belongs to none of its components.
     vectors = [m.span() for m in re.finditer(r"\([^()a-z]*\d[ ,][^()]*\)", grid.rows[0].text)]

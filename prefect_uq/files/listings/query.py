@@ -28,8 +28,12 @@ class Query:
     coordinate_column: str | int | None = None
     # Whether the output is made of all rows, as an array or a reduction is, and not of one.
     all_rows: bool = False
-    # Whether a default applies. A row must then have exactly its name, not merely start with it.
-    has_default: bool = False
+    default: float | None = None
+
+    @property
+    def needs_whole_name(self) -> bool:
+        """Whether a row must have exactly its name, since with a default it may well be absent."""
+        return self.default is not None
 
     @property
     def column_names(self) -> list[str]:
@@ -62,6 +66,8 @@ def has_columns(table: Table, query: Query) -> bool:
 
 def is_plausible(table: Table) -> bool:
     """Tell whether some uncertain lines could be a table, unlike a sentence or a setting."""
+    if table.rows[0].is_message:
+        return False
     is_numbered = len(table.rows) > 1 and not table.rows[0].is_named
     return is_numbered or table.is_uniform or all(map(is_named_row, table.sample))
 
@@ -93,7 +99,7 @@ def tables_with_row(tables: list[Table], query: Query) -> list[Table]:
     Such a print must count, or an earlier step's value would stand in for one that is absent.
     """
     assert isinstance(query.row, str)
-    for exactly in (True, query.has_default):
+    for exactly in (True, query.needs_whole_name):
         if found := [table for table in tables if rows_named(query.row, table, exactly=exactly)]:
             later = tables[tables.index(found[-1]) + 1 :]
             return found + [table for table in later if _is_reprint(table, found[-1])]

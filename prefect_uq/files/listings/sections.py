@@ -4,6 +4,7 @@ import re
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from prefect_uq.files.cells import name_key
 from prefect_uq.files.listings.breaks import decoration, shares_a_word
@@ -40,8 +41,8 @@ class Section:
 def heading_lines(lines: list[Line], headings: Sequence[str]) -> list[Line]:
     """Return each line that has the last of the headings, below lines that have the others."""
     spans = [lines]
-    for outer in headings[:-1]:
-        spans = [part for span in spans for part in _parts_below(span, outer)]
+    for outer, inner in pairwise(headings):
+        spans = [part for span in spans for part in _parts_below(span, outer, inner)]
     found = [line for span in spans for line in _lines_with(span, headings[-1])]
     if not found:
         wanted = " and then ".join(map(repr, headings))
@@ -196,10 +197,28 @@ def _lines_with(lines: list[Line], heading: str) -> list[Line]:
     return []
 
 
-def _parts_below(lines: list[Line], heading: str) -> Iterator[list[Line]]:
-    """Yield the lines below each line with a heading, down to the next line that is like it."""
+def _parts_below(lines: list[Line], outer: str, inner: str) -> Iterator[list[Line]]:
+    """Yield the lines below each line with the `outer` heading, down to the next of its rank."""
     first = lines[0].number if lines else 0
-    for found in _lines_with(lines, heading):
-        rest = lines[found.number - first + 1 :]
-        end = next((k for k, line in enumerate(rest) if line.wording == found.wording), len(rest))
-        yield rest[:end]
+    with_any_number = re.compile(re.sub(r"\d+", r"\\d+", re.escape(name_key(outer))))
+    subtitles = _lines_with(lines, inner)
+
+    def style(line: Line) -> tuple[int, str]:
+        at = line.number - first
+        return line.indent, decoration(line, lines[at + 1 : at + 2])
+
+    for title in _lines_with(lines, outer):
+        subtitle = next((line for line in subtitles if line.number > title.number), title)
+        # The title's style marks its rank only if the subtitle has another.
+        has_own_style = style(title) != style(subtitle)
+        start = end = title.number - first + 1
+        for line in lines[start:]:
+            is_worded_alike = line.wording == title.wording or (
+                line.indent == title.indent and with_any_number.search(name_key(line.text))
+            )
+            may_be_title = line.number > subtitle.number and line.words > line.numbers
+            is_set_off = may_be_title and not lines[end - 1].is_text and not line.is_message
+            if is_worded_alike or (is_set_off and has_own_style and style(line) == style(title)):
+                break
+            end += 1
+        yield lines[start:end]

@@ -96,13 +96,12 @@ class Table:
                 found.insert(0, line)
                 if len(found) == _MAX_HEADER_LINES or not _could_be_header(line):
                     break
-        # The last lines may hold only the ends of the longest names.
-        is_spread = all(line.has_wide_gaps for line in found)
+        if not found or not _could_be_header(found[-1]):
+            return []
+        # The last line may hold only the ends of the longest names.
+        is_continued = found[-1].has_wide_gaps or found[-1].indent > found[0].indent + 1
         return (
-            found
-            if any(map(self._is_header_line, found if is_spread else found[-1:]))
-            and _could_be_header(found[-1])
-            else []
+            found if any(map(self._is_header_line, found if is_continued else found[-1:])) else []
         )
 
     @property

@@ -60,15 +60,16 @@ def read_column(path: Path, lines: list[Line], query: Query) -> Column:
         if abs(row) > len(rows):
             raise NotInListing(f"{path} has {count(len(rows), 'value')}, too few for row {row}")
         used = [row - (row > 0)]
+    blank = {row for part in parts for row in part.blank_rows}
     for k in (k for k in used if not np.isfinite(values[k])):
-        if parts[-1].is_blank(rows[k]) and not query.all_rows:
-            raise NotInListing(
-                f"{path}, line {rows[k].number}: has no value in that column: {rows[k]}"
-            )
-        raise InputError(
-            f"{path}, line {rows[k].number}: has NaN, infinity or nothing in column "
-            f"{query.column!r}: {rows[k]}"
-        )
+        place = f"{path}, line {rows[k].number}"
+        if rows[k] not in blank:
+            raise InputError(f"{place}: has NaN or infinity in column {query.column!r}: {rows[k]}")
+        if query.default is None or not query.all_rows:
+            raise NotInListing(f"{place}: column {query.column!r} is blank: {rows[k]}")
+        values[k] = query.default
+    if filled := [rows[k].number for k in used if rows[k] in blank]:
+        notes.append(f"the default fills the blank cell in line {listing(filled)}")
     return Column(values[used], [rows[k] for k in used], coordinates, notes)
 
 
@@ -87,10 +88,8 @@ class _TableReader:
             table.rows + summaries, table.header, query.widths, has_long_name=" " in str(query.row)
         )
         self._fields = dict(zip(self._grid.rows, self._grid.fields, strict=True))
-        self._blank: set[Line] = set()
-
-    def is_blank(self, row: Line) -> bool:
-        return row in self._blank
+        # The rows that have nothing in the wanted column, once `read` has been called.
+        self.blank_rows: set[Line] = set()
 
     def read(self) -> Column:
         for row in self._wanted:
@@ -101,7 +100,9 @@ class _TableReader:
         if query.coordinate_column is not None:
             coordinates = self._coordinates(self._place(query.coordinate_column))
         values = self._numbers(place)
-        self._blank = {row for row in self._wanted if self._field(row, place).kind == Kind.EMPTY}
+        self.blank_rows = {
+            row for row in self._wanted if self._field(row, place).kind == Kind.EMPTY
+        }
         name = " ".join(column_names(self._table, self._grid)[place])
         notes = [f"column {place + 1} of {self._grid.width}" + f", named {name!r}" * bool(name)]
         return Column(values, self._wanted, coordinates, notes)
@@ -126,7 +127,7 @@ class _TableReader:
 
     def _named_rows(self, name: str) -> list[Line]:
         table = self._table
-        rows = rows_named(name, table, exactly=self._query.has_default)
+        rows = rows_named(name, table, exactly=self._query.needs_whole_name)
         if not rows:
             names = dict.fromkeys(row.cells[0] for row in table.rows + table.summaries)
             raise NotInListing(

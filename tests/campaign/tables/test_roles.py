@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from SALib.sample import sobol
 
-from prefect_uq import InputError
+from prefect_uq import InputError, analyse
 from prefect_uq.campaign.tables.interpretation import Instructions, interpret
 from prefect_uq.files.columns import cells_of_frame
 
@@ -216,3 +216,20 @@ def test_a_level_at_which_every_run_fails_is_not_extrapolated_to():
     runs = grid(a=[1.5, 2.5, 3.5, 4.5], b=[0.1, 0.2, 0.4, 0.8])
     inputs, notes = read(runs.assign(y=runs.y.mask(runs.a > 4)))
     assert (inputs["a"]["values"], "They cluster" in notes) == ([1.5, 2.5, 3.5], True)
+
+
+@pytest.mark.parametrize("form", ["%d.%m.%Y", "%Y-%m-%d", "%m/%d/%Y"])
+def test_dates_written_as_text_are_left_out_unless_they_are_named(form):
+    days = pd.date_range("2026-03-01", periods=4).strftime(form)
+    runs = scattered().assign(day=np.tile(days, 10))
+    inputs, notes = read(runs)
+    assert (list(inputs), "day is left out: it holds dates" in notes) == (["a", "b"], True)
+    assert list(read(runs, inputs=["a", "b", "day"])[0]) == ["a", "b", "day"]
+
+
+def test_rows_that_repeat_a_run_are_counted_once_with_a_note(caplog):
+    runs = scattered(24)
+    assert (
+        analyse(pd.concat([runs, runs[:3]], ignore_index=True), "y").summary()["runs"]["done"] == 24
+    )
+    assert "3 of the rows repeat an earlier one" in caplog.text
