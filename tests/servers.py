@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 import httpx
 from helpers import wait_for
 
-from prefect_uq.simulators.processes import Tethered
+from prefect_uq.simulators.processes import GuardedProcess
 
 
 def free_port():
@@ -19,7 +19,7 @@ def free_port():
 @contextmanager
 def background(*arguments, log, **options):
     with open(log, "ab") as output:
-        child = Tethered(
+        child = GuardedProcess(
             [sys.executable, *map(str, arguments)], stdout=output, stderr=output, **options
         )
     try:

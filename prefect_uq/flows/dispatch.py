@@ -20,7 +20,7 @@ from prefect_uq.errors import Cancelled
 from prefect_uq.flows.runners import open_runner
 from prefect_uq.flows.runners.protocol import Runner
 from prefect_uq.flows.workload import Workload
-from prefect_uq.simulators.base import dismiss
+from prefect_uq.simulators.base import stop_simulator
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.tasks.evaluate import Batch, evaluate
 
@@ -164,7 +164,7 @@ def open_dispatcher(session: Session) -> Iterator[Dispatcher]:
         with ExitStack() as stack:
             tasks: ThreadPoolTaskRunner = stack.enter_context(ThreadPoolTaskRunner(limits.WORKERS))
             # Closing the pool waits for its tasks, so their processes must be ended first.
-            stack.callback(dismiss, simulator.token)
+            stack.callback(stop_simulator, simulator.token)
             runner = stack.enter_context(
                 open_runner(session.study.execution, simulator, session.workers)
             )

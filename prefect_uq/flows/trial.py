@@ -10,7 +10,7 @@ from typing import Any
 from prefect_uq.campaign.progress import PROGRESS_EVERY_SECONDS, Counts, watcher
 from prefect_uq.campaign.session import check_runner
 from prefect_uq.flows.runners import open_runner
-from prefect_uq.simulators.base import Job, dismiss
+from prefect_uq.simulators.base import Job, stop_simulator
 from prefect_uq.simulators.choose import open_simulator
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.study.model import Study
@@ -45,7 +45,7 @@ def try_run(study: Study, inputs: dict[str, Any], runs: Path) -> Outcome:
     with ExitStack() as stack:
         simulator = stack.enter_context(open_simulator(study, 1, runs))
         thread = stack.enter_context(ThreadPoolExecutor(1))
-        stack.callback(dismiss, simulator.token)
+        stack.callback(stop_simulator, simulator.token)
         runner = stack.enter_context(open_runner(study.execution, simulator, 1))
         while not outcomes:
             attempt = thread.submit(runner.run, [Job(0, 1, inputs)], keep)

@@ -235,6 +235,12 @@ def existing_path(study: Study, key: str, name: str) -> Path:
     return path
 
 
+def source_files(source: Path) -> list[Path]:
+    """Return a file itself, or the files in a folder and its subfolders, in order."""
+    paths = sorted(source.rglob("*")) if source.is_dir() else [source]
+    return [path for path in paths if path.is_file() and "__pycache__" not in path.parts]
+
+
 def digest(parts: Iterable[object]) -> str:
     """Return a short hash of the parts.
 
@@ -244,10 +250,9 @@ def digest(parts: Iterable[object]) -> str:
     result = sha256()
     for part in parts:
         if isinstance(part, Path):
-            for path in sorted(part.rglob("*")) if part.is_dir() else [part]:
-                if path.is_file() and "__pycache__" not in path.parts:
-                    with path.open("rb") as file:
-                        result.update(b"%d " % path.stat().st_size + file.read(_HASHED_BYTES))
+            for path in source_files(part):
+                with path.open("rb") as file:
+                    result.update(b"%d " % path.stat().st_size + file.read(_HASHED_BYTES))
         else:
             result.update(repr(part).encode())
     return result.hexdigest()[:12]
@@ -270,7 +275,3 @@ def with_log(reason: str, log: str, lines: int | None = _LOG_LINES) -> str:
 def printable(text: str) -> str:
     """Replace unprintable characters other than tabs and newlines by spaces."""
     return "".join(c if c.isprintable() or c in "\n\t" else " " for c in text)
-
-
-# The former name, kept until its importers have moved.
-dismiss = stop_simulator

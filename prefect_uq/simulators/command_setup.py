@@ -10,7 +10,7 @@ import numpy as np
 
 from prefect_uq.errors import InputError
 from prefect_uq.simulators import dakota, templates
-from prefect_uq.simulators.base import Job, Launch, digest, existing_path, place_of
+from prefect_uq.simulators.base import Job, Launch, digest, existing_path, place_of, source_files
 from prefect_uq.simulators.programs import SCRIPT_SUFFIXES, Programs
 from prefect_uq.simulators.run_record import RECORD_FILE
 from prefect_uq.simulators.staging import INPUTS_FILE, StagedFiles
@@ -106,7 +106,7 @@ class CommandSetup:
 
     def stamps(self) -> list[object]:
         """Return something that changes when a source file does, and is quick to get."""
-        found = (path.stat() for path in self._sources if path.exists())
+        found = (path.stat() for source in self._sources for path in source_files(source))
         return [(stat.st_mtime_ns, stat.st_size) for stat in found]
 
     def prepare(self, job: Job, folder: Path) -> Launch:

@@ -98,7 +98,3 @@ def was_stopped(status: int) -> bool:
     """Tell whether an exit status shows a signal that users and schedulers send to stop a job."""
     stops = (signal.SIGTERM, signal.SIGKILL, signal.SIGINT, signal.SIGHUP)
     return -status in stops or status - 128 in stops
-
-
-# The former name, kept until its importers have moved.
-Tethered = GuardedProcess

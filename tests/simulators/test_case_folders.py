@@ -8,6 +8,7 @@ import pytest
 from helpers import TWO_INPUTS, attempt, cube, finish, manual, read_output, stored, write
 
 from prefect_uq import InputError, Study
+from prefect_uq.simulators.choose import open_simulator
 from prefect_uq.store.outcome import RunFailed
 
 POINT = {"a": 0.25, "b": 2}
@@ -122,6 +123,17 @@ def test_an_old_result_that_is_never_rewritten_fails_the_run(tmp_path, key, scri
     outcome = run(tmp_path, simulator)
     assert outcome.values == ({"y": 7} if is_fresh else None)
     assert ("never rewritten" in outcome.message) != is_fresh
+
+
+def test_an_edit_inside_a_copied_folder_is_noticed_during_a_campaign(tmp_path):
+    (tmp_path / "case").mkdir()
+    (tmp_path / "case/mesh").write_text("coarse")
+    simulator = '[simulator]\ncommand = ["true"]\ncopy = ["case"]\noutputs = ["y"]'
+    study = Study.from_file(write(tmp_path, study_toml=TWO_INPUTS + simulator))
+    with open_simulator(study, 1, tmp_path / "runs") as running:
+        assert not running.has_changed()
+        (tmp_path / "case/mesh").write_text("fine")
+        assert running.has_changed()
 
 
 def test_a_wildcard_passes_over_an_old_result(tmp_path):

@@ -20,7 +20,7 @@ from prefect_uq.campaign.revision.notes import Revision, describe
 from prefect_uq.campaign.revision.rereading import Rereader, reader_keys
 from prefect_uq.errors import InputError
 from prefect_uq.questions.registry import questions_of, result_groups
-from prefect_uq.simulators import claim
+from prefect_uq.simulators import run_record
 from prefect_uq.simulators.base import run_folder
 from prefect_uq.simulators.command_setup import CommandSetup
 from prefect_uq.store import commit
@@ -72,7 +72,7 @@ def revise_announcing(
 def _refuse_runs_under_way(store: Store) -> None:
     for sample in store.samples(PENDING):
         folder = run_folder(store.folder / "runs", sample, store.attempts(sample) + 1)
-        if claim.is_running(folder):
+        if run_record.is_running(folder):
             raise InputError(f"{folder}: its run is still going. Revise once it has ended.")
 
 
