@@ -68,4 +68,4 @@ def blend(data: Data, run_weights: Floats, fits: Sequence[Fit]) -> tuple[Fit, Fl
         Blend([f.model for f in fits], weights),
         Blend([f.refits for f in fits], weights),
     )
-    return Fit(fits[weights.argmax()].name, model, held_out, refits), weights
+    return Fit(fits[int(weights.argmax())].name, model, held_out, refits), weights
