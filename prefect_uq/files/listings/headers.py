@@ -142,7 +142,7 @@ def _in_order(line: Line, grid: Grid) -> list[list[str]]:
 def _names_in(line: Line, grid: Grid, *, is_first: bool) -> list[str] | None:
     """Return what one line of a header says of each column: by order, or else by position."""
     in_order = [name for (name,) in _in_order(line, grid)]
-    is_padded = any("  " in row.text for row in grid.rows[:50])
+    is_padded = any("  " in row.text for row in grid.rows[:50]) or _is_right_justified(line, grid)
     if grid.delimiter in (",", ";") or not is_padded or (grid.delimiter and in_order):
         return in_order or None
     spans = grid.spans()
