@@ -1,1 +1,1 @@
-"""What every question shares: the training runs, the fitted surrogates and the snapshot."""
+"""What every analysis shares: the training runs, the fitted surrogates and the snapshot."""

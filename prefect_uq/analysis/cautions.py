@@ -20,7 +20,7 @@ def failure_cautions(store: Store, snapshot: Snapshot) -> list[str]:
 
 
 def other_cautions(store: Store, snapshot: Snapshot) -> list[str]:
-    """Warn of missing values, doubtful imported runs, unknown outputs and mixed versions."""
+    """Warn of missing values, doubtful imports, unknown outputs and mixed simulator versions."""
     warnings, training = [], snapshot.training
     if snapshot.is_checked and training.has_clusters:
         warnings.append(

@@ -31,7 +31,7 @@ _CROWDED_SPACING = 0.15
 
 
 def deal_into_folds(x: Floats, folds: int) -> Ints:
-    """Give each run (n, d) a fold, in a way that does not depend on the order of the rows.
+    """Give each run (n, d) a cross-validation fold, whatever the order of the rows.
 
     The distinct points are sorted, first by the inputs with fewest values, and each stretch of
     `folds` points is dealt out at random. Every fold then gets its share of each category and each
@@ -44,10 +44,13 @@ def deal_into_folds(x: Floats, folds: int) -> Ints:
 
 
 def fold_imported(unit: Floats, dealt: Ints) -> tuple[Ints, Floats]:
-    """Return each run's fold and its weight in the cross-validation error.
+    """Return each imported run's cross-validation fold, and its weight in the held-out error.
 
-    `unit` (n, k) has the probabilities of independent continuous inputs. `dealt` has the folds that
-    the runs keep if each stands alone.
+    `unit` (n, k) has k independent continuous inputs, each mapped to (0, 1) by its distribution
+    function. `dealt` has the folds that the runs keep if none lies close to another.
+
+    Runs that cluster share one fold and a total weight of 1. A run gets `NO_FOLD` and weight 0, and
+    so is never held out, if its cluster is too large or the runs do not follow the distribution.
     """
     if not unit.size:
         return dealt, np.ones(len(dealt))
@@ -58,7 +61,12 @@ def fold_imported(unit: Floats, dealt: Ints) -> tuple[Ints, Floats]:
 
 
 def _fold_clusters(unit: Floats, dealt: Ints) -> tuple[Ints, Floats]:
-    """Put each cluster into one fold, and share a weight of one among its runs."""
+    """Return each run's fold and weight, with one fold and a total weight of 1 for each cluster.
+
+    `unit` has the runs as points in the unit cube, and `dealt` has the folds they would have alone.
+    A cluster too large to hold out gets `NO_FOLD` and weight 0. So do all the runs, if the other
+    clusters are not spread uniformly over the cube, since they then cannot measure the error.
+    """
     # Each cluster is represented by a random one of its runs, as the lowest would bias the test.
     shuffled = np.random.default_rng(0).permutation(len(unit))
     clusters = _clusters(unit)
@@ -73,9 +81,10 @@ def _fold_clusters(unit: Floats, dealt: Ints) -> tuple[Ints, Floats]:
 
 
 def uncrowded(unit: Floats) -> Bools:
-    """Choose one run from each group that lies very close together, as an optimiser's steps do.
+    """Mark the runs to keep, which is one from each group that lies very close together.
 
-    A surrogate tuned on them all would learn that one spot's fine detail at the cost of the rest.
+    `unit` has the runs as points in the unit cube. An optimiser's steps form such groups, and a
+    surrogate tuned on them all would learn that one spot's fine detail at the cost of the rest.
     """
     kept, tree = np.ones(len(unit), bool), spatial.KDTree(unit)
     radius = _CROWDED_SPACING * max(len(unit), 1) ** (-1 / unit.shape[1])
@@ -87,7 +96,11 @@ def uncrowded(unit: Floats) -> Bools:
 
 
 def _clusters(unit: Floats) -> Ints:
-    """Number the clusters. Two runs are linked if they share a grid level or lie very close."""
+    """Return the number of each run's cluster, given the runs as points in the unit cube.
+
+    Two runs are linked if they lie very close, or share a value of an input that has only a few. A
+    cluster is a set of runs that are linked directly or through others.
+    """
     n, links = len(unit), []
     levels = [np.unique(column) for column in unit.T]
     # Values that were rounded when saved are equal by chance, so no gap counts as finer than this.
@@ -116,6 +129,6 @@ def _are_too_close(gaps: Floats, n: int) -> Bools:
 
 
 def _is_representative(unit: Floats) -> bool:
-    """Tell whether the runs' probabilities are uniform in every input."""
+    """Tell whether points in the unit cube pass a test of uniformity in every coordinate."""
     chances = stats.kstest(unit, "uniform", axis=0).pvalue
     return bool(np.min(chances) * unit.shape[1] > _UNREPRESENTATIVE)

@@ -20,7 +20,7 @@ SLOWEST_RATE = 0.45
 
 @dataclass(frozen=True)
 class CriterionStatus:
-    """One error at the last check, beside its target in the study's [stop] table."""
+    """One error as it was last estimated, beside its target in the study's [stop] table."""
 
     runs: int
     criterion: str
@@ -56,7 +56,8 @@ def furthest_from_target(statuses: Iterable[CriterionStatus | None]) -> Criterio
 def runs_below_minimum(store: Store, stop: Stop) -> int:
     """Return how many more runs `min_runs` asks for.
 
-    Repeated, carried and aimed runs do not count, since they are no sample of the current inputs.
+    Copies of other runs, runs carried over from before the study was revised, and runs placed on
+    purpose near a limit do not count, since they are no sample of the current inputs.
     """
     others = sum(len(table.rows(DONE)) for table in (store.extra, store.carried, store.aimed))
     return max((stop.min_runs or 0) - store.count(DONE) + others, 0)
@@ -65,7 +66,7 @@ def runs_below_minimum(store: Store, stop: Stop) -> int:
 class PlateauTest(NamedTuple):
     """A test of whether an error has stopped falling as runs are added."""
 
-    # It looks at the latest checks, over which the runs have grown by this factor.
+    # It looks at the latest estimates of the error, over which the runs have grown by this factor.
     growth: float
     # The slope of log(error) against log(runs) must be above this. Monte Carlo's is -0.5.
     min_slope: float
@@ -73,7 +74,7 @@ class PlateauTest(NamedTuple):
     min_share_of_best: float
 
     def holds(self, runs: Floats, errors: Floats) -> bool:
-        """`runs` and `errors` have an entry for each check so far."""
+        """Tell whether the error has levelled off, given each estimate so far and its run count."""
         if not len(early := np.flatnonzero(self.growth * runs <= runs[-1])):
             return False
         runs, errors = runs[early[-1] :], errors[early[-1] :]

@@ -41,7 +41,7 @@ _CLEAR_DEVIATIONS = 8
 
 
 def typical_rows(x: Floats) -> Floats:
-    """Return a bounded number of the rows, in a random order that does not depend on theirs."""
+    """Return a random subset of the rows, of bounded size, whatever order they come in."""
     return (
         x[np.lexsort(x.T)[np.random.default_rng(0).permutation(len(x))[:_MOST_ROWS]]]
         if x.size
@@ -128,7 +128,8 @@ def pairs_with_gaps(
 ) -> list[tuple[int, int]]:
     """Return the pairs of columns that occur in too few of their combinations to be independent.
 
-    By default all columns with few values are tested. `level` is each test's significance level.
+    By default, every pair of columns with few distinct values is tested. `level` is each test's
+    significance level.
     """
     x = typical_rows(np.unique(x, axis=0))
     if pairs is None:

@@ -25,7 +25,11 @@ _MAX_RUNS = 4096
 
 @dataclass(frozen=True)
 class FailureRegion:
-    """`columns` are the inputs that bound it, and `failures` the failed runs' input values."""
+    """A box of input values in which runs fail unusually often.
+
+    `columns` are the inputs that bound it, `failures` has the input values of the failed runs
+    inside, and `runs` counts all the runs inside.
+    """
 
     columns: list[int]
     failures: Floats
@@ -40,7 +44,11 @@ class _Condition:
 
 
 def failure_regions(store: Store, inputs: Inputs) -> list[FailureRegion]:
-    """Find the boxes among the design's runs, which alone follow the inputs' distribution."""
+    """Find boxes of input values in which runs fail more often than chance would explain.
+
+    Only the runs of the space-filling design are used, since they alone follow the inputs'
+    distribution.
+    """
     rows = np.flatnonzero(store.latin.status >= DONE)[:_MAX_RUNS]
     x, failed = store.latin.x[rows], store.latin.status[rows] == FAILED
     is_category = [bool(item.categories) for item in inputs.sampled.values()]
@@ -63,7 +71,11 @@ def _inside(box: list[_Condition], n: int) -> Bools:
 
 
 def _likeliest_box(x: Floats, failed: Bools, is_category: list[bool]) -> list[_Condition]:
-    """Build a box one condition at a time, and return the most significant, or none."""
+    """Find the box in which failures are most significantly concentrated, if there is one.
+
+    A box is a list of conditions, each on one input, and is built one condition at a time. The list
+    is empty if no box is significant.
+    """
     n, failures = len(x), int(failed.sum())
     # Each condition is the best of this many (two sides of each input, at each failed run), so the
     # p-value is multiplied by that number for each.
@@ -99,7 +111,11 @@ def _best_condition(x: Floats, failed: Bools, is_category: list[bool], within: B
 
 
 def _log_likelihood(failures: Floats, runs: Floats, failed: Bools) -> Floats:
-    """Return the log-likelihood of one rate of failure inside each box and a lower one outside."""
+    """Return the log-likelihood of one rate of failure inside each box and a lower one outside.
+
+    `failures` and `runs` are the counts inside each candidate box, and `failed` marks the failures
+    among all runs. A box with a lower rate than the rest gets minus infinity.
+    """
 
     def binomial(k: Floats, n: Floats) -> Floats:
         return xlogy(k, k) + xlogy(n - k, n - k) - xlogy(n, n)

@@ -13,9 +13,10 @@ _CHARACTERS = 16
 
 
 def fingerprint(settings: list[Any], runs: Iterable[list[NDArray[np.integer[Any]]]]) -> str:
-    """Digest some settings, which JSON must be able to hold, and the runs that a check uses.
+    """Hash the settings and runs that an analysis uses, to tell later whether it is current.
 
-    `runs` has a list of integer columns for each table, such as finished rows and attempts.
+    JSON must be able to hold `settings`. `runs` has a list of integer columns for each table of
+    runs, such as its finished rows and their numbers of attempts.
     """
     digest = sha256(json.dumps(settings, sort_keys=True).encode())
     for columns in runs:

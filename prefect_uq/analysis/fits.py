@@ -1,4 +1,4 @@
-"""Fitting one output's surrogate to the stored runs, in the same way for a check and a reader."""
+"""Fitting one output's surrogate, in the same way during a campaign and when reading it later."""
 
 from dataclasses import replace
 
@@ -24,7 +24,8 @@ def fit_output(
 ) -> tuple[Surrogate, Training]:
     """Return the surrogate of `training`'s one output, and the runs that it has learnt from.
 
-    `tuned` is the JSON of hyperparameters that the last check stored. Runs outside the inputs'
+    `tuned` is the JSON of hyperparameters stored by the previous fit, which are tuned again only
+    with `retune`. `is_last` says that the budget allows no further runs. Runs outside the inputs'
     distribution are used only if they lower the held-out error.
     """
     (name,), earlier = training.y, Tuning.from_json(tuned) if tuned else None
@@ -36,7 +37,7 @@ def fit_output(
     inside = training.take(~training.is_outside)
     if training.is_outside.any() and len(inside.x) > 1 and varying(inside.y[name]).any():
         choices[False] = inside
-    # If the runs are those of the last check, keep its choice of whether to use the outside ones.
+    # If the runs are those of the previous fit, keep its choice of whether to use the outside ones.
     last = choices.get(earlier.uses_outside) if earlier else None
     if earlier and last and (not retune or earlier.runs == len(last.x)):
         choices = {earlier.uses_outside: last}

@@ -1,4 +1,4 @@
-"""Predictions from the last check's surrogates, with intervals, and where no run supports them."""
+"""Predictions from the latest surrogates, with intervals, and where no run supports them."""
 
 from functools import cached_property
 
@@ -29,7 +29,8 @@ _SIMILAR_SHARE = 0.15
 _MIN_SIMILAR = 12
 # This share of the overall squared error is added, since a few residuals can all be small by luck.
 _OVERALL_SHARE = 0.15
-# A half-width is at least this share of the one from refitting, which grows far from the runs.
+# A half-width is at least this share of the one found by fitting again without parts of the runs,
+# which grows far from the runs.
 _REFIT_FACTOR = 0.5
 # A half-width is at least this share of the runs' largest deviation, to allow for rounding.
 _MIN_HALF_WIDTH = 1e-12
@@ -50,14 +51,14 @@ class Predictor:
 
     @cached_property
     def base_matrices(self) -> BaseMatrices:
-        """The points on which the checks integrate."""
+        """The points on which the campaign integrates its surrogates to find the indices."""
         return BaseMatrices(self._inputs.d, self._inputs.points, self._seed)
 
     def surrogate(self, output: str) -> Surrogate:
         return self.fit(output)[0]
 
     def fit(self, output: str) -> tuple[Surrogate, Training]:
-        """Return the last check's surrogate of an output, and the runs that it has learnt from."""
+        """Return the latest surrogate of an output, and the runs that it has learnt from."""
         if output not in self._fits:
             try:
                 self._fits[output] = self._rebuild(output)
@@ -90,7 +91,7 @@ class Predictor:
         return [surrogate.predict(points), *ends]
 
     def uncovered(self, x: Floats) -> Bools:
-        """Tell which points lie outside what the runs of the surrogates used so far cover."""
+        """Tell which points lie beyond, or far from, the training runs of the surrogates used."""
         runs = min((fit[1].x for fit in self._fits.values()), key=len, default=self._training.x)
         if len(runs) < 2 or not len(x):
             return np.zeros(len(x), bool)
@@ -98,9 +99,11 @@ class Predictor:
 
 
 def prediction_interval(surrogate: Surrogate, points: Floats) -> tuple[Floats, Floats]:
-    """Return 95% bounds (n, m) on the simulator's own result, with any noise.
+    """Return 95% bounds (points, elements) on the simulator's own result, with any noise.
 
-    This is conformal prediction on the held-out residuals, each divided by its local scale.
+    This is conformal prediction on the held-out residuals, each divided by the typical residual of
+    runs with similar predictions. The bounds are widened where the prediction changes much when the
+    surrogate is fitted again without parts of the runs.
     """
     validated = surrogate.weights > 0
     residuals, weights = surrogate.residuals[validated], surrogate.weights[validated]

@@ -27,9 +27,12 @@ _LARGEST_LOG = 200.0
 def weights_after_revision(
     inputs: Inputs, earlier: Sequence[Mapping[str, Any]], fresh_draws: float, x: Floats
 ) -> Floats:
-    """Return the weight, up to 1, of runs at `x`.
+    """Return the weight, up to 1, that runs at `x` have in measuring a surrogate's error.
 
-    `earlier` has the "inputs" and "correlation" of each earlier design, with the "draws" from it.
+    The inputs' distribution has been revised, so the runs come from a mixture. `earlier` has the
+    "inputs" and "correlation" of each earlier distribution, with the number of "draws" from it, and
+    `fresh_draws` come from the current one. Runs are weighted down where the mixture puts them more
+    densely than elsewhere, relative to the current distribution.
     """
     sources = [
         (Inputs.of_specs(item["inputs"], item["correlation"]), item["draws"]) for item in earlier

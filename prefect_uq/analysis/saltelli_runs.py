@@ -20,7 +20,11 @@ Swap = tuple[int, ...]
 
 
 class GroupPair(NamedTuple):
-    """The runs of one pair of groups. The arrays have the shape (matrices, rows)."""
+    """The runs of one step of a Saltelli design, as arrays of shape (matrices, rows).
+
+    One group of the design's rows serves as the matrix A, and another as B. The mixed matrices are
+    A with some columns taken from B.
+    """
 
     samples: Ints  # -1 for a run that is not stored yet
     status: Ints
@@ -28,12 +32,16 @@ class GroupPair(NamedTuple):
 
 
 def swap_label(swap: Swap) -> str:
-    """Return a swap as the variable `from_b` stores it."""
+    """Return the columns that a matrix takes from B as text, as the variable `from_b` stores it."""
     return " ".join(map(str, swap))
 
 
 def group_pairs(store: Store, swaps: list[Swap]) -> Iterator[GroupPair]:
-    """Yield each pair in order, going on without end past those that are stored."""
+    """Yield the runs of each step of a Saltelli design, endlessly, whether stored yet or not.
+
+    A step takes one group of the design's rows as the matrix A, and another as B. `swaps` has, for
+    each matrix of a step, the columns that it takes from B.
+    """
     table, size = store.saltelli, store.meta.step
     first_samples: dict[tuple[int, str], int] = {}
     if table.exists:
@@ -51,7 +59,10 @@ def group_pairs(store: Store, swaps: list[Swap]) -> Iterator[GroupPair]:
 
 
 def finished_matrices(store: Store, swaps: list[Swap]) -> Ints:
-    """Return the samples (matrices, rows), keeping only the rows that are done in every matrix."""
+    """Return the samples (matrices, rows), keeping only the rows that are done in every matrix.
+
+    `swaps` has, for each matrix of the Saltelli design, the columns that it takes from B.
+    """
     parts = [np.empty((len(swaps), 0), int)]
     for pair in group_pairs(store, swaps):
         if (pair.status == PLANNED).any():

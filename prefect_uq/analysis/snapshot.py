@@ -16,7 +16,7 @@ from prefect_uq.study.model import Study, inputs_of, plan_of
 
 
 class Snapshot:
-    """What the answers to all questions share. It keeps no reference to the store."""
+    """The campaign's study, state and runs at one moment, with no reference to the store."""
 
     def __init__(self, study: Study, store: Store) -> None:
         self.study = study
@@ -32,7 +32,8 @@ class Snapshot:
 
         statuses = {"done": DONE, "failed": FAILED, "pending": PENDING}
         self.counts = {name: store.count(status) for name, status in statuses.items()}
-        # How many of the finished runs lie in each table beside the design.
+        # How many finished runs were imported, carried over from before the study was revised, or
+        # made as copies of the design's runs.
         self.imported = len(store.imported.rows(DONE))
         self.carried = len(store.carried.rows(DONE))
         self.extra = len(store.extra.rows(DONE))
@@ -55,7 +56,7 @@ class Snapshot:
 
     @property
     def design_is_used_up(self) -> bool:
-        """Whether the design is of a kind that cannot grow, and all its rows have been released."""
+        """Whether the design is of a kind that cannot grow, and every row is queued or run."""
         limit = plan_of(self.study).limit
         return limit is not None and int(np.count_nonzero(self.status)) >= limit
 

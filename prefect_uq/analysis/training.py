@@ -34,7 +34,8 @@ _MAX_VALUES = 20_000_000
 _MIN_RUN_LIMIT = 256
 # Imported runs are called clustered if their weights add up to under this share of their number.
 _MIN_SCATTERED_SHARE = 0.8
-# Beside imported or carried runs, cv_error is only trusted with this many independent draws.
+# Beside runs that were imported or carried over from before a revision of the study, cv_error is
+# only trusted with this many independent draws.
 MIN_VALIDATION_RUNS = 16
 # Beside clustered runs it takes this many, as they make the surrogate far better in some places.
 _MIN_VALIDATION_RUNS_WITH_CLUSTERS = 24
@@ -50,9 +51,11 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Training:
-    """The design's runs, their repeats, imported runs, and those carried over from a revision.
+    """The finished runs that train a surrogate, with their cross-validation folds and weights.
 
-    `x` has a column for each sampled input, and then for each held one.
+    They are the design's runs, their repeats, imported runs, and runs carried over from before the
+    study was revised. A weight says how much a run counts in the held-out error. `x` has a column
+    for each sampled input, and then for each that is now a constant but varies in the carried runs.
     """
 
     samples: Ints
@@ -85,14 +88,15 @@ class Training:
         return replace(self, y={name: y[rows] for name, y in self.y.items()}, **arrays)
 
     def giving(self, output: str) -> "Training":
-        """Return the runs that have this output. Runs from before a revision may lack it."""
+        """Return the runs that have this output. Those made before it was added may lack it."""
         known = ~np.isnan(self.y[output]).any(axis=1)
         alone = replace(self, y={output: self.y[output]})
         if known.all():
             return alone
         if (self.weights[~known] > self.own_weights[~known]).any():
-            # The weights were worked out with carried runs that lack this output. So go back to the
-            # weights without any carried runs, and hold none of those out.
+            # The weights were worked out with runs that were carried over from before the study was
+            # revised, and that lack this output. So go back to the weights without any carried
+            # runs, and hold none of those out.
             folds = np.where(self.weights > self.own_weights, NO_FOLD, self.folds)
             alone = replace(alone, weights=self.own_weights, folds=folds)
         return replace(alone.take(np.array(known)), is_mixed=True)
@@ -114,11 +118,12 @@ class Training:
 
 
 def read_training(store: Store, inputs: Inputs) -> Training:
-    """Gather the training runs.
+    """Gather the finished runs that train the surrogate, with their folds and weights.
 
-    Saltelli's mixed runs and screening tests are left out, since they share inputs with other runs
-    and would make those look easy to predict. So are aimed runs, which would make the surrogate fit
-    the inputs' far tails at the cost of the rest.
+    Runs that copy another run with only some inputs changed, for Saltelli's design or to screen
+    inputs, are left out, since they would make that run look easy to predict. So are runs placed on
+    purpose near a limit, which would make the surrogate fit the inputs' far tails at the cost of
+    the rest.
     """
     elements = sum(layout.size for layout in store.outputs.values())
     room = min(_MAX_RUNS, max(_MIN_RUN_LIMIT, _MAX_VALUES // max(elements, 1)))
@@ -160,12 +165,18 @@ def read_training(store: Store, inputs: Inputs) -> Training:
 
 
 def _own_parts(store: Store, inputs: Inputs, room: int) -> tuple[Part, Part, Part]:
-    """Return the design's runs, their repeats and the imported runs. Each numbers its own folds."""
+    """Return the design's runs, their repeats and the imported runs.
+
+    The design's and the imported runs together are at most `room`. A repeat shares the
+    cross-validation fold of the run that it repeats. The imported runs' fold numbers may clash with
+    the design's, so the caller must shift them apart.
+    """
     latin = store.latin
     rows, groups = latin.rows(DONE)[:room], latin.design("group")
     samples, parents, purposes = finished_extra(store, REPEAT, NOISE_TEST)
     kept = np.isin(parents, latin.first + rows)
-    # A noise test was picked for its large error, so it does not count towards the mean error.
+    # A run repeated to test for noise was picked for its large error, so it does not count towards
+    # the mean error.
     counted = (purposes[kept] == REPEAT).astype(float)
     return (
         Part(latin.first + rows, groups[rows], np.ones(len(rows))),
@@ -175,13 +186,16 @@ def _own_parts(store: Store, inputs: Inputs, room: int) -> tuple[Part, Part, Par
 
 
 def _after(part: Part, *others: Part) -> Part:
-    """Number a part's folds after those of others."""
+    """Shift a part's cross-validation fold numbers to start after all those that `others` use."""
     first = max(other.folds.max(initial=-1) for other in others) + 1
     return part._replace(folds=np.where(part.folds == NO_FOLD, NO_FOLD, part.folds + first))
 
 
 def held_values(store: Store, inputs: Inputs, samples: Ints) -> Floats:
-    """Return the values (n, held) of inputs that are now constants, but varied in carried runs."""
+    """Return the values (samples, inputs) of the inputs that a revision has made constants.
+
+    Runs carried over from before that revision have their own values. All others have the constant.
+    """
     values, table = np.tile(inputs.held_at, (len(samples), 1)), store.carried
     if (here := table.holds(samples)).any():
         for k in range(len(inputs.held)):
@@ -197,7 +211,11 @@ def stored_inputs(store: Store, inputs: Inputs, samples: Ints) -> dict[str, list
 
 
 def scattered_runs(store: Store, inputs: Inputs) -> Floats:
-    """Return, as probabilities, the imported and carried runs in no cluster of more than two."""
+    """Return the well-scattered runs from outside the design, as points in the unit cube.
+
+    These are the runs that were imported, or carried over from before the study was revised, and
+    that lie in no cluster of more than two. Each input is mapped by its distribution function.
+    """
     imported, carried = imported_part(store, inputs), _carried(store, inputs, _MAX_RUNS)
     x = store.x(np.concatenate([imported.samples, carried.samples]))
     weights = np.concatenate([imported.weights, carried.weights]) * inputs.can_give(x)
@@ -217,7 +235,10 @@ def copied_samples(store: Store, purpose: str) -> Ints:
 
 
 def finished_extra(store: Store, *purposes: str) -> tuple[Ints, Ints, np.ndarray]:
-    """Return the sample, parent and purpose of each finished extra run with one of `purposes`."""
+    """Return the finished runs that copy a run of the design for one of these `purposes`.
+
+    The three arrays hold each copy's sample number, that of the run it copies, and its purpose.
+    """
     table = store.extra
     if not table.exists:
         return np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, object)
@@ -236,6 +257,11 @@ def _carried(store: Store, inputs: Inputs, room: int) -> Part:
 
 
 def imported_part(store: Store, inputs: Inputs, room: int = _MAX_RUNS) -> Part:
+    """Return at most `room` imported runs, with their cross-validation folds and weights.
+
+    Among the runs inside the inputs' distribution that are never held out, only one is kept from
+    each group that lies very close together.
+    """
     table = store.imported
     if not len(rows := table.rows(DONE)):
         return Part(rows, rows, np.zeros(0))
@@ -251,9 +277,15 @@ def imported_part(store: Store, inputs: Inputs, room: int = _MAX_RUNS) -> Part:
 
 
 def fold_given(inputs: Inputs, x: Floats, dealt: Ints) -> tuple[Ints, Floats]:
-    """Return the fold and weight of runs that came from elsewhere; see `fold_imported`."""
+    """Return the cross-validation fold and weight of runs that were not drawn by the design.
+
+    `dealt` has the folds that the runs keep if none lies close to another. Runs that cluster share
+    a fold and a total weight of 1. Runs that cannot measure the error, such as those outside the
+    inputs' distribution, get `NO_FOLD` and weight 0.
+    """
     discrete = [item.discrete for item in inputs.sampled.values()]
-    # Correlated inputs are expected to lie close together, so only one of each block is tested.
+    # Correlated inputs are expected to lie close together, so only one of each set of correlated
+    # inputs is tested.
     factors = inputs.factor_columns
     columns = [term[0] for term in factors if not discrete[term[0]]]
     folds, weights, inside = np.full(len(x), NO_FOLD), np.zeros(len(x)), inputs.can_give(x)

@@ -104,7 +104,10 @@ class Campaign:
 
 
 def _answers_without_writing(loop: Loop) -> Answers | None:
-    """Return the answers to the study as it is now, or None if a design or check is due first."""
+    """Return the results for the study as it is now, or None if that needs a write first.
+
+    It does if the design has not begun, or the stored results are not of the present runs.
+    """
     store = Store(loop.folder)
     decisions = Decisions(loop.study, store, loop.workers)
     decisions.update_state()

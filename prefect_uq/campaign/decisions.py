@@ -1,4 +1,8 @@
-"""What follows from a study and its store: which checks are due, and the campaign's state."""
+"""What follows from a study and its store: which checks are due, and the campaign's state.
+
+A question is one thing that the campaign estimates, such as the indices. A check answers it from
+the runs so far.
+"""
 
 import secrets
 from collections.abc import Sequence
@@ -23,7 +27,7 @@ from prefect_uq.study.writing import as_stored
 def adopt_study(
     store: Store, study: dict[str, Any], step: int, questions: Sequence[Question]
 ) -> None:
-    """Store the study, and let each question drop the results that its edits have outdated."""
+    """Store the study, and let each analysis drop the results that its edits have outdated."""
     earlier = store.meta.study
     store.set_study(study, step)
     for question in questions:
@@ -31,7 +35,10 @@ def adopt_study(
 
 
 class Decisions:
-    """Made each time the store is opened. It changes the store in memory, and never saves it."""
+    """Works out what a campaign must do next, from its study and its store.
+
+    One is made each time the store is opened. It changes the store in memory, and never saves it.
+    """
 
     def __init__(self, study: Study, store: Store, workers: int | None) -> None:
         self.study, self.store = study, store
@@ -48,12 +55,12 @@ class Decisions:
         self.schedule = Schedule(study, self.inputs, plan, store, self.questions, workers)
 
     def due_questions(self) -> list[Question]:
-        """Return the questions whose stored check is not of the present runs and settings."""
+        """Return the analyses whose stored results are not of the present runs and settings."""
         view = self.schedule.view_for_check()
         return [q for q in self.questions if q.check_is_due(view)] if view.count(DONE) else []
 
     def is_between_steps(self) -> bool:
-        """Tell whether the campaign goes on, and has every run that its next check waits for."""
+        """Tell whether the campaign goes on, and has every run needed to update its results."""
         return self.store.meta.state == State.IN_PROGRESS and not self.schedule.awaited()
 
     def update_state(self) -> None:

@@ -17,7 +17,8 @@ def failure_stop(store: Store, stop: Stop) -> str | None:
     """Say why failures end the campaign, if they do.
 
     Only the runs before the first unfinished one count, because crashes often come back sooner than
-    successes. Aimed runs do not count, as the question that aimed them deals with their failures.
+    successes. Runs that were placed on purpose near a limit do not count, as the analysis that
+    chose them deals with their failures.
     """
     status = np.concatenate([t.status for t in store.paid_tables if t is not store.aimed])
     status = status[status != PLANNED]
@@ -27,7 +28,8 @@ def failure_stop(store: Store, stop: Stop) -> str | None:
     failed = int(np.count_nonzero(finished == FAILED))
     if failed == 0 or stop.max_failed_share == 1:
         return None
-    # Imported and carried runs count as successes, if they are enough to give results alone.
+    # Runs that were imported, or carried over from before the study was revised, count as successes
+    # if they are enough to give results alone.
     given = store.count(DONE) - sum(len(table.rows(DONE)) for table in store.paid_tables)
     given = given if given >= MIN_VALIDATION_RUNS else 0
     if failed == len(finished) and not given and (complete or failed >= _MAX_INITIAL_FAILURES):

@@ -23,7 +23,8 @@ from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.model import Study, inputs_of
 from prefect_uq.surrogates.space import inside_cube
 
-# Even a small table is dealt into this many folds, so that each refit keeps most of its runs.
+# Even a small table is dealt into this many cross-validation folds, so that each fit keeps most of
+# its runs.
 _MIN_FOLDS = 8
 # The key in a DataFrame's `attrs` that lists the rows which are runs even if they look like
 # statistics. True stands for all rows.

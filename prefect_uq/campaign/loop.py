@@ -27,17 +27,17 @@ class Loop(Writer):
         return self.store.meta.state
 
     def design(self) -> None:
-        """Release the first runs of a new campaign."""
+        """Queue the first runs of a new campaign for the simulator."""
         if self.decisions.schedule.needs_first_step():
             self.decisions.schedule.release_first_step()
             self.save()
 
     def wanted(self) -> list[int]:
-        """Return the samples to run now, starting with those that the next check waits for."""
+        """Return the samples to run now, first those that the next convergence check needs."""
         return [] if self.failure() else self.decisions.schedule.pending()
 
     def awaited(self) -> list[int]:
-        """Return the wanted samples that the next check waits for."""
+        """Return the samples that must be run before convergence can next be checked."""
         return [] if self.failure() else self.decisions.schedule.awaited()
 
     def failure(self) -> str | None:
@@ -53,7 +53,7 @@ class Loop(Writer):
         return self.inputs.columns(x, seeds)
 
     def check(self) -> State:
-        """Check each question that is due, store the results in one commit, and return the state.
+        """Redo each analysis that is out of date, commit the results, and return the state.
 
         Other threads may record runs meanwhile, but must not save.
         """
@@ -77,7 +77,7 @@ class Loop(Writer):
             return self.state
 
     def enrich(self) -> None:
-        """After a check, release the runs that the questions want next."""
+        """Once the results are up to date, queue the runs that the analyses want next."""
         with self._thread_lock:
             if self.decisions.is_between_steps() and not self.decisions.due_questions():
                 self.decisions.schedule.release_next()
@@ -120,7 +120,7 @@ class Loop(Writer):
 def _store_check(
     store: Store, question: Question, result: CheckResult | None, fingerprint: str | None
 ) -> None:
-    """Replace a question's stored results, or drop them if the study no longer asks it."""
+    """Replace one analysis's stored results, or drop them if the study no longer asks for it."""
     if result is None or fingerprint is None:
         store.results.drop(question.groups)
         return

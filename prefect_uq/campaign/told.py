@@ -19,8 +19,8 @@ from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.outputs import Output, check_output_names
 from prefect_uq.study.section import KeyProblem
 
-# Inputs are often rounded on their way to a solver. A told one may be off by this share of the
-# range of the input's middle 80%...
+# Inputs are often rounded on their way to a solver. One that comes back with a result may be off by
+# this share of the range of the input's middle 80%...
 _SPREAD_SLACK = 0.1
 # ...plus this share of its own value.
 _VALUE_SLACK = 0.01

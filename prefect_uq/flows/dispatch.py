@@ -28,8 +28,9 @@ from prefect_uq.tasks.evaluate import Batch, evaluate
 class Dispatcher:
     """Submits runs as tasks and collects them.
 
-    The flow's own thread does this while it waits for runs. While that thread is busy with a check,
-    a background thread keeps the workers supplied with the runs that were released ahead.
+    The flow's own thread does this while it waits for runs. While that thread is busy checking
+    convergence, a background thread keeps the workers supplied with runs that were queued early for
+    that purpose.
     """
 
     def __init__(
@@ -60,9 +61,9 @@ class Dispatcher:
         return bool(self._in_flight)
 
     def evaluate_wanted(self) -> None:
-        """Make the runs that the next check needs, unless failures stop the campaign first.
+        """Make the runs for the next convergence check, unless failures end the campaign.
 
-        Runs that were released ahead of that check go on in the background.
+        Runs that were queued beyond that check, to keep the workers busy, go on in the background.
         """
         session = self._session
         self.stop_background()

@@ -31,7 +31,7 @@ def export_all(store: Store, path: Path) -> int:
             # Only NaN differs from itself. It must not replace an earlier revision's value.
             known = {k: v for k, v in zip(columns, row, strict=True) if v == v}
             before = runs.get(sample, {"revision": revision.meta.revision})
-            # A carried run keeps the source that it had at first.
+            # A run carried over from an earlier revision keeps the source that it had at first.
             runs[sample] = before | known | {k: v for k, v in before.items() if k == "run_source"}
     names = list(dict.fromkeys(name for run in runs.values() for name in run))
     names.sort(key=lambda name: name in ("run_status", "run_source", "revision"))

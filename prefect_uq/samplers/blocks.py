@@ -15,11 +15,12 @@ import numpy as np
 
 
 def merge(a: np.ndarray, b: np.ndarray, offset: np.ndarray) -> np.ndarray:
-    """Merge the flat orders `a` and `b` into one order of twice the length.
+    """Merge the orders `a` and `b` of two Latin hypercubes into one order of twice the length.
 
-    The row of `a` with rank r gets the new rank ``2 * r + offset[r]``, where the offset is 0 or 1.
-    The row of `b` with rank r gets the other half of that stratum. The offsets are indexed by rank
-    and not by row, because otherwise the two rows could be given the same half.
+    An order lists rows from the lowest value to the highest, as `numpy.argsort` does. The row of
+    `a` with rank r gets the new rank ``2 * r + offset[r]``, where the offset is 0 or 1. The row of
+    `b` with rank r gets the other half of that stratum. The offsets are indexed by rank and not by
+    row, because otherwise the two rows could be given the same half.
     """
     exchange = (a ^ b) * offset
     merged = np.empty(2 * len(a), dtype=a.dtype)
@@ -42,7 +43,11 @@ def _layout(n: int, d: int, group_size: int) -> np.ndarray:
 
 
 def random_order(n: int, d: int, group_size: int, rng: np.random.Generator) -> np.ndarray:
-    """Return the order of a random block-Latin design of `n` rows, to be passed to `arrange`."""
+    """Return the order of a random block-Latin design of `n` rows, to be passed to `arrange`.
+
+    Block-Latin means that every aligned block of ``group_size * 2**k`` rows is a Latin hypercube.
+    The order lists each input's rows from the lowest value to the highest, in one flat array.
+    """
     order = rng.permuted(_layout(n, d, group_size), axis=1).ravel()
     half = len(order) // 2
     for _ in range((n // group_size).bit_length() - 1):
@@ -54,7 +59,9 @@ def random_order(n: int, d: int, group_size: int, rng: np.random.Generator) -> n
 def order_by_scores(scores: np.ndarray, group_size: int) -> np.ndarray:
     """Return a block-Latin order that follows `scores` (n, d) as closely as the blocks allow.
 
-    Within a group, rows are ranked by score. When two blocks merge, the row with the lower score
+    An order lists each input's rows from the lowest value to the highest. It is block-Latin if
+    every aligned block of ``group_size * 2**k`` rows is a Latin hypercube. Within a group of
+    `group_size` rows, rows are ranked by score. When two blocks merge, the row with the lower score
     takes the lower half of each stratum.
     """
     n, d = scores.shape

@@ -36,12 +36,16 @@ _MAX_OPTIMIZED_ROWS = 512
 
 
 def _octant_steps(d: int, pairs: bool, rng: np.random.Generator) -> np.ndarray:
-    """Choose the octant of a point's new partner, for each of the d doublings that fill a bin.
+    """Choose where each of d successive doublings of the design puts its new points.
 
-    Row k of the result (d, d) has a 1 for each input in which the partner lies in the other half of
-    the bin at doubling k. The first step is to the opposite octant, and each later one is to an
-    octant furthest from all those reached so far. With `pairs`, the first two steps also fill the
-    four quadrants of each pair of consecutive inputs.
+    A bin is a box of the unit cube, and halving all d inputs cuts it into 2**d octants. A doubling
+    adds one new point for each old one, in another octant of the same bin. So d doublings take a
+    bin from one point to a point in every octant.
+
+    Row k of the result (d, d) has a 1 for each input in which, at doubling k, the new point lies in
+    the other half of the bin from the old one. The first step is to the opposite octant, and each
+    later one is to an octant furthest from all those reached so far. With `pairs`, the first two
+    steps also fill the four quadrants of each pair of consecutive inputs.
     """
     octants = np.arange(2**d)
     distance = np.bitwise_count(octants)
@@ -58,14 +62,19 @@ def _octant_steps(d: int, pairs: bool, rng: np.random.Generator) -> np.ndarray:
 
 
 def _lower_half_mask(x: np.ndarray) -> np.ndarray:
-    """Return XOR masks (n, 1) that mirror the rows of `x` whose first coordinate is above ½."""
+    """Return XOR masks (n, 1) that mirror the rows of `x` whose first coordinate is above ½.
+
+    `x` holds coordinates as integers, whose bitwise complement is their mirror image about ½.
+    """
     return (x[:, :1] >> (_BITS - 1)) * _MIRROR_MASK
 
 
 def _match(wanted: np.ndarray, pool: np.ndarray, bits: int, rng: np.random.Generator) -> np.ndarray:
     """Give each row of `wanted` a random row of `pool` that has the same leading `bits`.
 
-    A row of `pool` is mirrored where that is needed to match. Each row is used once.
+    Coordinates are integers, so their leading bits say which box of the unit cube a point lies in.
+    A row of `pool` is mirrored about the cube's centre where that is needed to match. Each row is
+    used once.
     """
 
     def order(x: np.ndarray) -> np.ndarray:
@@ -79,12 +88,14 @@ def _match(wanted: np.ndarray, pool: np.ndarray, bits: int, rng: np.random.Gener
 
 
 def _double(half: np.ndarray, steps: dict[int, np.ndarray], rng: np.random.Generator) -> np.ndarray:
-    """Return the n new points that double `half` (n, d).
+    """Return n new points, one for each row of `half` (n, d), that double the design.
 
-    `steps` maps a number of inputs to its `_octant_steps`, and has an entry for each size of
-    subspace that must be binning optimal. The leading bits place each new point in its octant. The
-    other bits come from doubling the next smaller subspaces in the same way, down to single inputs,
-    which keeps the design Latin.
+    `half` has one point of each of the design's mirror pairs, with integer coordinates. A new
+    point's leading bits put it in an empty box near its old point, by flipping the inputs that
+    `steps[d]` gives for this doubling. `steps` has such a table, from `_octant_steps`, for each
+    number of consecutive inputs that must be filled evenly together. The other bits come from
+    doubling the next smaller sets of inputs in the same way, down to single inputs, which keeps the
+    design a Latin hypercube.
     """
     n, d = half.shape
     depth, filled = divmod(n.bit_length(), d)
@@ -101,7 +112,10 @@ def _double(half: np.ndarray, steps: dict[int, np.ndarray], rng: np.random.Gener
 
 
 def _points(half: np.ndarray, start: int, stop: int) -> np.ndarray:
-    """Return rows `start` to `stop` in the unit cube, with each point followed by its mirror."""
+    """Return rows `start` to `stop` in the unit cube, with each point followed by its mirror.
+
+    `half` has one point of each of the design's mirror pairs, with integer coordinates.
+    """
     rows = np.arange(start, stop)
     return ((half[rows // 2] ^ (rows[:, None] % 2 * _MIRROR_MASK)) + 0.5) / 2**_BITS
 
@@ -109,7 +123,8 @@ def _points(half: np.ndarray, start: int, stop: int) -> np.ndarray:
 def _grow(half: np.ndarray, steps: dict[int, np.ndarray], rng: np.random.Generator) -> np.ndarray:
     """Return `half` with its new points appended, keeping the best of several tries if affordable.
 
-    The best try is the one with the lowest centred discrepancy.
+    `half` has one point of each of the design's mirror pairs. The best try is the one with the
+    lowest centred discrepancy.
     """
     size = 4 * len(half)
     tries = (np.concatenate([half, _double(half, steps, rng)]) for _ in range(_TRIES))
@@ -121,8 +136,9 @@ def _grow(half: np.ndarray, steps: dict[int, np.ndarray], rng: np.random.Generat
 class BOSLHS(ExtensibleEngine):
     """A nested design that is Latin, symmetric and binning optimal at every power of two.
 
-    Rows 2i and 2i + 1 are mirror images. The seed fixes every row, however the calls to `random`
-    divide them.
+    Binning optimal means that, however often all inputs are halved, the resulting boxes hold
+    equally many points, or at most one each. Rows 2i and 2i + 1 are mirror images. The seed fixes
+    every row, however the calls to `random` divide them.
 
     Parameters
     ----------

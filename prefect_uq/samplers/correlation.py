@@ -89,6 +89,7 @@ def correlated_rows(
 ) -> np.ndarray:
     """Arrange each input's sorted `values` (d, n) into new block-Latin rows (n, d).
 
+    Block-Latin means that every aligned block of ``group_size * 2**k`` rows is a Latin hypercube.
     The new rows and the `stored` rows together have a rank correlation close to `target`, so the
     new rows also make up for any error in the stored ones.
     """
@@ -131,9 +132,10 @@ def correct_correlation(
 ) -> None:
     """Swap values within the columns of `new`, in place, to bring the correlation to `target`.
 
-    The correlation is that of `stored` and `new` together, and `new` stays block-Latin. With
-    `every_group`, the groups are first corrected one at a time, so that the design is also close to
-    the target if a campaign stops after any of them.
+    The correlation is that of `stored` and `new` together. Every aligned block of ``group_size *
+    2**k`` rows of `new` stays a Latin hypercube. With `every_group`, the groups are first corrected
+    one at a time, so that the design is also close to the target if a campaign stops after any of
+    them.
     """
     if len(new) > _CALIBRATION_ROWS:
         return

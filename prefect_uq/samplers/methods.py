@@ -21,7 +21,7 @@ from prefect_uq.samplers.stratified import FullFactorial, PartiallyStratified
 class Extension(Enum):
     """How a design is extended when a campaign needs more rows."""
 
-    # The stored rows are doubled, and the new rows are released in groups.
+    # The stored rows are doubled, and the new rows are run a group at a time.
     GROUPS = auto()
     # The sequence is continued up to the next power of two.
     POWERS = auto()

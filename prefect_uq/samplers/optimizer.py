@@ -36,7 +36,10 @@ _MAX_PROPOSALS = 200
 
 
 def best_of(draw: Callable[[], np.ndarray], fixed: np.ndarray) -> np.ndarray:
-    """Call `draw` several times, and return the rows with the lowest φp when added to `fixed`."""
+    """Call `draw` several times, and return the rows with the lowest φp when added to `fixed`.
+
+    Here φp is ``sum(distance**-10)**(1/10)`` over all pairs of rows, which penalises close pairs.
+    """
 
     def energy(new: np.ndarray) -> float:
         """Return the sum of distance**-10 over the pairs of rows that include a new row."""
@@ -63,9 +66,10 @@ def improve(
     target: np.ndarray | None,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Return the block-Latin rows `new` (n, d), rearranged to fill the gaps among earlier points.
+    """Return the rows `new` (n, d), rearranged to fill the gaps among earlier points.
 
-    The earlier points are the design's `stored` rows and the points to `avoid`. `criterion` is
+    Every aligned block of ``group_size * 2**k`` rows stays a Latin hypercube. The earlier points
+    are the design's `stored` rows and the points to `avoid`. `criterion` is
     "maximin" or "discrepancy". If there is a `target` correlation matrix, only the uncorrelated
     columns are rearranged. The rows are returned as they are if too little effort is affordable.
     """

@@ -1,4 +1,4 @@
-"""How a campaign uses a design: the steps in which rows are released, its folds, and its growth."""
+"""How a campaign uses a design: the steps in which rows are run, its folds, and its growth."""
 
 import difflib
 from abc import ABC, abstractmethod
@@ -28,7 +28,7 @@ class Plan(ABC):
     Attributes
     ----------
     step : int
-        Rows are released to the simulator in multiples of this.
+        Rows are queued for the simulator in multiples of this.
     limit : int or None
         The most rows that the design can have, or None if it can be extended.
     d : int

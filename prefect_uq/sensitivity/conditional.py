@@ -24,7 +24,10 @@ _EDGE_MARGIN = 1e-9
 
 
 class ConditionalSampler:
-    """Draws the normal scores of the inputs, given the values of some of them."""
+    """Draws the normal scores of the inputs, given the values of some of them.
+
+    An input's normal score is the standard normal value with the same cumulative probability.
+    """
 
     def __init__(self, scores: Scores) -> None:
         self.scores = scores
@@ -38,10 +41,11 @@ class ConditionalSampler:
     ) -> Floats:
         """For each k in `counts`, fix the first k inputs of `order` and redraw the others.
 
-        `a` and `b` are independent draws of the scores, of shape (n, d). The fixed inputs have
-        their values from `a`. The others come from `b`, shifted as their correlation with the fixed
-        inputs requires. Each result follows the inputs' joint distribution, and depends on `a` only
-        through the fixed values. The results have shape (len(counts), n, d).
+        `a` and `b` are independent draws (n, d) of the inputs, transformed to normal scores. The
+        fixed inputs have their values from `a`. The others come from `b`, shifted as their
+        correlation with the fixed inputs requires. Each result follows the inputs' joint
+        distribution, and depends on `a` only through the fixed values. The results have shape
+        (len(counts), n, d).
         """
         root = cholesky(self.scores.copula[np.ix_(order, order)], lower=True)
         a, b = a[:, order], b[:, order]

@@ -24,8 +24,10 @@ _JACKKNIFE_BLOCKS = 64
 def paired_groups(pair: int) -> tuple[int, int]:
     """Return the numbers of the two groups that give A and B their rows in the given pair.
 
-    Of the groups that each doubling of the design adds, the first half go to A and the second half
-    to B. Each half is a Latin hypercube, and further growth never changes an existing pair.
+    The design consists of equal groups of rows, and Saltelli's two base matrices A and B grow by
+    one group each at a time. Of the groups that each doubling of the design adds, the first half go
+    to A and the second half to B. Each half is a Latin hypercube, and further growth never changes
+    an existing pair.
 
     Examples
     --------
@@ -49,8 +51,10 @@ def columns_from_b(
 ) -> list[tuple[int, ...]]:
     """Return, for each matrix of the design, the columns that it takes from B instead of A.
 
-    `terms` lists the columns of each term, among d inputs. The matrices are A, B, the AB of every
-    term, and the BA of the first `paired_terms` terms.
+    `terms` lists the columns, among d inputs, of each input or group of inputs that gets an index,
+    called a term. The matrices are the two independent samples A and B, then for every term its AB
+    (A with the term's columns from B), then for the first `paired_terms` terms their BA (the
+    reverse).
 
     If the simulator is `seeded`, the extra column d stands for a new random seed. Every AB and BA
     includes it, and so is run even if its inputs equal those of A or B. One more matrix at the end
@@ -71,7 +75,7 @@ def direct_indices(
 ) -> Indices:
     """Estimate indices from simulator outputs, with intervals widened for the small sample.
 
-    The arguments are those of `sobol_indices`.
+    The arguments are the outputs at the matrices of a Saltelli design, as in `sobol_indices`.
     """
     n = len(a)
     # The summed products are skewed, so a small sample that underestimates an index also

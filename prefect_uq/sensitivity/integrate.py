@@ -29,7 +29,7 @@ REPLICATES = 8
 _FIRST_ROWS = 256
 # The most rows that a replicate may grow to.
 _MAX_ROWS = 2**15
-# The most rows on which the surrogate's cross-validation refits are compared.
+# The most rows on which the surrogates that cross-validation has fitted are compared.
 _REFIT_ROWS = 1024
 # Sets the limit on arithmetic for one output, in the units of `Model.work`.
 _WORK = 6e8
@@ -69,7 +69,7 @@ class BaseMatrices:
         vars(self).update(state, _drawing=threading.Lock())
 
     def stage(self, k: int) -> tuple[Floats, Floats]:
-        """Return the rows of A and of B that stage `k` adds, with one replicate after another.
+        """Return the rows of A and of B that stage `k` adds, one Sobol' sequence after another.
 
         Stage 0 has the first rows, and every later stage doubles the total. Each stage is drawn
         once and then cached.
@@ -96,11 +96,12 @@ class Integration:
     of_surrogate
         The surrogate's own indices, whose intervals hold only the integration error.
     refits
-        How the results vary among the surrogate's cross-validation refits.
+        How the results vary when the surrogate is fitted again without parts of the runs.
     budget
-        The simulator's variance, split into surrogate, model error and noise.
+        The simulator's variance, split into the surrogate's, what the surrogate misses, and noise.
     components
-        The surrogate's predictions at the rows of A and B, of shape (replicates, rows, r).
+        The surrogate's predictions of the output's r principal components at the integration
+        points, of shape (Sobol' sequences, rows, r).
     """
 
     indices: Indices
@@ -128,13 +129,13 @@ def surrogate_indices(
     surrogate, misfit
         The surrogate of one output, and the summary of its cross-validation residuals.
     sample
-        The matrices A and B.
+        The two independent samples of the inputs, A and B, that the integration uses.
     terms
-        The input columns of each term.
+        The columns of each input, or group of inputs, that gets an index.
     paired_terms
         How many of the first terms also get second-order indices.
     tolerance
-        The study's target for `index_error`, if it has one.
+        The study's target for the largest half-width of an index's interval, if it has one.
     precision
         An integration error below this is small enough, even for an exact surrogate.
     """
@@ -174,7 +175,8 @@ def surrogate_indices(
         )
         if precise or 2 * len(design.a) > allowed:
             break
-    # A few replicates can agree closely by chance, so the intervals have a minimum width.
+    # The few independent Sobol' sequences can agree closely by chance, so the intervals have a
+    # minimum width.
     min_half_width = min(precision / 2, (tolerance or 1) / 4)
     components = np.concatenate([f[0], f[len(terms) + 1]], axis=1)
     return Integration(indices.at_least(min_half_width), found, refits, budget, components)

@@ -7,7 +7,7 @@ differs from the simulator's for three reasons, whose half-widths are added in q
   the output that the index measures. This is of first order in the residual, and falls as runs are
   added.
 - Attribution. The model error has a variance of its own, of which an unknown share belongs to the
-  index. The cross-validation refits suggest that share (see `refits`).
+  index. Fitting the surrogate again without some runs suggests that share (see `refits`).
 - Integration error, from estimating the surrogate's indices with finitely many points.
 
 The formulas are this package's own approximations, and docs/methods.md describes them. The
@@ -40,7 +40,8 @@ _MISSED_EVENT_SQUARES = 8.0
 _SLIGHT_NOISE_SHARE = 0.02
 # Multiplies the standard error found from the residuals, as if the runs were a random sample.
 _RESIDUAL_ERROR_FACTOR = 1.2
-# Multiplies the standard error found by the jackknife over the refits.
+# Multiplies the standard error found by the jackknife over the refits, which are the surrogates
+# that cross-validation fits, each without a part of the runs.
 _REFIT_ERROR_FACTOR = 1.8
 # A surrogate smooths the output, so its error has about this correlation with the output however
 # many runs there are.
@@ -73,7 +74,11 @@ _REGION_LEVERAGE = 3.0
 
 @dataclass(frozen=True)
 class VarianceBudget:
-    """The simulator's variance, split into parts. Each has shape (1 + m,), pooled value first."""
+    """The simulator's variance, split into parts.
+
+    For an output of m elements, each part has shape (1 + m,): the sum over the elements, and then
+    each element's own value.
+    """
 
     # The variance of the surrogate's predictions.
     surrogate: Floats
@@ -81,7 +86,7 @@ class VarianceBudget:
     missing: Floats
     # The variance of the simulator's noise.
     noise: Floats
-    # A cautious estimate of the model error's variance, which sizes the intervals.
+    # A cautious estimate of that same variance, never below `missing`, which sizes the intervals.
     model_error: Floats
 
     @property
@@ -93,11 +98,14 @@ class VarianceBudget:
 def variance_budget(found: Indices, refits: Refits, misfit: Misfit) -> VarianceBudget:
     """Split the simulator's variance into the surrogate's variance, model error and noise.
 
-    `found` holds the surrogate's own indices and variance.
+    The model error is the part of the output that the surrogate fails to reproduce, apart from
+    noise. `found` holds the surrogate's own indices and variance. `misfit` summarises its
+    cross-validation residuals, and `refits` says how it varies when fitted again without some runs.
     """
     variance, squares, repeats = pooled(found.variance), misfit.squares, misfit.repeats
     # The held-out runs can all miss a narrow region in which the surrogate is wrong, so the
-    # differences among refits and among averaged models set a lower bound on the model error.
+    # differences among the refitted surrogates, and among the models that the surrogate averages,
+    # set a lower bound on the model error.
     min_model_error = np.maximum(
         _REFIT_VARIANCE_FACTOR * refits.change_variance, _DISAGREEMENT_FACTOR * misfit.disagreement
     )
@@ -127,10 +135,12 @@ def sampling_half_width(
 
     To first order, the error of a mean, a variance or an index is the average over the runs of
     residual × weight, where the weight is a function of the inputs. `weight_variance` is the
-    variance of that weight, and `refit_error` is the statistic's jackknife standard error over the
-    refits. `columns` selects the pooled value or the elements from `budget` and `misfit`.
+    variance of that weight, and `refit_error` is the statistic's jackknife standard error over
+    surrogates fitted without parts of the runs. The arrays in `budget` and `misfit` hold a value
+    for the whole output and then one for each element, and `columns` selects among those.
 
-    The result is the larger of the half-widths that the model error and the noise cause.
+    The result is the larger of the half-widths that the surrogate's own error and the simulator's
+    noise cause.
     """
     per_run = weight_variance * misfit.leverage[columns]
     if_correlated = np.sqrt(per_run * budget.model_error[columns])
@@ -170,7 +180,8 @@ def with_surrogate_error(
     """Return the simulator's indices, given the surrogate's own indices `found`.
 
     The intervals of `found` hold only the integration error. Those returned also allow for the
-    surrogate's model error and the simulator's noise.
+    surrogate's own error and the simulator's noise. `refits` says how the indices vary when the
+    surrogate is fitted again without some runs, and `misfit` summarises its held-out residuals.
     """
     unattributed = np.full(len(misfit.involvement), _unattributed_share(refits, budget))
     unattributed = np.where(np.isnan(misfit.involvement), unattributed, misfit.involvement)[:, None]
@@ -180,8 +191,8 @@ def with_surrogate_error(
     as_main_effect = np.maximum(
         as_main_effect, (budget.model_error[0] / budget.whole[0] / _ARBITRARY_ERROR_SHARE) ** 2
     )
-    # If changing a term's inputs changed the residual, the cause may be a main effect too irregular
-    # for `misfit.main_effects` to detect.
+    # If repeating runs with some inputs changed also changed the residual, the cause may be a main
+    # effect too irregular for `misfit.main_effects` to detect.
     as_main_effect = np.minimum(np.fmax(as_main_effect, misfit.involvement)[:, None], unattributed)
 
     def adjust(
@@ -203,10 +214,11 @@ def with_surrogate_error(
 
 
 def _unattributed_share(refits: Refits, budget: VarianceBudget) -> Floats:
-    """Return the share of the model error that may depend on any input.
+    """Return the share of the surrogate's error variance that may depend on any input.
 
-    The variance among the refits accounts for part of the model error, and shows which inputs that
-    part depends on. Nothing is known about the rest.
+    The surrogate's predictions vary when it is fitted again without some runs. That variance
+    accounts for part of its error, and shows which inputs that part depends on. Nothing is known
+    about the rest.
     """
     attributed = refits.change_variance[0] / (budget.model_error[0] + TINY)
     return np.clip(1 - attributed, _MIN_UNATTRIBUTED_SHARE, 1)
@@ -221,7 +233,8 @@ def shapley_with_surrogate_error(
 ) -> IndexEstimate:
     """Return the simulator's Shapley effects and related indices, given the surrogate's `shares`.
 
-    The intervals are widened as `with_surrogate_error` widens those of total indices.
+    The intervals are widened as `with_surrogate_error` widens those of total indices. `variation`
+    says how `shares` vary when the surrogate is fitted again without some runs.
     """
     found = _simulator_index(shares, variation, _unattributed_share(refits, budget), misfit, budget)
     # A fit can credit a weak input's effect to an input that is correlated with it, and show no
@@ -242,10 +255,14 @@ def _simulator_index(
 ) -> IndexEstimate:
     """Convert one kind of index of the surrogate into the simulator's, with its 95% interval.
 
-    The value gains the term's likely share of the variance that the surrogate misses. The interval
-    combines the sampling and integration errors with the range of shares of the model error that
-    could belong to the term. `unattributed` is the share of the model error that may belong to it
-    beyond what the refits suggest.
+    The surrogate fails to reproduce some of the simulator's variance. `budget.missing` is the best
+    estimate of that variance, and `budget.model_error` is a cautious one. The share of it that is
+    likely due to each input, or group of inputs, comes from `variation`, which compares surrogates
+    fitted without different parts of the runs.
+
+    Each index gains its likely share of the best estimate. Its interval combines the sampling and
+    integration errors with the range of shares of the cautious estimate that it could have.
+    `unattributed` is how much more than the likely share that may be.
     """
     columns = slice(index.value.shape[-1])
     whole, variance = budget.whole[columns], budget.surrogate[columns]
@@ -286,8 +303,9 @@ def _simulator_index(
 def _allow_for_spurious_effect(total: IndexEstimate, budget: VarianceBudget) -> IndexEstimate:
     """Lower the intervals of total indices that could be nothing but the surrogate's error.
 
-    The lower end becomes zero for an index no larger than the model error's fraction of the
-    variance. Above that, it is at most twice the index's excess over that fraction.
+    The lower end becomes zero for an index no larger than the fraction of the variance that the
+    surrogate's error may make up. Above that, it is at most twice the index's excess over that
+    fraction.
     """
     error_fraction = (budget.model_error / budget.whole)[: total.value.shape[-1]]
     least = np.maximum(2 * (total.value - error_fraction), 0)
@@ -305,7 +323,10 @@ def allowance_for_region(index: Floats, probability: float) -> Floats:
 
 
 def noise_share(misfit: Misfit, budget: VarianceBudget, refits: Refits) -> IndexEstimate:
-    """Return the noise's share of the pooled variance, E[Var(Y | inputs)] / Var(Y)."""
+    """Return the noise's share of the variance, E[Var(Y | inputs)] / Var(Y).
+
+    For an array output, both variances are summed over its elements first.
+    """
     whole, repeats, pooled_only = budget.whole[:1], misfit.repeats, slice(1)
     share = budget.noise[:1] / whole
     of_variance = sampling_half_width(

@@ -24,7 +24,9 @@ _VARIANCE_OF_SQUARES_RANGE = (1.0, 30.0)
 class Misfit:
     """A summary of the cross-validation residuals of one output, in the surrogate's scaled units.
 
-    Arrays have shape (1 + m,), with the pooled value first, unless they are said to be by term.
+    For an output of m elements, arrays have shape (1 + m,): a value for the whole output, and then
+    one for each element. Those said to be by term instead have a value for each input, or group of
+    inputs, that gets an index.
     """
 
     # The effective number of independent input points that were held out.
@@ -63,8 +65,9 @@ def measure_misfit(
 ) -> Misfit:
     """Summarise the cross-validation residuals of a surrogate.
 
-    `x` (n, d) has the input values of the runs, and `terms` has the columns of each term.
-    `involvement` is passed on to `Misfit` unchanged. `seeded` says whether the simulator takes a
+    `x` (n, d) has the input values of the runs, and `terms` has the columns of each input or group
+    of inputs that gets an index. `involvement` bounds the share of the error that depends on each
+    of those, and is passed on to `Misfit` unchanged. `seeded` says whether the simulator takes a
     random seed, and so is expected to be noisy.
     """
     mean, predicted = surrogate.mean, surrogate.deviations - surrogate.residuals

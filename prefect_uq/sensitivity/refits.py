@@ -20,18 +20,26 @@ from prefect_uq.surrogates.surrogate import Surrogate
 
 @dataclass(frozen=True)
 class RefitVariation:
-    """How one kind of index, such as the total index, varies among the refits."""
+    """How one kind of index, such as the total index, varies among the refits.
+
+    A refit is the surrogate fitted without one part of the runs, as in cross-validation.
+    """
 
     # The jackknife standard error of each index.
     standard_error: Floats
-    # The same kind of index, pooled, computed for the refits' changes instead of the output. It
-    # estimates the share of the surrogate's error that belongs to each term.
+    # The same kind of index, for the output as a whole, computed for each refit's difference from
+    # their mean instead of for the output. It estimates the share of the surrogate's error that
+    # belongs to each input or group of inputs.
     index_of_changes: Floats
 
 
 @dataclass(frozen=True)
 class Refits:
-    """How the results for one output vary among the refits."""
+    """How the results for an output of m elements vary among the surrogate's refits.
+
+    A refit is the surrogate fitted without one part of the runs, as in cross-validation. An axis of
+    length 1 + m has a value for the whole output, and then one for each element.
+    """
 
     first: RefitVariation
     total: RefitVariation
@@ -42,7 +50,8 @@ class Refits:
     variance_error: Floats
     # The jackknife variance of a prediction, averaged over the inputs, of shape (1 + m,).
     change_variance: Floats
-    # Each refit's predicted components at the rows of A, of shape (splits, n, r).
+    # Each refit's prediction of the output's r principal components at n integration points, of
+    # shape (refits, n, r).
     predictions: Floats
 
 
@@ -59,7 +68,8 @@ def compare_refits(
 ) -> Refits:
     """Evaluate every refit on one Saltelli design, and measure how the results vary among them.
 
-    All refits use the same matrices `a` and `b`, so most of the integration error cancels in their
+    A refit is the surrogate fitted without one part of the runs, as in cross-validation. All refits
+    use the same matrices `a` and `b`, so most of the integration error cancels in their
     differences, and a few rows are enough.
     """
     loadings, splits = surrogate.loadings, surrogate.splits
@@ -73,7 +83,8 @@ def compare_refits(
     (variances, *numerators), (change_variances, *changes) = parts(f), parts(f - f.mean(axis=0))
 
     def variation(numerator: Floats, change: Floats) -> RefitVariation:
-        # Second-order indices have only the pooled column, and one more axis of terms.
+        # Second-order indices have only the column for the whole output, and one more axis for the
+        # second input of each pair.
         columns, broadcast = (
             slice(numerator.shape[-1]),
             (slice(None), *[None] * (numerator.ndim - 2)),

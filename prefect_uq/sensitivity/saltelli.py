@@ -43,9 +43,10 @@ def pooled(per_element: Floats) -> Floats:
 class SaltelliOutputs(NamedTuple):
     """The outputs at the matrices of a Saltelli design.
 
-    `a` and `b` have shape (n, r), and `ab` has shape (terms, n, r). `ba` is needed only for
-    second-order indices. It covers the first `paired_terms` terms, and has shape
-    (paired_terms, n, r).
+    `a` and `b` (n, r) hold r output values at each row of two independent samples, A and B. A term
+    is an input, or a group of inputs, that gets an index. `ab` (terms, n, r) is for A with each
+    term's inputs taken from B, and `ba` is for the reverse. `ba` is needed only for second-order
+    indices. It covers the first `paired_terms` terms, and has shape (paired_terms, n, r).
     """
 
     a: Floats
@@ -57,7 +58,11 @@ class SaltelliOutputs(NamedTuple):
     def evaluate(
         model: Model, a: Floats, b: Floats, terms: Sequence[Sequence[int]], paired_terms: int
     ) -> Floats:
-        """Return the model's outputs at A, each AB, B and each BA, stacked in that order."""
+        """Return the model's outputs at A, each AB, B and each BA, stacked in that order.
+
+        `terms` lists sets of input columns. Each has an AB, which is A with those columns taken
+        from B. The first `paired_terms` also have a BA, which is B with those columns taken from A.
+        """
         # B and each BA are also A with some columns taken from B. Asking for all the matrices in
         # one call lets the model reuse the work that they have in common.
         every = range(a.shape[1])
@@ -66,7 +71,7 @@ class SaltelliOutputs(NamedTuple):
 
     @classmethod
     def of(cls, stacked: Floats, terms: int) -> "SaltelliOutputs":
-        """Split the stack that `evaluate` returns, given the number of terms."""
+        """Split the stack that `evaluate` returns, given the number of AB matrices in it."""
         ba = stacked[terms + 2 :]
         return cls(stacked[0], stacked[terms + 1], stacked[1 : terms + 1], ba if len(ba) else None)
 
@@ -100,10 +105,14 @@ class IndexEstimate:
 class Indices:
     """All the sensitivity indices of one output.
 
+    The output has m elements, and m is 1 for a scalar. A term is an input, or a group of inputs,
+    that gets an index. A pooled index describes the whole output, by summing variances over the
+    elements before dividing.
+
     Attributes
     ----------
     first, total
-        First-order and total indices, of shape (terms, 1 + m).
+        First-order and total indices, of shape (terms, 1 + m): pooled, and then by element.
     second
         Pooled second-order indices, of shape (paired_terms, paired_terms, 1), with NaN on the
         diagonal. None if they were not asked for.
@@ -116,7 +125,8 @@ class Indices:
         The minimum half-width that was applied because a single point contributes much of the
         variance. It is zero if no point does.
     by_input
-        The indices named in `shapley.KINDS`, each of shape (d, 1) for d inputs.
+        Shapley effects, and full first-order and independent total indices, by their names in
+        `shapley.KINDS`. Each has shape (d, 1) for d inputs.
     by_input_counts
         Whether `widest` takes the `by_input` indices into account.
     """
@@ -160,7 +170,7 @@ class Indices:
 
     @property
     def widest(self) -> float:
-        """The largest half-width among the pooled indices, which users see as `index_error`."""
+        """The largest half-width among the indices of the whole output, shown as `index_error`."""
         counted = self.by_input.values() if self.by_input_counts else ()
         kinds = filter(None, (self.first, self.total, self.second, *counted))
         parts = [kind.half_width[..., 0].ravel() for kind in kinds]
@@ -176,6 +186,10 @@ def variance_sums(
     holds the sums for the variance (blocks, 1 + m), and for the first-order and the total indices
     (blocks, terms, 1 + m). If the design has BA matrices, those for the second-order indices
     (blocks, paired_terms, paired_terms, 1) follow.
+
+    An axis of length 1 + m has the total over the output's m elements, and then each element's own
+    sum. A term is an input, or a group of inputs, that gets an index. `loadings` (r, m) turn the
+    outputs into elements, if they are given as r principal components.
     """
     mean = (design.a.mean(axis=0) + design.b.mean(axis=0)) / 2
     a, b, change = design.a - mean, design.b - mean, design.ab - design.a
@@ -204,10 +218,10 @@ def variance_sums(
 
 
 def _pooling_weighted(components: Floats, loadings: Floats | None) -> Floats:
-    """Weight components so that a dot product with other components sums over the elements.
+    """Weight principal components so that a dot product of them sums over an output's elements.
 
-    That is, ``weighted(p) @ q`` equals ``(p @ loadings) @ (q @ loadings)``, without forming the m
-    elements.
+    `loadings` (r, m) turn r components into m elements. Without forming those elements,
+    ``weighted(p) @ q`` equals ``(p @ loadings) @ (q @ loadings)``.
     """
     return components if loadings is None else components @ (loadings @ loadings.T)
 
@@ -227,7 +241,9 @@ def sobol_indices(
     Parameters
     ----------
     a, b, ab, ba
-        The outputs at each matrix, shaped as in `SaltelliOutputs`.
+        The outputs (n, r) at two independent samples A and B, with r values for each of n rows.
+        `ab` stacks those at each AB, which is A with some inputs taken from B. `ba` stacks those at
+        the reverse matrices, which only second-order indices need.
     loadings
         Of shape (r, m), if the outputs are r principal components of m elements.
     blocks

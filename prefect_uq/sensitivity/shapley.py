@@ -39,10 +39,12 @@ from prefect_uq.surrogates.surrogate import Surrogate
 
 # The names of the three indices, in the order of every axis of length 3 in this module.
 KINDS = ("shapley", "full_first", "independent_total")
-# A function from normal scores (n, d) to the centred outputs of several models (n, models, r).
+# A function from normal scores (n, d) to the centred outputs of several models (n, models, r), each
+# output given as r numbers.
 Models = Callable[[Floats], Floats]
 
-# The most rows of each replicate in the first stage. Each later stage has four times as many.
+# The most rows of each replicate, or independent repeat of the estimate, in the first stage. Each
+# later stage has four times as many.
 _FIRST_ROWS = 256
 # The most rows of each replicate in any stage.
 _MAX_ROWS = 2**14
@@ -78,15 +80,17 @@ def shapley_indices(
     seed: int,
     tolerance: float | None,
 ) -> dict[str, IndexEstimate]:
-    """Estimate the simulator's three `KINDS` of index from its surrogate, with 95% intervals.
+    """Estimate the simulator's Shapley effects and two related indices, with 95% intervals.
 
-    Each has shape (d, 1), pooled over the output's elements. The full first-order and independent
-    total indices are NaN for an uncorrelated input, where they would repeat its Sobol' indices.
+    They are computed on the surrogate, and returned under the names in `KINDS`. Each has shape (d,
+    1) for d inputs, and describes the whole output, with variances summed over its elements. The
+    full first-order and independent total indices are NaN for an uncorrelated input, where they
+    would repeat its Sobol' indices.
 
     `found` is the result of `surrogate_indices` for the same output, and `tolerance` is the target
-    for `index_error`, if it applies to these indices. Rows are added until the integration error is
-    negligible or the limit on work is reached. Raises `FitError` if the surrogate predicts a value
-    that is not finite.
+    for the intervals' largest half-width, if it applies to these indices. Rows are added until the
+    integration error is negligible or the limit on work is reached. Raises `FitError` if the
+    surrogate predicts a value that is not finite.
     """
     conditional, rng = ConditionalSampler(scores), np.random.default_rng([seed, 4])
     model, slopes = _with_linear_fit(surrogate, conditional, rng)
@@ -132,7 +136,7 @@ def shapley_indices(
 
 
 def _affordable_rows(surrogate: Surrogate, scores: Scores) -> float:
-    """Return how many rows each replicate can have within the limit on work."""
+    """Return how many points each independent repeat of the estimate can afford to evaluate."""
     predictions = REPLICATES * (scores.d + 2 * int(scores.is_correlated.sum()))
     return _WORK / (predictions * (surrogate.model.unshared_work + _WORK_PER_INPUT * scores.d))
 
@@ -143,18 +147,21 @@ def _first_rows(affordable: float) -> int:
 
 
 def _from_replicates(variances: Floats) -> IndexEstimate:
-    """Turn explained variances (replicates, 3, d) into indices (3, d, 1) with their intervals.
+    """Turn independent estimates of explained variances into indices with their intervals.
 
-    The Shapley effects' variances sum to the output's variance, so that sum is the denominator.
+    `variances` (estimates, 3, d) has the numerators of the d inputs' Shapley effects, and of their
+    full first-order and independent total indices. The result has shape (3, d, 1). The Shapley
+    effects' variances sum to the output's variance, so that sum is the denominator.
     """
     parts = variances[..., None]
     return jackknife_ratio(parts, parts[:, :1].sum(axis=2, keepdims=True), _MIN_HALF_WIDTH)
 
 
 def approximate_shapley_indices(surrogate: Surrogate, scores: Scores) -> Floats:
-    """Return a quick estimate (3, d) of the surrogate's `KINDS` of index, without intervals.
+    """Return a quick estimate of the surrogate's indices (3, d), without intervals.
 
-    Every call uses the same random numbers, so that the results of two calls can be compared.
+    The rows are the d inputs' Shapley effects, and their full first-order and independent total
+    indices. Every call uses the same random numbers, so that two calls can be compared.
     """
     conditional, rng = ConditionalSampler(scores), np.random.default_rng(0)
     models = _with_linear_fit(surrogate, conditional, rng)[0]
@@ -165,10 +172,11 @@ def approximate_shapley_indices(surrogate: Surrogate, scores: Scores) -> Floats:
 def _explained_variances(
     models: Models, conditional: ConditionalSampler, rows: int, rng: np.random.Generator
 ) -> Floats:
-    """Estimate the variances (models, 3, d) in the numerators of the three `KINDS` of index.
+    """Estimate the variances (models, 3, d) in the numerators of three indices of d inputs.
 
-    `rows` is rounded up so that every order of the inputs gets the same power of two. The second
-    and third kinds are estimated only for correlated inputs, and are zero for the others.
+    These are the Shapley effect, the full first-order index and the independent total index. The
+    last two are estimated only for correlated inputs, and are zero for the others. The number of
+    points, `rows`, is rounded up so that every order of the inputs gets the same power of two.
     """
     scores, orders = conditional.scores, _balanced_orders(conditional.scores.d, rng)
     d, rows_per_order = scores.d, 2 ** int(np.ceil(np.log2(max(rows / len(orders), 1))))
@@ -213,15 +221,17 @@ def _balanced_orders(d: int, rng: np.random.Generator) -> Ints:
 def _as_shares(variances: Floats) -> Floats:
     """Divide each model's variances (models, 3, d) by the sum of its Shapley variances.
 
-    That sum is the model's total variance.
+    The middle axis is the kind of index, with the Shapley effect first. Its sum over the d inputs
+    is the model's total variance.
     """
     return variances / (variances[:, :1].sum(axis=2, keepdims=True) + TINY)
 
 
 def _pooling(surrogate: Surrogate) -> Floats:
-    """Return a matrix that maps the surrogate's components to r numbers for pooled indices.
+    """Return a matrix that maps predicted principal components to a compact form of the output.
 
-    Those numbers have the same sum of squares as the output's m elements, which can be far more.
+    That form has one number for each component, and the same sum of squares as the output's
+    elements, which can be far more. So it gives the same indices for the output as a whole.
     """
     return np.array(np.linalg.qr(surrogate.loadings.T, mode="r")).T
 
@@ -232,8 +242,9 @@ def _with_linear_fit(
     """Fit a linear model of the normal scores to the surrogate, for use as a control variate.
 
     Returns a function that evaluates both the surrogate and the linear model, and the linear
-    model's slopes (d, r). The linear model's indices have a closed form, so the error in their
-    Monte Carlo estimate is known, and can be subtracted from the estimate for the surrogate.
+    model's slopes, of shape (inputs, principal components of the output). The linear model's
+    indices have a closed form, so the error in their Monte Carlo estimate is known, and can be
+    subtracted from the estimate for the surrogate.
     """
     scores, pooling = conditional.scores, _pooling(surrogate)
     z = scores.correlated(rng.standard_normal((_LINEAR_FIT_ROWS, scores.d)))
@@ -253,10 +264,11 @@ def _with_linear_fit(
 
 
 def _linear_explained_variances(slopes: Floats, copula: Floats, rng: np.random.Generator) -> Floats:
-    """Return the variances (3, d) in the numerators of the `KINDS` of index, for a linear model.
+    """Return the variances (3, d) in the numerators of three indices, for a linear model.
 
-    The credits in each order are exact. The only error is that the Shapley effects average over a
-    random sample of the orders.
+    These are the d inputs' Shapley effects, and their full first-order and independent total
+    indices. The variance that each input explains beyond those before it in an order is exact. The
+    only error is that the Shapley effects average over a random sample of the orders.
     """
     d = len(copula)
     sets = int(np.clip(_LINEAR_WORK / d**4, 1, _MAX_LINEAR_ORDER_SETS))
@@ -271,9 +283,10 @@ def _linear_explained_variances(slopes: Floats, copula: Floats, rng: np.random.G
 def _refit_variation(
     surrogate: Surrogate, conditional: ConditionalSampler, rows: int, rng: np.random.Generator
 ) -> RefitVariation:
-    """Measure how the three `KINDS` of index vary among the surrogate's cross-validation refits.
+    """Measure how the Shapley effects and the two related indices vary among the refits.
 
-    This is the counterpart of `compare_refits`, which does so for Sobol' indices.
+    A refit is the surrogate fitted without one part of the runs, as in cross-validation. This is
+    the counterpart of `compare_refits`, which does so for Sobol' indices.
     """
     scores, pooling, splits = conditional.scores, _pooling(surrogate), surrogate.splits
 

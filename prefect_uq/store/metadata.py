@@ -41,16 +41,18 @@ class Metadata:
     revision: int = 0
     # The revision that began the current design. Later ones that only change outputs keep it.
     series: int = 0
-    # The former distributions of constants that vary in the carried runs, by name.
+    # By name, the former distributions of inputs that a revision has made constants, and that vary
+    # in the runs carried over from before it.
     held: dict[str, Any] = field(default_factory=dict)
     # What the carried runs were drawn from; see analysis/reweighting.py.
     earlier_inputs: list[dict[str, Any]] = field(default_factory=list)
     # Outputs that a revision has added and no run has given yet, so that their shape is a guess.
     open_shapes: list[str] = field(default_factory=list)
     seed: int = 0
-    # The design is released to the simulator in multiples of this many runs.
+    # The design is queued for the simulator in multiples of this many runs.
     step: int = 0
-    # The first row of the design that the next check leaves out, while runs are released ahead.
+    # The first row of the design that the next convergence check leaves out, while later rows are
+    # queued to keep the workers busy.
     first_row_ahead: int | None = None
     outputs: dict[str, Layout] = field(default_factory=dict)
     state: State = State.IN_PROGRESS

@@ -18,10 +18,11 @@ _MAX_ATTEMPTS = 5
 
 
 def read_between_checks(folder: Path, read: Callable[[], T]) -> T:
-    """Call `read`, which opens the store, and again if a check was committed meanwhile.
+    """Call `read`, which opens the store, and again if new results were committed meanwhile.
 
-    The store's files are read one by one, so a commit can leave a reader with parts of two checks.
-    Commits that only add runs do no such harm, and are too frequent to start again for.
+    The store's files are read one by one, so a commit can leave a reader with parts of two
+    different analyses. Commits that only add runs do no such harm, and are too frequent to start
+    again for.
     """
     if not holds_campaign(folder):
         return read()
@@ -44,7 +45,7 @@ def _last_commit(folder: Path) -> bytes:
 
 
 def _stored_checks(folder: Path) -> tuple[Any, ...]:
-    """Identify the stored study and every stored check.
+    """Identify the stored study, and the runs and settings behind every stored result.
 
     The root's metadata has a copy of every group's attributes, so one read gives them all.
     """

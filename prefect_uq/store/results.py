@@ -1,4 +1,7 @@
-"""The groups that checks write. All that they hold can be worked out again from the runs."""
+"""The Zarr groups that hold results, all of which can be worked out again from the runs.
+
+They are written by checks. A check is one analysis of the runs so far, made between two steps.
+"""
 
 from collections.abc import Iterable, Mapping
 
@@ -14,7 +17,7 @@ SURROGATES = "surrogates"
 
 
 class Results:
-    """Datasets by their path in the store. Each question names the groups that are its own."""
+    """The stored results, as datasets by path. Each kind of analysis has its own Zarr groups."""
 
     def __init__(self, tree: Tree) -> None:
         self._tree = tree
@@ -37,7 +40,7 @@ class Results:
         return {path: found for path in paths if (found := self.dataset(path)) is not None}
 
     def fingerprint(self, group: str) -> str | None:
-        """Return the fingerprint of the check that wrote a group, or None if none has."""
+        """Return the hash of the runs and settings behind a group's results, or None if empty."""
         found = self.dataset(group)
         return None if found is None else found.attrs.get(FINGERPRINT)
 
@@ -48,7 +51,10 @@ class Results:
     def put(
         self, groups: tuple[str, ...], datasets: Mapping[str, xr.Dataset], fingerprint: str
     ) -> None:
-        """Replace the contents of `groups` by a check's datasets, and mark the first group."""
+        """Replace the contents of `groups` by new results, given as datasets by path.
+
+        The first group keeps `fingerprint`, the hash of the runs and settings behind the results.
+        """
         self._cache = {}
         for group in (group for group in groups if group not in datasets):
             for name in self._tree.children(group):
@@ -71,7 +77,7 @@ class Results:
                 self._tree.set_attrs(group, {})
 
     def surrogate_settings(self, output: str) -> str | None:
-        """Return, as JSON, the hyperparameters that the last check tuned for an output."""
+        """Return, as JSON, the hyperparameters from the latest fit of an output's surrogate."""
         path = f"{SURROGATES}/{output}"
         return self._tree.array(f"{path}/settings")[0:1].item() if self._tree.has(path) else None
 

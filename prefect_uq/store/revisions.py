@@ -46,7 +46,10 @@ def begin_revision(store: Store, continuing: int | None, result_groups: Sequence
 
 
 def empty_outputs(store: Store, shapes: Shapes) -> None:
-    """Drop the carried runs and every output's values, for `refill_outputs` to write again."""
+    """Drop every output's values, and the runs carried over from earlier designs.
+
+    `refill_outputs` then writes the results again.
+    """
     store.tree.drop("carried")
     store.meta.outputs = name_dimensions(shapes, store.meta.output_specs)
     store.open_tables()

@@ -59,7 +59,7 @@ class Store(RunTables):
     def vet(self, outcome: Outcome) -> Outcome:
         """Fail a result that has a wrong shape, or one of the study's failure values.
 
-        Every new result goes through this, whether it was run, told or imported.
+        Every new result goes through this, whether the campaign ran it or the user supplied it.
         """
         failure_values = self.meta.study["simulator"]["failure_value"]
         return settling.conform(self, outcome).unless_marked(failure_values)
@@ -89,7 +89,7 @@ class Store(RunTables):
 def open_to_read(folder: Path) -> Store:
     """Open a campaign without its lock. The result must never be saved.
 
-    To read the results of checks, do so within `reading.read_between_checks`.
+    To read the indices or other stored results, do so within `reading.read_between_checks`.
     """
     if not holds_campaign(folder):
         raise InputError(f"{folder}: there is no campaign yet. Start it with `prefect-uq run`.")

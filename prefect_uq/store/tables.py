@@ -72,7 +72,10 @@ class RunTables:
         return [int(table.first + row) for table in self.tables for row in table.rows(status)]
 
     def is_aimed(self, samples: Ints) -> Bools:
-        """Tell which runs were aimed, in this design or in the one they are carried over from."""
+        """Tell which runs were placed on purpose near a limit, instead of sampling the inputs.
+
+        That includes such runs that were carried over from before the study was revised.
+        """
         origins = samples.copy()
         if (carried := self.carried.holds(samples)).any():
             origins[carried] = self.carried.design("origin")[samples[carried] - self.carried.first]
@@ -103,6 +106,6 @@ class RunTables:
         return int(table.attempts[sample - table.first]) if self.status_of(sample) else 0
 
     def simulator_versions(self) -> set[str]:
-        """Return the versions that made the finished runs. Told and imported runs have none."""
+        """Return the simulator versions that made the finished runs. Runs a user gave have none."""
         made_by = (table.notes("version", table.rows(DONE)) for table in self.tables)
         return set().union(*made_by) - {""}

@@ -16,7 +16,7 @@ from zarr.storage import MemoryStore
 from prefect_uq.store import commit
 
 ZARR = "samples.zarr"
-# The chunk size of an array that has a row for each check.
+# The chunk size of an array that has a row for each convergence check.
 _CHECKS_PER_CHUNK = 256
 # A chunk this small fits in one block of the disk, so compressing it would only cost time.
 _UNCOMPRESSED_VALUES = 512

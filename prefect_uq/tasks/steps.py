@@ -24,7 +24,7 @@ def design(session: Session) -> None:
 
 @step
 def check(session: Session, board: Board) -> State:
-    """Answer each question from the runs so far, and return the campaign's state."""
+    """Bring every analysis up to date with the runs so far, and return the campaign's state."""
     loop = session.loop
     watcher().waiting(f"Checking convergence at {loop.store.count(DONE):,} runs")
     state = loop.check()
@@ -40,7 +40,7 @@ def check(session: Session, board: Board) -> State:
 
 @step
 def enrich(session: Session) -> None:
-    """Release the runs that the unfinished questions want next."""
+    """Queue the runs that the unfinished analyses want next."""
     watcher().waiting("Enriching the design")
     session.loop.enrich()
 

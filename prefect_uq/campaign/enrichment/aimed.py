@@ -1,4 +1,4 @@
-"""Releasing runs at points that a question has chosen itself."""
+"""Queueing runs at points that an analysis has chosen itself, such as points near a limit."""
 
 from collections.abc import Iterable
 
@@ -14,9 +14,10 @@ from prefect_uq.study.inputs import Inputs
 def release_aimed(
     store: Store, inputs: Inputs, points: AimedPoints, purposes: Iterable[str], room: int
 ) -> None:
-    """Release at most `room` runs for the question that owns these `purposes`.
+    """Queue at most `room` runs at the `points` that one analysis has chosen.
 
-    If a lowered budget has withdrawn some of its earlier runs, those are released instead.
+    `purposes` are the labels that mark this analysis's runs. If a lowered budget has taken some of
+    its earlier runs off the queue, those are queued again instead.
     """
     if room <= 0:
         return

@@ -1,4 +1,4 @@
-"""Releasing runs that copy runs of the design: repeats, and the questions' diagnostic runs."""
+"""Queueing runs that copy runs of the design, to measure noise or explain a surrogate's error."""
 
 import numpy as np
 
@@ -21,10 +21,11 @@ def reserved_for_repeats(store: Store, max_runs: int, repeats_per_run: float) ->
 def release_copies(
     store: Store, inputs: Inputs, request: MoreDesign, room: int, failed_rows: Ints
 ) -> None:
-    """Release at most `room` copies, to run beside the design's new step.
+    """Queue at most `room` copies of the design's runs, to run beside its new step.
 
-    Runs that a lowered budget has withdrawn come first. While runs are being repeated anyway, no
-    diagnostic runs are made.
+    Copies that a lowered budget has taken off the queue come first. The new ones are repeats if
+    `request` asks for any, and otherwise its diagnostic runs, which look for the cause of the
+    surrogate's error.
     """
     withdrawn = store.extra.rows(PLANNED)[: max(room, 0)]
     store.extra.set_status(withdrawn, PENDING)
@@ -52,8 +53,8 @@ def _append(store: Store, inputs: Inputs, copies: Copies) -> None:
     # Moving an input by half of its range shows its effect more surely than a random draw does.
     unit[:, changed] = inside_cube((unit[:, changed] + 0.5) % 1)
     x[:, changed] = inputs.x(unit)[:, changed]
-    # `place` is the design's row with which a copy enters a check. Diagnostic runs enter the very
-    # next check, while repeats wait for the last row that has been released.
+    # A copy is first analysed together with the design's row `place`. Diagnostic runs enter the
+    # very next analysis, while repeats wait for the last row that has been queued.
     due = (
         latin.released if copies.purpose == REPEAT else store.meta.first_row_ahead or latin.released
     )

@@ -29,10 +29,10 @@ _MIN_RUNS_FOR_LONG_STEPS = 96
 
 
 class DesignGrowth:
-    """Releases the design's rows in order.
+    """Queues the design's rows for the simulator, in order.
 
-    With `workers_to_keep_busy`, it also releases rows ahead of the next check. The check then
-    leaves out the rows from `meta.first_row_ahead` on.
+    With `workers_to_keep_busy`, it also queues rows beyond those that the next convergence check
+    needs. That check then leaves out the rows from `meta.first_row_ahead` on.
     """
 
     def __init__(
@@ -59,7 +59,10 @@ class DesignGrowth:
                 table.set_status(rows[self.runs_left() :], PLANNED)
 
     def design_rows(self, samples: Ints) -> Ints:
-        """Return the design's row with which each run enters a check, or -1 for any check."""
+        """Return, for each run, the design's row that an analysis must reach to include it.
+
+        It is -1 for a run that every analysis includes.
+        """
         latin, extra = self.store.latin, self.store.extra
         rows = np.where(latin.holds(samples), samples - latin.first, -1)
         if (here := extra.holds(samples)).any():
@@ -67,7 +70,7 @@ class DesignGrowth:
         return rows
 
     def samples_ahead(self) -> Ints:
-        """Return the released samples that the next check leaves out."""
+        """Return the runs that were queued early, and that the next convergence check omits."""
         if (first_left_out := self.store.meta.first_row_ahead) is None:
             return np.zeros(0, np.int64)
         tables = self.store.paid_tables
@@ -78,15 +81,17 @@ class DesignGrowth:
         return len(self._next_rows(1, repeats_per_run)) > 0
 
     def grow(self, checked: Store, request: MoreDesign) -> None:
-        """Release the next step.
+        """Queue the next step of the design, and any copies of its runs that `request` wants.
 
-        `checked` is the store as the last check saw it. Results are read only from there, since
-        runs that were released ahead may or may not have finished by now.
+        `checked` is the store as the last convergence check saw it. Results are read only from
+        there, since runs that were queued early to keep workers busy may or may not have finished
+        by now.
         """
         table, step = self.store.latin, self.plan.step
         first = -(-self.study.design.first_size // step)
         if not table.released and checked.carried.exists:
-            # The carried runs train the surrogate, so the first step need only validate it.
+            # The runs carried over from before the study was revised train the surrogate, so the
+            # first step need only validate it.
             lacking = MIN_VALIDATION_RUNS - round(read_training(checked, self.inputs).draws)
             first = int(np.clip(-(-lacking // step), 1, first))
         least = -(-runs_below_minimum(checked, self.study.stop) // step)
@@ -109,10 +114,11 @@ class DesignGrowth:
         groups_per_unit: int = 1,
         least: int = 0,
     ) -> tuple[int, int]:
-        """Return how many units the next check covers, and how many to have released by then.
+        """Return how many units the next convergence check covers, and how many to queue by then.
 
-        `released` units are out already. The step adds `first` units if it is the campaign's first,
-        and in any case at least `least`.
+        A unit is the smallest amount by which the design grows, and both numbers count from its
+        start. `released` units have been queued already. The step adds `first` units if it is the
+        campaign's first, and in any case at least `least`.
         """
         first_left_out, checked = self.store.meta.first_row_ahead, released
         if first_left_out is not None:
@@ -128,7 +134,10 @@ class DesignGrowth:
         return next_check, pace.units_to_release(checked, next_check, request.status)
 
     def _step_size(self, units: int, groups_per_unit: int, status: CriterionStatus | None) -> int:
-        """Return how many units to add to a design that has `units`."""
+        """Return how many units to add to a design that has `units`.
+
+        A unit is the smallest amount by which the design grows, and holds `groups_per_unit` groups.
+        """
         setting = self.study.design.groups_per_step
         if setting == "double":
             return units
@@ -144,15 +153,16 @@ class DesignGrowth:
         return float(np.clip(needed, GROWTH_PER_STEP, _MAX_GROWTH_PER_STEP))
 
     def _set_next_check(self, units: int, released: int, request: MoreDesign) -> None:
-        """Let the next check cover only the first `units` of those that are released.
+        """Let the next convergence check cover only the first `units` of the `released` ones.
 
-        Once the whole budget is released, an early check could save no run, so it covers them all.
+        A unit is `plan.step` rows, and is released once it has been queued for the simulator. When
+        the whole budget is queued, an early check could save no run, so it covers them all.
         """
         is_early = units < released and self.can_grow(request.repeats_per_run)
         self.store.meta.first_row_ahead = units * self.plan.step if is_early else None
 
     def _next_rows(self, units: int, repeats_per_run: float) -> Ints:
-        """Return the rows of the next `units` units, as far as the budget and the design allow."""
+        """Return the next `units` × `plan.step` rows, as far as the budget and design allow."""
         table, step, left = self.store.latin, self.plan.step, self.runs_left()
         room = left - reserved_for_repeats(self.store, self.study.stop.max_runs, repeats_per_run)
         # The very first unit may use the budget that is reserved for repeats.

@@ -18,21 +18,24 @@ from prefect_uq.study.plan import direct_swaps
 
 
 class SaltelliGrowth(DesignGrowth):
-    """Here a unit is a pair of the design's groups, with all the runs that mix their columns."""
+    """Grows Saltelli's design by two groups of rows at a time, with the runs that mix them.
+
+    One group of each pair serves as the matrix A, and the other as B.
+    """
 
     @cached_property
     def _swaps(self) -> list[Swap]:
         return direct_swaps(self.inputs)
 
     def _growth_share(self, runs: int, status: CriterionStatus | None) -> float:
-        """Always take short steps, since these checks fit no surrogate and so cost little."""
+        """Always take short steps, since estimating indices from the runs alone costs little."""
         return GROWTH_PER_STEP
 
     def _runs_per_unit(self, request: MoreDesign) -> float:
         return len(set(self._swaps)) * self.plan.step
 
     def design_rows(self, samples: Ints) -> Ints:
-        """Give every run of the k-th pair the row k * step, so that a pair enters a check whole."""
+        """Give all runs of the k-th pair of groups the row k * step, to be analysed together."""
         rows, step = np.full(len(samples), -1), self.plan.step
         for table in (self.store.latin, self.store.saltelli):
             if (here := table.holds(samples)).any():
@@ -58,14 +61,21 @@ class SaltelliGrowth(DesignGrowth):
         self._set_next_check(next_check, released + len(pairs), request)
 
     def _unreleased(self) -> Iterator[tuple[int, int, GroupPair]]:
-        """Yield (number, runs to release, pair) for each pair that is not fully released."""
+        """Yield each pair of groups, A and B, that still has runs to queue for the simulator.
+
+        Each item holds the pair's number, how many runs it has yet to queue, and the pair itself.
+        """
         for number, pair in enumerate(group_pairs(self.store, self._swaps)):
             planned = np.unique(pair.samples[(pair.status == PLANNED) & (pair.samples >= 0)])
             if cost := len(planned) + len(pair.missing) * self.plan.step:
                 yield number, cost, pair
 
     def _release_stored(self, pairs: list[GroupPair]) -> None:
-        """Release the pairs' own groups, and any of their mixed runs that were withdrawn."""
+        """Queue these pairs' runs that are stored but only planned.
+
+        They are the rows of the matrices A and B, and any runs mixing the two that a lowered budget
+        took off the queue.
+        """
         table = self.store.saltelli
         known = np.unique([pair.samples for pair in pairs])
         planned = known[(statuses(self.store, known) == PLANNED) & (known >= 0)]
@@ -73,7 +83,7 @@ class SaltelliGrowth(DesignGrowth):
         table.set_status(planned[planned >= table.first] - table.first, PENDING)
 
     def _release_missing(self, pairs: list[GroupPair]) -> None:
-        """Store and release the mixed runs that the pairs do not have yet."""
+        """Store and queue the runs that mix columns of A and B, where the pairs lack them."""
         latin, table, step = self.store.latin, self.store.saltelli, self.plan.step
         mixed = [(pair.samples[0], pair.samples[1], s) for pair in pairs for s in pair.missing]
         if not mixed:

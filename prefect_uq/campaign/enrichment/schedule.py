@@ -1,4 +1,4 @@
-"""Which runs are released when, and which of them the next check waits for."""
+"""Which runs are queued when, and which of them the next convergence check waits for."""
 
 from collections.abc import Sequence
 
@@ -20,14 +20,14 @@ from prefect_uq.study.model import Study
 
 
 def runs_ahead(study: Study, workers: int | None) -> bool:
-    """Tell whether runs are released ahead of the next check, to keep many workers busy."""
+    """Tell whether runs are queued beyond the next convergence check, to keep workers busy."""
     if (chosen := study.execution.run_ahead) is not None:
         return chosen
     return (workers or 0) > study.design.group_size
 
 
 class Schedule:
-    """Turns the questions' requests into pending runs. It edits the store in memory only."""
+    """Turns each analysis's requests into pending runs. It edits the store in memory only."""
 
     def __init__(
         self,
@@ -52,18 +52,21 @@ class Schedule:
         return bool(len(self._design.samples_ahead()))
 
     def view_for_check(self) -> Store:
-        """Return the store without the runs released ahead, whose timing must decide nothing."""
+        """Return the store without the runs queued beyond the next convergence check.
+
+        Whether those have finished yet is a matter of timing, which must decide nothing.
+        """
         return self._store.without(self._design.samples_ahead())
 
     def pending(self) -> list[int]:
-        """Return the pending samples, starting with those that the next check waits for."""
+        """Return the pending samples, first those that the next convergence check needs."""
         samples = np.array(self._store.samples(PENDING), np.int64)
         if self._store.meta.first_row_ahead is not None:
             samples = samples[np.argsort(self._design.design_rows(samples), kind="stable")]
         return samples.tolist()
 
     def awaited(self) -> list[int]:
-        """Return the pending samples that the next check waits for."""
+        """Return the pending samples that the next convergence check waits for."""
         pending = self._store.samples(PENDING)
         # Until enough results agree on the outputs' shapes, any run may be needed to decide them.
         if self._store.meta.first_row_ahead is None or not self._store.settled:
@@ -71,10 +74,10 @@ class Schedule:
         return np.setdiff1d(pending, self._design.samples_ahead()).tolist()
 
     def needs_first_step(self) -> bool:
-        """Tell whether the design must begin before there is any check.
+        """Tell whether the design must begin before convergence is checked for the first time.
 
-        Runs carried over by a revision are checked first, since they may be enough. So are
-        imported runs, if the study asks for a first step of only one group.
+        Runs carried over from before the study was revised are checked first, since they may be
+        enough. So are imported runs, if the study asks for a first step of only one group.
         """
         store = self._store
         imports_may_do = self._study.design.first_size <= store.meta.step and store.imported.exists
@@ -86,19 +89,23 @@ class Schedule:
         self._design.grow(self._store, self._design_request(self._questions, self._store))
 
     def release_next(self) -> None:
-        """Release what the unfinished questions want: first aimed runs, then design runs."""
+        """Queue the runs that the unfinished analyses want.
+
+        Runs at points that an analysis has chosen itself come first, and then more of the design.
+        """
         view, meta = self.view_for_check(), self._store.meta
         before = self._design.runs_left(), meta.first_row_ahead
         for question in self._unfinished(view):
             if isinstance(points := question.next_runs(view), AimedPoints):
                 room = self._design.runs_left()
                 release_aimed(self._store, self._inputs, points, question.purposes, room)
-        # The verdicts are taken again, because the aimed runs may have used up the budget.
+        # Ask again which analyses are unfinished, because those runs may have used up the budget.
         asking = [q for q in self._unfinished(view) if isinstance(q.next_runs(view), MoreDesign)]
         if (asking or not view.count(DONE)) and self.budget().design_can_grow:
             self._design.grow(view, self._design_request(asking or self._questions, view))
         else:
-            # The next check then waits for the runs that were released ahead, and includes them.
+            # The next convergence check then waits for the runs that were queued early, and
+            # includes them.
             meta.first_row_ahead = None
         if before == (self._design.runs_left(), None) and meta.first_row_ahead is None:
             # Going on would repeat this step for ever.
@@ -113,7 +120,7 @@ class Schedule:
 
     @staticmethod
     def _design_request(questions: Sequence[Question], store: Store) -> MoreDesign:
-        """Merge what these questions want of the design's next step."""
+        """Merge what these analyses want of the design's next step."""
         requests = [r for q in questions if isinstance(r := q.next_runs(store), MoreDesign)]
         return MoreDesign(
             furthest_from_target(request.status for request in requests),

@@ -1,4 +1,4 @@
-"""Runs of other designs, as training data for the revised study's inputs."""
+"""Runs made before the study's inputs were revised, as training data for the revised study."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -60,7 +60,11 @@ def held_inputs(designs: Sequence[EarlierDesign], study: Study) -> dict[str, Any
 
 
 def carry(design: EarlierDesign, store: Store, inputs: Inputs) -> list[Outcome]:
-    """Add a design's runs to the carried table, and return their outcomes as numbered there."""
+    """Copy an earlier design's runs into the revised study's table of carried-over runs.
+
+    Return their outcomes with the sample numbers that they have there. A run is left out if it has
+    a value that one of the new inputs cannot take.
+    """
     old, samples = design.inputs, design.samples
     x = _values(old, design.store.x(samples), inputs)
     folds, weights = _folds_and_weights(design, x, store, inputs)
@@ -87,7 +91,10 @@ def carry(design: EarlierDesign, store: Store, inputs: Inputs) -> list[Outcome]:
 
 
 def _values(old: Inputs, x: Floats, new: Inputs) -> Floats:
-    """Return the runs' values of the new sampled and held inputs, with NaN where there is none."""
+    """Return the runs' values of the revised study's inputs, with NaN where there is none.
+
+    The columns are the sampled inputs, and then those that are now constants but once varied.
+    """
     columns = []
     for name, item in (new.sampled | new.held).items():
         if name in old.sampled:
@@ -101,7 +108,11 @@ def _values(old: Inputs, x: Floats, new: Inputs) -> Floats:
 def _folds_and_weights(
     design: EarlierDesign, x: Floats, store: Store, new: Inputs
 ) -> tuple[Ints, Floats]:
-    """Return each run's fold and validation weight, and note in `store` what was sampled."""
+    """Return each earlier run's cross-validation fold and its weight in the held-out error.
+
+    Also note in `store` which distributions the runs were drawn from, so that they can be
+    reweighted for the new ones. A run that cannot measure the error gets `NO_FOLD` and weight 0.
+    """
     source, old, samples = design.store, design.inputs, design.samples
     folds, weights = np.full(len(samples), NO_FOLD), np.zeros(len(samples))
     kinds = [{name: item.discrete for name, item in i.sampled.items()} for i in (old, new)]

@@ -122,8 +122,8 @@ class Rereader:
     ) -> list[Floats | None]:
         """Return each run's stored value of an output, from the newest revision that has it."""
         found: list[Floats | None] = [None] * len(rows)
-        # A told or imported result has no version. It was never read from a file, so it stays
-        # valid when a reader changes.
+        # A result that the user supplied, by `tell` or by import, has no simulator version. It was
+        # never read from a file, so it stays valid when the rule for reading the output changes.
         was_read = [bool(version) for version in table.notes("version", rows)]
         for store in (store for store in history if name in store.outputs):
             old, specs = store.table_of(table.first), store.meta.output_specs

@@ -110,8 +110,8 @@ class _Reviser:
             before = self._current.meta
             ordered = with_stored_order(self._study, before.variable_order, before.study)
             store.meta.variable_order = variable_order(ordered)
-        # Going back to a study that had converged restores it exactly. Carrying in the runs made
-        # since would change its results, and could undo its convergence.
+        # Going back to a study that had converged restores it exactly. Adding the runs made since
+        # would change its results, and could undo its convergence.
         is_return = base is not self._current and base and base.meta.state == State.CONVERGED
         left_behind: list[str] = []
         if not (base and is_return and not self._changes(base)):
@@ -143,9 +143,9 @@ class _Reviser:
         return [replace(run, version=self._versions.get(run.version, run.version)) for run in found]
 
     def _rebuild(self, runs: dict[int, list[Outcome]], base: Store | None) -> list[str]:
-        """Write every output again, and carry over the other designs' runs.
+        """Write every output again, and copy in the runs of the study's other designs.
 
-        Return a sentence for each set of runs that cannot be carried.
+        Return a sentence for each set of runs that the revised study cannot use.
         """
         store, study = self._store, self._study
         shapes, unknown = self._shapes(run for some in runs.values() for run in some)
@@ -201,9 +201,10 @@ def _with_gaps_marked(run: Outcome, shapes: Shapes) -> Outcome:
 
 
 def _versions_with_new_readers(study: Study, revisions: list[Store]) -> dict[str, str]:
-    """Map each earlier version of a command that differs only in its readers to today's version.
+    """Map earlier simulator versions to today's, where only the reading of outputs differs.
 
-    A version covers the output readers, but a changed reader does not make it another simulator.
+    A command's version also covers the rules for reading its outputs, but changing those does not
+    make it another simulator.
     """
     if not study.simulator.commands:
         return {}

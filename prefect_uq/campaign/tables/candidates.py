@@ -89,7 +89,8 @@ class Candidates:
     def encoded(self, *, with_results: bool = False) -> Floats:
         """Return the distinct complete rows as numbers, with a code for each category.
 
-        The outputs follow on request. The result does not depend on the order of the table's rows.
+        The outputs follow on request. A very long table is cut to a random subset of its rows. The
+        result does not depend on the order of the table's rows.
         """
         parts = [self.y] if with_results else [self.y[:, :0]]
         for name in reversed(self.names):

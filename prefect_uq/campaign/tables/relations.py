@@ -121,11 +121,12 @@ def _determined_by(x: Floats, key: int) -> list[int]:
 
 
 def _sampled_columns(found: Candidates, names: list[str]) -> list[str]:
-    """Return those of some tied columns that are a sample, each point of which was run repeatedly.
+    """Return those of the `names` that hold a random sample whose points were run repeatedly.
 
-    A sample's columns have nearly a value for each point, and unlike the sizes in a catalogue they
-    do not rise together. A short one must also have numbers that are not round, unless the user has
-    named the inputs. A column of consecutive integers only numbers the points.
+    The named columns repeat their values together. A sample's columns have nearly a value for each
+    point, and unlike the sizes in a catalogue of parts they do not rise together. A short sample
+    must also have numbers that are not round, unless the user has named the inputs. A column of
+    consecutive integers only numbers the points.
     """
     points = found.columns[names].dropna().drop_duplicates()
     sample = [
@@ -145,7 +146,10 @@ def _sampled_columns(found: Candidates, names: list[str]) -> list[str]:
 
 
 def _crossed(x: Floats, columns: list[int], items: int) -> tuple[int, ...]:
-    """Return some columns whose every combination occurs, and is one of exactly so many items."""
+    """Return a few of the `columns` that form a full grid of exactly `items` combinations.
+
+    The result is empty if no two to four of them do.
+    """
     levels = {k: _count(x[:, k]) for k in columns}
     for size in range(2, min(len(columns), 4) + 1):
         for some in combinations(columns, size):

@@ -42,7 +42,8 @@ _MAX_SKIPPED_IF_NAMED = 0.75
 _LONG_NUMBERING = 200
 # A column has an effect on an output if the F test's p-value is below this.
 _EFFECT_P_VALUE = 1e-3
-# Against its name, it must also explain this share of what the other columns leave unexplained.
+# If its name suggests a counter or a seed, it must also explain this share of what the other
+# columns leave unexplained.
 _EFFECT_AGAINST_NAME = 0.8
 # A numbering in an output's order came from sorting, if other columns leave less than this of it.
 _LEFT_IF_SORTED = 0.5
@@ -167,7 +168,10 @@ def _is_numbering(found: Candidates, name: str) -> bool:
 
 
 def _counts_runs(found: Candidates, name: str, numberings: list[str]) -> bool:
-    """Decide on one of the `numberings`, from its name, its first number and its effect."""
+    """Tell whether a column only counts the runs, from its name, first number and effect.
+
+    `numberings` are all the columns, this one included, that give each row its own integer.
+    """
     is_named = _is_counter_name(name)
     if len(numberings) == 1 and len(found.names) > 1:
         is_named |= found.columns[name].nunique() >= _LONG_NUMBERING

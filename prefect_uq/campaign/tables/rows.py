@@ -28,7 +28,7 @@ def summed_results(results: dict[str, pd.Series], failure_values: list[float]) -
 
 
 def without_aimed_runs(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    """Remove the runs that an export marks as aimed at a limit, and return a note if there are any.
+    """Remove the runs that an export marks as placed near a limit, and return a note on any.
 
     They lie in the inputs' tails on purpose, and would distort the estimated distributions.
     """

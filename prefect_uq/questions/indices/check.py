@@ -39,9 +39,10 @@ from prefect_uq.surrogates.surrogate import Surrogate
 
 
 class IndexCheck:
-    """The constructor reads the store, so that the outputs can then be worked on in parallel.
+    """One estimate of every output's indices and statistics from the runs so far.
 
-    A check `is_last` if the budget allows no runs after it.
+    The constructor reads the store, so that the outputs can then be worked on in parallel.
+    `is_last` says that the budget allows no runs after this estimate.
     """
 
     def __init__(
@@ -130,7 +131,10 @@ class IndexCheck:
             return from_runs(training.typical(name), problem).noting(constant_elements=0)
 
     def _beside_direct(self, name: str, training: Training, found: Findings) -> Findings:
-        """Add to the direct method's findings what only a surrogate can give."""
+        """Add what only a surrogate gives to indices that were estimated from the runs alone.
+
+        That is the surrogate itself, with its held-out error, and any Shapley effects.
+        """
         surrogate, training = self._fit(name, training)
         if self._inputs.have_shapley and found.indices:
             fitted = self._on_surrogate(name, surrogate, training).indices

@@ -50,8 +50,8 @@ def _indirect(results: IndexResults, rows: list[Single]) -> list[str]:
         if row.full_first["low"] >= NOTABLE
         and row.independent_total["high"] < max(NEGLIGIBLE, _MAX_OWN_PART * row.full_first["value"])
     ]
-    # The part of an input's effect that comes through a partner is estimated as the partner's own
-    # share of the variance times their squared correlation.
+    # The part of an input's effect that comes through another, correlated input is estimated as
+    # that input's own share of the variance times their squared correlation.
     explains = np.zeros(len(names))
     for row in rows:
         explains[names.index(row.name)] = row.full_first["value"] * (row not in indirect)
@@ -81,8 +81,8 @@ def _through(partner: str | None, rows: list[Single]) -> str:
 def _fixable(results: IndexResults, rows: list[Single], overall: str) -> list[str]:
     """Name the inputs that explain nothing, and that the simulator hardly uses.
 
-    The independent total counts only the part of an input that the others leave free, while
-    fixing it takes away all of its spread. The variance inflation factor is their ratio.
+    An input's independent total index counts only the part of an input that the others leave free,
+    while fixing it takes away all of its spread. The variance inflation factor is their ratio.
     """
     inflation = dict(
         zip(results.inputs.names, np.linalg.inv(results.inputs.copula).diagonal(), strict=True)

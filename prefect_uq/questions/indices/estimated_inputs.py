@@ -35,7 +35,11 @@ _MIN_POINTS = 64
 
 
 def allow_for_estimates(found: Findings, inputs: Inputs) -> Findings:
-    """Widen every interval for the inputs that have `estimated_from`, if there are any."""
+    """Widen every interval for the error of distributions that were estimated from a table.
+
+    Such inputs have `estimated_from`, the table's number of rows. Their distributions are estimated
+    again from simulated tables, to see how far the surrogate's results move.
+    """
     sizes = [item.estimated_from for item in inputs.sampled.values() if item.estimated_from]
     if not sizes or not found.surrogate or not found.indices:
         return found

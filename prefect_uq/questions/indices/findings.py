@@ -1,4 +1,4 @@
-"""What one check learns about one output."""
+"""What one analysis of the runs so far learns about one output."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -24,7 +24,7 @@ _LONG_TAIL_SHARE = 0.3
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """Why an output's intervals are as they are. It is stored as its group's attributes."""
+    """Why an output's intervals are as they are. It is stored as attributes beside its indices."""
 
     constant_elements: int = 0
     # Why the output has no indices or no intervals, in words. Empty if it has them.
@@ -44,11 +44,11 @@ class Diagnosis:
     noise_in_error: float = 0.0
     # The share of the held-out squared error by which predictions move when a fold is left out.
     moved_by_refits: float = 1.0
-    # Whether a screening test has shown which inputs the error involves.
+    # Whether runs repeated with some inputs changed have shown which inputs the error involves.
     is_screened: bool = False
     # Whether too few of the runs are independent draws of the inputs to measure the error on.
     too_few_draws: bool = False
-    # The samples of the design's runs with the largest held-out residuals, worst first.
+    # The sample numbers of the design's runs with the largest held-out residuals, worst first.
     worst_runs: list[int] = field(default_factory=list)
 
 
@@ -73,7 +73,11 @@ def from_runs(y: Floats, problem: str = "") -> Findings:
 def on_surrogate(
     surrogate: Surrogate, found: Integration, misfit: Misfit, y: Floats, seeded: bool
 ) -> Findings:
-    """Gather the indices integrated on a surrogate, its statistics, and their diagnosis."""
+    """Gather the indices integrated on a surrogate, its statistics, and their diagnosis.
+
+    Where the runs `y` contradict the surrogate's statistics, the runs' own are given instead, and
+    the indices' intervals are widened.
+    """
     indices, repeats = found.indices, misfit.repeats
     described = statistics.of_surrogate(surrogate, found, misfit, y)
     if (refuted := statistics.is_refuted(described, surrogate)).any():
@@ -82,7 +86,7 @@ def on_surrogate(
             **{k: np.where(refuted, of_runs[k], v) for k, v in vars(described).items()}
         )
         # The indices are shares of the variance that the runs have just contradicted. They are
-        # widened by the refuted elements' share of it, so a minor element changes them little.
+        # widened by the contradicted elements' share of it, so a minor element changes them little.
         variance = surrogate.variance(surrogate.deviations)
         refuted_share = variance[refuted].sum() / variance.sum()
         indices = indices.widened(lambda value: refuted_share)
@@ -116,7 +120,9 @@ def without_intervals(found: Findings) -> Findings:
 def on_simulator(f: Floats, terms: int, seeded: bool) -> Findings:
     """Estimate indices from the simulator's own results f (matrices, rows, elements).
 
-    The matrices are those of Saltelli's design, in the order of `sensitivity.direct.swaps`.
+    The matrices are those of Saltelli's design, in the order of `direct.columns_from_b`. `terms` is
+    the number of inputs and groups of inputs that get an index. If the simulator is `seeded`, the
+    last matrix repeats the first with new random seeds.
     """
     plain = from_runs(np.vstack([f[0], f[1]]))
     if plain.diagnosis.constant_elements == f.shape[2]:

@@ -14,9 +14,9 @@ from prefect_uq.questions.indices.stop import targets_of
 from prefect_uq.questions.indices.stored import StoredIndices
 from prefect_uq.study.settings import Stop
 
-# One check's error may lie this factor above or below its trend.
+# One estimate of the error may lie this factor above or below its trend.
 _SCATTER = 1.25
-# A forecast needs at least this many checks.
+# A forecast needs at least this many estimates of the error.
 _MIN_CHECKS = 3
 # A forecast is left out if its upper end is more than this multiple of its lower end.
 _MAX_RANGE_RATIO = 8.0

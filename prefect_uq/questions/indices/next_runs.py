@@ -41,7 +41,11 @@ _MAX_SCREENING_RUNS = 24
 
 
 def repeats_per_run(store: Store, inputs: Inputs) -> float:
-    """Return the share of the design's runs to repeat. Before any check, a seed input decides."""
+    """Return the share of the design's runs to repeat, in order to measure the noise.
+
+    It depends on how much of the held-out error is noise. Before that has been estimated, a
+    simulator that takes a random seed is assumed to be noisy.
+    """
     shares = [one.noise_in_error for one in StoredIndices.read(store).diagnoses.values()]
     if max(shares, default=len(inputs.seeds)) >= _SIGNIFICANT_NOISE_SHARE:
         return _REPEATS_WITH_SIGNIFICANT_NOISE
@@ -49,7 +53,12 @@ def repeats_per_run(store: Store, inputs: Inputs) -> float:
 
 
 def diagnostic_runs(store: Store, inputs: Inputs, stop: Stop) -> Copies | None:
-    """Return the noise test or screening test that the last check calls for, if any."""
+    """Return copies of the worst predicted runs that would explain the latest error, if any.
+
+    A noise test repeats those runs unchanged, once the error has levelled off as if by noise. A
+    screening test changes only the inputs that seem not to matter, to show that the error does not
+    depend on them.
+    """
     stored = StoredIndices.read(store)
     diagnoses, unmet = stored.diagnoses, [name for name, _ in unmet_criteria(stored, stop)]
     suspected = [
@@ -69,7 +78,7 @@ def diagnostic_runs(store: Store, inputs: Inputs, stop: Stop) -> Copies | None:
     for name in (name for name in unmet if not diagnoses[name].is_screened):
         if columns := _inputs_to_screen(stored, name, inputs, stop):
             worst = diagnoses[name].worst_runs
-            # An earlier test that cleared no input must have changed one that matters. So each
+            # An earlier test that ruled out no input must have changed one that matters. So each
             # further test takes only the half of the inputs that have the smallest indices.
             earlier_tests = screened // len(worst)
             columns = columns[: -(-len(columns) // 2**earlier_tests)]
@@ -87,5 +96,5 @@ def _inputs_to_screen(stored: StoredIndices, output: str, inputs: Inputs, stop: 
     is_small = total < np.maximum(_NEGLIGIBLE_INDEX, _NEGLIGIBLE_SHARE_OF_BOUND * high)
     is_candidate, factors = is_small & (high > _MIN_BOUND_TO_SCREEN), inputs.factor_columns
     order = [k for k in np.argsort(total[: len(factors)], kind="stable") if is_candidate[k]]
-    # The inputs of a correlated block cannot be changed one at a time.
+    # Inputs that are correlated with each other cannot be changed one at a time.
     return [factors[k][0] for k in order if len(factors[k]) == 1]

@@ -33,16 +33,20 @@ from prefect_uq.store.store import Store
 
 
 class IndicesQuestion(Question):
-    """Every study asks this. It is answered from the design, and takes no notice of aimed runs."""
+    """The part of a campaign that estimates the indices, which every study has.
+
+    It takes no notice of runs that were placed on purpose near a limit.
+    """
 
     groups = (CONVERGENCE, SENSITIVITY)
-    # The integration points. Every check uses the same, so they are kept from the first.
+    # The integration points. Every estimate of the indices uses the same, so they are kept from the
+    # first.
     _base_matrices: BaseMatrices | None = None
 
     def fingerprint(self, store: Store) -> str:
         study, targets = store.meta.study, self.study.stop
-        # Settings that came after format 1 count only when they are set. Otherwise an unchanged
-        # campaign of that format would be checked again.
+        # Settings that came after version 1 of the storage format count only when they are set.
+        # Otherwise an unchanged campaign of that format would be checked again.
         sensitivity = {k: value for k, value in study["sensitivity"].items() if value is not None}
         settings = [study["surrogate"], sensitivity, targets.index_error, not targets.cv_error]
         settings += [study["stop"]["outputs"]] if targets.outputs else []
@@ -63,7 +67,7 @@ class IndicesQuestion(Question):
         named_groups = store.meta.study["sensitivity"]["groups"]
         if earlier_study and earlier_study["sensitivity"]["groups"] != named_groups:
             store.results.drop([SENSITIVITY])
-        # The format promises these groups from the first commit on.
+        # The storage format promises these Zarr groups from the first commit on.
         store.results.require(self.groups)
 
     def check(self, store: Store, context: CheckContext) -> CheckResult:

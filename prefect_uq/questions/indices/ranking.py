@@ -13,7 +13,7 @@ _MAX_INFORMATIVE_WIDTH = 0.6
 
 
 class Term(NamedTuple):
-    """The Sobol' indices of an input, a correlated block or a named group."""
+    """The Sobol' indices of an input, a set of correlated inputs, or a group the study names."""
 
     name: str
     total: Interval
@@ -41,7 +41,10 @@ def ranked(results: IndexResults, output: str) -> list[Term]:
 
 
 def factors(results: IndexResults, output: str) -> list[Term]:
-    """Return the inputs and correlated blocks by falling total index, without the named groups."""
+    """Return the independent inputs and the sets of correlated inputs, by falling total index.
+
+    The groups of inputs that the study names are left out.
+    """
     return [row for row in ranked(results, output) if not is_group(results, row.name)]
 
 
@@ -80,7 +83,7 @@ def matters_little(index: Interval) -> bool:
 
 
 def folded(rows: list[Row]) -> tuple[list[Row], list[Row]]:
-    """Split a long list into the rows to show and those to fold away."""
+    """Split a long list into the rows to show and those that matter too little to show."""
     little = [row for row in rows[1:] if all(map(matters_little, row[1:]))]
     if len(rows) <= MAX_UNFOLDED_ROWS or len(little) < 2:
         return rows, []
@@ -98,7 +101,10 @@ def is_group(results: IndexResults, term: str) -> bool:
 
 
 def label(results: IndexResults, term: str) -> str:
-    """Return a term's name for display: a group is marked, and a large block's is shortened."""
+    """Return the name to display for an input, or a set of inputs, that has an index.
+
+    A group that the study names is marked as one. A large set of correlated inputs is shortened.
+    """
     if is_group(results, term):
         return f"{term} (group)"
     members = [results.inputs.names[column] for column in results.inputs.terms[term]]

@@ -1,4 +1,4 @@
-"""The stored indices of one snapshot, in the form that words, tables and figures read them."""
+"""The stored indices at one moment, in the form that words, tables and figures read them."""
 
 from typing import Any
 
@@ -52,7 +52,10 @@ class IndexResults:
         return pd.DataFrame(list(rows.values()), index=index, dtype=float)
 
     def pairs(self, output: str) -> IndexEstimate:
-        """Return second-order indices (factors, factors), working them out if none are stored."""
+        """Return the matrix of second-order indices, working them out if none are stored.
+
+        It has a row and a column for each independent input and each set of correlated inputs.
+        """
         if output not in self._pairs:
             k, dataset = self.inputs.factors, self.stored.by_output.get(output, xr.Dataset())
             if "second" in dataset:

@@ -18,7 +18,7 @@ TESTED_RUNS = 8
 _SAFETY_FACTOR = 2.0
 # No test can put an input's share of the error below this.
 _MIN_INVOLVEMENT = 0.03
-# If several inputs were changed together and have at least this share, the test clears none.
+# If several inputs were changed together and have at least this share, the test rules out none.
 _MAX_JOINT_SHARE = 0.5
 
 
@@ -30,14 +30,19 @@ class ScreeningTests:
         self._y = {name: store.values(name, tests) for name in store.outputs}
         self._is_changed = np.zeros((0, inputs.d), bool)
         if len(tests):
-            # Probabilities are compared, since a changed discrete input may still have its value.
+            # Coordinates in the unit cube are compared, since a changed discrete input may still
+            # have its value.
             drawn = store.extra.design("unit")[tests - store.extra.first]
             self._is_changed = (
                 drawn != store.latin.design("unit")[self._parents - store.latin.first]
             )
 
     def involvement(self, output: str, surrogate: Surrogate, training: Training) -> Floats:
-        """Return for each term a bound on its share of the error, or NaN if no test gives one."""
+        """Bound the share of the surrogate's error that depends on each input or group of inputs.
+
+        Each test ran a badly predicted point again with a few inputs changed. The bound compares
+        the change in the output with that point's residual. It is NaN where no test gives one.
+        """
         terms, design = self._inputs.terms.values(), training.samples[training.in_design]
         involvement = np.full(len(terms), np.nan)
         known = np.isin(self._parents, design) & np.isfinite(self._y[output]).all(axis=1)

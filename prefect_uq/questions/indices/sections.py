@@ -46,7 +46,7 @@ def opening(results: IndexResults) -> list[Block]:
 
 
 def sections(results: IndexResults) -> list[Block]:
-    """Return a section for each checked output, and one on the design."""
+    """Return a section for each output that has been analysed, and one on the design."""
     blocks: list[Block] = []
     for number, output in enumerate(results.stored.by_output):
         blocks += _output_section(results, output, number < MAX_SUBJECTS_WITH_FIGURES)

@@ -23,9 +23,10 @@ _MAX_VALUES = 4_000_000
 _MIN_DRAWS = 512
 # ...and at most this many.
 _MAX_DRAWS = 2**16
-# Turns the standard deviation of the integration's replicates into a 95% half-width of their mean.
+# Turns the standard deviation among the integration's independent Sobol' sequences into a 95%
+# half-width of their mean.
 _OF_REPLICATES = stats.t.ppf(0.975, REPLICATES - 1) / np.sqrt(REPLICATES - 1)
-# No half-width is below this many standard deviations, since replicates can agree by accident.
+# No half-width is below this many standard deviations, since those sequences can agree by accident.
 _MIN_HALF_WIDTH = 0.001
 # A quantile with fewer runs than this beyond it rests on the surrogate's extrapolation.
 _MIN_RUNS_BEYOND = 3
@@ -48,7 +49,11 @@ _MIN_REFUTABLE_ERROR = 0.02
 
 @dataclass(frozen=True)
 class Statistics:
-    """The first axis has the value, then the interval's two ends. The last is the element."""
+    """An output's mean, standard deviation and quantiles, with their 95% intervals.
+
+    Each array's first axis has the value, then the interval's two ends. Its last axis runs over the
+    output's m elements.
+    """
 
     mean: Floats
     std: Floats
@@ -70,7 +75,7 @@ def _normal_density(levels: Floats) -> Floats:
 
 
 def of_runs(y: Floats) -> Statistics:
-    """Return the statistics of runs y (n, m), with the intervals that a random sample has.
+    """Return the statistics of y (runs, elements), with the intervals of a random sample.
 
     A space-filling design is at least as accurate as a random sample, so these are cautious.
     """
@@ -158,10 +163,11 @@ def is_refuted(found: Statistics, surrogate: Surrogate) -> Bools:
 
 
 def draw_outputs(surrogate: Surrogate, predicted: Floats, elements: slice = slice(None)) -> Floats:
-    """Turn the surrogate's deviations at random inputs (n, m) into draws of the simulator's.
+    """Turn the surrogate's predictions at random inputs into draws of the simulator's output.
 
-    Each draw takes the real result of a run whose held-out prediction was similar, and shifts it by
-    the difference between the two predictions. This changes nothing for an exact surrogate. For an
+    Both have the shape (points, elements), and are centred and scaled as the surrogate's are. Each
+    draw takes the real result of a run whose held-out prediction was similar, and shifts it by the
+    difference between the two predictions. This changes nothing for an exact surrogate. For an
     inexact one, it restores the noise, separate modes and pile-up at a bound that the runs show.
     """
     if not surrogate.squared_error.any():

@@ -29,7 +29,8 @@ _MIN_RUNS_TO_SUSPECT_NOISE = 80
 # A cv_error below this comes from a solver's last digits, and is not worth testing for noise.
 _MIN_NOISE_ERROR = 1e-4
 # Noise stays the same whichever fold is left out, while an error from too few runs changes. So
-# noise is suspected early only if refitting changes less than this share of the squared error.
+# noise is suspected early only if leaving out another fold changes less than this share of the
+# squared error.
 _MAX_SHARE_MOVED_BY_REFITS = 0.2
 # With this many runs, the noise has been measured well enough to stop the campaign for it.
 _MIN_RUNS_TO_STOP_ON_NOISE = 160
@@ -92,14 +93,14 @@ def verdict(study: Study, inputs: Inputs, store: Store, budget: Budget) -> Verdi
 
 
 def targets_of(stop: Stop, output: str) -> dict[str, float]:
-    """Return an output's targets by criterion. Its own entry, even an empty one, comes first."""
+    """Return an output's targets by criterion. Its own entry, even if empty, overrides [stop]."""
     own = stop.outputs.get(output, stop)
     given = {"cv_error": own.cv_error, "index_error": own.index_error}
     return {name: target for name, target in given.items() if target is not None}
 
 
 def unmet_criteria(stored: StoredIndices, stop: Stop) -> list[tuple[str, str]]:
-    """Return each (output, criterion) that the last check did not meet.
+    """Return each (output, criterion) whose target the latest results do not meet.
 
     A constant output has no criteria. An error measured on too few independent runs meets none.
     """
@@ -124,8 +125,8 @@ def _lack_of_runs(
     diagnoses = stored.diagnoses.values()
     if has_unmet and any(diagnosis.too_few_draws for diagnosis in diagnoses):
         return TOO_FEW_INDEPENDENT_RUNS
-    # A revised study may set no criterion for the indices. If its carried runs cannot give its
-    # statistics, it must still sample its own inputs once.
+    # A revised study may set no criterion for the indices. If the runs carried over from before the
+    # revision cannot give its statistics, it must still sample its own inputs once.
     has_only_carried_runs = store.carried.exists and not store.latin.released
     is_doubtful = any(diagnosis.problem or diagnosis.too_few_draws for diagnosis in diagnoses)
     if stop.probability_error and has_only_carried_runs and is_doubtful:

@@ -29,7 +29,7 @@ _TAKEN = {"single_input"} | {name + end for name in _VARIABLES for end in ENDS.v
 
 @dataclass(frozen=True)
 class StoredIndices:
-    """What the last check stored. Both fields are empty before the first."""
+    """The errors at each analysis so far, and each output's latest results. Both start empty."""
 
     history: xr.Dataset
     by_output: dict[str, xr.Dataset]
@@ -58,7 +58,7 @@ class StoredIndices:
 def datasets_of_check(
     findings: dict[str, Findings], store: Store, inputs: Inputs, second_order: bool
 ) -> dict[str, xr.Dataset]:
-    """Lay a check's findings out as datasets, by their path in the store."""
+    """Lay out the findings of one analysis of the runs as datasets, by their path in the store."""
     runs = store.count(DONE) - len(store.aimed.rows(DONE))
     datasets = {
         CONVERGENCE: _history_with_check(store.results.dataset(CONVERGENCE), runs, findings)
@@ -72,7 +72,8 @@ def datasets_of_check(
 def outputs_with_implausible_statistics(store: Store) -> list[str]:
     """Name the outputs whose stored mean or deviation lies far outside what their runs allow.
 
-    Only checks of format 1 could store such values. Those are known by having no intervals.
+    Only results in version 1 of the storage format can have such values. Those are known by having
+    no intervals.
     """
     names = []
     for name, dataset in StoredIndices.read(store).by_output.items():
@@ -155,7 +156,7 @@ def diagnosis_of(found: xr.Dataset) -> Diagnosis:
 def _history_with_check(
     history: xr.Dataset | None, runs: int, findings: dict[str, Findings]
 ) -> xr.Dataset:
-    """Add a row for this check to the history, dropping earlier rows with as many runs or more."""
+    """Add a row of errors to the history, dropping earlier rows with as many runs or more."""
     found = findings.values()
     columns: dict[str, Any] = {
         "cv_error": [f.surrogate.cv_error if f.surrogate else np.nan for f in found],

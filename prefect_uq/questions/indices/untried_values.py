@@ -24,7 +24,11 @@ _MIN_PROBABILITY_TO_WAIT = 1 / 500
 def _rarely_tried(
     store: Store, inputs: Inputs, statuses: list[int], least: int = 1
 ) -> Iterator[tuple[Floats, str]]:
-    """Yield, by input, the probabilities of values with under `least` runs, and words for them."""
+    """Find the values of discrete inputs that fewer than `least` runs with these `statuses` have.
+
+    For each input with such values, yield their probabilities and a sentence that names them. For a
+    numeric input, all values but its commonest count together as one.
+    """
     if not any(item.discrete for item in inputs.sampled.values()):
         return
     samples = np.array(sorted(s for status in statuses for s in store.samples(status)), np.int64)
@@ -43,13 +47,13 @@ def _rarely_tried(
 
 
 def untried_share(store: Store, inputs: Inputs) -> float:
-    """Return the share of the variance that untried values may hold."""
+    """Return the share of the variance that untried values of discrete inputs may hold."""
     untried = _rarely_tried(store, inputs, [DONE])
     return _MAX_EFFECT**2 * sum(float(probabilities.sum()) for probabilities, _ in untried)
 
 
 def lacks_a_likely_value(store: Store, inputs: Inputs, runs: int = 1) -> bool:
-    """Tell whether a likely value has been tried in fewer than `runs` runs, failed or not."""
+    """Tell whether a discrete input has a likely value with under `runs` runs, failed or not."""
     scarce = _rarely_tried(store, inputs, [DONE, FAILED], runs)
     return any(probabilities.max() >= _MIN_PROBABILITY_TO_WAIT for probabilities, _ in scarce)
 

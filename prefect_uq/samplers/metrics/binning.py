@@ -40,7 +40,11 @@ def _depth(n: int, d: int) -> int:
 
 
 def _z_curve(x: np.ndarray, depth: int) -> np.ndarray:
-    """Return the sorted Z-curve positions of the points' bins, after `depth` halvings."""
+    """Return the sorted Z-curve positions of the points' bins, after `depth` halvings.
+
+    Halving every input `depth` times cuts the unit cube into bins. The Z-curve (Morton order)
+    numbers them by interleaving the bits of their coordinates.
+    """
     d = x.shape[1]
     # Python integers take over where the positions outgrow 64 bits.
     position = np.zeros(len(x), dtype=np.int64 if depth * d < 63 else object)
@@ -71,9 +75,10 @@ def _nonoptimality(x: np.ndarray) -> tuple[int, int]:
 def binning_nonoptimality(x: ArrayLike, m: int | None = None) -> Binning:
     """Measure how far `x` (n, d) is from filling nested halvings of the cube evenly.
 
-    Every input is halved until there are at least n bins. The result has three numbers:
+    Every input is halved until the cube is cut into at least n boxes, called bins. The result has
+    three numbers:
 
-    - `g` is how many generations above those smallest bins one must go before all bins hold equally
+    - `g` is how many of those halvings must be undone before all bins hold equally
       many points. It is 0 for a binning optimal design.
     - `s` is the most points in one of the smallest bins.
     - `f` is the share of the sets of `m` inputs on which the design is not binning optimal.

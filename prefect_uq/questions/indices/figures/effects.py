@@ -29,7 +29,7 @@ _MAX_INPUTS = 8
 _MAX_INPUTS_OF_ARRAY = 3
 _MAX_CATEGORIES = 6
 _MAX_ELEMENTS = 300
-# The probabilities at which an input is set, to draw a curve across its range...
+# The quantile levels at which an input is set, to draw a curve across its range...
 _ACROSS = np.linspace(0.01, 0.99, 33)
 # ...and to draw an array at a low, middle and high value of the input.
 _LOW_TO_HIGH = np.array([0.05, 0.5, 0.95])
@@ -94,7 +94,7 @@ def _curves(results: IndexResults, output: str, columns: list[int]) -> Figure:
 def _means_given(
     results: IndexResults, output: str, column: int, levels: Floats
 ) -> tuple[Floats, Floats]:
-    """Return an input's distinct values at these probabilities, and the mean output at each.
+    """Return an input's distinct values at the quantile `levels`, and the mean output at each.
 
     Correlated inputs move with it. The means have the shape (values, elements).
     """
