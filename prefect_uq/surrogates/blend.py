@@ -10,11 +10,14 @@ import numpy as np
 
 from prefect_uq.arrays import Floats
 from prefect_uq.surrogates.base import Data, Fit, Model
+from prefect_uq.surrogates.extrapolation import BoundedFit
 
 # This is subtracted from every weight, so that a surrogate with twice the best error gets none.
 _WEIGHT_OFFSET = 0.08
 # At most this many surrogates are averaged, since each adds to the cost of every prediction.
 _MAX_MEMBERS = 3
+# A surrogate's squared error is multiplied by 1 plus this many times its extrapolated share.
+_EXTRAPOLATION_PENALTY = 3.0
 # This is added to the squared errors, so that an exact fit causes no division by zero.
 _MIN_SQUARED_ERROR = 1e-30
 
@@ -45,20 +48,24 @@ def _weights(squares: Floats) -> Floats:
     return weights / weights.sum()
 
 
-def squared_errors(data: Data, run_weights: Floats, fits: Sequence[Fit]) -> Floats:
-    """Return each run's contribution to each fit's mean squared held-out error, as (fits, n)."""
-    squares = np.stack([((fit.held_out - data.y) ** 2).sum(axis=1) for fit in fits])
-    return squares * run_weights / run_weights.sum()
+def squared_errors(data: Data, run_weights: Floats, candidates: Sequence[BoundedFit]) -> Floats:
+    """Return each run's contribution to each candidate's mean squared held-out error.
+
+    The shape is (candidates, n). Candidates that predict far outside the runs' range are penalised.
+    """
+    squares = np.stack([((c.fit.held_out - data.y) ** 2).sum(axis=1) for c in candidates])
+    penalties = 1 + _EXTRAPOLATION_PENALTY * np.array([c.extrapolated_share for c in candidates])
+    return squares * penalties[:, None] * run_weights / run_weights.sum()
 
 
-def blend(data: Data, run_weights: Floats, fits: Sequence[Fit]) -> tuple[Fit, Floats]:
-    """Return the weighted average of the fits, and their weights.
+def blend(data: Data, run_weights: Floats, candidates: Sequence[BoundedFit]) -> tuple[Fit, Floats]:
+    """Return the weighted average of the candidates, and their weights.
 
-    The average takes the name of the fit with the largest weight. Its held-out predictions
+    The average takes the name of the candidate with the largest weight. Its held-out predictions
     for each split use weights computed from the other splits. Otherwise, picking the best of many
     candidates would make the held-out error look smaller than it is.
     """
-    squares = squared_errors(data, run_weights, fits)
+    fits, squares = [c.fit for c in candidates], squared_errors(data, run_weights, candidates)
     predictions, held_out = np.stack([fit.held_out for fit in fits]), data.y.copy()
     for split in data.splits():
         split_weights = _weights(squares[:, ~split].sum(axis=1))
@@ -68,4 +75,4 @@ def blend(data: Data, run_weights: Floats, fits: Sequence[Fit]) -> tuple[Fit, Fl
         Blend([f.model for f in fits], weights),
         Blend([f.refits for f in fits], weights),
     )
-    return Fit(fits[int(weights.argmax())].name, model, held_out, refits), weights
+    return Fit(fits[weights.argmax()].name, model, held_out, refits), weights

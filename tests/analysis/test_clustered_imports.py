@@ -42,6 +42,7 @@ DESIGNS = {
 
 
 @pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.slow
 def test_cv_error_tells_the_error_at_fresh_points(tmp_path, design):
     old, ratios = pd.DataFrame(DESIGNS[design](), columns=NAMES), []
     fresh = np.random.default_rng(0).random((2000, 4))

@@ -20,6 +20,7 @@ sys.exit(status)
 """
 
 
+@pytest.mark.slow
 def test_help_status_and_refusals_do_not_import_prefect(tmp_path):
     path = write(
         tmp_path,

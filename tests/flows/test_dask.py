@@ -73,6 +73,7 @@ def test_scheduler_with_worker_processes_one_of_which_is_killed(tmp_path):
 
 
 @pytest.mark.parametrize("own_class", [False, True])
+@pytest.mark.slow
 def test_cluster_started_for_the_campaign(tmp_path, server, own_class):
     execution = {"runner": "dask", "workers": 2}
     if own_class:

@@ -75,6 +75,7 @@ def test_demo_agrees_with_direct_saltelli_and_shows_in_the_ui(tmp_path, server):
     assert events[0]["payload"]["runs"] == summary["runs"]
 
 
+@pytest.mark.slow
 def test_subflow_with_any_worker_count_equals_ask_and_tell(tmp_path, server):
     def model(a, b):
         return {"y": np.sin(5 * a) * b, "path": np.multiply.outer(a, [1, 2, 3])}

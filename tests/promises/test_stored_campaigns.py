@@ -97,6 +97,7 @@ def test_writing_keeps_every_stored_value(tmp_path, name):
         ("format-2-unreached", 0, "stalled"),
     ],
 )
+@pytest.mark.slow
 def test_run_resumes_without_repeating_a_run(tmp_path, cli, server, name, new_runs, state):
     folder = unpack(name, tmp_path)
     before, journal = stored(folder), journalled(folder)
@@ -127,6 +128,7 @@ def model(a, b):
     return np.abs(a - 0.3) + a * b
 
 
+@pytest.mark.slow
 def test_a_campaign_killed_among_its_aimed_runs_converges_on_the_truth(tmp_path, cli, server):
     folder = unpack("format-2-aiming", tmp_path)
     before, journal = stored(folder), journalled(folder)

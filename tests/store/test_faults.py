@@ -126,6 +126,7 @@ def test_kill_at_every_write(tmp_path):
         shutil.rmtree(folder)
 
 
+@pytest.mark.slow
 def test_full_disk_then_the_same_object_goes_on(tmp_path):
     writes = count()
     with before_each_write(lambda: next(writes)):
@@ -141,6 +142,7 @@ def test_full_disk_then_the_same_object_goes_on(tmp_path):
 @pytest.mark.parametrize(
     "name", ["format-1-interrupted", pytest.param("format-1-ended", marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_migration_is_one_commit_that_survives_a_fault_at_every_write(tmp_path, cli, name):
     live, study, images = unpack(name, tmp_path), tmp_path / "study.toml", []
     original = fingerprint(live)

@@ -98,6 +98,7 @@ def test_few_of_many_inputs_are_found():
     assert surrogate.cv_error < 0.01
 
 
+@pytest.mark.slow
 def test_results_depend_on_neither_the_cores_nor_interruptions(tmp_path, monkeypatch):
     study = manual(
         cube("abcd"),

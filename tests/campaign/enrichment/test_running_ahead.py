@@ -30,6 +30,7 @@ def same(folders, groups):
 @pytest.mark.parametrize(
     "kind", ["plain", *(pytest.param(k, marks=pytest.mark.slow) for k in ("seeded", "direct"))]
 )
+@pytest.mark.slow
 def test_the_order_of_finishing_changes_nothing(tmp_path, kind):
     inputs = cube() | ({"rng": {"distribution": "seed"}} if kind == "seeded" else {})
     study = manual(inputs, execution={"workers": 16}, **STUDIES[kind])
@@ -47,6 +48,7 @@ def test_the_order_of_finishing_changes_nothing(tmp_path, kind):
     assert stored(tmp_path / "whole")["convergence/runs"][-1] == whole.summary()["runs"]["done"]
 
 
+@pytest.mark.slow
 def test_runs_ahead_of_a_check_that_converges_still_count(tmp_path):
     stop = {"index_error": 0.003}
     plain, ahead = (
@@ -106,6 +108,7 @@ def test_the_flow_goes_on_past_a_straggler_and_decides_as_ask_and_tell(tmp_path,
     assert same([tmp_path / "flow", tmp_path / "by-hand"], ["design", "outputs", "convergence"])
 
 
+@pytest.mark.slow
 def test_idle_workers_are_mentioned_once(tmp_path, server):
     class Listener(Watcher):
         def note(self, text):

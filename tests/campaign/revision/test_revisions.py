@@ -105,6 +105,7 @@ def test_a_new_correlation_reweights_the_runs(tmp_path):
     assert (holds(output, "total", shares(7, 9)), new_runs <= 16) == (True, True)
 
 
+@pytest.mark.slow
 def test_a_constant_becomes_uncertain_and_an_input_is_fixed(tmp_path):
     output, new_runs = revised(tmp_path / "1", cube() | {"c": constant(0.5)}, cube("abc"), plane)
     assert (holds(output, "total", shares(1, 4, 9)), new_runs) == (True, 16)
@@ -125,6 +126,7 @@ def test_a_category_is_added(tmp_path):
     assert holds(output, "total", shares(1 / 12, np.var([0, 1, 5])))
 
 
+@pytest.mark.slow
 def test_going_back_costs_no_runs_and_every_run_can_be_exported(tmp_path, cli):
     first = f'{TWO_INPUTS}[simulator]\noutputs = ["y"]\n'
     path = write(tmp_path, study_toml=first)
@@ -184,6 +186,7 @@ def test_outputs_are_read_from_the_kept_folders(tmp_path, cli, server):
     np.testing.assert_allclose(pd.read_csv("all.csv")[["y", "p"]].T, [a + 2 * b, a * b])
 
 
+@pytest.mark.slow
 def test_an_output_that_old_runs_lack_is_told_or_comes_from_new_runs(tmp_path):
     def both(a, b):
         return {"y": plane(a, b), "v": np.c_[a, 3 * b]}

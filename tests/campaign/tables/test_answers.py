@@ -90,6 +90,7 @@ def test_a_one_at_a_time_sweep_never_converges(inputs, steps):
     assert summary["outputs"]["y"]["total"]["a"]["high"] > 0.57
 
 
+@pytest.mark.slow
 def test_no_order_of_the_rows_changes_the_answer():
     runs = scattered(16).assign(material=["steel", "timber"] * 8)
     runs["y"] += 0.5 * (runs.material == "steel") + 0.2 * np.sin(3 * runs.a)

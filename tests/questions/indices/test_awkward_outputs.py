@@ -10,6 +10,7 @@ def product(a, b, c):
     return np.exp(a) * (1 + b) ** 1.5 / (1 + 0.5 * np.sin(3 * c) * a)
 
 
+@pytest.mark.slow
 def test_shift_and_scale_change_neither_indices_nor_stop(tmp_path):
     study = manual(cube("abc"), stop={"index_error": 0.004})
     models = [product, lambda **x: product(**x) + 1e9, lambda **x: product(**x) * 1e-12]
@@ -54,6 +55,7 @@ def test_array_output_has_indices_per_element_and_weighted(tmp_path):
 
 
 @pytest.mark.parametrize("stop", [{"cv_error": 0.5}, {"index_error": 0.2}])
+@pytest.mark.slow
 def test_pure_noise_never_converges(tmp_path, stop):
     rng = np.random.default_rng(0)
     study = manual(cube("abcd"), stop=stop | {"max_runs": 64})

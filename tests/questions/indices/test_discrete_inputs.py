@@ -70,6 +70,7 @@ def test_noise_is_not_taken_for_a_table(tmp_path):
 @pytest.mark.parametrize(
     ("rare", "value"), [(categories(99, 1), "fire"), (stats.bernoulli(0.01), 1)]
 )
+@pytest.mark.slow
 def test_rare_value_is_waited_for(tmp_path, rare, value):
     inputs = {"a": stats.norm(), "b": stats.norm(), "mode": rare}
     variances = np.array([1, 1, 400 * 0.01 * 0.99])

@@ -67,6 +67,7 @@ def test_correlated_block_gets_one_index(tmp_path, method):
     assert (np.sort(np.floor(unit[:8] * 8), axis=0) == np.arange(8)[:, None]).all()
 
 
+@pytest.mark.slow
 def test_direct_method_extends_reuses_runs_and_keeps_its_budget(tmp_path):
     calls = []
 

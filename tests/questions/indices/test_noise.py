@@ -94,6 +94,7 @@ def test_a_seed_that_changes_nothing_is_no_noise(tmp_path):
     assert "oise" not in repr(result)
 
 
+@pytest.mark.slow
 def test_undeclared_noise_is_found_by_repeats(tmp_path):
     rng = np.random.default_rng(1)
 

@@ -23,6 +23,7 @@ def fresh(d):
 
 
 @pytest.mark.parametrize("seed", [2, 3, 4])
+@pytest.mark.slow
 def test_no_surrogate_runs_away_beyond_the_runs(tmp_path, seed):
     inputs = {"a": stats.norm(2, 1), "b": stats.uniform(0, 1)}
     study = manual(inputs, seed=seed, stop={"max_runs": 40})
