@@ -76,7 +76,7 @@ class AimedPoints(NamedTuple):
     They do not follow the inputs' distribution, so they are stored beside the design.
     """
 
-    unit: Floats  # (n, inputs), as probabilities from 0 to 1
+    unit: Floats  # (n, inputs), as values of each input's distribution function
     x: Floats  # (n, inputs), in the inputs' own units
     purposes: Sequence[str]  # each one a key of `Question.purposes`
 

@@ -75,4 +75,4 @@ def blend(data: Data, run_weights: Floats, candidates: Sequence[BoundedFit]) -> 
         Blend([f.model for f in fits], weights),
         Blend([f.refits for f in fits], weights),
     )
-    return Fit(fits[weights.argmax()].name, model, held_out, refits), weights
+    return Fit(fits[int(weights.argmax())].name, model, held_out, refits), weights

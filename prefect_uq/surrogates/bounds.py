@@ -29,7 +29,7 @@ _MIN_TIED_SHARE = 0.03
 def floor_and_ceiling(y: Floats, typical: Floats) -> tuple[Floats, Floats]:
     """Return the floor and the ceiling of each column of y, which are infinite if it has none.
 
-    A floor or ceiling is a value that the output is taken never to go beyond.
+    A floor or ceiling is an extreme value at which the runs tie or crowd together.
     `typical` holds those rows of y whose runs were drawn from the inputs' distribution.
     """
     return _floor(y, typical), -_floor(-y, -typical)

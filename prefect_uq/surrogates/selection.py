@@ -156,8 +156,7 @@ class ModelSelection:
         """Return each fit's held-out error. If there is no fit, raise the reason for that."""
         if not self.fits:
             raise self._failure
-        fits = [bounded.fit for bounded in self.fits]
-        return np.sqrt(squared_errors(self._data, self._run_weights, fits).sum(axis=1))
+        return np.sqrt(squared_errors(self._data, self._run_weights, self.fits).sum(axis=1))
 
     def _best_error(self) -> float:
         return self._errors().min() if self.fits else np.inf

@@ -165,7 +165,7 @@ def fit_surrogate(
             if not selection.fits:
                 tuning = selection.select(method, smoothing, earlier)
             fits = selection.fits
-            fit, shares = blend(data, point_weights, [one.fit for one in fits])
+            fit, shares = blend(data, point_weights, fits)
     if is_lookup:
         # A lookup table cannot predict a run that is left out of it, so the held-out predictions
         # remain those of the fitted surrogate.

@@ -80,7 +80,7 @@ class _Prior:
         )
         self.variances = np.maximum(first, starts[:, free] ** 2)
         self._in_gate = np.isin(self.polynomial, form.gates)
-        # Terms are in the same group if they have the same degree and the same polynomial.
+        # Terms of one degree in one polynomial form a group, which shares a prior variance.
         group = np.unique(3 * self.polynomial + self._degree, return_inverse=True)[1]
         self._in_group = (group[:, None] == np.arange(group.max() + 1)).astype(float)
 
