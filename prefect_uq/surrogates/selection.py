@@ -162,7 +162,7 @@ class ModelSelection:
         return self._errors().min() if self.fits else np.inf
 
     def _search(self, method: str, smoothing: float) -> None:
-        """Add every candidate that `method` allows, from the cheapest family to the dearest."""
+        """Add the candidates that `method` allows, the cheapest first, until one fits exactly."""
         data, space = self._rounded_data, self._data.space
         if method == "thin_plate":
             self.add(spline_candidates(space, smoothing))

@@ -35,7 +35,12 @@ class SaltelliGrowth(DesignGrowth):
         return len(set(self._swaps)) * self.plan.step
 
     def design_rows(self, samples: Ints) -> Ints:
-        """Give all runs of the k-th pair of groups the row k * step, to be analysed together."""
+        """Return, for each sample, a row of the design that stands for its place in the order.
+
+        Saltelli's estimator pairs a group of rows in matrix A with one in matrix B, and needs all
+        runs made from that pair at once. So every run of the k-th pair gets the row k * step, where
+        `step` is the number of rows in a group. Samples that belong to no pair get -1.
+        """
         rows, step = np.full(len(samples), -1), self.plan.step
         for table in (self.store.latin, self.store.saltelli):
             if (here := table.holds(samples)).any():

@@ -45,7 +45,7 @@ class Rereader:
         self._specs = {name: spec.model_dump() for name, spec in self._outputs.items()}
         # How many runs had no result, and now have one.
         self.recovered = 0
-        # How many runs had a result, and now count as failed because of a failure value.
+        # How many runs had a result, which the study now names as a marker of failure.
         self.newly_failed = 0
         # By output, how many runs' folders give another value than the store had.
         self.read_anew = Counter[str]()

@@ -88,7 +88,7 @@ class Kriging(Model):
         self._runs = self._coordinates(data.points)
         self._categorical = data.space.categorical[self._columns]
         self.work = 2.0 * n
-        # A product kernel is evaluated for every input and run, and the others once for each run.
+        # This sizes the blocks of a prediction. Only a product kernel's cost grows with the inputs.
         is_product = isinstance(hyperparameters.kernel, Product)
         self._values_per_point = n * (len(self._columns) // 2 + 1 if is_product else 1)
 
