@@ -179,3 +179,10 @@ def test_no_random_listing_is_misread(tmp_path, first_seed):
     outcomes = Counter(outcome_of(seed, tmp_path) for seed in range(first_seed, first_seed + 500))
     assert outcomes["wrong"] == 0
     assert outcomes["refused"] < 0.1 * outcomes["right"]
+
+
+@pytest.mark.parametrize(
+    "seed", [1002213, 1014286, 1024854, 1040100, 1050899, 1077287, 1081889, 1099619]
+)
+def test_listings_with_rare_coincidences_are_not_misread(tmp_path, seed):
+    assert outcome_of(seed, tmp_path) != "wrong"

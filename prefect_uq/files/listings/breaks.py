@@ -103,8 +103,7 @@ def _has_same_layout(table: Table, following: Table) -> bool:
         is_spaced_alike = (first.indent, first.has_wide_gaps) == (last.indent, last.has_wide_gaps)
         is_alike = first.shape == last.shape and (first.numbers > 1 or is_spaced_alike)
         return is_in_line or is_alike or has_like_name(first, last) or is_summary(first)
-    is_padded = any(row.is_padded for row in (*table.sample, first))
-    if following.width == table.width or (is_padded and len(first.text) == len(last.text)):
+    if following.width == table.width or (len(first.text) == len(last.text) and not last.delimiter):
         return True
     is_damaged = Kind.JUMBLE in first.shape or Kind.STARS in first.shape
     is_cut_short = following.width < table.width and len(following.rows) == 1

@@ -88,16 +88,20 @@ def _own_table(section: Section, query: Query) -> Table | None:
     fitting = [table for table in others if has_columns(table, query)]
     if certain and fitting:
         title, last = certain[0].title, fitting[-1]
-        is_setting = all(row.numbers == 1 for row in last.rows) and (
-            not last.rows[0].has_wide_gaps or (len(last.rows) == 1 and "." not in last.rows[0].text)
-        )
-        is_preamble = is_setting and (title is None or title.number <= last.end)
+        is_preamble = all(map(_is_setting, fitting)) and (title is None or title.number <= last.end)
         if not is_preamble and has_columns(certain[0], query):
             raise InputError(_two_tables(section, [last, certain[0]]))
         return certain[0] if is_preamble else last
     if len(fitting) > 1:
         raise InputError(_two_tables(section, fitting))
     return next(iter(certain or fitting or others), None)
+
+
+def _is_setting(table: Table) -> bool:
+    """Tell lines such as "Step 1" or "Time 0.5" from a table of names with a value each."""
+    first = table.rows[0]
+    is_counter = len(table.rows) == 1 and "." not in first.text
+    return all(row.numbers == 1 for row in table.rows) and (is_counter or not first.has_wide_gaps)
 
 
 def _nothing_below(section: Section) -> str:

@@ -28,7 +28,8 @@ _BARE_EXPONENT = re.compile(r"[-+]?\d*\.\d+[-+]\d{3}(?![\d.])")
 _CLOCK = r"\d+:\d\d(?::\d\d(?:\.\d+)?)?"
 # A date in one of the usual orders, a time, or both.
 _DATE = re.compile(
-    rf"""(?: \d{{4}}[-/]\d\d?[-/]\d\d? | \d\d?/\d\d?/\d{{2,4}} | \d\d[-.]\d\d[-.]\d{{4}}
+    rf"""(?: \d{{4}}[-/]\d\d?[-/]\d\d? | \d\d?/\d\d?/\d{{2,4}}
+           | \d\d(?:-\d\d-|\.\d\d\.)\d{{4}}
            | \d\d?-[a-z]{{3}}-\d{{2,4}} | [a-z]{{3}}-\d\d-\d{{4}} )
          (?:[T\ ]+{_CLOCK}(?:Z|[-+]\d\d:\d\d)?)?
          | {_CLOCK}""",

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from itertools import chain
+from itertools import chain, zip_longest
 
 from prefect_uq.files.cells import name_key
 from prefect_uq.files.listings.columns import Grid
@@ -77,8 +77,16 @@ def unfilled_names(table: Table, grid: Grid, place: int) -> list[tuple[str, bool
 def _is_right_justified(line: Line, grid: Grid) -> bool:
     """Tell whether every value of the rows ends exactly where a word of a padded line does."""
     word_ends = {word.end() for word in _WORD.finditer(_without_comment_mark(line))}
-    values = (field for fields in set(grid.fields) for field in fields if field.kind != Kind.WORD)
-    return line.is_padded and all(field.end in word_ends for field in values if field.end)
+    # Where fields touch, the place at which they were parted is itself in question.
+    value_ends = {
+        field.end
+        for fields in set(grid.fields)
+        for field, following in zip_longest(fields, fields[1:])
+        if field.kind != Kind.WORD
+        and field.end
+        and not (following and following.start == field.end)
+    }
+    return line.is_padded and value_ends <= word_ends
 
 
 def _is_each_word_a_name(table: Table, grid: Grid, header: str) -> bool:

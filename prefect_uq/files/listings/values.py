@@ -1,5 +1,6 @@
 """Reading the numbers of the chosen table, with an account of what was decided on the way."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -196,13 +197,25 @@ class _TableReader:
         grid, unsure = self._grid, (Kind.STARS, Kind.JUMBLE)
         if grid.is_given or grid.delimiter:
             return
-        readable = {f for row, f in self._fields.items() if row.number not in grid.problems}
-        if any(
-            all(field.kind not in unsure for field in fields[: place + 1]) for fields in readable
-        ):
+        starts = {
+            fields[: place + 1]: row
+            for row, fields in self._fields.items()
+            if row.number not in grid.problems
+        }
+        has_sound_row = any(all(field.kind not in unsure for field in each) for each in starts)
+        # Beside a row that starts with 1-118, one that starts with 21346 may be 2 and 1346.
+        has_hidden_seam = any(
+            field.kind == Kind.JUMBLE and re.fullmatch(r"-?\d+(-\d+)+", row.cell(field))
+            for each, row in starts.items()
+            for field in each
+        )
+        if has_sound_row and not has_hidden_seam:
             return
-        header = "".join(line.text.lstrip(" #%!") for line in self._table.header[-1:])
-        if grid.width not in map(len, word_splits(header)):
+        # A header can confirm the count, unless it is a title with no gaps above padded rows.
+        header = [
+            x for x in self._table.header[-1:] if x.has_wide_gaps or not grid.rows[0].is_padded
+        ]
+        if grid.width not in map(len, word_splits("".join(x.text.lstrip(" #%!") for x in header))):
             row = self._wanted[0]
             raise InputError(
                 f"line {row.number}: has fields that have overflowed or run together, so its "
