@@ -28,6 +28,9 @@ ONE_STEP, TWO_STEPS = step(1, 1), step(1, 1) + step(2, 2)
 SAME_WIDTH = " displacements\n\n 7 0 0 -0.01\n 8 0 0 -0.02\n\n forces\n\n 20 0 0 200\n"
 HEADERS = "t T\n0 300\n1 350\nt p\n0 5\n1 6\n"
 CURVE = "t u\n0 1\n1 -3\n3 2\n"
+# Random listings in which touching fields or a numbered title make a wrong reading look right.
+RARE_SEEDS = [1002213, 1014286, 1024854, 1040100, 1050899, 1077287, 1081889, 1099619]
+RARE_SEEDS += [2007754, 2033599, 2058201, 2066418]
 OWN_GRID = {"coordinate_column": "t", "coordinates": [0, 2, 4]}
 
 
@@ -181,8 +184,6 @@ def test_no_random_listing_is_misread(tmp_path, first_seed):
     assert outcomes["refused"] < 0.1 * outcomes["right"]
 
 
-@pytest.mark.parametrize(
-    "seed", [1002213, 1014286, 1024854, 1040100, 1050899, 1077287, 1081889, 1099619]
-)
+@pytest.mark.parametrize("seed", RARE_SEEDS)
 def test_listings_with_rare_coincidences_are_not_misread(tmp_path, seed):
     assert outcome_of(seed, tmp_path) != "wrong"

@@ -65,6 +65,10 @@ def unfilled_names(table: Table, grid: Grid, place: int) -> list[tuple[str, bool
     if not _is_right_justified(table.header[-1], grid):
         return []
     last, found = spans[place], []
+    # If the next column touches this one, a name that ends within it shows a misplaced seam.
+    after = spans[place + 1] if place + 1 < len(spans) else None
+    if last and after and after[0] <= last[1]:
+        found += [(name[0], True) for name in names if after[0] < name.end() < after[1]]
     for name in names:
         is_over_text = any(_overlap(name.span(), span) for span in words)
         ends_in_number = any(span and span[0] < name.end() < span[1] for span in spans)

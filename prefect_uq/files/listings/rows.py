@@ -114,7 +114,8 @@ def _follows_named_row(line: Line, row: Line) -> bool:
     if not line.is_named:
         has_all_columns = len(line.shape) == len(row.shape) and row.numbers > 1
         return is_named_row(row) and (is_aligned(line, row) or has_all_columns)
-    if line.has_wide_gaps and not row.has_wide_gaps and row.words > line.words + 1:
+    is_sentence = not row.has_wide_gaps and row.words > line.words + 1
+    if is_sentence and (line.has_wide_gaps or not is_named_row(row)):
         # The line before is a title that ends in a number, such as "Results at station 12".
         return False
     has_same_values = _outline(line) == _outline(row)
