@@ -158,6 +158,8 @@ class Margin:
         self._ceiling = 0.0 if margins.max() <= 0 and on_plateau(margins, -1).any() else np.inf
         shortlist = _shortlist(data)
         costs = np.array([tuned.cost for tuned in shortlist])
+        if np.isnan(costs).any():
+            raise np.linalg.LinAlgError("the likelihood of the runs is not a number")
         weights = np.exp(_LIKELIHOOD_POWER * (costs[0] - costs))
         self._models = [
             _BandModel(data, tuned, weight, scores.d, runs.is_noisy)

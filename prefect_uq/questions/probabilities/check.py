@@ -43,10 +43,13 @@ def check_limits(study: Study, inputs: Inputs, store: Store, workers: int | None
                 low=estimate.low,
                 high=estimate.high,
                 violations=estimate.violations,
-                is_searched=not len(estimate.search),
+                is_searched=estimate.is_searched,
                 is_noisy=estimate.is_noisy and estimate.has_scatter,
                 stall_code=reason.code if reason else "",
             )
         next_runs = choose_runs(runs, pursued, tolerance or 1, batch_size(done, workers))
     dataset = to_dataset(probabilities, limits, next_runs, done, earlier)
+    errors = {k: one.fit_error for k, one in zip(limits, estimates, strict=True) if one.fit_error}
+    if errors:
+        dataset = dataset.assign_attrs(fit_errors=errors)
     return dataset.assign_attrs(failed_near_limits=list(runs.failures_near_limits or ()))

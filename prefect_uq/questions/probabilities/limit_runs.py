@@ -9,6 +9,8 @@ from scipy import stats
 from prefect_uq.analysis.failure_regions import failure_regions
 from prefect_uq.analysis.training import REPEAT, Training, held_values
 from prefect_uq.arrays import Bools, Floats, Ints
+from prefect_uq.questions.probabilities.category_order import RarestLastScores
+from prefect_uq.questions.probabilities.further_runs import FurtherRuns
 from prefect_uq.reliability.margin import MarginRuns
 from prefect_uq.reliability.search import RunHistory
 from prefect_uq.store.runs import DONE, FAILED
@@ -22,6 +24,10 @@ from prefect_uq.surrogates.scores import Scores
 NARROW = "narrow"
 # The purpose of a run far out in an untried direction, which looks for another violating region.
 SEARCH = "search"
+# The purpose of a run that tries a category, or an end of a discrete input; see levels.py.
+TRIAL = "trial"
+# The purpose of a run drawn at random from the inputs' distributions, which adds to a count.
+COUNT = "count"
 # A limit's surrogate learns from at most this many runs, as Kriging's variance costs the square of
 # that number at every draw.
 _MAX_RUNS = 1000
@@ -50,18 +56,26 @@ class LimitRuns:
         )
         self._failed_x = _with_held(store, inputs, failed)
         samples = np.r_[training.samples, aimed, failed]
-        self._unit = inputs.unit(np.vstack([self.x, self._failed_x])[:, : inputs.d])
-        self._purposes = np.full(len(samples), "", object)
+        # The inputs of all runs, the failed ones last. `purposes` has the same rows.
+        self.tried_x = np.vstack([self.x, self._failed_x])[:, : inputs.d]
+        self._unit = inputs.unit(self.tried_x)
+        self.purposes = np.full(len(samples), "", object)
         if (here := table.holds(samples)).any():
             # Take the stored probabilities, as a discrete value does not show how far out they are.
             self._unit[here] = table.design("unit")[samples[here] - table.first]
-            self._purposes[here] = table.design("purpose")[samples[here] - table.first]
+            self.purposes[here] = table.design("purpose")[samples[here] - table.first]
+        self._weights[self.purposes[: len(self.x)] == COUNT] = 1
+        self._further = FurtherRuns(store, training)
+        self._counted_failures = self._further.design_failures + int(
+            np.count_nonzero(self.purposes[len(self.x) :] == COUNT)
+        )
         self._design_failures = len(store.latin.rows(FAILED)), len(store.latin.rows(DONE))
         self._design_has_a_failing_region = bool(failure_regions(store, inputs))
 
-    @property
+    @cached_property
     def scores(self) -> Scores:
-        return self.inputs.scores
+        has_categories = any(item.categories for item in self.inputs.sampled.values())
+        return RarestLastScores(self.inputs) if has_categories else self.inputs.scores
 
     def margins(self, limit: Limit) -> Floats:
         """Return how far each run's worst element lies beyond the limit, or NaN if it has none."""
@@ -69,6 +83,23 @@ class LimitRuns:
 
     def violates(self, limit: Limit) -> Bools:
         return np.array((self.margins(limit) > 0) & self.inputs.can_give(self.x))
+
+    def possible_margins(self, limit: Limit) -> Floats:
+        """Return the margin of every run that gives the output, at inputs that can occur."""
+        margins = np.r_[
+            self.margins(limit)[self.inputs.can_give(self.x)], self._further.margins(limit)
+        ]
+        return np.array(margins[~np.isnan(margins)])
+
+    def counts_imported_rows(self, rows: int) -> bool:
+        """Tell whether the runs that are counted are all imported, and no more than `rows`."""
+        has_own = self._training.in_design.any() or COUNT in self.purposes
+        return not has_own and len(self._training.x) <= rows
+
+    def _counted(self, limit: Limit) -> tuple[Floats, Floats]:
+        """Return the runs' margins, and the weight with which each run samples the inputs."""
+        further = self._further.margins(limit)
+        return np.r_[self.margins(limit), further], np.r_[self._weights, np.ones(len(further))]
 
     def count_bounds(
         self, limit: Limit, confidence: float, beyond: Floats
@@ -78,23 +109,23 @@ class LimitRuns:
         Only the runs that sample the inputs count. These are Clopper and Pearson's bounds, each
         with the one-sided `confidence`.
         """
-        margins, failed = self.margins(limit), self._design_failures[0]
-        past = np.array([self._weights[margins > distance].sum() for distance in beyond])
-        short = np.array([self._weights[margins <= distance].sum() for distance in beyond])
+        (margins, weights), failed = self._counted(limit), self._counted_failures
+        past = np.array([weights[margins > distance].sum() for distance in beyond])
+        short = np.array([weights[margins <= distance].sum() for distance in beyond])
         # A failed run may have lain on either side.
         low = stats.beta.ppf(1 - confidence, past, short + failed + 1)
         high = stats.beta.ppf(confidence, past + failed + 1, short)
         return np.where(past > 0, low, 0), np.where(short > 0, high, 1)
 
     def violating_share(self, limit: Limit) -> float:
-        margins = self.margins(limit)
-        known = self._weights[np.isfinite(margins)].sum()
-        return float(self._weights[margins > 0].sum() / known) if known else np.nan
+        margins, weights = self._counted(limit)
+        known = weights[np.isfinite(margins)].sum()
+        return float(weights[margins > 0].sum() / known) if known else np.nan
 
     def history(self, limit: Limit) -> RunHistory:
         """Return every point tried, failed ones too, for the search to keep away from."""
         violates = np.r_[self.violates(limit), np.zeros(len(self._failed_x), bool)]
-        return RunHistory(self.scores.from_unit(self._unit), violates, self._purposes == SEARCH)
+        return RunHistory(self.scores.from_unit(self._unit), violates, self.purposes == SEARCH)
 
     @property
     def failed_scores(self) -> Floats:
@@ -102,18 +133,18 @@ class LimitRuns:
 
     def is_new(self, x: Floats) -> Bools:
         """Tell which rows are neither a run already tried nor a copy of an earlier row."""
-        known = np.vstack([self.x, self._failed_x])[:, : self.inputs.d]
+        known = self.tried_x
         firsts = np.unique(np.vstack([known, x]), axis=0, return_index=True)[1]
         return np.isin(len(known) + np.arange(len(x)), firsts)
 
     @property
     def has_repeats(self) -> bool:
-        return len(np.unique(self.x, axis=0)) < len(self.x) or REPEAT in self._purposes
+        return len(np.unique(self.x, axis=0)) < len(self.x) or REPEAT in self.purposes
 
     @cached_property
     def failures_near_limits(self) -> tuple[int, int] | None:
         """The failed and total runs aimed near a limit, or None if the failures may be random."""
-        is_near = self._purposes == NARROW
+        is_near = self.purposes == NARROW
         failed, runs = int(is_near[len(self.x) :].sum()), int(is_near.sum())
         usual = (self._design_failures[0] + 0.5) / (sum(self._design_failures) + 1)
         is_systematic = failed >= _MIN_SYSTEMATIC_FAILURES and (

@@ -1,7 +1,9 @@
 """Choosing the next batch of runs aimed at the limits.
 
-A batch is filled in this order: repeats that test for noise, runs that search for other regions in
-which a limit is violated, and runs near the known boundaries that narrow the intervals.
+A batch is filled in this order: repeats that test for noise, trials of categories and of the ends
+of discrete inputs, runs that search for other regions in which a limit is violated, and runs near
+the known boundaries that narrow the intervals. A limit that every run violates has no boundary to
+aim at, so any room that is left goes to random runs, which narrow its count.
 """
 
 from collections.abc import Sequence
@@ -10,8 +12,8 @@ import numpy as np
 
 from prefect_uq.analysis.training import REPEAT
 from prefect_uq.arrays import Floats
-from prefect_uq.questions.probabilities.estimate import LimitEstimate
-from prefect_uq.questions.probabilities.limit_runs import NARROW, SEARCH, LimitRuns
+from prefect_uq.questions.probabilities.estimate import LimitEstimate, random_stream
+from prefect_uq.questions.probabilities.limit_runs import COUNT, NARROW, SEARCH, TRIAL, LimitRuns
 from prefect_uq.questions.protocol import AimedPoints
 from prefect_uq.reliability.aiming import narrowing_runs
 from prefect_uq.reliability.probability import MIN_PROBABILITY
@@ -33,6 +35,8 @@ _MIN_RUNS_FOR_NOISE_TEST = 32
 _MIN_RUNS_FOR_NOISE_TEST_PER_INPUT = 4
 # How many runs that test repeats.
 _NOISE_TEST_RUNS = 2
+# The number of the random stream from which counted runs are drawn.
+_COUNT_STREAM = 2
 
 Pursued = Sequence[tuple[Limit, LimitEstimate]]
 
@@ -48,23 +52,33 @@ def choose_runs(runs: LimitRuns, pursued: Pursued, tolerance: float, size: int) 
     """Return up to `size` runs for the limits that need more, each given with its estimate."""
     estimates = [estimate for _, estimate in pursued]
     repeats = _repeats(runs, pursued)[:size]
-    due = [one.search for one in estimates if len(one.search) and _search_is_due(one)]
+    due, none = [one for one in estimates if _search_is_due(one)], np.empty((0, runs.inputs.d))
     # Only one limit is searched for at a time, since its runs may complete the others' search too.
-    search = due[0][: size - len(repeats)] if due else np.empty((0, runs.inputs.d))
+    room = size - len(repeats)
+    trials = next((one.untried.trials for one in due if len(one.untried.trials)), none)[:room]
+    room -= len(trials)
+    search = next((one.search for one in due if len(one.search)), none)[:room]
+    room -= len(search)
     fits = [
         one.fit
         for one in estimates
-        if one.fit and (one.fit[1].error > tolerance or not len(one.search))
+        if one.fit and (one.fit[1].error > tolerance or one.is_searched)
     ]
-    narrow, room = search[:0], size - len(repeats) - len(search)
+    narrow = counted = none
     if fits and room:
-        narrow = narrowing_runs(fits, room, np.vstack([runs.failed_scores, search]))
-    if not len(repeats) + len(search) + len(narrow) and pursued:
-        search = max((one.search for one in estimates), key=len)[:size]
-    unit = runs.scores.unit(np.vstack([search, narrow]))
-    x, purposes = runs.inputs.x(unit), np.array([SEARCH] * len(search) + [NARROW] * len(narrow))
-    # Running a point again tells nothing new unless the simulator is noisy.
-    kept = runs.is_new(x) | any(one.is_noisy for one in estimates)
+        narrow = narrowing_runs(fits, room, np.vstack([runs.failed_scores, trials, search]))
+    if any(one.is_always_violated for one in estimates):
+        rng = random_stream(runs, _COUNT_STREAM + len(runs.failed_scores))
+        counted = rng.standard_normal((room - len(narrow), runs.inputs.d))
+    if pursued and not any(map(len, (repeats, trials, search, narrow, counted))):
+        trials = max((one.untried.trials for one in estimates), key=len)[:size]
+        search = max((one.search for one in estimates), key=len)[: size - len(trials)]
+    chosen = {TRIAL: trials, SEARCH: search, NARROW: narrow, COUNT: counted}
+    unit = runs.scores.unit(np.vstack(list(chosen.values())))
+    x, purposes = runs.inputs.x(unit), np.repeat(list(chosen), [len(u) for u in chosen.values()])
+    # Running a point again tells nothing new unless the simulator is noisy. But a count that left
+    # out the points it had seen would be biased against the likeliest ones.
+    kept = runs.is_new(x) | any(one.is_noisy for one in estimates) | (purposes == COUNT)
     return AimedPoints(
         np.vstack([runs.inputs.unit(repeats), unit[kept]]),
         np.vstack([repeats, x[kept]]),

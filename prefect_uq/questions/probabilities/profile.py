@@ -46,18 +46,23 @@ def profile_of(runs: LimitRuns, limit: Limit, estimate: LimitEstimate) -> Profil
     (margin, sampled), rng, scores = estimate.fit, random_stream(runs, 1), runs.scores
     curve = exceedance_curve(margin, sampled, rng)
     low, value, high, outer = curve.probabilities
-    band = np.stack([low, value, outer if len(estimate.search) else high])
+    band = np.stack([low, value, high if estimate.is_searched else outer])
+    band[0] = np.maximum(band[0] - estimate.untried.presumed_violating, 0)
+    band[2] += estimate.untried.probability
     # As at the limit itself, the count of runs beyond each level bounds the surrogate's band.
     least, most = runs.count_bounds(limit, COUNT_TEST_CONFIDENCE, curve.levels)
     is_contradicted = (band[0] > most) | (band[2] < least)
     band[0, is_contradicted], band[2, is_contradicted] = 0, 1
+    band = np.clip(band, least, most)
+    if estimate.estimation:
+        band[0], band[2] = estimate.estimation.widened(*band)
     u, weights = exceeding_draws(margin, sampled, rng)
     separate = exceedance_regions(margin, u, weights) if sampled.value and len(u) else []
     points = np.vstack([np.zeros(margin.d), *(region.likeliest for region in separate)])
     medians, *likeliest = runs.inputs.x(scores.unit(points))
     return Profile(
         levels=limit.level + limit.sign * curve.levels,
-        probabilities=np.clip(band, least, most),
+        probabilities=band,
         drivers=drivers(scores.correlated(u), weights),
         medians=medians,
         likeliest=likeliest,

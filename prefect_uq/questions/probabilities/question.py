@@ -12,7 +12,7 @@ from prefect_uq.analysis.training import REPEAT
 from prefect_uq.questions.probabilities import stop
 from prefect_uq.questions.probabilities.answer import ProbabilitiesAnswer
 from prefect_uq.questions.probabilities.check import check_limits
-from prefect_uq.questions.probabilities.limit_runs import NARROW, SEARCH
+from prefect_uq.questions.probabilities.limit_runs import COUNT, NARROW, SEARCH, TRIAL
 from prefect_uq.questions.probabilities.stored import GROUP, read_next_runs, read_probabilities
 from prefect_uq.questions.protocol import (
     AimedPoints,
@@ -31,7 +31,7 @@ class ProbabilitiesQuestion(Question):
 
     groups = (GROUP,)
     purposes: ClassVar[Mapping[str, str]] = dict.fromkeys(
-        (NARROW, SEARCH, REPEAT), "aimed at limits"
+        (NARROW, SEARCH, TRIAL, COUNT, REPEAT), "aimed at limits"
     )
 
     def fingerprint(self, store: Store) -> str | None:
@@ -40,8 +40,11 @@ class ProbabilitiesQuestion(Question):
         limits, targets = store.meta.study["probabilities"], self.study.stop
         # Failed runs count too, since they widen the intervals.
         ended = [(table, np.flatnonzero(table.status >= DONE)) for table in store.tables]
+        settings = [limits, targets.probability_error, targets.max_runs, targets.on_stall]
+        sampled = self.inputs.sampled.items()
+        settings += [[name, item.estimated_from] for name, item in sampled if item.estimated_from]
         return fingerprint(
-            [limits, targets.probability_error, targets.max_runs, targets.on_stall],
+            settings,
             ([rows, table.status[rows], table.attempts[rows]] for table, rows in ended),
         )
 

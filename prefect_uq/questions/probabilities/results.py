@@ -1,9 +1,12 @@
 """The probabilities of one snapshot, in the form that words, tables and figures read them."""
 
+import warnings
+
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.questions.probabilities.cautions import fit_warning, ties_warning
 from prefect_uq.questions.probabilities.estimate import LimitEstimate, estimate_limit
 from prefect_uq.questions.probabilities.limit_runs import LimitRuns
 from prefect_uq.questions.probabilities.profile import Profile, profile_of
@@ -25,7 +28,19 @@ class ProbabilityResults:
         self._profiles: dict[Limit, Profile | None] = {}
 
     def estimate(self, limit: Limit) -> LimitEstimate:
-        """Work out any limit's probability. For one in the study, this repeats its check."""
+        """Work out any limit's probability. For one in the study, this repeats its check.
+
+        This answers `Result.probability`, whose three numbers have no room for a caution. So a
+        result that would mislead without one comes with a Python warning.
+        """
+        estimate = self._estimate(limit)
+        if estimate.fit_error:
+            warnings.warn(fit_warning(limit.output, estimate.fit_error), stacklevel=3)
+        if estimate.ties and not estimate.violations:
+            warnings.warn(ties_warning(limit.output, limit, estimate.ties), stacklevel=3)
+        return estimate
+
+    def _estimate(self, limit: Limit) -> LimitEstimate:
         if limit not in self._estimates:
             with threadpool_limits(1), np.errstate(all="ignore"):
                 tolerance = self.study.stop.probability_error
@@ -35,5 +50,5 @@ class ProbabilityResults:
     def profile(self, limit: Limit) -> Profile | None:
         if limit not in self._profiles:
             with threadpool_limits(1), np.errstate(all="ignore"):
-                self._profiles[limit] = profile_of(self.runs, limit, self.estimate(limit))
+                self._profiles[limit] = profile_of(self.runs, limit, self._estimate(limit))
         return self._profiles[limit]

@@ -9,7 +9,7 @@ from prefect_uq.questions.probabilities.estimate import LimitEstimate
 from prefect_uq.questions.probabilities.limit_runs import LimitRuns
 from prefect_uq.questions.probabilities.stored import GROUP, read_next_runs, read_probabilities
 from prefect_uq.questions.protocol import CONVERGED, NEEDS_RUNS, OUT_OF_BUDGET, Budget, Verdict
-from prefect_uq.reliability.probability import MIN_PROBABILITY
+from prefect_uq.reliability.probability import MIN_PROBABILITY, relative_error
 from prefect_uq.store.metadata import Reason, State
 from prefect_uq.store.store import Store
 from prefect_uq.study.model import Study
@@ -22,12 +22,17 @@ _MIN_RUNS_TO_STOP_ON_NOISE = 128
 _MAX_FINAL_ERROR_RATIO = 1.5
 # A limit is given up once this many runs near the limits have failed.
 _MAX_FAILURES_NEAR_LIMITS = 8
+# An output is taken to stop at its limit once this many runs equal it, and none violates it.
+_MIN_TIES = 3
 # An error counts as stalled if it has hardly fallen while the runs doubled.
 _STALL_TEST = PlateauTest(growth=2, min_slope=-0.2, min_share_of_best=0.8)
 # That test is not applied before there are this many runs.
 _MIN_RUNS_TO_STALL = 256
+# Estimated distributions stop the campaign if they alone cause this share of the tolerated error.
+# The runs would then have to reach about half the tolerance, or less, to make up for them.
+_MAX_ESTIMATION_SHARE = 0.85
 
-# A check stores the codes of these five reasons with each limit.
+# A check stores the codes of these reasons with each limit.
 NEVER_VIOLATED = Reason(
     "unreached",
     "Not converged after {runs}, since no run violates a limit, even far out in the inputs' tails",
@@ -58,9 +63,44 @@ ERROR_PLATEAU = Reason(
     "The output may jump at its limit, or the target be finer than a check resolves. Accept a "
     "larger stop.probability_error, or set stop.on_stall = false to go on regardless.",
 )
+STOPS_AT_LIMIT = Reason(
+    "on_limit",
+    "Not converged after {runs}, since an output reaches its limit exactly but never goes beyond",
+    "A value that equals the limit does not violate it. If it should, move the limit a little "
+    "towards the other runs, and run again. No run is lost.",
+)
+FAILING_LEVEL = Reason(
+    "failing_level",
+    "Not converged after {runs}, since the simulator fails at a category, or at an end of a "
+    "discrete input, that could matter to a probability",
+    FAILURES_NEAR_LIMIT.advice,
+)
+NO_SURROGATE = Reason(
+    "no_surrogate",
+    "Not converged after {runs}, since the surrogate of a limit could not be computed",
+    "Its probability is then a count of the design's runs, which stop.min_runs narrows. Check the "
+    "runs for extreme values.",
+)
+ESTIMATED_INPUTS = Reason(
+    "estimated_distributions",
+    "Not converged after {runs}, since the inputs' distributions are only estimates, which keeps "
+    "a probability's interval wide",
+    "More runs would not help, but more values of the inputs would. If you know a distribution, "
+    "tails included, remove its estimated_from in the study.",
+)
 _BY_CODE = {
     reason.code: reason
-    for reason in (NEVER_VIOLATED, FAILURES_NEAR_LIMIT, NOISE, ONLY_GIVES_SIDE, ERROR_PLATEAU)
+    for reason in (
+        NEVER_VIOLATED,
+        FAILURES_NEAR_LIMIT,
+        NOISE,
+        ONLY_GIVES_SIDE,
+        ERROR_PLATEAU,
+        STOPS_AT_LIMIT,
+        FAILING_LEVEL,
+        NO_SURROGATE,
+        ESTIMATED_INPUTS,
+    )
 }
 NO_USEFUL_RUN = Reason(
     "no_useful_run",
@@ -121,11 +161,14 @@ def stall_reason(
     `done` counts the finished runs. `history` has that count and the error at each earlier check.
     """
     tolerance, failures = stop.probability_error or 1, runs.failures_near_limits
+    if _is_limited_by_estimation(estimate, tolerance):
+        return ESTIMATED_INPUTS
+    # The other reasons concern only the part of the error that runs can reduce.
+    stated_error, estimate = estimate.error, estimate.unwidened or estimate
     if estimate.only_gives_side:
         return ONLY_GIVES_SIDE
-    is_out_of_range = estimate.high <= MIN_PROBABILITY and not estimate.violations
-    if not len(estimate.search) and (not estimate.fit or is_out_of_range):
-        return NEVER_VIOLATED
+    if estimate.is_searched and (reason := _nothing_to_aim_at(estimate, tolerance)):
+        return reason
     if failures and failures[0] >= _MAX_FAILURES_NEAR_LIMITS and estimate.error > tolerance:
         return FAILURES_NEAR_LIMIT
     if estimate.is_noisy and done >= _MIN_RUNS_TO_STOP_ON_NOISE and estimate.has_scatter:
@@ -133,6 +176,33 @@ def stall_reason(
         error = estimate.fit[1].error if estimate.fit else np.inf
         final_error = error * np.sqrt(done / max(stop.max_runs, done))
         return NOISE if final_error > _MAX_FINAL_ERROR_RATIO * tolerance else None
-    counts, errors = np.r_[history[0], done], np.r_[history[1], estimate.error]
+    counts, errors = np.r_[history[0], done], np.r_[history[1], stated_error]
     is_flat = done >= _MIN_RUNS_TO_STALL and _STALL_TEST.holds(counts, errors)
     return ERROR_PLATEAU if is_flat else None
+
+
+def _nothing_to_aim_at(estimate: LimitEstimate, tolerance: float) -> Reason | None:
+    """Say why no run near a boundary can help, once the search and the trials are complete."""
+    if estimate.untried.failing > tolerance * estimate.value:
+        return FAILING_LEVEL
+    if estimate.is_always_violated:
+        return None
+    if estimate.fit_error:
+        return NO_SURROGATE
+    if not estimate.violations and estimate.ties >= _MIN_TIES and not estimate.value:
+        return STOPS_AT_LIMIT
+    is_out_of_range = not estimate.violations and (
+        estimate.high <= MIN_PROBABILITY + estimate.untried.probability
+    )
+    if estimate.fit and not is_out_of_range:
+        return None
+    return STOPS_AT_LIMIT if estimate.ties and not estimate.violations else NEVER_VIOLATED
+
+
+def _is_limited_by_estimation(estimate: LimitEstimate, tolerance: float) -> bool:
+    """Tell whether the runs have met the tolerance, and estimated distributions prevent it."""
+    if not estimate.estimation or not estimate.unwidened:
+        return False
+    low, high = (end.item() for end in estimate.estimation.bounds(np.array([estimate.value])))
+    is_wide = relative_error(estimate.value, low, high) > _MAX_ESTIMATION_SHARE * tolerance
+    return is_wide and estimate.unwidened.has_converged(tolerance)

@@ -5,6 +5,9 @@ import math
 from prefect_uq.display.blocks import MAX_UNFOLDED_ROWS, NEGLIGIBLE, NOTABLE, Table
 from prefect_uq.display.names import MAX_NAMED, joined, named
 from prefect_uq.display.numbers import input_value, odds, two_digits
+from prefect_uq.errors import listing
+from prefect_uq.questions.probabilities.cautions import fit_warning, ties_warning
+from prefect_uq.questions.probabilities.estimated_inputs import fewest_values, least_bound
 from prefect_uq.questions.probabilities.results import ProbabilityResults
 from prefect_uq.study.settings import Limit
 
@@ -82,11 +85,10 @@ def warnings(results: ProbabilityResults) -> list[str]:
         return []
     tolerance, texts = results.study.stop.probability_error, []
     for name, stored in results.stored.items():
-        if not stored.violations:
-            texts.append(
-                f"No run has violated the limit of {name}, so its chance has only an upper bound."
-            )
-        elif stored.is_noisy and tolerance and stored.error > tolerance:
+        texts += _about_runs(results, name)
+        if error := results.dataset.attrs.get("fit_errors", {}).get(name):
+            texts.append(fit_warning(name, error))
+        if stored.violations and stored.is_noisy and tolerance and stored.error > tolerance:
             texts.append(
                 f"The simulator is noisy near the limit of {name}, which keeps its interval wider "
                 "than stop.probability_error asks."
@@ -97,9 +99,30 @@ def warnings(results: ProbabilityResults) -> list[str]:
             "probabilities allow for the output lying on either side of the limit around "
             "them.".format(*failures)
         )
-    if any(item.estimated_from for item in results.inputs.sampled.values()):
+    return texts + _estimation_warnings(results)
+
+
+def _about_runs(results: ProbabilityResults, name: str) -> list[str]:
+    """Warn if no run violates a limit, if every run does, or if some lie exactly on it."""
+    limit, texts = results.limits[name], []
+    margins = results.runs.possible_margins(limit)
+    if not results.stored[name].violations:
         texts.append(
-            "The probabilities take the estimated distributions as exact. A small one depends on "
-            "tails that the table has not seen, and may be far off."
+            f"No run has violated the limit of {name}, so its chance has only an upper bound."
         )
+    elif (margins > 0).all():
+        texts.append(f"Every run has violated the limit of {name}. Check its value and units.")
+    if ties := int((margins == 0).sum()):
+        texts.append(ties_warning(name, limit, ties))
     return texts
+
+
+def _estimation_warnings(results: ProbabilityResults) -> list[str]:
+    if not (n := fewest_values(results.inputs)):
+        return []
+    names = [k for k, item in results.inputs.sampled.items() if item.estimated_from == n]
+    return [
+        f"The distribution of {listing(names, MAX_NAMED)} is estimated from {n:,} values, which "
+        f"cannot bound a chance below about {odds(least_bound(n))}. If you know a distribution, "
+        "tails included, remove its estimated_from in the study."
+    ]
