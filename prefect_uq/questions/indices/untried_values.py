@@ -59,7 +59,8 @@ def lacks_a_likely_value(store: Store, inputs: Inputs, runs: int = 1) -> bool:
 
 
 def untried_value_warnings(store: Store, inputs: Inputs) -> list[str]:
+    apart = ", apart from any aimed at a limit" * store.aimed.exists
     return [
-        f"{text}. The indices omit that effect, and their intervals are widened for it."
+        f"{text}{apart}. The indices omit that effect, and their intervals are widened for it."
         for _, text in _rarely_tried(store, inputs, [DONE])
     ]
