@@ -30,7 +30,7 @@ HEADERS = "t T\n0 300\n1 350\nt p\n0 5\n1 6\n"
 CURVE = "t u\n0 1\n1 -3\n3 2\n"
 # Random listings in which touching fields or a numbered title make a wrong reading look right.
 RARE_SEEDS = [1002213, 1014286, 1024854, 1040100, 1050899, 1077287, 1081889, 1099619]
-RARE_SEEDS += [2007754, 2033599, 2058201, 2066418]
+RARE_SEEDS += [2007754, 2033599, 2058201, 2066418, 3003253]
 OWN_GRID = {"coordinate_column": "t", "coordinates": [0, 2, 4]}
 
 

@@ -179,7 +179,9 @@ def _looks_like_header(line: Line, heading: Line, table: Table) -> bool:
         return False
     # Plain capitalised words that do not reach across padded columns are a title.
     is_plain = bool(re.fullmatch(r"[A-Z][A-Za-z]{3,}(?: [A-Za-z]{3,})*", text))
-    return not (is_plain and row.is_padded and len(line.text) <= row.fields[-1].end - 3)
+    name, value = line.fields[-1], row.fields[-1]
+    is_over_last_column = name.end >= value.end - 1 or abs(name.start - value.start) <= 1
+    return is_over_last_column or not (is_plain and row.is_padded)
 
 
 def _lines_with(lines: list[Line], heading: str) -> list[Line]:

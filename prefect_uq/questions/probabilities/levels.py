@@ -107,7 +107,9 @@ def untried_levels(
         points = _at_level(runs, level, (distance + _OFFSET) * towards + sidesteps)
         if wanted <= 0 and sampled:
             wanted = _RUNS_PER_VIOLATING_LEVEL - np.count_nonzero(is_here & is_finished)
-            points = _on_boundary(sampled, level.holds(drawn), tolerated, wanted)[:, : inputs.d]
+            points = _on_boundary(sampled, level.holds(drawn), tolerated, int(wanted))[
+                :, : inputs.d
+            ]
         allowed = _MAX_TRIALS - np.count_nonzero(is_here & is_trial)
         trials.append(points[: max(min(wanted, allowed), 0)])
     unseen, presumed = _unseen_levels(runs, x[is_finished]), 0.0
