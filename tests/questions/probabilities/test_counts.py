@@ -90,6 +90,7 @@ def test_moving_the_limit_as_advised_counts_the_runs_on_it(tmp_path):
     assert not has_warning(result, "equals the limit")
 
 
+@pytest.mark.slow
 def test_runs_on_the_limit_are_named_even_if_others_violate_it(tmp_path):
     dice = dict.fromkeys("ab", stats.randint(1, 7))
     result = finish(aiming(dice, above=10), tmp_path, lambda a, b: a + b)

@@ -30,6 +30,7 @@ def test_an_input_that_decides_alone_gives_the_binomial_interval(violations):
     assert np.ravel(bounds) == pytest.approx([exact.low, exact.high])
 
 
+@pytest.mark.slow
 def test_the_width_is_the_sampling_error_of_the_estimated_input_alone(tmp_path):
     # Given a, the probability of a + b > 0 is Φ(a), which is uniform and so has the variance 1/12.
     result = finish(study(normal(estimated_from=400), 0, probability_error=0.01), tmp_path, total)
@@ -56,6 +57,7 @@ def test_many_values_let_a_common_event_converge(tmp_path):
     assert within(result.summary()["probabilities"]["p"], stats.norm.sf(1 / np.sqrt(2)))
 
 
+@pytest.mark.slow
 def test_a_table_gives_no_bound_on_a_tail_that_it_has_not_seen():
     rng, load, strength = np.random.default_rng(2), stats.gumbel_r(100, 15), stats.norm(230, 15)
     table = pd.DataFrame({"S": load.rvs(300, rng), "R": strength.rvs(300, rng)})

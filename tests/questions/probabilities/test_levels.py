@@ -64,7 +64,8 @@ def test_a_category_that_shows_only_under_load_is_run_on_its_own_boundary(tmp_pa
     settles(result, 0.999 * stats.norm.sf(4) + 0.001 * stats.norm.sf(1.75))
 
 
-@pytest.mark.parametrize(("chance", "end"), [(0.3, 6), pytest.param(0.7, 0, marks=SLOW)])
+@SLOW
+@pytest.mark.parametrize(("chance", "end"), [(0.3, 6), (0.7, 0)])
 def test_the_rare_end_of_an_integer_is_tried(tmp_path, chance, end):
     law = stats.binom(6, chance)
     result = finish(study(law), tmp_path, shifted({end: 4}))
@@ -78,6 +79,7 @@ def test_an_integer_without_an_end_is_tried_as_far_as_it_matters(tmp_path):
     assert settles(result, exact({k: law.pmf(k) for k in shifts}, shifts)) <= 30
 
 
+@SLOW
 def test_a_harmless_category_costs_two_runs_and_a_negligible_one_none(tmp_path):
     result = finish(study(categories(never=1e-6, usual=999, rare=1)), tmp_path, shifted({}))
     assert settles(result, stats.norm.sf(4)) <= 22
