@@ -21,6 +21,7 @@ from prefect_uq.flows.runners import open_runner
 from prefect_uq.flows.runners.protocol import Runner
 from prefect_uq.flows.workload import Workload
 from prefect_uq.simulators.base import stop_simulator
+from prefect_uq.store.lock import confirm_lock
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.tasks.evaluate import Batch, evaluate
 
@@ -115,6 +116,7 @@ class Dispatcher:
         session, queue = self._session, self._queue
         if session.cancelled_run:
             raise Cancelled
+        confirm_lock(session.folder)
         while queue and len(self._in_flight) < self._runner.slots() and self._may_go_on():
             size = self._workload.batch_size(queue)
             jobs = session.jobs(sorted(queue.popleft() for _ in range(size)))

@@ -16,6 +16,7 @@ from prefect_uq.errors import CampaignError
 from prefect_uq.files.writing import replacing
 from prefect_uq.questions.answers import Answers
 from prefect_uq.report import state_words
+from prefect_uq.store.lock import confirm_lock
 from prefect_uq.study.writing import as_toml
 
 _TEMPLATES = jinja2.Environment(
@@ -53,6 +54,7 @@ def write_report(answers: Answers) -> Path:
         study=as_toml(snapshot.meta.study),
     )
     path = snapshot.folder / "report.html"
+    confirm_lock(path)
     with replacing(path) as draft:
         draft.write_text(page, encoding="utf-8", errors="replace")
     return path

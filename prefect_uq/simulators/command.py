@@ -15,6 +15,7 @@ from prefect_uq.simulators.in_folder import STDERR, STDOUT, run_in_folder
 from prefect_uq.simulators.processes import end_groups
 from prefect_uq.simulators.readers import read_outputs
 from prefect_uq.simulators.run_record import RunRecord
+from prefect_uq.store.lock import confirm_lock
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.study.model import Study
 
@@ -79,6 +80,7 @@ class CommandSimulator(Simulator):
         finished = found.ran_to_its_end
         if finished and found.identity == identity:
             return found
+        confirm_lock(folder)
         if found.host and not found.is_local and not finished:
             # The run may still be going on another host, so its folder is moved, not deleted.
             folder.rename(f"{folder}.abandoned-{time.time_ns()}")
@@ -120,8 +122,10 @@ class CommandSimulator(Simulator):
                 )
             except Stopped:
                 # Stopping the campaign may have caused this failure. Remove the folder, so that the
-                # run is made again on resuming instead of being counted as failed.
-                shutil.rmtree(folder, ignore_errors=True)
+                # run is made again on resuming instead of being counted as failed. If the record is
+                # another run's, the folder now belongs to whoever has taken the campaign over.
+                if ended.is_local and ended.pid == process.pid:
+                    shutil.rmtree(folder, ignore_errors=True)
                 raise
         return ended
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from prefect_uq.simulators.base import Job, Simulator, tail, with_log
 from prefect_uq.simulators.processes import describe_exit
 from prefect_uq.simulators.run_record import RunRecord
+from prefect_uq.store.lock import confirm_lock
 from prefect_uq.store.outcome import Outcome, RunFailed
 
 # The file in a run's folder that receives the command's standard output.
@@ -36,6 +37,7 @@ def run_in_folder(simulator: Simulator, job: Job, execute: Execute) -> Outcome:
     """Make a run by calling `execute`, and return its outputs or its failure as an outcome."""
     folder = simulator.folder(job.sample, job.attempt)
     values, message, duration = None, "", 0.0
+    confirm_lock(folder)
     try:
         ended = execute(job, folder, simulator.identity(job))
         duration = ended.duration
@@ -43,6 +45,7 @@ def run_in_folder(simulator: Simulator, job: Job, execute: Execute) -> Outcome:
             raise RunFailed(reason)
         values = simulator.read(folder)
     except RunFailed as error:
+        confirm_lock(folder)
         if shutil.disk_usage(simulator.runs).free < _FULL_DISK_BYTES:
             # A full disk is not the simulator's fault, so raise and leave the run pending.
             shutil.rmtree(folder, ignore_errors=True)

@@ -12,6 +12,8 @@ from contextlib import suppress
 from pathlib import Path
 from uuid import uuid4
 
+from prefect_uq.store.lock import confirm_lock
+
 STAGING = ".staging"
 _MANIFEST = "manifest.json"
 
@@ -19,6 +21,7 @@ _MANIFEST = "manifest.json"
 def commit(folder: Path, files: dict[str, bytes | None]) -> None:
     """Write each file, or delete it if None. They reach their places in the order given."""
     staging = folder / STAGING
+    confirm_lock(folder)
     staging.mkdir()
     prefix = uuid4().hex
     manifest = {}
@@ -28,6 +31,7 @@ def commit(folder: Path, files: dict[str, bytes | None]) -> None:
             _write(staging / f"{prefix}-{k}", data)
     _write(staging / prefix, json.dumps(manifest).encode())
     sync_folder(staging)
+    confirm_lock(folder)
     os.replace(staging / prefix, staging / _MANIFEST)
     sync_folder(staging)
     sync_folder(folder)
@@ -55,10 +59,14 @@ def read(folder: Path, name: str, pending: dict[str, Path | None]) -> bytes | No
 
 def recover(folder: Path) -> None:
     """Finish a commit that passed its commit point, and drop one that did not."""
+    if not os.path.lexists(folder / STAGING):
+        return
+    confirm_lock(folder)
     touched: set[Path] = set()
     for name, source in staged(folder).items():
         target = folder / name
         if source is None:
+            confirm_lock(folder)
             target.unlink(missing_ok=True)
             with suppress(OSError):
                 os.removedirs(target.parent)
@@ -69,6 +77,7 @@ def recover(folder: Path) -> None:
     for parent in touched:
         with suppress(FileNotFoundError):
             sync_folder(parent)
+    confirm_lock(folder)
     if (folder / STAGING).exists():
         shutil.rmtree(folder / STAGING)
 

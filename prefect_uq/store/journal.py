@@ -14,6 +14,7 @@ from zlib import crc32
 import numpy as np
 
 from prefect_uq.store import commit
+from prefect_uq.store.lock import confirm_lock
 from prefect_uq.store.outcome import Outcome
 
 JOURNAL = "journal"
@@ -34,6 +35,7 @@ def fresh(outcomes: Iterable[Outcome]) -> bytes:
 
 
 def append(folder: Path, outcomes: Iterable[Outcome]) -> None:
+    confirm_lock(folder)
     descriptor = os.open(folder / JOURNAL, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o666)
     try:
         commit.write_all(descriptor, _encode(outcomes))

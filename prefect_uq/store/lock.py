@@ -4,17 +4,18 @@ import fcntl
 import json
 import os
 import socket
+import stat
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import psutil
 
-from prefect_uq.errors import InputError
+from prefect_uq.errors import CampaignError, InputError
 
 LOCK = "lock"
 # On some cluster file systems flock is absent or sees one machine only. So the holder also
@@ -22,11 +23,87 @@ LOCK = "lock"
 _HEARTBEAT_SECONDS = 3.0
 # A holder on another machine counts as dead once it has not touched the file for this long.
 _STALE_SECONDS = 30.0
+# The longest time between finding a holder dead and writing one's own name in the file.
+_TAKE_OVER_SECONDS = 1.0
 # The seconds to wait for a brief holder, such as a `tell` that is in the middle of a check.
 _PATIENCE = 600.0
 _RETRY_SECONDS = 0.05
 # The system derives a process's start from the time of boot, which can be seconds off.
 _CLOCK_SLACK = 5.0
+
+
+class LockLost(CampaignError):
+    """Another process has taken the campaign over, so this one must leave it alone."""
+
+
+class _Hold:
+    """This process's hold on one campaign's lock. It lasts while the file names this process."""
+
+    def __init__(self, folder: Path, descriptor: int, running: bool) -> None:
+        self._folder, self._descriptor = folder, descriptor
+        self._touched = time.time()
+        holder = {
+            "host": socket.gethostname(),
+            "pid": os.getpid(),
+            "since": self._touched,
+            "running": running,
+        }
+        self._contents = json.dumps(holder).encode()
+        self._is_lost = False
+
+    def sign(self) -> None:
+        """Write this process's name in the file."""
+        try:
+            os.ftruncate(self._descriptor, 0)
+            os.pwrite(self._descriptor, self._contents, 0)
+            os.fsync(self._descriptor)
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(self._folder / LOCK)) from None
+
+    def beat(self, released: threading.Event) -> None:
+        while not released.wait(_HEARTBEAT_SECONDS):
+            with suppress(OSError):
+                if self.lasts():
+                    self._touch()
+
+    def lasts(self) -> bool:
+        if time.time() - self._touched > _STALE_SECONDS / 2 and self._is_named():
+            # This process was suspended, and another may be about to write its own name.
+            os.utime(self._descriptor)
+            time.sleep(_TAKE_OVER_SECONDS)
+            self._touch()
+        return self._is_named()
+
+    def confirm(self) -> None:
+        if self.lasts():
+            return
+        holder = _holder(self._folder)
+        cause = (
+            f"was taken over by {_describe(holder)}"
+            if holder
+            else "was used by another process, or its lock file was removed"
+        )
+        raise LockLost(
+            f"{self._folder}: {cause}. This process has lost the campaign's lock, perhaps while it "
+            "was suspended, so it stops and changes nothing more. `prefect-uq status` shows where "
+            "the campaign stands."
+        )
+
+    def _touch(self) -> None:
+        os.utime(self._descriptor)
+        self._touched = time.time()
+
+    def _is_named(self) -> bool:
+        # Only opening the file anew makes a network file system show another machine's change.
+        try:
+            self._is_lost |= (self._folder / LOCK).read_bytes() != self._contents
+        except FileNotFoundError:
+            self._is_lost = True
+        return not self._is_lost
+
+
+# The locks that this process holds, by the absolute path of the campaign's folder.
+_holds: dict[Path, _Hold] = {}
 
 
 @contextmanager
@@ -36,35 +113,51 @@ def locked(folder: Path, *, running: bool) -> Iterator[None]:
     Another process that wants it waits, unless the holder is `running` the campaign. That can take
     days, so the other process is then refused at once.
     """
-    descriptor = os.open(folder / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
-    try:
+    folder = folder.absolute()
+    with ExitStack() as stack:
+        descriptor = _open(folder / LOCK)
+        stack.callback(os.close, descriptor)
         _acquire(folder, descriptor)
-        me = {
-            "host": socket.gethostname(),
-            "pid": os.getpid(),
-            "since": time.time(),
-            "running": running,
-        }
-        os.ftruncate(descriptor, 0)
-        os.pwrite(descriptor, json.dumps(me).encode(), 0)
-        os.fsync(descriptor)
+        hold = _Hold(folder, descriptor, running)
+        hold.sign()
         released = threading.Event()
-        heart = threading.Thread(target=_beat, args=(descriptor, released), daemon=True)
+        heart = threading.Thread(target=hold.beat, args=(released,), daemon=True)
         heart.start()
+        _holds[folder] = hold
         try:
             yield
         finally:
+            _holds.pop(folder, None)
             released.set()
             heart.join()
-            os.ftruncate(descriptor, 0)
-    finally:
-        os.close(descriptor)
+            if hold.lasts():
+                os.ftruncate(descriptor, 0)
+
+
+def confirm_lock(path: Path) -> None:
+    """Raise `LockLost` if `path` is in a campaign whose lock this process took and has lost.
+
+    A holder that is suspended for long looks dead from another machine, which may then take over.
+    So call this right before each change to a campaign's files or jobs.
+    """
+    path = path.absolute()
+    for folder, hold in list(_holds.items()):
+        if path == folder or path.is_relative_to(folder):
+            hold.confirm()
 
 
 def running_holder(folder: Path) -> str | None:
     """Describe the process that is running the campaign, without touching the lock."""
     holder = _holder(folder)
     return _describe(holder) if holder.get("running") and _alive(holder) else None
+
+
+def _open(path: Path) -> int:
+    """Open the lock's file. Refuse a link, through which some other file would be overwritten."""
+    with suppress(FileNotFoundError):
+        if not stat.S_ISREG(path.lstat().st_mode):
+            raise InputError(f"{path}: is not an ordinary file. Delete it, then run again.")
+    return os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
 
 
 def _acquire(folder: Path, descriptor: int) -> None:
@@ -96,10 +189,18 @@ def _acquire(folder: Path, descriptor: int) -> None:
 
 
 def _holder(folder: Path) -> dict[str, Any]:
+    """Return what the lock's file says of its holder, or nothing if it is empty or damaged."""
     try:
-        with (folder / LOCK).open() as file:
-            return json.load(file) | {"beat": os.fstat(file.fileno()).st_mtime}
-    except (OSError, ValueError):
+        with open(os.open(folder / LOCK, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)) as file:
+            found = json.load(file)
+            return {
+                "host": str(found["host"]),
+                "pid": abs(int(found["pid"])),
+                "since": datetime.fromtimestamp(found["since"]).timestamp(),
+                "running": found.get("running"),
+                "beat": os.fstat(file.fileno()).st_mtime,
+            }
+    except (OSError, ValueError, TypeError, KeyError, OverflowError):
         return {}
 
 
@@ -123,9 +224,3 @@ def _describe(holder: dict[str, Any]) -> str:
         return "another process"
     since = datetime.fromtimestamp(holder["since"])
     return f"process {holder['pid']} on {holder['host']}, since {since:%Y-%m-%d %H:%M:%S}"
-
-
-def _beat(descriptor: int, released: threading.Event) -> None:
-    while not released.wait(_HEARTBEAT_SECONDS):
-        with suppress(OSError):
-            os.utime(descriptor)
