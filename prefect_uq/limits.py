@@ -18,6 +18,12 @@ OUTPUT_ELEMENTS = 100_000
 WORKERS = 4096
 # The most characters in a name, such as that of an input or an output.
 NAME_LENGTH = 100
+# The most characters in a formula.
+FORMULA_LENGTH = 10_000
+# The most levels of operators, functions and subscripts within one another in a formula.
+FORMULA_DEPTH = 50
+# The most comparisons in a condition.
+COMPARISONS = 32
 # The largest study file or SALib parameter file, in bytes.
 STUDY_BYTES = 4 * 2**20
 # The largest table, template or output file, in bytes.

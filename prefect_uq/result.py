@@ -12,12 +12,14 @@ from pydantic import ValidationError
 
 from prefect_uq.display.numbers import as_interval
 from prefect_uq.errors import CampaignError, InputError, count, listing
+from prefect_uq.formulas import Condition
 from prefect_uq.questions.answers import Answers
 from prefect_uq.questions.indices.answer import IndicesAnswer
 from prefect_uq.questions.probabilities.answer import ProbabilitiesAnswer
 from prefect_uq.study.frames import between_levels_warning, input_values
 from prefect_uq.study.section import complaints, plain
 from prefect_uq.study.settings import Limit
+from prefect_uq.study.variables import check_against_layouts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -77,21 +79,39 @@ class Result:
         return pd.DataFrame(columns, index=points.index)
 
     def probability(
-        self, output: str | None = None, *, above: float | None = None, below: float | None = None
+        self,
+        output: str | None = None,
+        *,
+        above: float | None = None,
+        below: float | None = None,
+        when: str | None = None,
+        crash_counts: bool = False,
     ) -> dict[str, float | None]:
         """Return the probability of violating a limit: `value`, and its 95% `low` and `high`.
 
-        Give `above` or `below`. For an array, any element beyond the limit counts. This makes
-        no runs; to narrow the interval, add the limit to the study with stop.probability_error.
+        Give `above` or `below`, or else a condition as `when`, such as "f < 960 or f > 1040". For
+        an array, any element beyond the limit counts. With `crash_counts`, so does a failed run.
+        This makes no runs; to narrow the interval, add the limit to the study with
+        stop.probability_error.
         """
-        given = plain({"output": self._snapshot.output(output), "above": above, "below": below})
+        output = self._snapshot.output(output) if when is None else output
+        given = {"output": output, "above": above, "below": below, "when": when}
         try:
-            limit = Limit(**given)
+            limit = Limit(**plain(given | {"crash_counts": crash_counts}))
         except ValidationError as error:
             raise InputError(f"probability: {complaints(error)[0]}") from None
         if not self._snapshot.counts["done"]:
             raise CampaignError("There is no probability yet, since no run has finished.")
+        if limit.when:
+            self._check_condition(limit.condition)
         return as_interval(self._answers.of(ProbabilitiesAnswer).results.estimate(limit))
+
+    def _check_condition(self, condition: Condition) -> None:
+        """Refuse a condition that does not fit the inputs and the stored outputs."""
+        try:
+            check_against_layouts(condition, self._snapshot.inputs.all, self._snapshot.outputs)
+        except InputError as error:
+            raise InputError(f"probability: when: {error}") from None
 
     def to_pandas(self) -> pd.DataFrame:
         """Return the indices and their intervals, with a row for each (output, input)."""

@@ -32,6 +32,7 @@ from prefect_uq.study.settings import (
 )
 from prefect_uq.study.simulator import SimulatorSettings
 from prefect_uq.study.toml_file import read_tables
+from prefect_uq.study.variables import check_condition
 
 # The type of one input: it is parsed by `parse_input`, and serialised as its specification.
 _Input = Annotated[Any, PlainValidator(parse_input), PlainSerializer(lambda item: item.spec)]
@@ -140,6 +141,12 @@ class Study(Section):
             if name not in self.simulator.outputs:
                 hint = choices(name, self.simulator.outputs, "outputs")
                 raise KeyProblem(place, f"{name!r} is not an output. {hint}")
+        for name, limit in self.probabilities.items():
+            if limit.when:
+                try:
+                    check_condition(limit.condition, self.inputs, self.simulator.outputs)
+                except InputError as error:
+                    raise KeyProblem(f"probabilities.{name}.when", str(error)) from None
         if self.stop.probability_error and not self.probabilities:
             raise KeyProblem(
                 "stop.probability_error",
@@ -182,9 +189,15 @@ class Study(Section):
 
 
 def named_outputs(study: Study) -> list[tuple[str, str]]:
-    """Return (setting, output name) for each mention of an output outside [simulator]."""
+    """Return (setting, output name) for each output that a key outside [simulator] names.
+
+    The names in a formula are not among them, since they may be inputs or dimensions too.
+    """
     named = [("stop.outputs", name) for name in study.stop.outputs]
-    return named + [(f"probabilities.{k}.output", v.output) for k, v in study.probabilities.items()]
+    for name, limit in study.probabilities.items():
+        if limit.output is not None:
+            named.append((f"probabilities.{name}.output", limit.output))
+    return named
 
 
 def inputs_of(study: Study, held: dict[str, Any] | None = None) -> Inputs:

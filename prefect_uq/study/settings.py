@@ -16,6 +16,7 @@ from pydantic import (
 
 from prefect_uq import limits
 from prefect_uq.errors import guess, listing
+from prefect_uq.formulas import Condition
 from prefect_uq.samplers.correlation import copula_matrix
 from prefect_uq.study.section import KeyProblem, Section
 
@@ -107,28 +108,70 @@ class Stop(Criteria):
 
 
 class Limit(Section):
-    """An entry of [probabilities]: a limit on one output, on one side.
+    """An entry of [probabilities]: a limit on one side of one output, or a condition.
 
     A run violates the limit if any element of the output is strictly greater than `above`, or
-    strictly less than `below`.
+    strictly less than `below`, or if the formula `when` holds. With `crash_counts`, a failed run
+    violates it too. `side`, `sign` and `level` are only for a limit that has an `output`.
     """
 
-    output: str
+    output: str | None = None
     above: float | None = None
     below: float | None = None
+    when: str | None = None
+    crash_counts: bool = False
+
+    @field_validator("when")
+    @classmethod
+    def _is_condition(cls, text: str | None) -> str | None:
+        return None if text is None else Condition.parse(text).text
 
     @model_validator(mode="after")
-    def _has_one_side(self) -> Self:
-        if self.above is None and self.below is None:
-            raise ValueError("has no limit. Add above = or below =, with a number.")
-        if self.above is not None and self.below is not None:
-            raise ValueError("has both above and below. Give each a probability of its own.")
+    def _has_one_form(self) -> Self:
+        if self.when is not None:
+            keys = [key for key in ("output", "above", "below") if getattr(self, key) is not None]
+            if keys:
+                raise ValueError(
+                    f"has both when and {keys[0]}. Write the whole condition in when, or use "
+                    "output with above or below."
+                )
+        elif self.above is None and self.below is None:
+            raise ValueError(
+                "has no limit. Add above = or below =, with a number, or replace output by a "
+                'condition such as when = "stress > strength".'
+            )
+        elif self.output is None:
+            raise KeyProblem("output", "is missing. Add it.")
+        elif self.above is not None and self.below is not None:
+            outside = " or ".join(
+                Condition.comparing(self.output, operator, level).text
+                for operator, level in (("<", self.below), (">", self.above))
+            )
+            inside = " and ".join(
+                Condition.comparing(self.output, operator, level).text
+                for operator, level in ((">", self.above), ("<", self.below))
+            )
+            when = outside if self.below <= self.above else inside
+            raise ValueError(
+                f'has both above and below. For a limit with two sides, write when = "{when}" '
+                "in place of the three keys."
+            )
         return self
 
     @model_serializer
     def _given_keys(self) -> dict[str, Any]:
-        """Serialise only the side that is set."""
-        return {"output": self.output, self.side: self.level}
+        """Serialise only the keys that are set."""
+        keys: dict[str, Any] = (
+            {"when": self.when} if self.when else {"output": self.output, self.side: self.level}
+        )
+        return keys | {"crash_counts": True} if self.crash_counts else keys
+
+    @property
+    def condition(self) -> Condition:
+        """The condition under which a finished run violates the limit, in either form."""
+        if self.output is None:
+            return Condition.parse(self.when or "")
+        return Condition.comparing(self.output, ">" if self.sign > 0 else "<", self.level)
 
     @property
     def side(self) -> str:

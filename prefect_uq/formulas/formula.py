@@ -1,0 +1,108 @@
+"""The two kinds of formula: one that gives a number, and one that is true or false."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from prefect_uq import limits
+from prefect_uq.errors import InputError
+from prefect_uq.formulas import nodes, scope
+from prefect_uq.formulas.evaluation import Evaluator
+from prefect_uq.formulas.logic import Logic
+from prefect_uq.formulas.parsing import parse_condition, parse_number
+from prefect_uq.formulas.splitting import split
+from prefect_uq.formulas.variables import Variable, run_count
+
+
+@dataclass(frozen=True)
+class _Parsed:
+    text: str = field(compare=False)
+    _tree: nodes.Node = field(repr=False)
+
+    @property
+    def names(self) -> frozenset[str]:
+        """Every name in the text. Only the variables can tell which of them are dimensions."""
+        return nodes.names_in(self._tree)
+
+
+class Formula(_Parsed):
+    """A formula that gives a number, or an array of numbers. A mistake raises `InputError`.
+
+    >>> y = Variable(np.array([[1.0, 5.0, 2.0]]), ("time",), {"time": np.array([0, 10, 20])})
+    >>> Formula.parse("2 * max(y[time > 10])").evaluate({"y": y}).values
+    array([4.])
+    """
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        return cls(text, parse_number(text))
+
+    def evaluate(self, variables: Mapping[str, Variable]) -> Variable:
+        """Return the value in each run. It is NaN or infinite where the arithmetic makes it so."""
+        evaluator = Evaluator(variables, scope.dimensions_named(self._tree, variables))
+        with np.errstate(all="ignore"):
+            array = evaluator.numbers(self._tree)
+        shape = (run_count(variables), *array.values.shape[1:])
+        coordinates = {
+            dimension.name: dimension.coordinates
+            for dimension in array.dimensions
+            if dimension.coordinates is not None
+        }
+        return Variable(np.array(np.broadcast_to(array.values, shape)), array.dims, coordinates)
+
+
+class Condition(_Parsed):
+    """A formula that is true or false in each run. A mistake raises `InputError`.
+
+    >>> f = Variable(np.array([950.0, 1000.0]))
+    >>> parts = Condition.parse("not 960 <= f <= 1040").split({"f": f}).parts
+    >>> [(part.text, part.margin({"f": f}).tolist()) for part in parts]
+    [('f < 960', [10.0, -40.0]), ('f > 1040', [-90.0, -40.0])]
+    """
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        tree = parse_condition(text)
+        if (found := len(nodes.comparisons_in(tree))) > limits.COMPARISONS:
+            raise InputError(
+                f"the condition has {found:,} comparisons, and the limit is {limits.COMPARISONS}. "
+                "Divide it into several, or compare the min or max of several values."
+            )
+        return cls(text, tree)
+
+    @classmethod
+    def comparing(cls, name: str, operator: str, level: float) -> Self:
+        """Return the comparison of one variable with a number, whatever its name looks like."""
+        number: nodes.Node = nodes.Number(abs(level), repr(abs(level)).removesuffix(".0"))
+        number = nodes.Negative(number) if level < 0 else number
+        tree = nodes.Compare(nodes.Name(name), operator, number)
+        return cls(nodes.written(tree), tree)
+
+    def split(self, variables: Mapping[str, Variable]) -> Logic:
+        """Divide the condition into comparisons. The variables need not hold any runs."""
+        return split(self._tree, variables)
+
+    def check(self, variables: Mapping[str, Variable], unshaped: Collection[str] | None) -> None:
+        """Raise `InputError` for any mistake that can be found before all variables are known.
+
+        `unshaped` are further names that stand for numbers or arrays, of shapes that are not yet
+        known. If it is None, any other name may be such a one.
+        """
+        known = [*variables, *(dim for item in variables.values() for dim in item.dims)]
+        pending = self.names.difference(known) if unshaped is None else set(unshaped)
+        scope.check_quotes(self._tree, variables, [*known, *(unshaped or ())])
+        scope.check_names(self._tree, dict.fromkeys([*known, *sorted(pending)]))
+        if self.names.issubset(known):
+            self.split(variables)
+            return
+        # Only a subscript needs to know a shape. Elsewhere one number can stand in for an array.
+        stand_ins = {name: Variable(np.zeros(0)) for name in pending.difference(known)}
+        everything = {**variables, **stand_ins}
+        evaluator = Evaluator(everything, scope.dimensions_named(self._tree, everything))
+        for comparison in nodes.comparisons_in(self._tree):
+            subscripts = [n for n in nodes.walk(comparison) if isinstance(n, nodes.Subscript)]
+            if not any(nodes.names_in(node) & stand_ins.keys() for node in subscripts):
+                with np.errstate(all="ignore"):
+                    evaluator.compare(comparison)

@@ -1,0 +1,93 @@
+"""A study's inputs and outputs as the variables that a formula reads."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from prefect_uq.arrays import Floats
+from prefect_uq.errors import InputError
+from prefect_uq.files.dates import DATE_UNITS
+from prefect_uq.formulas import Condition, Variable
+from prefect_uq.store.layouts import name_dimensions
+from prefect_uq.store.runs import Layout
+from prefect_uq.study.one_input import Input, is_finite_number
+from prefect_uq.study.outputs import Output
+
+
+def input_variables(inputs: Mapping[str, Input], x: Floats) -> dict[str, Variable]:
+    """Return every input but the seeds, in the runs whose sampled inputs are x (n, d)."""
+    variables, columns = {}, iter(x.T)
+    for name, item in inputs.items():
+        if item.categories:
+            values = np.array(item.categories, object)[next(columns).astype(int)]
+            variables[name] = Variable(values, categories=item.categories)
+        elif item.is_sampled:
+            variables[name] = Variable(next(columns))
+        elif item.constant:
+            variables[name] = _constant(item.spec["value"])
+    return variables
+
+
+def _constant(value: object) -> Variable:
+    """Return a constant as a number or as text. It has no list of categories to be one of."""
+    if is_finite_number(value) or isinstance(value, bool):
+        return Variable(np.array([value], float))
+    return Variable(np.array([str(value)], object))
+
+
+def output_variable(layout: Layout, y: Floats) -> Variable:
+    """Return an output from its values in n runs, which may be flattened to (n, elements)."""
+    coordinates = {}
+    if layout.coordinates is not None and layout.dims:
+        values = np.array(layout.coordinates)
+        if layout.coordinate_units == DATE_UNITS:
+            values = np.rint(values * 1e6).astype("datetime64[us]")
+        coordinates[layout.dims[0]] = values
+    return Variable(y.reshape(len(y), *layout.shape), layout.dims, coordinates)
+
+
+def check_against_layouts(
+    condition: Condition, inputs: Mapping[str, Input], layouts: Mapping[str, Layout]
+) -> None:
+    """Raise `InputError` for any mistake in a condition, once the outputs' shapes are known."""
+    _refuse_seeds(condition, inputs)
+    condition.split(_without_runs(inputs, layouts))
+
+
+def check_condition(
+    condition: Condition, inputs: Mapping[str, Input], outputs: Mapping[str, Output]
+) -> None:
+    """Raise `InputError` for a mistake in a condition that shows before any run is made."""
+    _refuse_seeds(condition, inputs)
+    shapes = {
+        name: output.known_shape or ()
+        for name, output in outputs.items()
+        if output.known_shape is not None or output.reduce or isinstance(output.row, int)
+    }
+    specs = {name: dict(output) for name, output in outputs.items()}
+    variables = _without_runs(inputs, name_dimensions(shapes, specs))
+    # An output of unknown shape has no variable yet, but it is plain that it has no coordinates.
+    for name, output in outputs.items():
+        for dim in sorted(condition.names.intersection(output.dimension) - {*inputs, *outputs}):
+            if not any(dim in variable.coordinates for variable in variables.values()):
+                raise InputError(
+                    f"the dimension {dim!r} has no coordinates. Add coordinates to the output "
+                    f"{name!r}, or select elements by position, as in y[0:10]."
+                )
+    condition.check(variables, outputs.keys() - shapes.keys() if outputs else None)
+
+
+def _refuse_seeds(condition: Condition, inputs: Mapping[str, Input]) -> None:
+    for name, item in inputs.items():
+        if item.is_seed and name in condition.names:
+            raise InputError(f"{name!r} is a seed, whose value means nothing. Remove it.")
+
+
+def _without_runs(
+    inputs: Mapping[str, Input], layouts: Mapping[str, Layout]
+) -> dict[str, Variable]:
+    sampled = sum(item.is_sampled for item in inputs.values())
+    return input_variables(inputs, np.zeros((0, sampled))) | {
+        name: output_variable(layout, np.zeros((0, layout.size)))
+        for name, layout in layouts.items()
+    }
