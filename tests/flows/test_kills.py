@@ -95,7 +95,8 @@ def test_commands_that_outlive_a_kill_are_collected(tmp_path, cli):
         while [ $1 = 2 -o $1 = 3 ] && [ ! -e {tmp_path}/go$1 ]; do sleep 0.05; done
         echo "{{\\"y\\": $2}}" > outputs.json
     """
-    simulator = '[simulator]\ncommand = ["./s.sh", "{{ sample }}", "{{ a }}"]\noutputs = ["y"]'
+    command = '["./s.sh", "{{ sample }}", "{{ a }}", "{{ b }}"]'
+    simulator = f'[simulator]\ncommand = {command}\noutputs = ["y"]'
     path = write(tmp_path, study_toml=TWO_INPUTS + SETTINGS + simulator, s_sh=script)
     with running(tmp_path) as first:
         wait_for(lambda: len(lines(tmp_path / "calls")) == 4)
