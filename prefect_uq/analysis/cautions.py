@@ -5,11 +5,12 @@ import numpy as np
 from prefect_uq.analysis.dependence import otherwise_dependent_pairs
 from prefect_uq.analysis.failures import failure_warnings
 from prefect_uq.analysis.snapshot import Snapshot
-from prefect_uq.errors import choices, count, listing
+from prefect_uq.errors import InputError, choices, count, listing
 from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.model import named_outputs
+from prefect_uq.study.variables import check_against_layouts
 
 
 def failure_cautions(store: Store, snapshot: Snapshot) -> list[str]:
@@ -36,8 +37,21 @@ def other_cautions(store: Store, snapshot: Snapshot) -> list[str]:
         if name not in store.outputs:
             hint = choices(name, store.outputs, "outputs")
             warnings.append(f"{place} names {name!r}, which is not an output. {hint}")
+    warnings += _unfit_conditions(store, snapshot) if store.settled else []
     if len(versions := store.simulator_versions()) > 1:
         warnings.append(f"The results mix runs from {len(versions)} versions of the simulator.")
+    return warnings
+
+
+def _unfit_conditions(store: Store, snapshot: Snapshot) -> list[str]:
+    """Warn of each limit's `when` that turns out not to fit the simulator's outputs."""
+    warnings = []
+    for name, limit in snapshot.study.probabilities.items():
+        try:
+            if limit.when:
+                check_against_layouts(limit.condition, snapshot.inputs.all, store.outputs)
+        except InputError as error:
+            warnings.append(f"probabilities.{name}.when: {error}")
     return warnings
 
 

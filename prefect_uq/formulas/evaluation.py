@@ -15,13 +15,9 @@ import numpy as np
 from prefect_uq.arrays import TINY
 from prefect_uq.formulas import functions, kinds, nodes
 from prefect_uq.formulas.nodes import Node
-from prefect_uq.formulas.scope import Dimensions, coordinates_of
+from prefect_uq.formulas.scope import COORDINATE_TOLERANCE, Dimensions, coordinates_of
 from prefect_uq.formulas.subscripts import select
 from prefect_uq.formulas.variables import Array, Variable, aligned
-
-# A coordinate this close to a number, relative to its size, counts as equal to it. Evenly spaced
-# coordinates have rounding errors, which must not decide whether time <= 0.3 includes 0.3.
-_COORDINATE_TOLERANCE = 1e-13
 
 
 @dataclass(frozen=True)
@@ -94,7 +90,7 @@ class Evaluator:
         (left, right), dimensions = aligned(sides, node, self.variables.values())
         is_mask, is_equal = self.is_mask(node), np.asarray(left == right, bool)
         if is_mask and left.dtype != object:
-            is_equal |= np.isclose(left, right, rtol=_COORDINATE_TOLERANCE, atol=0)
+            is_equal |= np.isclose(left, right, rtol=COORDINATE_TOLERANCE, atol=0)
         if node.operator in ("==", "!="):
             margin = np.where(is_equal == (node.operator == "=="), 1.0, -1.0)
             # Only NaN differs from itself.

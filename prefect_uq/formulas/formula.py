@@ -85,24 +85,27 @@ class Condition(_Parsed):
         return split(self._tree, variables)
 
     def check(self, variables: Mapping[str, Variable], unshaped: Collection[str] | None) -> None:
-        """Raise `InputError` for any mistake that can be found before all variables are known.
+        """Raise `InputError` for any mistake that shows before all the variables are known.
 
-        `unshaped` are further names that stand for numbers or arrays, of shapes that are not yet
-        known. If it is None, any other name may be such a one.
+        `unshaped` names the variables whose shapes are only made up, so that their subscripts
+        cannot be checked. If it is None, any unknown name is taken to be such a variable.
         """
-        known = [*variables, *(dim for item in variables.values() for dim in item.dims)]
-        pending = self.names.difference(known) if unshaped is None else set(unshaped)
-        scope.check_quotes(self._tree, variables, [*known, *(unshaped or ())])
-        scope.check_names(self._tree, dict.fromkeys([*known, *sorted(pending)]))
-        if self.names.issubset(known):
+        if unshaped is None:
+            scope.check_quotes(self._tree, variables, known := scope.known_names(variables))
+            unshaped = self.names.difference(known)
+            variables = {**variables, **{name: Variable(np.zeros(0)) for name in sorted(unshaped)}}
+        evaluator = Evaluator(variables, scope.dimensions_named(self._tree, variables))
+        comparisons = nodes.comparisons_in(self._tree)
+        certain = [node for node in comparisons if _subscripted(node).isdisjoint(unshaped)]
+        if certain == comparisons:
             self.split(variables)
             return
-        # Only a subscript needs to know a shape. Elsewhere one number can stand in for an array.
-        stand_ins = {name: Variable(np.zeros(0)) for name in pending.difference(known)}
-        everything = {**variables, **stand_ins}
-        evaluator = Evaluator(everything, scope.dimensions_named(self._tree, everything))
-        for comparison in nodes.comparisons_in(self._tree):
-            subscripts = [n for n in nodes.walk(comparison) if isinstance(n, nodes.Subscript)]
-            if not any(nodes.names_in(node) & stand_ins.keys() for node in subscripts):
-                with np.errstate(all="ignore"):
-                    evaluator.compare(comparison)
+        with np.errstate(all="ignore"):
+            for comparison in certain:
+                evaluator.compare(comparison)
+
+
+def _subscripted(tree: nodes.Node) -> set[str]:
+    """Return the names that stand before or within a subscript."""
+    subscripts = [node for node in nodes.walk(tree) if isinstance(node, nodes.Subscript)]
+    return {name for node in subscripts for name in nodes.names_in(node)}

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from prefect_uq.arrays import Floats
 from prefect_uq.errors import InputError, guess, listing
-from prefect_uq.formulas.nodes import Compare, Name, Negative, Node, Number, Text, quoted, written
+from prefect_uq.formulas.nodes import Compare, Negative, Node, Number, Text, quoted, written
 from prefect_uq.formulas.variables import Array
 
 
@@ -50,32 +50,28 @@ def comparable(node: Compare, left: Array, right: Array) -> tuple[Array, Array]:
             f"{quoted(node)} compares a number with text. Remove the quotes. A name with spaces "
             "stands in `backticks`."
         )
-    if left.categories is not None:
-        _check_category(node, list(left.categories))
-    has_number = not (is_category(left) and is_category(right))
-    if has_number and not isinstance(node.right, Number | Negative):
+    value = _fixed_value(node.right)
+    if value is None and not (is_category(left) and is_category(right)):
         return as_numbers(left, node.left), as_numbers(right, node.right)
+    if value is not None and left.categories is not None and value not in left.categories:
+        raise InputError(
+            f"{written(node.right)[:110]} is not a category of {quoted(node.left)}. "
+            + suggestion(value, list(left.categories), "categories")
+        )
     return (
         Array(left.values.astype(object), left.dimensions),
         Array(right.values.astype(object), right.dimensions),
     )
 
 
-def _check_category(node: Compare, categories: list[Any]) -> None:
-    """Refuse a comparison with a fixed value that is none of the categories."""
-    value: str | float
-    match node.right:
-        case Text(value) | Number(value):
-            pass
+def _fixed_value(node: Node) -> str | float | None:
+    """Return the text or number that a node spells out, or None if it is anything else."""
+    match node:
+        case Text() | Number():
+            return node.value
         case Negative(Number(size)):
-            value = -size
-        case _:
-            return
-    if value not in categories:
-        raise InputError(
-            f"{written(node.right):.110} is not a category of {quoted(node.left)}. "
-            + suggestion(value, categories, "categories")
-        )
+            return -size
+    return None
 
 
 def suggestion(value: str | float, known: list[Any], noun: str) -> str:
@@ -96,11 +92,11 @@ def _spelling(value: Any) -> str:
 def _seconds(array: Array, side: Node, node: Compare) -> Array:
     """Return one side of a comparison of dates, in seconds since 1970."""
     if isinstance(side, Text):
-        return Array(seconds_since_1970(np.array([date_of(side)])))
+        return Array(np.array([date_in_seconds(side)]))
     if not is_date(array):
-        other = "" if isinstance(side, Name) else ', such as "2020-06-01"'
         raise InputError(
-            f"{quoted(node)} compares dates with something else. Write a date in quotes{other}."
+            f"{quoted(node)} compares dates with something else. Write a date in quotes, such as "
+            '"2020-06-01".'
         )
     return Array(seconds_since_1970(array.values), array.dimensions)
 
@@ -109,7 +105,7 @@ def seconds_since_1970(dates: NDArray[Any]) -> Floats:
     return np.asarray((dates - np.datetime64(0, "s")) / np.timedelta64(1, "s"), float)
 
 
-def date_of(text: Text) -> np.datetime64:
+def date_in_seconds(text: Text) -> float:
     """Read a date in ISO form. One with a time zone is taken to UTC, as coordinates are."""
     try:
         moment = datetime.fromisoformat(text.value)
@@ -119,4 +115,4 @@ def date_of(text: Text) -> np.datetime64:
         raise InputError(
             f'{quoted(text)} is not a date. Write "2020-06-01" or "2020-06-01T14:30:00".'
         ) from None
-    return np.datetime64(moment)
+    return float(seconds_since_1970(np.array(moment, "datetime64[us]")))

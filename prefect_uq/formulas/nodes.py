@@ -125,6 +125,13 @@ def joined(word: str, parts: list[Node]) -> Node:
     return flat[0] if len(flat) == 1 else Joined(word, tuple(flat))
 
 
+def compared(left: Node, operator: str, right: Node) -> Compare:
+    """Return a comparison with any fixed value on its right, so that 3 < a is the same as a > 3."""
+    if names_in(right) and not names_in(left):
+        return Compare(right, MIRRORED[operator], left)
+    return Compare(left, operator, right)
+
+
 def without_not(node: Node, negate: bool = False) -> Node:
     """Return a condition, or its opposite, with each `not` moved into the comparisons.
 

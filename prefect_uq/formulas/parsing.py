@@ -208,15 +208,12 @@ def _operand(token: Token) -> Node:
 
 
 def _compare(left: Node, operator: str, right: Node) -> Node:
-    """Return a comparison with any fixed value on its right, so that 3 < a is the same as a > 3."""
-    if nodes.names_in(left):
-        return nodes.Compare(left, operator, right)
-    if nodes.names_in(right):
-        return nodes.Compare(right, nodes.MIRRORED[operator], left)
-    raise InputError(
-        f"{quoted(nodes.Compare(left, operator, right))} names no input or output. Name one, "
-        "without quotes. A name with spaces stands in `backticks`."
-    )
+    if not nodes.names_in(node := nodes.compared(left, operator, right)):
+        raise InputError(
+            f"{quoted(node)} names no input or output. Name one, without quotes. A name with "
+            "spaces stands in `backticks`."
+        )
+    return node
 
 
 def _position(node: Node) -> int:

@@ -2,16 +2,28 @@
 
 from collections.abc import Collection, Mapping
 
+import numpy as np
+
 from prefect_uq.errors import InputError, choices
 from prefect_uq.formulas.functions import CONSTANTS, FUNCTIONS
 from prefect_uq.formulas.nodes import Compare, Name, Node, Number, Text, names_in, walk, written
 from prefect_uq.formulas.variables import Array, Dimension, Variable
 
+# A coordinate this close to a number, relative to its size, counts as equal to it. Evenly spaced
+# coordinates have rounding errors, which must not decide whether time <= 0.3 includes 0.3.
+COORDINATE_TOLERANCE = 1e-13
+
 # For each dimension that a formula names, what each array says of it. They may not all agree.
 Dimensions = Mapping[str, list[Dimension]]
 
 
-def check_names(tree: Node, known: Collection[str]) -> None:
+def known_names(variables: Mapping[str, Variable]) -> list[str]:
+    """Return the names of the variables and of their dimensions."""
+    dims = (dim for variable in variables.values() for dim in variable.dims)
+    return list(dict.fromkeys([*variables, *dims]))
+
+
+def _check_names(tree: Node, known: Collection[str]) -> None:
     """Refuse the first name in a formula that is not among the `known` ones."""
     for node in walk(tree):
         if isinstance(node, Name) and node.name not in known:
@@ -59,9 +71,9 @@ def dimensions_named(tree: Node, variables: Mapping[str, Variable]) -> Dimension
 
     A dimension is taken from the arrays that the formula reads, or else from the others.
     """
-    known = [*variables, *(dim for variable in variables.values() for dim in variable.dims)]
+    known = known_names(variables)
     check_quotes(tree, variables, known)
-    check_names(tree, dict.fromkeys(known))
+    _check_names(tree, known)
     names, found = names_in(tree), {}
     for name in sorted(names):
         owners = [key for key, variable in variables.items() if name in variable.dims]
@@ -90,4 +102,10 @@ def coordinates_of(name: str, candidates: list[Dimension]) -> Array:
             f"the outputs have different coordinates along {name!r}. Give their dimensions "
             "different names."
         )
+    if coordinates.dtype.kind in "OUT":
+        return Array(coordinates[None], (described[0],), coordinates.tolist())
+    # Where evenly spaced coordinates pass through zero, rounding may miss it.
+    if coordinates.dtype.kind == "f" and coordinates.min() < 0 < coordinates.max():
+        is_zero = np.abs(coordinates) < COORDINATE_TOLERANCE * np.ptp(coordinates)
+        coordinates = np.where(is_zero, 0.0, coordinates)
     return Array(coordinates[None], (described[0],))

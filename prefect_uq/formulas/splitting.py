@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from prefect_uq import limits
-from prefect_uq.errors import InputError
+from prefect_uq.errors import InputError, listing
 from prefect_uq.formulas import nodes
 from prefect_uq.formulas.evaluation import Evaluator
 from prefect_uq.formulas.logic import AllOf, AnyOf, Comparison, Logic
@@ -19,6 +19,11 @@ from prefect_uq.formulas.nodes import Compare, Joined, Node, Quantified, quoted,
 from prefect_uq.formulas.scope import dimensions_named
 from prefect_uq.formulas.subscripts import nothing_selected
 from prefect_uq.formulas.variables import Array, Variable
+
+_MASK_FIX = (
+    "For an array y over t, write y > 1 and t < 5 to mean at some such t, or all(y[t < 5] > 1) to "
+    "mean at every one."
+)
 
 
 def split(tree: Node, variables: Mapping[str, Variable]) -> Logic:
@@ -118,7 +123,7 @@ class _Splitter:
                     ]
                 case nodes.Call("min" | "max" as function, arguments) if len(arguments) > 1:
                     is_union = is_above == (function == "max")
-                    branches = [Compare(argument, operator, other) for argument in arguments]
+                    branches = [nodes.compared(item, operator, other) for item in arguments]
                 case _:
                     continue
             # A fixed branch, such as the 0 in max(a, 0) > 3, drops out unless it decides the whole.
@@ -153,8 +158,8 @@ class _Splitter:
         """Refuse a condition that the coordinates decide, whatever happens in a run."""
         if self._probe.is_mask(node):
             raise InputError(
-                f"{quoted(node)} tests only coordinates, so it is the same in every run. Join it "
-                "with and to a comparison of an array over that dimension."
+                f"a test of {listing(map(repr, sorted(nodes.names_in(node))))} selects no array's "
+                "elements, so it is the same in every run. " + _MASK_FIX
             )
         for part in nodes.walk(node):
             if isinstance(part, Joined) and part.word == "and":
@@ -166,7 +171,7 @@ class _Splitter:
         if np.isinf(self._probe.margin(node).values.max()):
             raise InputError(
                 f"the coordinates alone decide {quoted(node)}, so it is the same in every run. "
-                "Join a test of coordinates to a comparison with and, or write it as a mask."
+                + _MASK_FIX
             )
 
 

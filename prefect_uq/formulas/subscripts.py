@@ -114,7 +114,8 @@ def _labelled(dimension: Dimension, label: Text, node: Subscript) -> int:
             "Write a position, or a condition on the coordinates."
         )
     if coordinates.dtype.kind == "M":
-        matches, fix = coordinates == kinds.date_of(label), _extent(dimension).strip()
+        matches = kinds.seconds_since_1970(coordinates) == kinds.date_in_seconds(label)
+        fix = _extent(dimension).strip()
     else:
         matches = coordinates.astype(object) == label.value
         fix = "" if matches.any() else kinds.suggestion(label.value, coordinates.tolist(), "labels")

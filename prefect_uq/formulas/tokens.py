@@ -176,8 +176,10 @@ def _missing_operator_fix(before: Token, token: Token) -> str:
             return f"Write {word.lower()} in small letters."
     if token.written in ("in", "is", "not"):
         return 'Compare with == or !=, as in kind == "a" or kind == "b".'
+    if "if" in (token.written, before.written):
+        return "There is no if. Join conditions with and or or, and use min and max for numbers."
     if before.kind == "number" and token.kind == "name":
-        return "Write * to multiply. Leave units out, and give the number in the quantity's own."
+        return "Write * to multiply. A number has no unit, so convert it to the simulator's units."
     if before.kind == token.kind == "name":
         return "A name with spaces stands in `backticks`."
     return "Add one, such as * to multiply."

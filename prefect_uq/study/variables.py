@@ -8,7 +8,7 @@ from prefect_uq.arrays import Floats
 from prefect_uq.errors import InputError
 from prefect_uq.files.dates import DATE_UNITS
 from prefect_uq.formulas import Condition, Variable
-from prefect_uq.store.layouts import name_dimensions
+from prefect_uq.store.layouts import Shapes, name_dimensions
 from prefect_uq.store.runs import Layout
 from prefect_uq.study.one_input import Input, is_finite_number
 from prefect_uq.study.outputs import Output
@@ -59,22 +59,18 @@ def check_condition(
 ) -> None:
     """Raise `InputError` for a mistake in a condition that shows before any run is made."""
     _refuse_seeds(condition, inputs)
-    shapes = {
-        name: output.known_shape or ()
-        for name, output in outputs.items()
-        if output.known_shape is not None or output.reduce or isinstance(output.row, int)
-    }
-    specs = {name: dict(output) for name, output in outputs.items()}
-    variables = _without_runs(inputs, name_dimensions(shapes, specs))
-    # An output of unknown shape has no variable yet, but it is plain that it has no coordinates.
+    shapes: Shapes = {}
+    lengths: dict[str, int] = {}
     for name, output in outputs.items():
-        for dim in sorted(condition.names.intersection(output.dimension) - {*inputs, *outputs}):
-            if not any(dim in variable.coordinates for variable in variables.values()):
-                raise InputError(
-                    f"the dimension {dim!r} has no coordinates. Add coordinates to the output "
-                    f"{name!r}, or select elements by position, as in y[0:10]."
-                )
-    condition.check(variables, outputs.keys() - shapes.keys() if outputs else None)
+        if output.known_shape is not None or output.reduce or isinstance(output.row, int):
+            shapes[name] = output.known_shape or ()
+            lengths |= dict(zip(output.dimension, shapes[name], strict=False))
+    # The results will decide the other shapes. Until then, a dimension is taken to be as long as it
+    # is in another output, and an output without dimensions to be one number.
+    unshaped = [name for name in outputs if name not in shapes]
+    shapes |= {k: tuple(lengths.get(dim, 1) for dim in outputs[k].dimension) for k in unshaped}
+    layouts = name_dimensions(shapes, {name: dict(output) for name, output in outputs.items()})
+    condition.check(_without_runs(inputs, layouts), unshaped if outputs else None)
 
 
 def _refuse_seeds(condition: Condition, inputs: Mapping[str, Input]) -> None:

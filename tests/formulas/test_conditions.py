@@ -4,24 +4,9 @@ import doctest
 
 import numpy as np
 import pytest
+from formula_variables import FREQUENCY, VARIABLES
 
 from prefect_uq.formulas import AllOf, AnyOf, Comparison, Condition, Variable, formula
-
-FREQUENCY = np.array([10.0, 100.0, 1000.0, 10000.0])
-DAYS = np.array(["2020-06-01", "2020-06-02", "2020-06-03"], "datetime64[ns]")
-GAIN = np.array([[0.0, -1.0, -2.0, -9.0], [-4.0, 0.0, -3.0, 1.0], [1.0, -5.0, 0.0, 0.0]])
-PHASE = np.array([[5.0, 5.0, 5.0, -5.0], [2.0, -5.0, 5.0, 5.0], [5.0, 0.0, 5.0, 5.0]])
-LEVELS = np.array([[1.0, 2.0, 3.0], [6.0, 5.0, 4.0], [0.0, 9.0, 0.0]])
-VARIABLES = {
-    "a": Variable(np.array([950.0, 1000.0, 1040.0])),
-    "b": Variable(np.array([1.0, 3.0, 5.0])),
-    "fixed": Variable(np.array([2.0])),
-    "kind": Variable(np.array(["steel", "oak", "steel"], object), categories=["steel", "oak"]),
-    "gain": Variable(GAIN, ("frequency",), {"frequency": FREQUENCY}),
-    "phase": Variable(PHASE, ("frequency",), {"frequency": FREQUENCY}),
-    "flow": Variable(LEVELS, ("day",), {"day": DAYS}),
-    "depth": Variable(LEVELS, ("node",), {"node": np.array(["J1", "J2", "J3"])}),
-}
 
 
 def split(text, variables=VARIABLES):
@@ -45,6 +30,7 @@ def outline(logic):
         ("b + 1 >= abs(a)", ("all", "a <= b + 1", "a >= -(b + 1)")),
         ("max(a, b) > 3", ("any", "a > 3", "b > 3")),
         ("not min(a, abs(b)) < 3", ("all", "a >= 3", ("any", "b >= 3", "b <= -3"))),
+        ("min(a, 3) < b", ("any", "a < b", "b > 3")),
         ("max(a, 0) > 3", "a > 3"),
         ("max(a, 5) > 3", "max(a, 5) > 3"),
         ("max(gain) > 3", "max(gain) > 3"),
@@ -70,6 +56,10 @@ def test_a_condition_is_divided_into_comparisons(text, expected):
         ("not a > 1000", [50, 0, -40], [1, 1, 0]),
         ("fixed > 1", [1, 1, 1], [1, 1, 1]),
         ('kind == "oak"', [-1, 1, -1], [0, 1, 0]),
+        ("mesh == 2", [-1, 1, -1], [0, 1, 0]),
+        ("2 * mesh > 4", [-2, 0, 4], [0, 0, 1]),
+        ("coated == true", [1, -1, 1], [1, 0, 1]),
+        ("field > 20 and x < 1 and frequency < 500 and gain < 9", [-19, -7, 5], [0, 0, 1]),
         ("b != 3", [1, -1, 1], [1, 0, 1]),
         ("gain < -3", [6, 1, 2], [1, 1, 1]),
         ("not gain < -4", [-5, 0, -1], [0, 1, 0]),
@@ -93,6 +83,56 @@ def test_margins(text, margins, holds):
     comparison = split(text)
     assert comparison.margin(VARIABLES) == pytest.approx(margins)
     assert comparison.holds(VARIABLES).tolist() == holds
+
+
+def test_a_comparison_needs_only_the_variables_that_it_names():
+    comparison = split("b * max(frequency) > 2e4")
+    assert comparison.names == {"b"}
+    assert comparison.margin({"b": VARIABLES["b"]}).tolist() == [-1e4, 1e4, 3e4]
+    assert split("gain < -3 and frequency < fixed * 100").names == {"gain", "fixed"}
+
+
+def test_the_same_comparison_is_equal_however_it_is_written():
+    assert len({split(text) for text in ("a<960", "(960.0 > a)", "not `a` >= 9.6e2")}) == 1
+    assert len({split(text) for text in ("gain < 1", "gain <= 1", "not gain >= 1")}) == 3
+
+
+def test_a_missing_value_counts_only_where_it_is_looked_at():
+    gain = np.array([[np.nan, -4, 0, 0], [0, -4, 0, np.nan]])
+    variables = {"gain": Variable(gain, ("frequency",), {"frequency": FREQUENCY})}
+    for text, sign in (
+        ("gain < -3 and frequency < 500", 1),
+        ("min(gain[frequency < 500]) < -3", 1),
+        ("not (gain < -3 and frequency < 500)", -1),
+        ("gain == -4 and frequency < 500", 1),
+    ):
+        comparison = split(text, variables)
+        np.testing.assert_array_equal(comparison.margin(variables), [np.nan, sign])
+        assert comparison.holds(variables).tolist() == [False, sign > 0]
+
+
+@pytest.mark.parametrize(
+    ("coordinates", "mask", "position"),
+    [
+        (np.linspace(0, 1, 11), "t <= 0.3", 3),
+        (np.linspace(-0.3, 0.7, 11), "t <= 0", 3),
+        (np.geomspace(0.3, 3e4, 6), "t == 3000", 4),
+        (np.geomspace(1e-20, 1, 21), "t < 1e-18", 1),
+    ],
+)
+def test_rounding_of_coordinates_does_not_move_a_mask(coordinates, mask, position):
+    positions = np.arange(len(coordinates), dtype=float)[None]
+    variables = {"y": Variable(positions, ("t",), {"t": coordinates})}
+    for text in (f"y > 0 and {mask}", f"max(y[{mask}]) > 0"):
+        assert split(text, variables).margin(variables) == [position]
+
+
+def test_too_many_branches_stay_one_comparison():
+    variables = {f"x{k}": Variable(np.array([float(k)])) for k in range(40)}
+    assert len(split(f"max({', '.join(list(variables)[:32])}) > 3", variables).parts) == 32
+    assert split(f"max({', '.join(variables)}) > 3", variables).margin(variables) == [36]
+    nested = "abs(" * 40 + "x5" + ")" * 40 + " > 3"
+    assert split(nested, variables).margin(variables) == [2]
 
 
 def test_docstring_examples():
