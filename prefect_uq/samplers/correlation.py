@@ -57,6 +57,11 @@ def copula_matrix(spearman: np.ndarray) -> np.ndarray:
     return 2 * np.sin(np.pi / 6 * spearman)
 
 
+def spearman_matrix(copula: np.ndarray) -> np.ndarray:
+    """Invert `copula_matrix`."""
+    return np.where(np.eye(len(copula), dtype=bool), 1.0, 6 / np.pi * np.arcsin(copula / 2))
+
+
 def correlation_error(unit: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Return n times the difference between the correlation of `unit` (n, d) and `target`.
 

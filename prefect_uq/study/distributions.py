@@ -1,42 +1,43 @@
 """Reading an input's distribution from a study file's table or a SciPy object."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import stats
 
 from prefect_uq import limits
 from prefect_uq.arrays import Floats
-from prefect_uq.errors import guess, listing
+from prefect_uq.errors import listing
+from prefect_uq.study import matching
+from prefect_uq.study.forms import OWN_FORMS, check_keys, scipy_parameters
 from prefect_uq.study.one_input import Input, is_finite_number
 from prefect_uq.study.seeds import MODULUS
 
-# The distributions that the study file names in its own way, and the keys that each one needs.
-_PARAMETERS = {
-    "uniform": ["low", "high"],
-    "loguniform": ["low", "high"],
-    "normal": ["mean", "std"],
-    "lognormal": ["log_mean", "log_std"],
-    "triangular": ["low", "mode", "high"],
-    "gumbel": ["mean", "std"],
-    "weibull": ["mean", "std"],
-    "integer": ["low", "high"],
-    "discrete": ["values"],
-    "categorical": ["values"],
-    "empirical": ["points", "probabilities"],
-    "constant": ["value"],
-    "seed": [],
-}
 # The keys that any distribution may have.
 _SHARED_KEYS = ("distribution", "units", "truncate", "estimated_from")
 # The quantiles at this probability and at one minus it must be finite, and must differ.
 _FAR_TAIL = 1e-9
 # The exponential of a larger number overflows.
 _LARGEST_LOG = 700
-# The least and greatest ratio of standard deviation to mean for which Weibull's shape is solved.
-_WEIBULL_RATIOS = (1e-4, 10)
+# These parameters must be above 0, in whichever of our forms they appear.
+_POSITIVE = ("std", "cov", "log_std", "shape", "scale", "rate")
+# A PERT distribution's mean is (low + this * mode + high) / (this + 2).
+_PERT_WEIGHT = 4
+# The families that are matched to moments or quantiles in a way of their own.
+_MATCHERS: dict[str, Callable[[matching.Target], Any]] = {
+    "uniform": partial(matching.location_and_scale, stats.uniform),
+    "loguniform": matching.loguniform,
+    "normal": partial(matching.location_and_scale, stats.norm),
+    "lognormal": matching.lognormal,
+    "lognorm": matching.lognormal,
+    "gumbel": matching.gumbel,
+    "weibull": matching.weibull,
+    "weibull_min": matching.weibull,
+    "exponential": partial(matching.location_and_scale, stats.expon),
+}
 # SciPy's newer distribution classes, each with our name for it and our names for its parameters.
 _NEWER_OBJECTS: dict[str, tuple[str, dict[str, str]]] = {
     "Normal": ("normal", {"mean": "mu", "std": "sigma"}),
@@ -44,8 +45,6 @@ _NEWER_OBJECTS: dict[str, tuple[str, dict[str, str]]] = {
     "Binomial": ("binom", {"n": "n", "p": "p"}),
     "Logistic": ("logistic", {}),
 }
-# The base classes of the distributions that scipy.stats offers by name.
-_FAMILIES = (stats.rv_continuous, stats.rv_discrete)
 
 
 class _Truncated:
@@ -87,7 +86,11 @@ def parse_input(given: Any) -> Input:
     if "estimated_from" in spec and not (type(rows := spec["estimated_from"]) is int and rows >= 4):
         raise ValueError(f"estimated_from is a number of rows, from 4, but is {rows!r:.40}.")
     parameters = {k: v for k, v in spec.items() if k not in _SHARED_KEYS}
-    law = _named(name, parameters) if name in _PARAMETERS else _scipy(name, parameters)
+    check_keys(name, parameters)
+    if "quantiles" in spec:
+        spec["quantiles"] = parameters["quantiles"] = _quantile_table(spec["quantiles"])
+    with np.errstate(all="ignore"):
+        law = _law(name, parameters)
     if "truncate" in spec:
         if law is None or Input(spec, law).discrete:
             raise ValueError(f"truncate is for continuous distributions, and {name} is not one.")
@@ -104,88 +107,132 @@ def parse_input(given: Any) -> Input:
     return Input(spec, law)
 
 
-def _named(name: str, given: dict[str, Any]) -> Any:
-    """Check the parameters of one of `_PARAMETERS`, and return the SciPy distribution."""
-    wanted = _PARAMETERS[name]
-    if name == "lognormal" and set(given) != set(wanted):
-        wanted = ["mean", "std"]
-        if set(given) != set(wanted):
-            raise ValueError(
-                "lognormal takes log_mean and log_std (of ln X) or mean and std (of X), "
-                f"but got {' and '.join(given) or 'neither'}."
-            )
-    if name == "seed":
-        if given:
-            raise ValueError(f"seed takes no parameters, but got {listing(given)}. Remove them.")
-        return stats.randint(1, MODULUS)
-    _check_keys(name, given, wanted, ["weights"] * (name in ("categorical", "discrete")))
-    if name == "discrete":
-        return _discrete(given["values"], given.get("weights"))
-    if name == "categorical":
-        return _categorical(given["values"], given.get("weights"))
-    if name == "empirical":
-        return _empirical(given["points"], given["probabilities"])
-    if name == "constant":
-        if not _plain(given["value"]):
+def _law(name: str, given: dict[str, Any]) -> Any:
+    """Check the values of a distribution's parameters, and return the SciPy distribution."""
+    match name:
+        case "seed":
+            return stats.randint(1, MODULUS)
+        case "discrete":
+            return _discrete(given["values"], given.get("weights"))
+        case "categorical":
+            return _categorical(given["values"], given.get("weights"))
+        case "empirical":
+            return _empirical(given["points"], given["probabilities"])
+        case "constant" if _plain(given["value"]):
+            return None
+        case "constant":
             raise ValueError(
                 "value must be a finite number, text, true or false, or a list of them."
             )
-        return None
-    p = _numbers(given)
-    for key in (
-        "std",
-        "log_std",
-        *{"loguniform": ["low"], "lognormal": ["mean"], "weibull": ["mean"]}.get(name, []),
-    ):
+    p = _numbers({key: value for key, value in given.items() if key != "quantiles"})
+    if name not in OWN_FORMS and scipy_parameters(getattr(stats, name)).fits(given):
+        return _scipy(name, p)
+    positive = {"loguniform": ["low"], "beta": ["a", "b"]}.get(name, [])
+    for key in (*_POSITIVE, *positive):
         if p.get(key, 1) <= 0:
             raise ValueError(f"{key} must be above 0 for {name}, but is {p[key]}.")
+    p = {"low": 0, "high": 1} | p if name == "beta" else p
     if p.get("low", 0) >= p.get("high", math.inf):
         raise ValueError(f"low ({p['low']}) must be below high ({p['high']}).")
+    if target := _target(given):
+        return _matched(name, target, p)
+    return _by_own_parameters(name, p)
+
+
+def _by_own_parameters(name: str, p: dict[str, Any]) -> Any:
+    """Return a distribution that is given neither by moments nor by quantiles."""
+    if "mode" in p and not p["low"] <= p["mode"] <= p["high"]:
+        raise ValueError(f"mode ({p['mode']}) must lie between low and high.")
+    width = p.get("high", 0) - p.get("low", 0)
     match name:
         case "uniform":
-            return stats.uniform(p["low"], p["high"] - p["low"])
+            return stats.uniform(p["low"], width)
         case "loguniform":
             return stats.loguniform(p["low"], p["high"])
-        case "normal":
-            return stats.norm(p["mean"], p["std"])
-        case "lognormal" if "mean" in p:
-            variance = math.log1p(min(p["std"] / p["mean"], 1e100) ** 2)
-            return stats.lognorm(math.sqrt(variance), scale=p["mean"] * math.exp(-variance / 2))
         case "lognormal":
             if abs(p["log_mean"]) > _LARGEST_LOG:
                 raise ValueError("log_mean is the mean of ln X, and too large. Use mean and std.")
             return stats.lognorm(p["log_std"], scale=math.exp(p["log_mean"]))
-        case "gumbel":
-            scale = p["std"] * math.sqrt(6) / math.pi
-            return stats.gumbel_r(p["mean"] - np.euler_gamma * scale, scale)
-        case "weibull":
-            return _weibull(p["mean"], p["std"])
         case "triangular":
-            if not p["low"] <= p["mode"] <= p["high"]:
-                raise ValueError(f"mode ({p['mode']}) must lie between low and high.")
-            width = p["high"] - p["low"]
             return stats.triang((p["mode"] - p["low"]) / width, p["low"], width)
+        case "pert":
+            rise = _PERT_WEIGHT * (p["mode"] - p["low"]) / width
+            return stats.beta(1 + rise, 1 + _PERT_WEIGHT - rise, p["low"], width)
+        case "beta":
+            return stats.beta(p["a"], p["b"], p["low"], width)
+        case "weibull":
+            return stats.weibull_min(p["shape"], scale=p["scale"])
+        case "gamma":
+            return stats.gamma(p["shape"], scale=p["scale"])
+        case "exponential":
+            if p.get("mean", 1) <= 0:
+                raise ValueError(f"mean must be above 0 for exponential, but is {p['mean']}.")
+            return stats.expon(scale=p["mean"] if "mean" in p else 1 / p["rate"])
     if any(value != int(value) or abs(value) > 2**52 for value in p.values()):
         raise ValueError(f"low and high must be whole numbers within ±2^52, but got {_show(p)}.")
     return stats.randint(int(p["low"]), int(p["high"]) + 1)
 
 
-def _weibull(mean: float, std: float) -> Any:
-    """Return the two-parameter Weibull distribution with this mean and standard deviation.
+def _target(given: dict[str, Any]) -> matching.Target | None:
+    """Return the moments or quantiles that a distribution is to have, if it is given by them."""
+    if "quantiles" in given:
+        (first, low), (second, high) = given["quantiles"].items()
+        return matching.Quantiles((float(first), float(second)), (low, high))
+    if "cov" in given:
+        if not given["mean"]:
+            raise ValueError("cov is std as a share of the mean, which is 0. Give std instead.")
+        return matching.Moments(given["mean"], float(given["cov"]) * abs(given["mean"]))
+    return matching.Moments(given["mean"], given["std"]) if "std" in given else None
 
-    The ratio of the two depends on the shape alone, so the shape is solved for first.
-    """
 
-    def excess(log_shape: float) -> float:
-        k = math.exp(log_shape)
-        return math.lgamma(1 + 2 / k) - 2 * math.lgamma(1 + 1 / k) - math.log1p((std / mean) ** 2)
+def _matched(name: str, target: matching.Target, p: dict[str, Any]) -> Any:
+    """Return the member of a family that has the target's moments or quantiles."""
+    try:
+        if name in _MATCHERS:
+            return _MATCHERS[name](target)
+        if name == "beta":
+            return matching.beta(target, p["low"], p["high"])
+        family = getattr(stats, name)
+        if name in matching.SHAPE_AND_SCALE:
+            return matching.shape_and_scale(family, target)
+        shapes = {key: p[key] for key in scipy_parameters(family).keys}
+        if np.isnan(family.support(**shapes)).any():
+            raise ValueError(f"does not allow {_show(shapes)}. See scipy.stats.{name}.")
+        return matching.location_and_scale(family, target, **shapes)
+    except ValueError as error:
+        raise ValueError(f"{name} {error}") from None
 
-    if not _WEIBULL_RATIOS[0] <= std / mean <= _WEIBULL_RATIOS[1]:
+
+def _quantile_table(table: Any) -> dict[str, float]:
+    """Check `quantiles`, and return them in rising order with each probability as plain text."""
+    example = 'as in quantiles = { "0.1" = 1, "0.9" = 5 }'
+    pairs = list(table.items()) if isinstance(table, Mapping) else []
+    # Without its quotes, TOML reads the key 0.1 as a table 0 that has the key 1.
+    if len(pairs) == 1 and isinstance(inner := table.get("0"), Mapping):
+        pairs = [(f"0.{digits}", value) for digits, value in inner.items()]
+    if len(pairs) != 2:
         raise ValueError(
-            "weibull needs std from {:g} to {:g} times the mean.".format(*_WEIBULL_RATIOS)
+            f"quantiles must give two probabilities their values, {example}. For more, use "
+            'distribution = "empirical".'
         )
-    shape = math.exp(optimize.brentq(excess, -3, 12, xtol=1e-14))
-    return stats.weibull_min(shape, scale=mean / math.gamma(1 + 1 / shape))
+    for key, value in pairs:
+        try:
+            is_probability = 0 < float(key) < 1
+        except (TypeError, ValueError, OverflowError):
+            is_probability = False
+        if not is_probability:
+            raise ValueError(
+                f"quantiles has the key {key!r:.40}, but needs probabilities between 0 and 1, "
+                f"{example}."
+            )
+        _numbers({f"the quantile at {key}": value})
+    (first, low), (second, high) = sorted((float(key), value) for key, value in pairs)
+    if not (first < second and low < high):
+        raise ValueError(
+            "quantiles must rise with their probabilities. Each is the probability of lying below "
+            f"the value, {example}."
+        )
+    return {repr(first): low, repr(second): high}
 
 
 def _discrete(values: Any, weights: Any) -> Any:
@@ -226,27 +273,13 @@ def _empirical(points: Any, probabilities: Any) -> Any:
 
 
 def _scipy(name: str, given: dict[str, Any]) -> Any:
-    """Check the parameters of a distribution from scipy.stats, and return it."""
-    family = getattr(stats, name, None)
-    if not isinstance(family, _FAMILIES):
-        known = [key for key, value in vars(stats).items() if isinstance(value, _FAMILIES)]
-        hint = guess(name, _PARAMETERS) or guess(name, known)
-        raise ValueError(
-            f"there is no distribution {name!r}.{hint} "
-            f"Use {listing(_PARAMETERS, most=len(_PARAMETERS))}, or a name from scipy.stats."
-        )
-    shapes, optional = _parameter_names(family)
-    _check_keys(name, given, shapes, optional)
-    law = family(**_numbers(given))
-    if np.isnan(law.support()).any() or (len(optional) == 1 and given.get("loc", 0) % 1):
+    """Return a distribution from scipy.stats that is given by SciPy's own parameters."""
+    family = getattr(stats, name)
+    law = family(**given)
+    is_between_integers = isinstance(family, stats.rv_discrete) and given.get("loc", 0) % 1
+    if np.isnan(law.support()).any() or is_between_integers:
         raise ValueError(f"{name} does not allow {_show(given)}. See scipy.stats.{name}.")
     return law
-
-
-def _parameter_names(family: Any) -> tuple[list[str], list[str]]:
-    """Return the required and the optional parameters of a SciPy family."""
-    optional = ["loc"] if isinstance(family, stats.rv_discrete) else ["loc", "scale"]
-    return (family.shapes or "").replace(",", " ").split(), optional
 
 
 def _from_scipy(law: Any) -> dict[str, Any]:
@@ -268,8 +301,8 @@ def _from_scipy(law: Any) -> dict[str, Any]:
             'must be a table such as { distribution = "uniform", low = 0, high = 1 }, or in '
             f"Python a named SciPy distribution such as stats.norm(0, 1), but is {law!r:.60}."
         )
-    shapes, optional = _parameter_names(family)
-    given = dict(zip(shapes + optional, law.args, strict=False)) | law.kwds
+    form = scipy_parameters(family)
+    given = dict(zip(form.keys + form.optional, law.args, strict=False)) | law.kwds
     p = {key: np.asarray(value).tolist() for key, value in given.items()}
     loc, scale = p.get("loc", 0), p.get("scale", 1)
     # The study file describes these families by different parameters from those of SciPy.
@@ -288,20 +321,13 @@ def _from_scipy(law: Any) -> dict[str, Any]:
     return {"distribution": family.name, **p}
 
 
-def _check_keys(name: str, given: dict[str, Any], wanted: list[str], optional: list[str]) -> None:
-    takes = f"{name} takes {listing(wanted + [f'optional {key}' for key in optional])}"
-    for key in given:
-        if key not in wanted + optional:
-            hint = guess(key, [*wanted, *optional, "units", "truncate"])
-            raise ValueError(f"{takes}, but got {key!r}.{hint}")
-    if missing := [key for key in wanted if key not in given]:
-        raise ValueError(f"{takes}. Add {listing(missing)}.")
-
-
 def _numbers(given: dict[str, Any]) -> dict[str, Any]:
     for key, value in given.items():
         if not is_finite_number(value):
-            raise ValueError(f"{key} must be a finite number without quotes, but is {value!r:.40}.")
+            hint = " Write 15% as 0.15." if key == "cov" else ""
+            raise ValueError(
+                f"{key} must be a finite number without quotes, but is {value!r:.40}.{hint}"
+            )
     return given
 
 

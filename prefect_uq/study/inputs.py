@@ -12,6 +12,7 @@ from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.errors import listing
 from prefect_uq.files.numbers import SAVED_PRECISION
 from prefect_uq.samplers.correlation import copula_matrix
+from prefect_uq.study.correlations import rank_correlations
 from prefect_uq.study.distributions import parse_input
 from prefect_uq.study.one_input import Input
 from prefect_uq.study.section import KeyProblem
@@ -57,7 +58,7 @@ class Inputs:
         matrix = np.eye(self.d)
         if correlation:
             at = [self.names.index(name) for name in correlation.inputs]
-            matrix[np.ix_(at, at)] = correlation.matrix
+            matrix[np.ix_(at, at)] = rank_correlations(correlation, self.sampled)
         self.correlation = matrix if np.count_nonzero(matrix) > self.d else None
         groups = {
             label: sorted({self.names.index(name) for name in members})

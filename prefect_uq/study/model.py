@@ -249,6 +249,7 @@ def _refuse_unquoted_dots(inputs: dict[str, Any]) -> None:
     TOML reads the unquoted name body.mass as a table `body` that contains a table `mass`.
     """
     for name, spec in inputs.items():
-        if isinstance(spec, dict) and spec and all(isinstance(v, dict) for v in spec.values()):
+        is_nested = isinstance(spec, dict) and all(isinstance(v, dict) for v in spec.values())
+        if is_nested and spec.keys() - {"quantiles"}:
             dotted = f"{name}.{next(iter(spec))}"
             raise InputError(f'inputs.{dotted}: a name with a dot needs quotes. Write "{dotted}".')

@@ -23,7 +23,7 @@ from prefect_uq.study.section import KeyProblem, Section
 # The names that `surrogate.method` accepts.
 _SURROGATES = ("auto", "thin_plate", "kriging", "polynomial_chaos")
 # With an eigenvalue below this, rounding can break a correlation matrix's Cholesky factorisation.
-_MIN_EIGENVALUE = 1e-10
+MIN_EIGENVALUE = 1e-10
 # Options of sbatch that a study may not set, because they conflict with one job for each run.
 _RESERVED_SBATCH_OPTIONS = {
     "array",
@@ -231,10 +231,17 @@ class Sensitivity(Section):
 
 
 class Correlation(Section):
-    """The [correlation] table: Spearman's rank correlation between the listed inputs."""
+    """The [correlation] table: Spearman's or Pearson's correlations between the listed inputs."""
 
     inputs: list[str] = Field(min_length=2)
     matrix: list[list[float]]
+    kind: Literal["spearman", "pearson"] = "spearman"
+
+    @model_serializer
+    def _given_keys(self) -> dict[str, Any]:
+        """Serialise `kind` only if it is not the default, which is how campaigns have it stored."""
+        keys = {"inputs": list(self.inputs), "matrix": [list(row) for row in self.matrix]}
+        return keys if self.kind == "spearman" else {**keys, "kind": self.kind}
 
     @model_validator(mode="after")
     def _is_correlation(self) -> Self:
@@ -247,8 +254,10 @@ class Correlation(Section):
         if not (np.allclose(matrix, matrix.T) and np.allclose(matrix.diagonal(), 1)):
             raise KeyProblem("matrix", "must be symmetric, with 1 on its diagonal.")
         # The matching correlation matrix of the Gaussian copula must be positive definite too.
-        smallest = min(np.linalg.eigvalsh(m)[0] for m in (matrix, copula_matrix(matrix)))
-        if smallest < _MIN_EIGENVALUE:
+        # For Pearson's correlations it depends on the inputs, and is checked along with them.
+        copula = copula_matrix(matrix) if self.kind == "spearman" else matrix
+        smallest = min(np.linalg.eigvalsh(m)[0] for m in (matrix, copula))
+        if smallest < MIN_EIGENVALUE:
             raise KeyProblem(
                 "matrix",
                 f"is not positive definite (eigenvalue {smallest:.2g}), so no inputs can have "

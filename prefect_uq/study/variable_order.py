@@ -14,7 +14,7 @@ from prefect_uq.study.one_input import Input
 _CONTINUOUS = {
     "normal": 0, "norm": 0, "lognormal": 1, "lognorm": 1, "uniform": 2, "loguniform": 3,
     "triangular": 4, "triang": 4, "expon": 5, "beta": 6, "gamma": 7, "gumbel_r": 8,
-    "invweibull": 9, "weibull_min": 10, "gumbel": 8, "weibull": 10,
+    "invweibull": 9, "weibull_min": 10, "gumbel": 8, "weibull": 10, "exponential": 5, "pert": 6,
 }  # fmt: skip
 # The position of each discrete distribution in Dakota's order.
 _DISCRETE = {"poisson": 0, "binom": 1, "nbinom": 2, "geom": 3, "hypergeom": 4}
