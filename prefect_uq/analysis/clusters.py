@@ -28,6 +28,14 @@ _SMALL_CLUSTER = 4
 _UNREPRESENTATIVE = 1e-3
 # Runs crowd each other when closer than this share of the spacing of as many scattered ones.
 _CROWDED_SPACING = 0.15
+# Even a small table is dealt into this many cross-validation folds, so that each fit keeps most of
+# its runs.
+_MIN_FOLDS = 8
+
+
+def folds_of_import(x: Floats, fold_size: int) -> Ints:
+    """Deal newly imported runs into folds of about `fold_size` runs, numbered from 0."""
+    return deal_into_folds(x, max(-(-len(x) // fold_size), min(len(x), _MIN_FOLDS)))
 
 
 def deal_into_folds(x: Floats, folds: int) -> Ints:

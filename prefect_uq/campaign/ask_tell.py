@@ -15,13 +15,13 @@ from prefect_uq.campaign.locating import FolderLike, StudyLike
 from prefect_uq.campaign.loop import Loop
 from prefect_uq.errors import InputError
 from prefect_uq.questions.answers import Answers
+from prefect_uq.repair.opening import open_store
 from prefect_uq.result import Result
 from prefect_uq.store.folder import holds_campaign
 from prefect_uq.store.lock import running_holder
 from prefect_uq.store.metadata import State
 from prefect_uq.store.reading import read_between_checks
 from prefect_uq.store.settling import settle
-from prefect_uq.store.store import Store
 
 
 class Campaign:
@@ -81,9 +81,20 @@ class Campaign:
             return self._loop.import_runs(runs)
 
     def retry(self, samples: Sequence[int] | None = None) -> list[int]:
-        """Queue the failed runs again, or the named ones, and return their sample numbers."""
-        with self._loop.writing():
-            return self._loop.retry(samples)
+        """Queue the failed runs again, or the named ones, and return their sample numbers.
+
+        If the store is damaged and no run is named, this instead repairs it, and queues only the
+        runs that are lost.
+        """
+        loop = self._loop
+        with loop.writing(repairing=samples is None) as damage:
+            if not (damage and damage.losses):
+                queued = loop.retry(samples)
+            else:
+                queued = sorted(damage.lost_runs)
+            if damage:
+                loop.check()
+            return queued
 
     def result(self) -> Result:
         """Return the results so far. This also works while another process runs the campaign."""
@@ -108,7 +119,7 @@ def _answers_without_writing(loop: Loop) -> Answers | None:
 
     It does if the design has not begun, or the stored results are not of the present runs.
     """
-    store = Store(loop.folder)
+    store = open_store(loop.folder, needs_results=True)
     decisions = Decisions(loop.study, store, loop.workers)
     decisions.update_state()
     is_due = decisions.is_between_steps() and decisions.due_questions()

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from prefect_uq import limits
-from prefect_uq.analysis.clusters import deal_into_folds
+from prefect_uq.analysis.clusters import folds_of_import
 from prefect_uq.analysis.training import stored_inputs
 from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.campaign.rows import append_runs
@@ -16,16 +16,14 @@ from prefect_uq.campaign.told import outcomes_of
 from prefect_uq.errors import InputError, listing
 from prefect_uq.files.columns import cells_of_frame
 from prefect_uq.files.summary_rows import find_runs
+from prefect_uq.repair.opening import open_to_read
 from prefect_uq.store.runs import DONE
-from prefect_uq.store.store import Store, open_to_read
+from prefect_uq.store.store import Store
 from prefect_uq.study.frames import column, input_values, missing_inputs, same_value
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.model import Study, inputs_of
 from prefect_uq.surrogates.space import inside_cube
 
-# Even a small table is dealt into this many cross-validation folds, so that each fit keeps most of
-# its runs.
-_MIN_FOLDS = 8
 # The key in a DataFrame's `attrs` that lists the rows which are runs even if they look like
 # statistics. True stands for all rows.
 _KEEP_ROWS = "keep_rows"
@@ -68,8 +66,7 @@ def import_runs(frame: pd.DataFrame, store: Store, inputs: Inputs, fold_size: in
     if rows:
         start = len(table)
         first_fold = int(table.design("group").max()) + 1 if table.exists else 0
-        fold_count = max(-(-len(rows) // fold_size), min(len(rows), _MIN_FOLDS))
-        folds = first_fold + deal_into_folds(x[rows], fold_count)
+        folds = first_fold + folds_of_import(x[rows], fold_size)
         unit = inside_cube(inputs.unit(x[rows]))
         design = {"unit": unit, "x": x[rows], "group": folds}
         append_runs(store, table, inputs, design, _given_seeds(frame, inputs)[rows])

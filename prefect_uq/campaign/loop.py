@@ -13,10 +13,11 @@ from prefect_uq.campaign.writer import Writer
 from prefect_uq.errors import InputError
 from prefect_uq.questions.answers import Answers
 from prefect_uq.questions.protocol import CheckContext, CheckResult, Question
+from prefect_uq.repair.opening import open_to_read
 from prefect_uq.store.metadata import State
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.store.runs import FAILED
-from prefect_uq.store.store import Store, open_to_read
+from prefect_uq.store.store import Store
 
 
 class Loop(Writer):

@@ -17,13 +17,13 @@ from prefect_uq.campaign.loop import Loop
 from prefect_uq.campaign.progress import Backlog, Counts, watcher
 from prefect_uq.cores import usable_cores
 from prefect_uq.errors import InputError
+from prefect_uq.repair.opening import examine
 from prefect_uq.result import Result
 from prefect_uq.simulators.base import Job, Simulator
 from prefect_uq.simulators.choose import open_simulator
 from prefect_uq.store.folder import holds_campaign
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.store.runs import DONE, FAILED, PENDING
-from prefect_uq.store.store import open_to_read
 from prefect_uq.study.model import Study
 from prefect_uq.study.outputs import check_output_names
 from prefect_uq.study.section import KeyProblem
@@ -177,7 +177,7 @@ def _begin(loop: Loop, simulator_version: str) -> None:
 def _made_by_another_version(folder: Path, simulator: Simulator) -> bool:
     if not holds_campaign(folder):
         return False
-    store = open_to_read(folder)
+    store = examine(folder)[0]
     changed = store.meta.simulator_version not in (None, simulator.version)
     return changed and bool(store.simulator_versions())
 

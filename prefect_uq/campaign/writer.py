@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from prefect_uq.campaign.decisions import Decisions
 from prefect_uq.campaign.locating import FolderLike, StudyLike, locate, refuse_changes
 from prefect_uq.errors import InputError
+from prefect_uq.repair.damage import Damage
+from prefect_uq.repair.opening import examine, judge
 from prefect_uq.store import commit
 from prefect_uq.store.folder import holds_campaign
 from prefect_uq.store.lock import locked
@@ -39,7 +41,7 @@ class Writer:
         self._thread_lock = threading.RLock()
         self._next_save = 0.0
         if holds_campaign(self.folder):
-            refuse_changes(store := Store(self.folder), self.study)
+            refuse_changes(store := examine(self.folder)[0], self.study)
             if store.count(DONE):
                 self.study = with_stored_order(
                     self.study, store.meta.variable_order, store.meta.study
@@ -55,8 +57,11 @@ class Writer:
         return self.decisions.store
 
     @contextmanager
-    def writing(self, *, running: bool = False) -> Iterator[None]:
-        """Hold the campaign's lock, starting or recovering the campaign as needed."""
+    def writing(self, *, running: bool = False, repairing: bool = False) -> Iterator[Damage | None]:
+        """Hold the campaign's lock, starting or recovering the campaign as needed.
+
+        Damage is repaired, and yielded. Only if `repairing` may that give anything up for lost.
+        """
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
         except (PermissionError, NotADirectoryError) as error:
@@ -66,21 +71,26 @@ class Writer:
             raise InputError(message) from None
         with locked(self.folder, running=running):
             try:
-                commit.recover(self.folder)
-                if self._decisions is None or self.store.is_outdated():
-                    self._open()
-                yield
+                if repairing or self._decisions is None or self.store.is_outdated():
+                    yield self._open(accept_losses=repairing)
+                else:
+                    commit.recover(self.folder)
+                    yield None
             except BaseException:
                 # Memory may now hold changes that the disk does not, so read the store again.
                 self._decisions = None
                 raise
 
-    def _open(self) -> None:
+    def _open(self, *, accept_losses: bool = False) -> Damage:
         """Read the store, bring it in line with the study, and save it."""
         holds_campaign(self.folder)
-        self._decisions = Decisions(self.study, Store(self.folder), self.workers)
+        store, damage = examine(self.folder)
+        judge(damage, accept_losses=accept_losses)
+        self._decisions = Decisions(self.study, store, self.workers)
         self.inputs = self._decisions.inputs
+        commit.recover(self.folder)
         self.save()
+        return damage
 
     def record(self, outcomes: Sequence[Outcome]) -> list[Outcome]:
         """Make outcomes durable, and return them as recorded. Safe to call from any thread."""
@@ -103,5 +113,4 @@ class Writer:
     def salvage(self) -> None:
         """After an interruption, move the journal into the arrays, trusting nothing in memory."""
         with self._thread_lock:
-            commit.recover(self.folder)
             self._open()

@@ -91,8 +91,9 @@ def export(
     directory: Folder = None,
 ) -> None:
     """Write the runs' inputs and outputs as CSV, NetCDF or a Dakota table."""
+    from prefect_uq.repair.opening import open_to_read
     from prefect_uq.report import export as formats
-    from prefect_uq.store.store import Store, open_to_read
+    from prefect_uq.store.store import Store
 
     refuse_overwriting(study, output)
     if not (chosen := kind or formats.SUFFIXES.get(output.suffix.lower())):
@@ -105,6 +106,6 @@ def export(
     if every and (chosen != "csv" or revision is not None):
         raise InputError("--all writes CSV. For another format, export each --revision by itself.")
     if revision not in (None, store.meta.revision):
-        store = Store(store.folder, revision)
+        store = Store(store.files, revision)
     written = formats.export_all(store, output) if every else formats.export(store, output, chosen)
     print(f"Wrote {count(written, 'run')} to {output}")

@@ -81,17 +81,20 @@ def retry(
     *samples: Annotated[int, Parameter(help="The runs to make again, if not all that failed.")],
     directory: Folder = None,
 ) -> None:
-    """Queue the failed runs, or the named ones, again."""
+    """Queue the failed runs, or the named ones, again. Also repairs a damaged store."""
     from prefect_uq.campaign import Campaign
     from prefect_uq.campaign.locating import locate
-    from prefect_uq.store.store import open_to_read
+    from prefect_uq.repair.opening import examine, require_campaign
 
     located = locate(study, directory)
-    open_to_read(located[1])
+    require_campaign(located[1])
+    is_repair = bool(examine(located[1])[1].losses)
     if queued := Campaign(*located).retry(samples or None):
         print(
             f"Queued {count(len(queued), 'run')}: sample {listing(queued)}. `run` or "
             "`ask` takes them up."
         )
+    elif is_repair:
+        print("The store is repaired, and no run was queued.")
     else:
         print("No run has failed, so nothing was queued.")

@@ -10,10 +10,11 @@ from prefect_uq.analysis.snapshot import Snapshot
 from prefect_uq.questions.protocol import Answer, Budget, Question
 from prefect_uq.questions.registry import questions_of, result_groups
 from prefect_uq.questions.verdicts import joint_status, joint_verdict
+from prefect_uq.repair.opening import open_to_read
 from prefect_uq.store.metadata import Reason, State
 from prefect_uq.store.reading import read_between_checks
 from prefect_uq.store.runs import DONE
-from prefect_uq.store.store import Store, open_to_read
+from prefect_uq.store.store import Store
 from prefect_uq.study.model import Study
 
 A = TypeVar("A", bound=Answer)
@@ -50,7 +51,7 @@ class Answers:
         """Read a campaign that another process may be running, by default with its stored study."""
 
         def attempt() -> "Answers":
-            store = open_to_read(folder)
+            store = open_to_read(folder, needs_results=True)
             return cls(study or Study(**store.meta.study), store)
 
         return read_between_checks(folder, attempt)

@@ -23,7 +23,7 @@ SUFFIXES = {".csv": "csv", ".nc": "netcdf", ".nc4": "netcdf", ".dat": "dakota"}
 def export_all(store: Store, path: Path) -> int:
     """Write each run of every revision once, with the newest value that each column has had."""
     runs: dict[int, dict[str, Any]] = {}
-    for revision in [*(Store(store.folder, k) for k in range(store.meta.revision)), store]:
+    for revision in [*store.earlier_revisions(), store]:
         inputs = inputs_of(Study(**revision.meta.study), revision.meta.held)
         samples, columns, outputs, notes = _finished(revision, inputs, with_failed=True)
         columns |= _by_element(revision, outputs) | notes

@@ -2,84 +2,188 @@
 
 New contents are fsynced in a staging folder first. Renaming the manifest into place is the
 commit. Moving the files to their homes needs no more space, and whoever comes next can finish it.
+
+A folder may come from someone else. So a manifest can only name the store's own files, and nothing
+is moved or deleted through a link.
 """
 
 import errno
 import json
 import os
+import re
 import shutil
+import stat
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from uuid import uuid4
 
+from prefect_uq.errors import InputError
+from prefect_uq.files.writing import naming
+from prefect_uq.store.checksums import CHECKSUMS, ZARR, Inventory, from_line, stays_inside, to_line
 from prefect_uq.store.lock import confirm_lock
 
 STAGING = ".staging"
-_MANIFEST = "manifest.json"
+MANIFEST = f"{STAGING}/manifest.json"
+JOURNAL = "journal"
+# The folder that keeps damaged files which could not be rebuilt.
+SET_ASIDE = "damaged"
+# The name of a file in the staging folder: a random prefix, and the file's place in the commit.
+_STAGED_NAME = re.compile(r"[0-9a-f]{32}-\d+")
+
+# For each file of a commit, its name in the staging folder, or None if it is to be deleted.
+Moves = dict[str, str | None]
 
 
-def commit(folder: Path, files: dict[str, bytes | None]) -> None:
+def commit(folder: Path, number: int, files: dict[str, bytes | None]) -> None:
     """Write each file, or delete it if None. They reach their places in the order given."""
     staging = folder / STAGING
+    _refuse_other_places(folder, files)
     confirm_lock(folder)
     staging.mkdir()
     prefix = uuid4().hex
-    manifest = {}
+    moves: Moves = {}
     for k, (name, data) in enumerate(files.items()):
-        manifest[name] = None if data is None else f"{prefix}-{k}"
+        moves[name] = None if data is None else f"{prefix}-{k}"
         if data is not None:
-            _write(staging / f"{prefix}-{k}", data)
-    _write(staging / prefix, json.dumps(manifest).encode())
+            _write(staging / f"{prefix}-{k}", data, folder / name)
+    _write(staging / prefix, to_line({"commit": number, "moves": moves}), folder / MANIFEST)
     sync_folder(staging)
     confirm_lock(folder)
-    os.replace(staging / prefix, staging / _MANIFEST)
+    with naming(folder / MANIFEST):
+        os.replace(staging / prefix, folder / MANIFEST)
     sync_folder(staging)
     sync_folder(folder)
-    recover(folder)
+    _finish(folder, moves)
 
 
-def staged(folder: Path) -> dict[str, Path | None]:
+def read_manifest(folder: Path) -> bytes | None:
+    return None if os.path.islink(folder / STAGING) else read_file(folder / MANIFEST)
+
+
+def staged(folder: Path) -> Moves:
     """Return the files of a commit that may not have reached their places yet."""
+    return moves_of(folder, read_manifest(folder))[0]
+
+
+def moves_of(folder: Path, manifest: bytes | None) -> tuple[Moves, bool]:
+    """Return the moves that a manifest stands for, and whether the manifest itself is sound.
+
+    An unsound one stands for no moves. If some were made already, the checksums show that.
+    """
+    if manifest is None:
+        return {}, True
     try:
-        manifest = json.loads((folder / STAGING / _MANIFEST).read_bytes())
-    except (FileNotFoundError, NotADirectoryError):
-        return {}
-    return {name: source and folder / STAGING / source for name, source in manifest.items()}
+        # Before format 3, a manifest held only the moves, and had no checksum.
+        is_old = manifest.startswith(b"{")
+        stated = {"commit": 0, "moves": json.loads(manifest)} if is_old else from_line(manifest)
+        moves = dict(stated["moves"])
+        sources = (source for source in moves.values() if source is not None)
+        if all(map(_is_own_name, moves)) and all(_is_staged(folder, name) for name in sources):
+            # One that was copied in from an earlier time would undo the commits since.
+            return (moves if stated["commit"] >= _last_number(folder) else {}), True
+    except (ValueError, KeyError, TypeError, AttributeError):
+        pass
+    return {}, False
 
 
-def read(folder: Path, name: str, pending: dict[str, Path | None]) -> bytes | None:
+def _is_staged(folder: Path, name: str) -> bool:
+    """Tell whether a name is that of a staged file, which may have been moved home already.
+
+    A link or a folder is not one. Once in its place, it could lead a later move anywhere.
+    """
+    if not _STAGED_NAME.fullmatch(name):
+        return False
+    try:
+        return stat.S_ISREG(os.lstat(folder / STAGING / name).st_mode)
+    except FileNotFoundError:
+        return True
+
+
+def _last_number(folder: Path) -> int:
+    """Return the number of the last commit whose inventory has reached its place."""
+    lines = ((read_file(folder / name) or b"").partition(b"\n")[0] for name in (JOURNAL, CHECKSUMS))
+    return max((found.commit for found in map(Inventory.from_line, lines) if found), default=0)
+
+
+def read(folder: Path, name: str, pending: Moves) -> bytes | None:
     """Read a file as it will be once the `pending` commit is finished."""
-    if (source := pending.get(name, folder / name)) is None:
-        return None
-    for path in (source, folder / name):
-        with suppress(FileNotFoundError, NotADirectoryError):
-            return path.read_bytes()
-    return None
+    if name in pending:
+        if (source := pending[name]) is None:
+            return None
+        if (data := read_file(folder / STAGING / source)) is not None:
+            return data
+    return read_file(f"{folder}/{name}")
+
+
+def read_file(path: Path | str) -> bytes | None:
+    """Return a file's contents, or None if there is no ordinary file, such as for a pipe."""
+    try:
+        with naming(path), open(path, "rb", buffering=0, opener=_open_without_waiting) as file:
+            return file.read() if stat.S_ISREG(os.fstat(file.fileno()).st_mode) else None
+    except OSError as error:
+        if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ELOOP):
+            return None
+        raise
+
+
+def _open_without_waiting(path: str, flags: int) -> int:
+    return os.open(path, flags | os.O_NONBLOCK)
 
 
 def recover(folder: Path) -> None:
     """Finish a commit that passed its commit point, and drop one that did not."""
-    if not os.path.lexists(folder / STAGING):
-        return
+    if os.path.lexists(folder / STAGING):
+        _refuse_other_places(folder, moves := staged(folder))
+        _finish(folder, moves)
+
+
+def _finish(folder: Path, moves: Moves) -> None:
     confirm_lock(folder)
-    touched: set[Path] = set()
-    for name, source in staged(folder).items():
+    staging = folder / STAGING
+    for name, source in moves.items():
         target = folder / name
-        if source is None:
-            confirm_lock(folder)
-            target.unlink(missing_ok=True)
-            with suppress(OSError):
-                os.removedirs(target.parent)
-        elif source.exists():
-            target.parent.mkdir(parents=True, exist_ok=True)
-            os.replace(source, target)
-        touched.update(folder / parent for parent in Path(name).parents)
-    for parent in touched:
+        with naming(target):
+            if source is None:
+                confirm_lock(folder)
+                target.unlink(missing_ok=True)
+                with suppress(OSError):
+                    os.removedirs(target.parent)
+            elif (staging / source).exists():
+                target.parent.mkdir(parents=True, exist_ok=True)
+                os.replace(staging / source, target)
+    for parent in _parents(moves):
         with suppress(FileNotFoundError):
-            sync_folder(parent)
+            sync_folder(folder / parent)
     confirm_lock(folder)
-    if (folder / STAGING).exists():
-        shutil.rmtree(folder / STAGING)
+    if staging.is_symlink() or not staging.is_dir():
+        staging.unlink()
+    else:
+        shutil.rmtree(staging)
+
+
+def _is_own_name(name: str) -> bool:
+    is_nested = name.startswith((f"{ZARR}/", f"{SET_ASIDE}/")) and stays_inside(name)
+    return is_nested or name in (JOURNAL, CHECKSUMS)
+
+
+def _parents(names: Iterable[str]) -> set[str]:
+    """Return every folder above these files, with "" for the campaign folder."""
+    paths = [name.split("/") for name in names]
+    return {"/".join(parts[:depth]) for parts in paths for depth in range(len(parts))}
+
+
+def _refuse_other_places(folder: Path, names: Iterable[str]) -> None:
+    """Refuse to change files that lie, by their name or through a link, outside the folder."""
+    for name in names:
+        if not _is_own_name(name):
+            raise InputError(f"{folder}: {name!r} is not a name that its store can hold.")
+    for parent in sorted(_parents(names) - {""}):
+        if os.path.islink(f"{folder}/{parent}"):
+            raise InputError(
+                f"{folder / parent}: is a link, and the store writes through none. Put the folder "
+                "itself in its place. Only the whole campaign folder, or its runs/, may be a link."
+            )
 
 
 def write_all(descriptor: int, data: bytes) -> None:
@@ -89,18 +193,21 @@ def write_all(descriptor: int, data: bytes) -> None:
     os.fsync(descriptor)
 
 
-def _write(path: Path, data: bytes) -> None:
-    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
-    try:
-        write_all(descriptor, data)
-    finally:
-        os.close(descriptor)
+def _write(path: Path, data: bytes, destination: Path) -> None:
+    """Write a new file in the staging folder. A failure names the file that it was to become."""
+    with naming(destination):
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+        try:
+            write_all(descriptor, data)
+        finally:
+            os.close(descriptor)
 
 
 def sync_folder(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        with naming(path):
+            os.fsync(descriptor)
     except OSError as error:
         # Some network file systems cannot sync a folder.
         if error.errno not in (errno.EINVAL, errno.ENOTSUP):

@@ -5,9 +5,10 @@ from pathlib import Path
 
 from prefect_uq.errors import InputError, listing
 from prefect_uq.store import commit
+from prefect_uq.store.checksums import METADATA, ZARR
+from prefect_uq.store.last_commit import LastCommit
 from prefect_uq.store.lock import LOCK
 from prefect_uq.store.metadata import FORMAT_VERSION
-from prefect_uq.store.tree import ZARR
 
 
 def stored_format(folder: Path) -> int | None:
@@ -16,27 +17,39 @@ def stored_format(folder: Path) -> int | None:
         return None
     if not folder.is_dir():
         raise InputError(f"{folder}: is a file, not a campaign folder. Choose another with --dir.")
-    root = commit.read(folder, f"{ZARR}/zarr.json", commit.staged(folder))
-    if root is None:
-        if found := {path.name for path in folder.iterdir()} - {LOCK, commit.STAGING, ".DS_Store"}:
+    # The folder is listed first, so that the files of a first commit under way are not strangers.
+    found = {path.name for path in folder.iterdir()} - {LOCK, commit.STAGING, ".DS_Store"}
+    last = LastCommit.of(folder)
+    root = last.read(METADATA)
+    if root is None and not last.inventory:
+        if found >= {ZARR, commit.JOURNAL}:
+            raise InputError(
+                f"{folder / ZARR / METADATA}: is missing. Restore the campaign from a copy, or "
+                "choose another folder with --dir."
+            )
+        if found:
             raise InputError(
                 f"{folder}: is not a campaign folder, and holds {listing(sorted(found), 3)}. "
                 "Choose a new or empty folder with --dir."
             )
         return None
     try:
-        stored = int(json.loads(root)["attributes"]["format_version"])
+        stored = int(json.loads(root or b"")["attributes"]["format_version"])
     except (ValueError, KeyError, TypeError):
         stored = 0
+    if last.inventory:
+        stored = max(stored, last.inventory.attributes["format_version"])
     if stored < 1:
         raise InputError(
-            f"{folder}: its {ZARR} is damaged, or is not a campaign's. Restore it from a copy, "
-            "or choose another folder with --dir."
+            f"{folder}: its {ZARR}/{METADATA} is damaged, or is not a campaign's. Restore it from "
+            "a copy, or choose another folder with --dir."
         )
     if stored > FORMAT_VERSION:
+        is_in_doubt = last.inventory and last.inventory.attributes["format_version"] != stored
+        doubt = f" If no newer one has used it, {ZARR}/{METADATA} is damaged: delete that file."
         raise InputError(
             f"{folder}: has format version {stored}, and this prefect-uq reads up to "
-            f"{FORMAT_VERSION}. Upgrade prefect-uq to open it."
+            f"{FORMAT_VERSION}. Upgrade prefect-uq to open it.{doubt if is_in_doubt else ''}"
         )
     return stored
 

@@ -1,23 +1,28 @@
 """Results that are safe on disk but not yet in the Zarr arrays.
 
-The first line names the last commit. Every record starts a new line and carries a
+The first line is the last commit's inventory. Every record starts a new line and carries a
 checksum, so a torn one is skipped and spoils no other.
 """
 
-import json
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
-from uuid import uuid4
-from zlib import crc32
 
 import numpy as np
 
+from prefect_uq.files.writing import naming, open_to_append
 from prefect_uq.store import commit
+from prefect_uq.store.checksums import from_line, to_line
+from prefect_uq.store.commit import JOURNAL
 from prefect_uq.store.lock import confirm_lock
 from prefect_uq.store.outcome import Outcome
 
-JOURNAL = "journal"
+# What a kill or a full disk can leave of a record, and what a reader sees of one being written...
+_START_OF_RECORD = re.compile(rb"[0-9a-f]{0,8}|[0-9a-f]{8} (\{[ -~]*)?")
+# ...unless it ends as a whole record does, give or take one changed byte.
+_END_OF_RECORD = re.compile(rb'((true|false)\}|"final": (true|false).)\Z', re.DOTALL)
+_SAMPLE = re.compile(rb'\{"sample": (\d{1,18}),')
 
 
 def read(folder: Path) -> bytes:
@@ -25,37 +30,55 @@ def read(folder: Path) -> bytes:
     return commit.read(folder, JOURNAL, commit.staged(folder)) or b""
 
 
-def commit_id(data: bytes) -> bytes:
+def first_line(data: bytes) -> bytes:
+    """Return the line that identifies the last commit. Before format 3, it was a random number."""
     return data.partition(b"\n")[0]
-
-
-def fresh(outcomes: Iterable[Outcome]) -> bytes:
-    """Return the journal that a new commit starts with."""
-    return uuid4().hex.encode() + _encode(outcomes)
 
 
 def append(folder: Path, outcomes: Iterable[Outcome]) -> None:
     confirm_lock(folder)
-    descriptor = os.open(folder / JOURNAL, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o666)
-    try:
-        commit.write_all(descriptor, _encode(outcomes))
-    finally:
-        os.close(descriptor)
+    with naming(path := folder / JOURNAL):
+        descriptor = open_to_append(path)
+        try:
+            commit.write_all(descriptor, encode(outcomes))
+        finally:
+            os.close(descriptor)
 
 
-def replay(data: bytes) -> list[Outcome]:
-    outcomes = []
-    for line in data.split(b"\n")[1:]:
-        checksum, _, text = line.partition(b" ")
-        if text and checksum == b"%08x" % crc32(text):
-            record = json.loads(text)
+def encode(outcomes: Iterable[Outcome]) -> bytes:
+    fields = ({k: v for k, v in vars(outcome).items() if k != "log"} for outcome in outcomes)
+    return b"".join(b"\n" + to_line(item) for item in fields)
+
+
+def replay(data: bytes) -> tuple[list[Outcome], dict[int, list[int]]]:
+    """Return the recorded outcomes, and by number each damaged line with the samples it shows.
+
+    A record that was only cut short is no damage, since it never counted as stored.
+    """
+    outcomes, damaged = [], {}
+    first, *lines = data.split(b"\n")
+    if _SAMPLE.search(first) and not _is_sound(first):
+        # The line break before the first record is lost.
+        damaged[1] = _samples_in(first)
+    for number, line in enumerate(lines, start=2):
+        try:
+            record = from_line(line)
             if record["values"] is not None:
                 record["values"] = {k: np.array(v, float) for k, v in record["values"].items()}
-            outcomes.append(Outcome(**record))
-    return outcomes
+            outcomes.append(Outcome(**record | {k: int(record[k]) for k in ("sample", "attempt")}))
+        except (ValueError, KeyError, TypeError, AttributeError):
+            if not _START_OF_RECORD.fullmatch(line) or _END_OF_RECORD.search(line):
+                damaged[number] = _samples_in(line)
+    return outcomes, damaged
 
 
-def _encode(outcomes: Iterable[Outcome]) -> bytes:
-    fields = ({k: v for k, v in vars(outcome).items() if k != "log"} for outcome in outcomes)
-    records = (json.dumps(item, default=lambda array: array.tolist()).encode() for item in fields)
-    return b"".join(b"\n%08x %s" % (crc32(record), record) for record in records)
+def _is_sound(line: bytes) -> bool:
+    try:
+        from_line(line)
+    except ValueError:
+        return False
+    return True
+
+
+def _samples_in(line: bytes) -> list[int]:
+    return [int(number) for number in _SAMPLE.findall(line)]

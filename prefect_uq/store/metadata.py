@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from prefect_uq.store.runs import Layout
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _PACKAGES = ("prefect-uq", "numpy", "scipy", "zarr", "xarray", "prefect")
 
 

@@ -17,7 +17,11 @@ def _from_format_1(tree: Tree) -> None:
     tree.set_attrs("", {"revision": 0})
 
 
-_STEPS: dict[int, Callable[[Tree], None]] = {1: _from_format_1}
+def _from_format_2(tree: Tree) -> None:
+    """Format 3 only adds the inventory of checksums, which every commit writes."""
+
+
+_STEPS: dict[int, Callable[[Tree], None]] = {1: _from_format_1, 2: _from_format_2}
 
 
 def migrate(tree: Tree) -> None:

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 from prefect_uq.errors import CampaignError
 from prefect_uq.store import commit, journal
+from prefect_uq.store.checksums import METADATA, ZARR
 from prefect_uq.store.folder import holds_campaign
 from prefect_uq.store.results import FINGERPRINT
-from prefect_uq.store.tree import ZARR
 
 T = TypeVar("T")
 
@@ -41,7 +41,7 @@ def read_between_checks(folder: Path, read: Callable[[], T]) -> T:
 
 
 def _last_commit(folder: Path) -> bytes:
-    return journal.commit_id(journal.read(folder))
+    return journal.first_line(journal.read(folder))
 
 
 def _stored_checks(folder: Path) -> tuple[Any, ...]:
@@ -49,8 +49,13 @@ def _stored_checks(folder: Path) -> tuple[Any, ...]:
 
     The root's metadata has a copy of every group's attributes, so one read gives them all.
     """
-    root = json.loads(commit.read(folder, f"{ZARR}/zarr.json", commit.staged(folder)) or b"")
-    nodes = (root.get("consolidated_metadata") or {}).get("metadata", {})
-    attributes = {path: node.get("attributes", {}) for path, node in nodes.items()}
-    fingerprints = {path: a[FINGERPRINT] for path, a in attributes.items() if FINGERPRINT in a}
-    return root["attributes"].get("revision"), root["attributes"].get("study"), fingerprints
+    data = commit.read(folder, f"{ZARR}/{METADATA}", commit.staged(folder))
+    try:
+        root = json.loads(data or b"")
+        nodes = (root.get("consolidated_metadata") or {}).get("metadata", {})
+        attributes = {path: node.get("attributes", {}) for path, node in nodes.items()}
+        fingerprints = {path: a[FINGERPRINT] for path, a in attributes.items() if FINGERPRINT in a}
+        return root["attributes"].get("revision"), root["attributes"].get("study"), fingerprints
+    except (ValueError, KeyError, AttributeError):
+        # Opening the store deals with a damaged root. Any new results would replace it.
+        return (data,)

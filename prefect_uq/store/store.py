@@ -1,12 +1,10 @@
 """A campaign's stored state: opening it, recording outcomes and committing changes."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
-from prefect_uq.errors import InputError
 from prefect_uq.store import commit, journal, settling
-from prefect_uq.store.folder import holds_campaign
+from prefect_uq.store.files import Files
 from prefect_uq.store.metadata import Metadata
 from prefect_uq.store.migrations import migrate
 from prefect_uq.store.outcome import Outcome
@@ -17,16 +15,16 @@ from prefect_uq.store.tree import Tree
 
 
 class Store(RunTables):
-    """Anyone may read. Only the lock's holder may record or save.
+    """Anyone may read. Only the lock's holder may record or save. `repair/opening.py` makes one.
 
     With a `revision`, this is the campaign as that earlier revision left it, and only to be read.
     """
 
-    def __init__(self, folder: Path, revision: int | None = None) -> None:
-        self.folder = folder
-        # The journal is read first, so that a result is either in it or already in the arrays.
-        self._journal = journal.read(folder) if revision is None else b""
-        tree = Tree(folder, "" if revision is None else f"revisions/{revision}")
+    def __init__(self, files: Files, revision: int | None = None) -> None:
+        self.files, self.folder = files, files.folder
+        last = files.last
+        self._journal = last.journal
+        tree = Tree(files if revision is None else files.within(f"revisions/{revision}"))
         self.results = Results(tree)
         self._saved_attrs: dict[str, Any] = {}
         if tree.has(""):
@@ -37,8 +35,13 @@ class Store(RunTables):
             meta = Metadata.of_new_campaign()
             self.results.require([SURROGATES, "revisions"])
         super().__init__(tree, meta)
-        for outcome in journal.replay(self._journal):
-            self.table_of(outcome.sample).note(outcome)
+        if revision is None and not last.has_stale_journal:
+            for outcome in journal.replay(self._journal)[0]:
+                if self.status_of(outcome.sample) is not None:
+                    self.table_of(outcome.sample).note(outcome)
+
+    def earlier_revisions(self) -> list["Store"]:
+        return [Store(self.files, number) for number in range(self.meta.revision)]
 
     def is_outdated(self) -> bool:
         """Tell whether anything has been recorded or committed since this object last looked."""
@@ -82,17 +85,5 @@ class Store(RunTables):
             self.tree.set_attrs("", attrs)
             self._saved_attrs = attrs
         if self.tree.edited:
-            self._journal = journal.fresh(settling.unsaved_outcomes(self))
-            self.tree.commit({journal.JOURNAL: self._journal})
-
-
-def open_to_read(folder: Path) -> Store:
-    """Open a campaign without its lock. The result must never be saved.
-
-    To read the indices or other stored results, do so within `reading.read_between_checks`.
-    """
-    if not holds_campaign(folder):
-        raise InputError(f"{folder}: there is no campaign yet. Start it with `prefect-uq run`.")
-    store = Store(folder)
-    settling.settle(store, without_waiting=True)
-    return store
+            self.tree.commit(journal.encode(settling.unsaved_outcomes(self)))
+            self._journal = self.files.last.journal

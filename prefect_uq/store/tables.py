@@ -1,7 +1,6 @@
 """The campaign's tables of runs, and looking runs up in them by sample number."""
 
 from copy import copy
-from itertools import count
 from typing import Self
 
 import numpy as np
@@ -18,6 +17,11 @@ _SAMPLES_PER_TABLE = 10_000_000
 _SAMPLES_PER_DESIGN = 100_000_000
 
 
+def first_sample(series: int, source: str) -> int:
+    """Return the sample number of a table's first row, in the design numbered `series`."""
+    return series * _SAMPLES_PER_DESIGN + SOURCES.index(source) * _SAMPLES_PER_TABLE
+
+
 class RunTables:
     """The part of `Store` that answers queries about runs."""
 
@@ -29,8 +33,8 @@ class RunTables:
     def open_tables(self) -> None:
         """Read the tables from the tree. Call this again after replacing their groups."""
         self._first = self.meta.series * _SAMPLES_PER_DESIGN
-        firsts = count(self._first, _SAMPLES_PER_TABLE)
-        self._set_tables([RunTable(self.tree, source, next(firsts)) for source in SOURCES])
+        firsts = {source: first_sample(self.meta.series, source) for source in SOURCES}
+        self._set_tables([RunTable(self.tree, source, first) for source, first in firsts.items()])
         # Whether the outputs' names and shapes are fixed. They are once the arrays hold a result.
         self.settled = self.count(DONE) > 0
 

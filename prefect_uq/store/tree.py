@@ -1,96 +1,38 @@
 """The Zarr hierarchy. Edits collect in memory and reach the disk as one commit."""
 
 import json
-import os
-from collections.abc import Iterator, MutableMapping, Sequence
+from collections.abc import Sequence
 from math import prod
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 import zarr
-from zarr.core.buffer import Buffer, default_buffer_prototype
 from zarr.storage import MemoryStore
 
-from prefect_uq.store import commit
+from prefect_uq.store.checksums import METADATA
+from prefect_uq.store.files import Files
 
-ZARR = "samples.zarr"
 # The chunk size of an array that has a row for each convergence check.
 _CHECKS_PER_CHUNK = 256
 # A chunk this small fits in one block of the disk, so compressing it would only cost time.
 _UNCOMPRESSED_VALUES = 512
 
 
-class _Files(MutableMapping[str, Buffer]):
-    """The store's files as a mapping, with uncommitted edits laid over them."""
-
-    def __init__(self, folder: Path, root: str) -> None:
-        self.folder, self.root = folder, root
-        self.pending = commit.staged(folder)
-        self.edits: dict[str, bytes | None] = {}
-        self.listing: set[str] | None = None
-
-    def __getitem__(self, key: str) -> Buffer:
-        name = f"{self.root}/{key}"
-        data = (
-            self.edits[key] if key in self.edits else commit.read(self.folder, name, self.pending)
-        )
-        if data is None:
-            raise KeyError(key)
-        return default_buffer_prototype().buffer.from_bytes(data)
-
-    def __setitem__(self, key: str, value: Buffer) -> None:
-        self.edits[key] = value.to_bytes()
-        self._keys().add(key)
-
-    def __delitem__(self, key: str) -> None:
-        self._keys().remove(key)
-        self.edits[key] = None
-
-    def forget_unchanged(self) -> None:
-        """Drop the edits that leave a file as it is, since each write costs an fsync."""
-        for key, data in list(self.edits.items()):
-            if data == commit.read(self.folder, f"{ZARR}/{key}", self.pending):
-                del self.edits[key]
-
-    def _keys(self) -> set[str]:
-        if self.listing is None:
-            root = self.folder / self.root
-            self.listing = {
-                os.path.relpath(f"{parent}/{name}", root)
-                for parent, _, names in os.walk(root)
-                for name in names
-                if not name.startswith(".")
-            }
-            # A reader may come while a commit's files are still being moved into place.
-            for name, source in self.pending.items():
-                if name.startswith(f"{self.root}/"):
-                    change = self.listing.add if source else self.listing.discard
-                    change(name.removeprefix(f"{self.root}/"))
-        return self.listing
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(list(self._keys()))
-
-    def __len__(self) -> int:
-        return len(self._keys())
-
-
 class Tree:
-    """With a `group`, the tree is that part of the hierarchy alone, and must not be committed."""
+    """The groups and arrays in `files`."""
 
-    def __init__(self, folder: Path, group: str = "") -> None:
-        self._files = _Files(folder, f"{ZARR}/{group}".rstrip("/"))
-        self._store = MemoryStore(self._files)
+    def __init__(self, files: Files) -> None:
+        self._files = files
+        self._store = MemoryStore(files)
         self._arrays: dict[str, zarr.Array] = {}
 
     @property
     def edited(self) -> bool:
-        return bool(self._files.edits)
+        return bool(self._files.edits) or self._files.needs_commit
 
     def has(self, path: str) -> bool:
-        return f"{path}/zarr.json".lstrip("/") in self._files
+        return f"{path}/{METADATA}".lstrip("/") in self._files
 
     def _group(self, path: str, mode: Any = "r+") -> zarr.Group:
         # Consolidated metadata is written for readers. Going through it would revert later edits.
@@ -192,36 +134,28 @@ class Tree:
             variables[name] = (array.metadata.dimension_names or (), values, dict(array.attrs))
         return xr.Dataset(variables, attrs=attrs)
 
-    def _consolidate(self) -> None:
-        """Copy every node's metadata into the root's, where readers look for it first.
+    def commit(self, records: bytes) -> None:
+        """Make the edits durable, together with a new journal that has `records`."""
+        files = self._files
+        files.forget_unchanged()
+        if any(key.endswith(METADATA) for key in files.edits):
+            files.edits[METADATA] = consolidated_root(files, json.loads(files[METADATA].to_bytes()))
+        files.commit(records)
 
-        `zarr.consolidate_metadata` writes the same, but takes longer than all else in a commit.
-        """
-        nodes = {
-            key.removesuffix("/zarr.json"): json.loads(self._files[key].to_bytes())
-            for key in sorted(self._files, key=lambda key: (key.count("/"), key))
-            if key.endswith("zarr.json")
-        }
-        root, inline = nodes.pop("zarr.json"), {"kind": "inline", "must_understand": False}
-        for node in nodes.values():
-            if node["node_type"] == "group":
-                node["consolidated_metadata"] = inline | {"metadata": {}}
-        root["consolidated_metadata"] = inline | {"metadata": nodes}
-        self._files.edits["zarr.json"] = json.dumps(root, indent=2).encode()
 
-    def commit(self, last: dict[str, bytes]) -> None:
-        """Make the edits durable, followed by the `last` files of the campaign folder."""
-        edits = self._files.edits
-        self._files.forget_unchanged()
-        if any(key.endswith("zarr.json") for key in edits):
-            self._consolidate()
+def consolidated_root(files: Files, root: dict[str, Any]) -> bytes:
+    """Return the root's metadata with a copy of every other node's, where readers look first.
 
-        # Values are moved into place first, then `status`, then the metadata, the root's last.
-        # So plain xarray can open the store at any instant, and never finds a run marked as done
-        # before its values are there.
-        def order(key: str) -> tuple[bool, ...]:
-            return edits[key] is None, key == "zarr.json", key.endswith(".json"), "/status/" in key
-
-        files = {f"{ZARR}/{key}": edits[key] for key in sorted(edits, key=order)}
-        commit.commit(self._files.folder, files | last)
-        edits.clear()
+    `zarr.consolidate_metadata` writes the same, but takes longer than all else in a commit.
+    """
+    nodes = {
+        key.removesuffix(f"/{METADATA}"): json.loads(files[key].to_bytes())
+        for key in sorted(files, key=lambda key: (key.count("/"), key))
+        if key.endswith(f"/{METADATA}")
+    }
+    inline = {"kind": "inline", "must_understand": False}
+    for node in nodes.values():
+        if node["node_type"] == "group":
+            node["consolidated_metadata"] = inline | {"metadata": {}}
+    consolidated = {"consolidated_metadata": inline | {"metadata": nodes}}
+    return json.dumps(root | consolidated, indent=2).encode()

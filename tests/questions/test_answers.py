@@ -13,9 +13,9 @@ from prefect_uq.questions import registry
 from prefect_uq.questions.answers import Answers
 from prefect_uq.questions.indices.question import IndicesQuestion
 from prefect_uq.questions.probabilities.question import ProbabilitiesQuestion
+from prefect_uq.repair.opening import open_to_read
 from prefect_uq.store.reading import read_between_checks
 from prefect_uq.store.runs import DONE
-from prefect_uq.store.store import open_to_read
 
 STUDY = manual(
     {"a": stats.norm(), "b": stats.norm()},

@@ -150,7 +150,7 @@ def test_migration_is_one_commit_that_survives_a_fault_at_every_write(tmp_path, 
     with before_each_write(lambda: images.append(fingerprint(live))):
         Campaign(study).retry([])
     expected, formats = stored(live), set()
-    assert (expected.attrs["format_version"], expected.attrs["revision"]) == (2, 0)
+    assert (expected.attrs["format_version"], expected.attrs["revision"]) == (3, 0)
     assert {"surrogates", "revisions"} <= set(expected.children)
     for image in set(images):
         lay_out(image, folder := tmp_path / "killed")
@@ -164,7 +164,7 @@ def test_migration_is_one_commit_that_survives_a_fault_at_every_write(tmp_path, 
         Campaign(study, folder).retry([])
         assert stored(folder).identical(expected)
         shutil.rmtree(folder)
-    assert formats == {1, 2}
+    assert formats == {1, 3}
 
     for at in range(0, len(images), 3):
         lay_out(original, folder := tmp_path / f"full-{at}")

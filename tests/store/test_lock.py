@@ -24,14 +24,14 @@ def contents(folder):
 @pytest.mark.parametrize("loss", LOSSES)
 def test_a_holder_that_lost_the_lock_changes_nothing(tmp_path, loss):
     with lock.locked(tmp_path, running=True):
-        commit.commit(tmp_path, {journal.JOURNAL: journal.fresh([])})
+        commit.commit(tmp_path, 1, {journal.JOURNAL: b"first line"})
         LOSSES[loss](tmp_path / "lock")
         # The successor is in the middle of a commit.
         (tmp_path / commit.STAGING).mkdir()
         before = contents(tmp_path)
         for write in (
             lambda: journal.append(tmp_path, [Outcome(0, 1, None)]),
-            lambda: commit.commit(tmp_path, {journal.JOURNAL: b"late"}),
+            lambda: commit.commit(tmp_path, 1, {journal.JOURNAL: b"late"}),
             lambda: commit.recover(tmp_path),
             lambda: lock.confirm_lock(tmp_path / "runs" / "000001"),
         ):
@@ -56,7 +56,7 @@ def test_a_long_pause_alone_does_not_lose_the_lock(tmp_path, monkeypatch):
     monkeypatch.setattr(lock, "_TAKE_OVER_SECONDS", 0.01)
     with lock.locked(tmp_path, running=True):
         time.sleep(0.02)
-        commit.commit(tmp_path, {journal.JOURNAL: b"first"})
+        commit.commit(tmp_path, 1, {journal.JOURNAL: b"first"})
     assert journal.read(tmp_path) == b"first"
 
 

@@ -20,6 +20,7 @@ from prefect_uq.campaign.revision.notes import Revision, describe
 from prefect_uq.campaign.revision.rereading import Rereader, reader_keys
 from prefect_uq.errors import InputError
 from prefect_uq.questions.registry import questions_of, result_groups
+from prefect_uq.repair.opening import open_store, require_campaign
 from prefect_uq.simulators import run_record
 from prefect_uq.simulators.base import run_folder
 from prefect_uq.simulators.command_setup import CommandSetup
@@ -29,7 +30,8 @@ from prefect_uq.store.metadata import State
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.store.revisions import begin_revision, empty_outputs, refill_outputs
 from prefect_uq.store.runs import DONE, PENDING
-from prefect_uq.store.store import Store, open_to_read
+from prefect_uq.store.settling import settle
+from prefect_uq.store.store import Store
 from prefect_uq.study.changes import keeps_design
 from prefect_uq.study.model import Study, inputs_of, plan_of
 from prefect_uq.study.outputs import Output
@@ -53,16 +55,16 @@ def revise_announcing(
 ) -> Revision:
     """Do what `revise` does, but call `announce` with the revision before committing it."""
     study, folder = locate(study, directory)
-    open_to_read(folder)
+    require_campaign(folder)
     with ExitStack() as stack:
         if not dry_run:
             stack.enter_context(locked(folder, running=False))
-            commit.recover(folder)
-        store = Store(folder)
+        store = open_store(folder)
         _refuse_runs_under_way(store)
         announce(revision := _Reviser(study, store).revise())
         if dry_run or not revision.changes:
             return revision
+        commit.recover(folder)
         store.save()
     with (loop := Loop(study, folder)).writing():
         loop.check()
@@ -81,10 +83,11 @@ class _Reviser:
 
     def __init__(self, study: Study, store: Store) -> None:
         self._study, self._store, folder = study, store, store.folder
-        self._current = open_to_read(folder)
+        self._current = Store(store.files.within(""))
+        settle(self._current, without_waiting=True)
         self._stored = as_stored(study)
         self._stored["seed"] = store.meta.seed if study.seed is None else study.seed
-        revisions = [*(Store(folder, k) for k in range(store.meta.revision)), self._current]
+        revisions = [*self._current.earlier_revisions(), self._current]
         # Each design's revisions, newest first.
         self._histories: dict[int, list[Store]] = {}
         for revision in revisions:
