@@ -1,8 +1,9 @@
 """One call of `run`: the locked campaign together with its simulator."""
 
+import logging
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 from importlib.util import find_spec
@@ -15,8 +16,10 @@ from prefect_uq.analysis.failures import failed_runs
 from prefect_uq.campaign.locating import FolderLike, StudyLike
 from prefect_uq.campaign.loop import Loop
 from prefect_uq.campaign.progress import Backlog, Counts, watcher
+from prefect_uq.campaign.run_folders import refuse_foreign_folders
 from prefect_uq.cores import usable_cores
 from prefect_uq.errors import InputError
+from prefect_uq.files.writing import make_own_folder, naming, open_to_append
 from prefect_uq.repair.opening import examine
 from prefect_uq.result import Result
 from prefect_uq.simulators.base import Job, Simulator
@@ -40,6 +43,7 @@ class Session:
         # The flow run's id, once it has been cancelled on the server.
         self.cancelled_run: UUID | None = None
         self.result: Result | None = None
+        self._has_log_failed = False
 
     def wanted(self) -> list[int]:
         return self.loop.wanted()
@@ -58,7 +62,7 @@ class Session:
 
     def jobs(self, samples: list[int]) -> list[Job]:
         columns = self.loop.input_values(samples)
-        return [
+        jobs = [
             Job(
                 sample,
                 self.loop.store.attempts(sample) + 1,
@@ -66,6 +70,8 @@ class Session:
             )
             for k, sample in enumerate(samples)
         ]
+        refuse_foreign_folders(self.simulator, jobs)
+        return jobs
 
     def record(self, outcomes: list[Outcome]) -> list[Outcome]:
         """Store outcomes, leaving a failed run pending while it has retries left."""
@@ -91,11 +97,19 @@ class Session:
         return outcome
 
     def _keep_log(self, outcome: Outcome) -> None:
+        """Append what a function printed to its log. A failure is no reason to stop the runs."""
         path = self.folder / "logs" / "function.log"
-        with suppress(OSError):
-            path.parent.mkdir(exist_ok=True)
-            with path.open("a", encoding="utf-8") as file:
+        try:
+            make_own_folder(path.parent)
+            with naming(path), open(open_to_append(path), "a", encoding="utf-8") as file:
                 file.write(f"--- sample {outcome.sample}, attempt {outcome.attempt}\n{outcome.log}")
+        except OSError as error:
+            if not self._has_log_failed:
+                logging.getLogger("prefect_uq").warning(
+                    f"Warning: {error.filename}: {error.strerror}. What the function prints is "
+                    "not kept."
+                )
+            self._has_log_failed = True
 
     def counts(
         self,

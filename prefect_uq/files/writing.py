@@ -8,10 +8,9 @@ import stat
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from itertools import product
 from pathlib import Path
 from typing import Any, TextIO
-
-import numpy as np
 
 from prefect_uq.errors import InputError
 from prefect_uq.files.numbers import is_number
@@ -31,7 +30,7 @@ def naming(path: Path | str) -> Iterator[None]:
 
 
 def write_file(path: Path, contents: str | bytes) -> None:
-    """Write a file in a folder that this process has just made."""
+    """Write a new file, and name it if that fails."""
     with naming(path):
         path.write_bytes(contents.encode() if isinstance(contents, str) else contents)
 
@@ -63,6 +62,13 @@ def replacing(path: Path, *, follow_link: bool = True) -> Iterator[Path]:
             draft.unlink()
 
 
+def make_own_folder(path: Path) -> None:
+    """Create a folder unless it exists. A link of that name is removed, and not followed."""
+    if path.is_symlink():
+        path.unlink(missing_ok=True)
+    path.mkdir(exist_ok=True)
+
+
 def open_to_append(path: Path) -> int:
     """Open or create a file, such that no other name for it sees what is appended.
 
@@ -83,7 +89,8 @@ def open_to_append(path: Path) -> int:
 
 def element_names(output: str, shape: tuple[int, ...]) -> list[str]:
     """Name an output's columns: y for a number, y[0], y[1]... or y[0][0]... for an array."""
-    return [output + "".join(f"[{i}]" for i in index) for index in np.ndindex(shape)]
+    indices = product(*map(range, shape))
+    return [output + "".join(f"[{i}]" for i in index) for index in indices]
 
 
 def write_csv(path: Path | None, columns: Mapping[str, Sequence[Any]]) -> None:

@@ -17,6 +17,7 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 
+from prefect_uq.files.writing import make_own_folder
 from prefect_uq.flows import NO_TELEMETRY
 from prefect_uq.simulators.processes import GuardedProcess
 
@@ -66,9 +67,11 @@ class TemporaryServer:
     def serve(self, logs: Path) -> None:
         """Tell the process to start serving, with its log in `logs`. Later calls do nothing."""
         if self.log is None:
-            logs.mkdir(exist_ok=True)
+            make_own_folder(logs)
             self.log = logs / "prefect-server.log"
-            self.log.write_bytes(b"")
+            # The old log may be a link to some other file, so it is replaced and not emptied.
+            self.log.unlink(missing_ok=True)
+            self.log.touch()
             with suppress(BrokenPipeError):
                 os.write(self._log_pipe, json.dumps(str(self.log)).encode() + b"\n")
 

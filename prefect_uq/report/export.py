@@ -2,6 +2,7 @@
 
 import re
 from importlib import import_module
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -135,5 +136,7 @@ def _write_netcdf(
         while key in dataset or key in dataset.dims or (key != name and key in columns):
             key += "_"
         dataset[key] = ("sample", np.array(values if plain else list(map(str, values))), attrs)
+    # HDF5 can crash the process if a write to disk fails, so the file is made in memory.
+    dataset.to_netcdf(contents := BytesIO(), engine="h5netcdf")
     with replacing(path) as draft:
-        dataset.to_netcdf(draft, engine="h5netcdf")
+        draft.write_bytes(contents.getbuffer())

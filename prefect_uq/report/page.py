@@ -55,7 +55,7 @@ def write_report(answers: Answers) -> Path:
     )
     path = snapshot.folder / "report.html"
     confirm_lock(path)
-    with replacing(path) as draft:
+    with replacing(path, follow_link=False) as draft:
         draft.write_text(page, encoding="utf-8", errors="replace")
     return path
 

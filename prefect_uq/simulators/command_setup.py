@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from prefect_uq.errors import InputError
+from prefect_uq.files.writing import write_file
 from prefect_uq.simulators import dakota, templates
 from prefect_uq.simulators.base import Job, Launch, digest, existing_path, place_of, source_files
 from prefect_uq.simulators.programs import SCRIPT_SUFFIXES, Programs
@@ -166,7 +167,7 @@ class CommandSetup:
         shapes = known_shapes(self._settings.outputs)
         settings, driver = self._settings.dakota, self._settings.commands[0][0]
         text = dakota.parameters(values, self._continuous, shapes, job.sample + 1, settings, driver)
-        (folder / dakota.PARAMETERS).write_text(text, encoding="utf-8")
+        write_file(folder / dakota.PARAMETERS, text)
         # Dakota tells a driver the names of both files, and lets it call its neighbours by name.
         names = {"DAKOTA_PARAMETERS_FILE": dakota.PARAMETERS, "DAKOTA_RESULTS_FILE": dakota.RESULTS}
         arguments = [*launch.arguments, dakota.PARAMETERS, dakota.RESULTS]

@@ -1,5 +1,6 @@
 """A simulator that calls a Python function in worker processes, each of which makes many runs."""
 
+import fcntl
 import os
 import pickle
 import re
@@ -14,6 +15,7 @@ from typing import Any
 
 from prefect_uq.arrays import Floats
 from prefect_uq.errors import InputError
+from prefect_uq.files.writing import write_file
 from prefect_uq.simulators.base import Job, Launch, Report, Simulator, digest, tail, with_log
 from prefect_uq.simulators.callables import definition, pickled
 from prefect_uq.simulators.processes import GuardedProcess, describe_exit
@@ -42,6 +44,9 @@ class _Worker:
     def __init__(self, folder: Path, environment: dict[str, str]) -> None:
         self.connection, theirs = Pipe()
         self._log = tempfile.TemporaryFile("a+b")  # noqa: SIM115
+        # TemporaryFile ignores the "a". Without this flag, the child would go on writing at its old
+        # position once the log is emptied, and leave NUL bytes before that.
+        fcntl.fcntl(self._log, fcntl.F_SETFL, os.O_APPEND)
         with theirs:
             self._child = GuardedProcess(
                 [sys.executable, "-Pum", "prefect_uq.simulators.worker", str(theirs.fileno())],
@@ -177,7 +182,7 @@ class FunctionSimulator(Simulator):
         self.children.workers.discard(worker)
 
     def stage(self, job: Job, folder: Path) -> Launch:
-        (folder / CALL_FILE).write_bytes(pickle.dumps((self._setup, job.inputs)))
+        write_file(folder / CALL_FILE, pickle.dumps((self._setup, job.inputs)))
         return Launch([sys.executable, "-Pum", "prefect_uq.simulators.single_call"])
 
     def read(self, folder: Path) -> dict[str, Floats]:

@@ -10,6 +10,7 @@ from functools import cached_property
 from pathlib import Path
 
 from prefect_uq.errors import listing
+from prefect_uq.files.writing import write_file
 from prefect_uq.store.outcome import RunFailed
 
 # Lists the size and modification time of each file that was in the folder before the run.
@@ -29,7 +30,7 @@ def note_initial_files(folder: Path, paths: Iterable[Path]) -> None:
     """Record the files that were copied or linked into a run's folder, before the run starts."""
     stamps = {os.path.relpath(path, folder): _stamp(path) for path in paths if path.is_file()}
     if stamps:
-        (folder / _INITIAL_FILES).write_text(json.dumps(stamps))
+        write_file(folder / _INITIAL_FILES, json.dumps(stamps))
 
 
 def _stamp(path: Path) -> list[int]:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from prefect_uq.errors import InputError
+from prefect_uq.files.writing import write_file
 from prefect_uq.simulators.base import existing_path, place_of
 from prefect_uq.simulators.decks import Deck
 from prefect_uq.simulators.in_folder import STDERR, STDOUT
@@ -51,7 +52,7 @@ class StagedFiles:
     def fill(self, folder: Path, inputs: dict[str, Any], context: Mapping[str, Any]) -> None:
         """Write all the files into a run's empty folder."""
         decks = {target: deck.filled(context) for target, deck in self.decks.items()}
-        (folder / INPUTS_FILE).write_text(json.dumps(inputs, indent=1) + "\n")
+        write_file(folder / INPUTS_FILE, json.dumps(inputs, indent=1) + "\n")
         copied: list[Path] = []
         left_out = {deck.source for deck in self.decks.values() if self._is_copied(deck.source)}
 
@@ -74,7 +75,7 @@ class StagedFiles:
         note_initial_files(folder, [*copied, *linked, *(folder / path.name for path in self.links)])
         for target, data in decks.items():
             (folder / target).parent.mkdir(parents=True, exist_ok=True)
-            (folder / target).write_bytes(data)
+            write_file(folder / target, data)
             (folder / target).chmod(self.decks[target].mode)
 
     def _templates(self, study: Study) -> Iterator[tuple[str, Path]]:

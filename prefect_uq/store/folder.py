@@ -19,6 +19,9 @@ def stored_format(folder: Path) -> int | None:
         raise InputError(f"{folder}: is a file, not a campaign folder. Choose another with --dir.")
     # The folder is listed first, so that the files of a first commit under way are not strangers.
     found = {path.name for path in folder.iterdir()} - {LOCK, commit.STAGING, ".DS_Store"}
+    if (folder / "runs").is_symlink():
+        # A new campaign may be given its link to scratch space before it starts.
+        found -= {"runs"}
     last = LastCommit.of(folder)
     root = last.read(METADATA)
     if root is None and not last.inventory:

@@ -155,7 +155,10 @@ def running_holder(folder: Path) -> str | None:
 def _open(path: Path) -> int:
     """Open the lock's file. Refuse a link, through which some other file would be overwritten."""
     with suppress(FileNotFoundError):
-        if not stat.S_ISREG(path.lstat().st_mode):
+        found = path.lstat()
+        # Backups make hard links too. Those are harmless, since the file is empty or a lock's.
+        is_shared = found.st_nlink > 1 and found.st_size > 0 and not _holder(path.parent)
+        if is_shared or not stat.S_ISREG(found.st_mode):
             raise InputError(f"{path}: is not an ordinary file. Delete it, then run again.")
     return os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
 

@@ -6,6 +6,7 @@ from itertools import chain, count
 from pathlib import Path
 
 from prefect_uq.errors import InputError
+from prefect_uq.files.writing import write_file
 from prefect_uq.study import salib
 from prefect_uq.study.model import Study
 from prefect_uq.study.writing import table_lines
@@ -77,9 +78,9 @@ def write_starter(name: Path, parameter_file: Path | None) -> tuple[Path, Path]:
     if parameter_file:
         parts, code = _from_salib(parameter_file)
     study.parent.mkdir(parents=True, exist_ok=True)
-    model.write_text(code, encoding="utf-8")
+    write_file(model, code)
     function = json.dumps(f"{model.name}:simulate", ensure_ascii=False)
-    study.write_text(_STUDY.format(function=function, **parts), encoding="utf-8")
+    write_file(study, _STUDY.format(function=function, **parts))
     return study, model
 
 

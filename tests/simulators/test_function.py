@@ -130,3 +130,12 @@ def test_function_from_a_module_goes_whole_or_else_by_name(tmp_path, monkeypatch
 
     solver.K = 7
     assert attempt(study(solver.f), tmp_path, {"a": 0})[0].values == {"y": expected}
+
+
+def test_each_call_has_its_own_log_and_no_nul_bytes(tmp_path):
+    def model(a):
+        print("solving at", a)
+        return a
+
+    outcomes = attempt(study(model), tmp_path, *({"a": a} for a in (1, 2, 3)))
+    assert [outcome.log for outcome in outcomes] == [f"solving at {a}\n" for a in (1, 2, 3)]

@@ -130,6 +130,6 @@ def _write_study(path: Path, text: str) -> Path:
             return name
         if not name.exists() and not name.with_suffix(".uq").exists():
             break
-    with replacing(name) as draft:
+    with replacing(name, follow_link=False) as draft:
         draft.write_text(text, encoding="utf-8")
     return name
