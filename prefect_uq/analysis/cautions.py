@@ -6,8 +6,9 @@ from prefect_uq.analysis.dependence import otherwise_dependent_pairs
 from prefect_uq.analysis.failures import failure_warnings
 from prefect_uq.analysis.snapshot import Snapshot
 from prefect_uq.errors import InputError, choices, count, listing
-from prefect_uq.store.runs import DONE
+from prefect_uq.store.runs import DONE, FAILED
 from prefect_uq.store.store import Store
+from prefect_uq.study.derived_inputs import undefined_inputs
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.model import named_outputs
 from prefect_uq.study.variables import check_against_layouts
@@ -17,7 +18,15 @@ def failure_cautions(store: Store, snapshot: Snapshot) -> list[str]:
     """Say whether failed runs have ended the campaign, how many there are, and where they lie."""
     reason = store.meta.failure
     stopped = [f"The campaign stopped because {reason}."] if reason else []
-    return stopped + failure_warnings(store, snapshot.inputs)
+    warnings = stopped + failure_warnings(store, snapshot.inputs)
+    if snapshot.inputs.formulas and (failed := store.samples(FAILED)):
+        problems = undefined_inputs(snapshot.inputs, store.x(np.array(failed)))
+        for row, (_, problem) in list(problems.items())[:1]:
+            warnings.append(
+                f"{len(problems):,} of the failed runs could not be started. In sample "
+                f"{failed[row]}, {problem}."
+            )
+    return warnings
 
 
 def other_cautions(store: Store, snapshot: Snapshot) -> list[str]:

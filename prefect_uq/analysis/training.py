@@ -205,9 +205,8 @@ def held_values(store: Store, inputs: Inputs, samples: Ints) -> Floats:
 
 def stored_inputs(store: Store, inputs: Inputs, samples: Ints) -> dict[str, list[Any]]:
     """Return every input's values as the simulator received them, for samples in rising order."""
-    columns = inputs.columns(store.x(samples), store.seeds(samples, len(inputs.seeds)))
-    held = zip(inputs.held.items(), held_values(store, inputs, samples).T, strict=True)
-    return columns | {name: item.as_given(values) for (name, item), values in held}
+    x = np.hstack([store.x(samples), held_values(store, inputs, samples)])
+    return inputs.columns(x, store.seeds(samples, len(inputs.seeds)))
 
 
 def scattered_runs(store: Store, inputs: Inputs) -> Floats:

@@ -12,13 +12,14 @@ from prefect_uq.analysis.clusters import folds_of_import
 from prefect_uq.analysis.training import stored_inputs
 from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.campaign.rows import append_runs
-from prefect_uq.campaign.told import outcomes_of
+from prefect_uq.campaign.told import first_disagreement, outcomes_of
 from prefect_uq.errors import InputError, listing
 from prefect_uq.files.columns import cells_of_frame
 from prefect_uq.files.summary_rows import find_runs
 from prefect_uq.repair.opening import open_to_read
 from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store
+from prefect_uq.study.derived_inputs import undefined_inputs
 from prefect_uq.study.frames import column, input_values, missing_inputs, same_value
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.model import Study, inputs_of
@@ -48,6 +49,7 @@ def import_runs(frame: pd.DataFrame, store: Store, inputs: Inputs, fold_size: in
                         f"{item.spec['value']!r}. Remove that row."
                     )
     _refuse_impossible(frame, x, inputs)
+    _check_derived_inputs(frame, x, inputs)
     outcomes = outcomes_of(
         frame, (table.first + len(table) + np.arange(len(x))).tolist(), store, inputs
     )
@@ -134,6 +136,18 @@ def _refuse_impossible(frame: pd.DataFrame, x: Floats, inputs: Inputs) -> None:
         raise InputError(
             f"row {frame.index[row]}: {name} is {x[row, column]:.10g}, which its distribution "
             f"({low:g} to {high:g}) cannot give. {fix}"
+        )
+
+
+def _check_derived_inputs(frame: pd.DataFrame, x: Floats, inputs: Inputs) -> None:
+    """Refuse runs that cannot have been made with the study's formulas."""
+    for row, (_, problem) in undefined_inputs(inputs, x).items():
+        raise InputError(f"row {frame.index[row]}: {problem}. Remove that row.")
+    if found := first_disagreement(frame, inputs.formulas, x, inputs):
+        row, name, right, given = found
+        raise InputError(
+            f"row {frame.index[row]}: {name} is {given:.6g}, but its formula gives {right:.6g}. "
+            "Correct the formula, or remove that row or that column."
         )
 
 

@@ -16,8 +16,9 @@ from prefect_uq.questions.protocol import CheckContext, CheckResult, Question
 from prefect_uq.repair.opening import open_to_read
 from prefect_uq.store.metadata import State
 from prefect_uq.store.outcome import Outcome
-from prefect_uq.store.runs import FAILED
+from prefect_uq.store.runs import FAILED, PENDING
 from prefect_uq.store.store import Store
+from prefect_uq.study.derived_inputs import undefined_inputs
 
 
 class Loop(Writer):
@@ -31,7 +32,7 @@ class Loop(Writer):
         """Queue the first runs of a new campaign for the simulator."""
         if self.decisions.schedule.needs_first_step():
             self.decisions.schedule.release_first_step()
-            self.save()
+            self._save_queue()
 
     def wanted(self) -> list[int]:
         """Return the samples to run now, first those that the next convergence check needs."""
@@ -82,7 +83,17 @@ class Loop(Writer):
         with self._thread_lock:
             if self.decisions.is_between_steps() and not self.decisions.due_questions():
                 self.decisions.schedule.release_next()
-                self.save()
+                self._save_queue()
+
+    def _save_queue(self) -> None:
+        """Commit newly queued runs. Any whose derived inputs have no value fails without a run."""
+        store, samples = self.store, self.store.samples(PENDING) if self.inputs.formulas else []
+        problems = undefined_inputs(self.inputs, store.x(np.array(samples))) if samples else {}
+        for row, (_, problem) in problems.items():
+            sample = samples[row]
+            outcome = Outcome(sample, store.attempts(sample) + 1, None, f"not run: {problem}.")
+            store.table_of(sample).note(outcome)
+        self.save()
 
     def answers(self) -> Answers:
         # A reader fixes the outputs' shapes at once, while this store waits for more results.
@@ -114,7 +125,7 @@ class Loop(Writer):
                     "`prefect-uq export` lists them."
                 )
         store.record([Outcome(s, store.attempts(s), None, final=False) for s in samples])
-        self.save()
+        self._save_queue()
         return samples
 
 

@@ -1,6 +1,6 @@
 """Results made elsewhere, checked in full before any of them is recorded."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from prefect_uq.store.outcome import Outcome, RunFailed, collect
 from prefect_uq.store.runs import DONE, FAILED, PLANNED
 from prefect_uq.store.settling import unsaved_outcomes
 from prefect_uq.store.store import Store
+from prefect_uq.study.derived_inputs import quantiles_of
 from prefect_uq.study.frames import column
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.outputs import Output, check_output_names
@@ -121,18 +122,31 @@ def _check_inputs(frame: pd.DataFrame, samples: list[int], store: Store, inputs:
     if not samples:
         return
     ordered, at = np.unique(samples, return_inverse=True)
-    asked = store.x(ordered)[at]
-    for (name, item), x in zip(inputs.sampled.items(), asked.T, strict=True):
-        if name in frame and not item.categories:
+    names = [*inputs.names, *inputs.formulas]
+    if found := first_disagreement(frame, names, store.x(ordered)[at], inputs):
+        row, name, asked, given = found
+        raise InputError(
+            f"sample {samples[row]} was asked with {name} = {asked:.6g}, but comes with "
+            f"{given:.6g}. Check the sample numbers, and that this is the right campaign."
+        )
+
+
+def first_disagreement(
+    frame: pd.DataFrame, names: Iterable[str], x: Floats, inputs: Inputs
+) -> tuple[int, str, float, float] | None:
+    """Find a cell of the named inputs that differs from its value at x by more than rounding.
+
+    Return its row's position, the input, the value at x, and the value in `frame`.
+    """
+    variables = inputs.variables(x)
+    for name in names:
+        if name in frame and not inputs.all[name].categories:
             given = pd.to_numeric(column(frame, name, "input"), errors="coerce").to_numpy(float)
-            spread = np.ptp(item.quantile(np.array([0.1, 0.9])))
-            slack = _SPREAD_SLACK * spread + _VALUE_SLACK * np.abs(x)
-            for row in np.flatnonzero(np.abs(given - x) > slack)[:1]:
-                raise InputError(
-                    f"sample {samples[row]} was asked with {name} = {x[row]:.6g}, but comes with "
-                    f"{given[row]:.6g}. Check the sample numbers, and that this is the "
-                    "right campaign."
-                )
+            right, spread = variables[name].values, np.ptp(quantiles_of(inputs, name, [0.1, 0.9]))
+            slack = _SPREAD_SLACK * spread + _VALUE_SLACK * np.abs(right)
+            for row in np.flatnonzero(np.abs(given - right) > slack).tolist():
+                return row, name, right[row], given[row]
+    return None
 
 
 def _stored_values(store: Store, samples: list[int]) -> dict[int, dict[str, Floats]]:

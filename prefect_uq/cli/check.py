@@ -63,13 +63,20 @@ def _show_quantiles(inputs: "Inputs") -> dict[str, Any]:
     """Print a table of each input's quantiles, and return the medians."""
     import numpy as np
 
+    from prefect_uq.study.derived_inputs import quantiles_of, undefined_inputs
+
     x = inputs.x(np.tile(np.array([*_LEVELS.values()])[:, None], inputs.d))
     rows: list[list[Any]] = [["input", "distribution", *_LEVELS, ""]]
     for name, values in inputs.columns(x).items():
-        spec = inputs.all[name].spec
+        item = inputs.all[name]
         values = [None] * len(_LEVELS) if name in inputs.seeds else values
-        rows.append([name, spec["distribution"], *values, spec.get("units", "")])
+        values = (
+            quantiles_of(inputs, name, [*_LEVELS.values()]).tolist() if item.formula else values
+        )
+        rows.append([name, item.kind, *values, item.spec.get("units", "")])
     print_table(rows)
+    if undefined := undefined_inputs(inputs, x).get(list(_LEVELS).index("median")):
+        raise InputError(f"No run can be tried at the medians: {undefined[1]}.")
     return inputs.rows(x)[list(_LEVELS).index("median")]
 
 

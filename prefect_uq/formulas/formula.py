@@ -26,6 +26,10 @@ class _Parsed:
         """Every name in the text. Only the variables can tell which of them are dimensions."""
         return nodes.names_in(self._tree)
 
+    def __str__(self) -> str:
+        """Write it in a standard way, which spacing and needless parentheses do not change."""
+        return nodes.written(self._tree)
+
 
 class Formula(_Parsed):
     """A formula that gives a number, or an array of numbers. A mistake raises `InputError`.
@@ -38,6 +42,10 @@ class Formula(_Parsed):
     @classmethod
     def parse(cls, text: str) -> Self:
         return cls(text, parse_number(text))
+
+    def is_whole(self, whole_names: Collection[str]) -> bool:
+        """Tell whether its form makes it an integer, given the names that are integers."""
+        return _is_whole(self._tree, whole_names)
 
     def evaluate(self, variables: Mapping[str, Variable]) -> Variable:
         """Return the value in each run. It is NaN or infinite where the arithmetic makes it so."""
@@ -103,6 +111,23 @@ class Condition(_Parsed):
         with np.errstate(all="ignore"):
             for comparison in certain:
                 evaluator.compare(comparison)
+
+
+def _is_whole(node: nodes.Node, whole_names: Collection[str]) -> bool:
+    match node:
+        case nodes.Number(_, written):
+            return written.isdecimal()
+        case nodes.Name(name):
+            return name in whole_names
+        case nodes.Call("round" | "floor" | "ceil" | "sign", _):
+            return True
+        case nodes.Arithmetic((base, nodes.Number() as exponent), ("**",)):
+            return _is_whole(base, whole_names) and _is_whole(exponent, whole_names)
+        case nodes.Arithmetic(_, operators) if not set(operators) <= {"+", "-", "*"}:
+            return False
+        case nodes.Arithmetic() | nodes.Negative() | nodes.Call("abs" | "min" | "max" | "sum", _):
+            return all(_is_whole(child, whole_names) for child in nodes.children(node))
+    return False
 
 
 def _subscripted(tree: nodes.Node) -> set[str]:

@@ -146,6 +146,7 @@ class Simulator(ABC):
         self.timeout = study.simulator.timeout
         self.steps = study.simulator.steps or []
         self.shapes = known_shapes(study.simulator.outputs)
+        self._formulas = {k: str(item.formula) for k, item in study.inputs.items() if item.formula}
         # How many runs share this machine's cores.
         self.workers = workers
         self.vectorized = study.simulator.vectorized
@@ -175,9 +176,10 @@ class Simulator(ABC):
     def identity(self, job: Job) -> str:
         """Return a hash of the simulator's version and the job's inputs.
 
-        A run that is found in an existing folder is reused only if it has the same hash.
+        A run that is found in an existing folder is reused only if it has the same hash. A derived
+        input counts by its formula, since its last digit may differ on another processor.
         """
-        return digest([self.version, json.dumps(job.inputs, sort_keys=True)])
+        return digest([self.version, json.dumps(job.inputs | self._formulas, sort_keys=True)])
 
     @abstractmethod
     def stage(self, job: Job, folder: Path) -> Launch:

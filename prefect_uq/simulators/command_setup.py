@@ -17,7 +17,7 @@ from prefect_uq.simulators.run_record import RECORD_FILE
 from prefect_uq.simulators.staging import INPUTS_FILE, StagedFiles
 from prefect_uq.simulators.templates import Template
 from prefect_uq.store.outcome import RunFailed
-from prefect_uq.study.model import Study, inputs_of
+from prefect_uq.study.model import Study, inputs_of, read_by_formulas
 from prefect_uq.study.outputs import Output, known_shapes
 from prefect_uq.study.variable_order import variable_order
 
@@ -51,7 +51,7 @@ class CommandSetup:
                 f"{place}.stdin: no run's folder has {settings.stdin!r}. Name a template."
             )
         inputs = inputs_of(study)
-        self._order = variable_order(study)
+        self._order, self._read = variable_order(study), read_by_formulas(study)
         self._continuous = {name for name, item in inputs.sampled.items() if not item.discrete}
         if settings.protocol == "dakota":
             for name in (name for name in (*names, *settings.outputs) if len(name.split()) > 1):
@@ -77,7 +77,7 @@ class CommandSetup:
         return found
 
     def unused_inputs(self) -> list[str]:
-        """Return the inputs that go into no template, in a study that relies on templates.
+        """Return the inputs that no template or formula uses, in a study that relies on templates.
 
         The solver may still read them from inputs.json, but more likely it never sees them.
         """
@@ -86,7 +86,7 @@ class CommandSetup:
         gets_all = settings.protocol == "dakota" or any(INPUTS_FILE in word for word in words)
         if gets_all or not (self._files.decks or any(destinations.values())):
             return []
-        return [name for name, places in destinations.items() if not places]
+        return [name for name, places in destinations.items() if not (places or name in self._read)]
 
     def version(self, outputs: Mapping[str, Output] | None = None) -> str:
         """Return the simulator's version. With `outputs`, it is that under those readers."""

@@ -21,7 +21,7 @@ from prefect_uq.simulators.callables import definition, pickled
 from prefect_uq.simulators.processes import GuardedProcess, describe_exit
 from prefect_uq.simulators.single_call import CALL_FILE, read_reply
 from prefect_uq.store.outcome import Outcome, RunFailed
-from prefect_uq.study.model import Study
+from prefect_uq.study.model import Study, read_by_formulas
 
 # The number of bytes that are kept from the end of what a call prints.
 _LOG_BYTES = 64_000
@@ -100,6 +100,7 @@ class FunctionSimulator(Simulator):
         function = study.simulator.function
         self._setup: dict[str, Any] = {
             "names": list(study.inputs),
+            "optional": read_by_formulas(study),
             "shapes": self.shapes,
             "rules": {name: spec.rule for name, spec in study.simulator.outputs.items()},
             "vectorized": self.vectorized,

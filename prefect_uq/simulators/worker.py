@@ -12,7 +12,7 @@ import pickle
 import sys
 import time
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from multiprocessing.connection import Connection
 from pathlib import Path
 from types import ModuleType
@@ -56,12 +56,19 @@ def load(setup: dict[str, Any]) -> Callable:
     return found
 
 
-def check_arguments(function: Callable, names: list[str]) -> None:
-    """Raise `LoadError` if the function cannot be called with these names as keyword arguments."""
+def check_arguments(function: Callable, names: list[str], optional: Collection[str]) -> list[str]:
+    """Return the names to pass as keyword arguments, or raise `LoadError` if they do not fit.
+
+    An `optional` name is left out if the function takes neither it nor one that looks like it.
+    """
     try:
         signature = inspect.signature(function, follow_wrapped=False)
     except (TypeError, ValueError):
-        return
+        return names
+    taken = signature.parameters
+    if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in taken.values()):
+        others = [name for name in taken if name not in names]
+        names = [k for k in names if k in taken or k not in optional or guess(k, others)]
     try:
         signature.bind(**dict.fromkeys(names))
     except TypeError as error:
@@ -70,6 +77,7 @@ def check_arguments(function: Callable, names: list[str]) -> None:
             f"the function is called with the inputs as keyword arguments ({listing(names, 30)}), "
             f"but takes {signature}: {error}.{next(hints, '')} Make the names match."
         ) from None
+    return names
 
 
 def source_files(setup: dict[str, Any]) -> list[str]:
@@ -155,10 +163,13 @@ def _describe(error: BaseException) -> str:
 
 
 def load_checked(setup: dict[str, Any]) -> Callable | str:
-    """Load the function and check its arguments. Return it, or a message saying what is wrong."""
+    """Load the function and check its arguments. Return it, or a message saying what is wrong.
+
+    The names in `setup` are narrowed to those that the function is to be given.
+    """
     try:
         function = load(setup)
-        check_arguments(function, setup["names"])
+        setup["names"] = check_arguments(function, setup["names"], setup.get("optional", ()))
     except LoadError as error:
         return str(error)
     except BaseException as error:
@@ -169,6 +180,8 @@ def load_checked(setup: dict[str, Any]) -> Callable | str:
 def call_or_explain(function: Callable, rows: list[dict], setup: dict[str, Any]) -> list[Any] | str:
     """Return the results of `call`, or a message saying why the whole call failed."""
     try:
+        taken = set(setup["names"])
+        rows = [{name: value for name, value in row.items() if name in taken} for row in rows]
         return call(function, rows, setup["vectorized"], setup["shapes"], setup["rules"])
     except RunFailed as error:
         return str(error)

@@ -3,6 +3,8 @@
 import json
 from typing import Any
 
+from prefect_uq.formulas import Formula
+
 # The design settings that may change freely, because they affect only the points yet to be added.
 _FREE_DESIGN_KEYS = {"initial_groups", "groups_per_step", "optimization", "size"}
 # The settings of an output that determine the shape or the meaning of its stored values.
@@ -31,7 +33,7 @@ def differences(stored: dict[str, Any], given: dict[str, Any], has_results: bool
         if old.get(key) != new.get(key)
     ]
     orders = [
-        [name for name, spec in study["inputs"].items() if spec["distribution"] != "constant"]
+        [name for name, spec in study["inputs"].items() if _is_random(spec)]
         for study in (stored, given)
     ]
     if not lines and orders[0] != orders[1]:
@@ -42,15 +44,19 @@ def differences(stored: dict[str, Any], given: dict[str, Any], has_results: bool
 def keeps_design(stored: dict[str, Any], given: dict[str, Any]) -> bool:
     """Tell whether the `given` study can continue the design of the `stored` one.
 
-    Outputs are ignored, and so is a constant input that only one of the two studies has.
+    Outputs are ignored, and so is a constant or derived input that only one of the two studies has.
     """
     both = set(stored["inputs"]) & set(given["inputs"])
 
     def shared(study: dict[str, Any]) -> dict[str, Any]:
         inputs = study["inputs"].items()
-        return study | {"inputs": {k: v for k, v in inputs if k in both or "value" not in v}}
+        return study | {"inputs": {k: v for k, v in inputs if k in both or _is_random(v)}}
 
     return not differences(shared(stored), shared(given), has_results=False)
+
+
+def _is_random(spec: dict[str, Any]) -> bool:
+    return "value" not in spec and "formula" not in spec
 
 
 def _fixed_settings(study: dict[str, Any], has_results: bool) -> dict[str, Any]:
@@ -58,7 +64,9 @@ def _fixed_settings(study: dict[str, Any], has_results: bool) -> dict[str, Any]:
     fixed = {"seed": study["seed"], "correlation": study["correlation"]}
     for name, spec in study["inputs"].items():
         fixed[f"inputs.{name}"] = {
-            key: value for key, value in spec.items() if key not in _FREE_INPUT_KEYS
+            key: str(Formula.parse(value)) if key == "formula" else value
+            for key, value in spec.items()
+            if key not in _FREE_INPUT_KEYS
         }
     for key, value in study["design"].items():
         if key not in _FREE_DESIGN_KEYS:

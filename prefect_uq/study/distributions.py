@@ -10,10 +10,12 @@ from scipy import stats
 
 from prefect_uq import limits
 from prefect_uq.arrays import Floats
-from prefect_uq.errors import listing
+from prefect_uq.errors import InputError, listing
+from prefect_uq.formulas import Formula
 from prefect_uq.study import matching
 from prefect_uq.study.forms import OWN_FORMS, check_keys, scipy_parameters
 from prefect_uq.study.one_input import Input, is_finite_number
+from prefect_uq.study.section import KeyProblem
 from prefect_uq.study.seeds import MODULUS
 
 # The keys that any distribution may have.
@@ -78,11 +80,16 @@ def parse_input(given: Any) -> Input:
     if isinstance(given, Input):
         return given
     spec = dict(given) if isinstance(given, Mapping) else _from_scipy(given)
-    name = spec.get("distribution")
-    if not isinstance(name, str):
-        raise ValueError(f'needs a key such as distribution = "uniform", but has {listing(spec)}.')
     if not isinstance(spec.get("units", ""), str):
         raise ValueError("units must be text in quotes.")
+    if "formula" in spec:
+        return _derived(spec)
+    name = spec.get("distribution")
+    if not isinstance(name, str):
+        raise ValueError(
+            f'needs a key such as distribution = "uniform", but has {listing(spec)}. For an input '
+            'that follows from others, write formula = "1 - sand - silt".'
+        )
     if "estimated_from" in spec and not (type(rows := spec["estimated_from"]) is int and rows >= 4):
         raise ValueError(f"estimated_from is a number of rows, from 4, but is {rows!r:.40}.")
     parameters = {k: v for k, v in spec.items() if k not in _SHARED_KEYS}
@@ -105,6 +112,21 @@ def parse_input(given: Any) -> Input:
         if ends[0] == ends[1]:
             raise ValueError('has a single possible value. Use distribution = "constant".')
     return Input(spec, law)
+
+
+def _derived(spec: dict[str, Any]) -> Input:
+    """Check the table of an input that is a formula of others."""
+    if others := [key for key in spec if key not in ("formula", "units")]:
+        raise ValueError(
+            f"has a formula, so the other inputs decide its values. Remove {listing(others)}."
+        )
+    if not isinstance(spec["formula"], str):
+        raise KeyProblem("formula", 'must be text in quotes, such as "1 - sand - silt".')
+    try:
+        Formula.parse(spec["formula"])
+    except InputError as error:
+        raise KeyProblem("formula", str(error)) from None
+    return Input(spec)
 
 
 def _law(name: str, given: dict[str, Any]) -> Any:

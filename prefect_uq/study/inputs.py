@@ -1,5 +1,6 @@
 """A study's inputs together: design columns, dependence, and the terms that get an index."""
 
+import math
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Self
@@ -11,12 +12,15 @@ from scipy.special import ndtr, ndtri
 from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.errors import listing
 from prefect_uq.files.numbers import SAVED_PRECISION
+from prefect_uq.formulas import Variable
+from prefect_uq.formulas.definitions import in_order
 from prefect_uq.samplers.correlation import copula_matrix
 from prefect_uq.study.correlations import rank_correlations
 from prefect_uq.study.distributions import parse_input
 from prefect_uq.study.one_input import Input
 from prefect_uq.study.section import KeyProblem
 from prefect_uq.study.settings import Correlation, Sensitivity
+from prefect_uq.study.variables import input_formulas, input_variables
 from prefect_uq.surrogates.scores import Scores
 from prefect_uq.surrogates.space import Axis, Space, inside_cube
 
@@ -53,6 +57,7 @@ class Inputs:
         self.all = inputs
         self.sampled = {name: item for name, item in self.all.items() if item.is_sampled}
         self.seeds = [name for name, item in self.all.items() if item.is_seed]
+        self.formulas = input_formulas(inputs)
         self.names = list(self.sampled)
         self.d = len(self.names)
         matrix = np.eye(self.d)
@@ -194,17 +199,36 @@ class Inputs:
         bounded = [item.bounded for item in self.sampled.values()]
         return np.array((self.in_range(x) | bounded).all(axis=1))
 
-    def columns(self, x: Floats, seeds: Ints | None = None) -> dict[str, list[Any]]:
-        """Return every input's values as the simulator receives them, constants included.
+    def variables(self, x: Floats) -> dict[str, Variable]:
+        """Return every input but the seeds, for a formula. Columns for held inputs may follow."""
+        return input_variables(self.all, x, self.held)
 
-        Without `seeds`, as for a trial run, each seed is 1.
+    def columns(self, x: Floats, seeds: Ints | None = None) -> dict[str, list[Any]]:
+        """Return every input's values as the simulator receives them, constant and derived too.
+
+        Columns for held inputs may follow. Without `seeds`, as for a trial run, each seed is 1.
         """
         seeds = np.ones((len(x), len(self.seeds)), int) if seeds is None else seeds
-        given = dict(zip(self.names + self.seeds, [*x.T, *seeds.T], strict=True))
+        varying = zip((self.sampled | self.held).items(), x.T, strict=False)
+        given = {name: item.as_given(values) for (name, item), values in varying}
+        given |= dict(zip(self.seeds, seeds.T.tolist(), strict=True)) | self._derived_columns(x)
         return {
-            name: [item.spec["value"]] * len(x) if item.constant else item.as_given(given[name])
+            name: given[name] if name in given else [item.spec["value"]] * len(x)
             for name, item in self.all.items()
         }
+
+    def _derived_columns(self, x: Floats) -> dict[str, list[Any]]:
+        """Return the derived inputs' values. A count must reach a solver as 12, and not as 12.0."""
+        if not self.formulas:
+            return {}
+        variables, columns = self.variables(x), {}
+        whole = {name for name, item in (self.all | self.held).items() if item.is_whole}
+        for name, formula in in_order(self.formulas, self.formulas).items():
+            columns[name] = values = variables[name].values.tolist()
+            if formula.is_whole(whole):
+                whole.add(name)
+                columns[name] = [int(value) if math.isfinite(value) else value for value in values]
+        return columns
 
     def rows(self, x: Floats) -> list[dict[str, Any]]:
         """Return the same values as `columns`, as one dict for each run."""

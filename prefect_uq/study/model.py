@@ -17,6 +17,7 @@ from prefect_uq import limits
 from prefect_uq.errors import InputError, choices, listing
 from prefect_uq.samplers.plans import Plan
 from prefect_uq.study import salib
+from prefect_uq.study.derived_inputs import check_derived_inputs
 from prefect_uq.study.distributions import parse_input
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.plan import plan_for, smallest_step
@@ -120,7 +121,8 @@ class Study(Section):
         check_names(self.probabilities, "probabilities")
         if not (sampled := [name for name, item in self.inputs.items() if item.is_sampled]):
             raise KeyProblem(
-                "inputs", "has no uncertain input. Add one that is not a constant or seed."
+                "inputs",
+                "has no uncertain input. Add one that is not a constant or seed, or a formula.",
             )
         lists = {f"sensitivity.groups.{k}": v for k, v in self.sensitivity.groups.items()}
         if self.correlation:
@@ -137,6 +139,8 @@ class Study(Section):
             raise KeyProblem(
                 "simulator.dakota.variables", f"must list every input once, but differs in {odd}."
             )
+        inputs = inputs_of(self)
+        check_derived_inputs(inputs, self.simulator.outputs)
         for place, name in named_outputs(self) if self.simulator.outputs else ():
             if name not in self.simulator.outputs:
                 hint = choices(name, self.simulator.outputs, "outputs")
@@ -153,7 +157,6 @@ class Study(Section):
                 "has nothing to apply to. Add a [probabilities] table, with a line such as "
                 'failure = { output = "stress", above = 235e6 }.',
             )
-        inputs = inputs_of(self)
         self._fill_dependent_defaults(inputs)
         least = smallest_step(plan_of(self), self.sensitivity, inputs)
         if 0 < self.stop.max_runs < least:
@@ -198,6 +201,13 @@ def named_outputs(study: Study) -> list[tuple[str, str]]:
         if limit.output is not None:
             named.append((f"probabilities.{name}.output", limit.output))
     return named
+
+
+def read_by_formulas(study: Study) -> set[str]:
+    """Return the inputs that a formula or condition reads. The simulator need not take these."""
+    readers = [item.formula for item in study.inputs.values()]
+    readers += [limit.condition for limit in study.probabilities.values()]
+    return {name for reader in readers if reader for name in reader.names if name in study.inputs}
 
 
 def inputs_of(study: Study, held: dict[str, Any] | None = None) -> Inputs:

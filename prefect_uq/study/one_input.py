@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from prefect_uq.arrays import Bools, Floats
+from prefect_uq.formulas import Formula
 
 
 @dataclass(frozen=True)
@@ -15,34 +17,52 @@ class Input:
     """An input, with its table from the study file (`spec`) and its SciPy distribution (`law`).
 
     The package holds an input's values as floats, called x. A category's x is its position in the
-    list of categories, and any other input's x is the value itself.
+    list of categories, and any other input's x is the value itself. A derived input has a `formula`
+    of other inputs in place of a distribution.
     """
 
     spec: dict[str, Any]
     law: Any = field(default=None, compare=False, repr=False)
 
     @property
+    def kind(self) -> str:
+        """The name of its distribution, or "formula"."""
+        return self.spec.get("distribution", "formula")
+
+    @cached_property
+    def formula(self) -> Formula | None:
+        return Formula.parse(self.spec["formula"]) if "formula" in self.spec else None
+
+    @property
     def constant(self) -> bool:
-        return self.spec["distribution"] == "constant"
+        return self.kind == "constant"
 
     @property
     def is_seed(self) -> bool:
-        return self.spec["distribution"] == "seed"
+        return self.kind == "seed"
 
     @property
     def is_sampled(self) -> bool:
         """Whether it is a column of the design, and gets an index."""
-        return not (self.constant or self.is_seed)
+        return not (self.constant or self.is_seed or self.formula)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the simulator gets it as an integer. This cannot tell for a derived input."""
+        if self.constant or "values" in self.spec:
+            values = [self.spec["value"]] if self.constant else self.spec["values"]
+            return all(isinstance(value, int) for value in values)
+        return self.discrete
 
     @property
     def categories(self) -> list[Any] | None:
         """The unordered values of a categorical input."""
-        return self.spec["values"] if self.spec["distribution"] == "categorical" else None
+        return self.spec["values"] if self.kind == "categorical" else None
 
     @property
     def listed_numbers(self) -> list[float] | None:
         """The values of a `discrete` input, in rising order."""
-        return self.spec["values"] if self.spec["distribution"] == "discrete" else None
+        return self.spec["values"] if self.kind == "discrete" else None
 
     @property
     def estimated_from(self) -> int | None:

@@ -25,8 +25,11 @@ def _sort_key(item: Input) -> tuple[int, int]:
 
     Continuous inputs come first, then Dakota's named discrete distributions, then categorical and
     other discrete inputs, and then constants. Each class is sorted by distribution or value type.
+    Derived inputs, which Dakota does not have, come last.
     """
-    name = item.spec["distribution"]
+    name = item.kind
+    if item.formula:
+        return 4, 0
     if item.constant:
         return 3, [float, int, str].index(_common_type([item.spec["value"]]))
     if item.categories:

@@ -1,31 +1,54 @@
 """A study's inputs and outputs as the variables that a formula reads."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from prefect_uq.arrays import Floats
-from prefect_uq.errors import InputError
+from prefect_uq.errors import InputError, listing
 from prefect_uq.files.dates import DATE_UNITS
-from prefect_uq.formulas import Condition, Variable
+from prefect_uq.formulas import Condition, Formula, Variable
+from prefect_uq.formulas.definitions import in_order
 from prefect_uq.store.layouts import Shapes, name_dimensions
 from prefect_uq.store.runs import Layout
 from prefect_uq.study.one_input import Input, is_finite_number
 from prefect_uq.study.outputs import Output
 
 
-def input_variables(inputs: Mapping[str, Input], x: Floats) -> dict[str, Variable]:
-    """Return every input but the seeds, in the runs whose sampled inputs are x (n, d)."""
-    variables, columns = {}, iter(x.T)
-    for name, item in inputs.items():
-        if item.categories:
-            values = np.array(item.categories, object)[next(columns).astype(int)]
-            variables[name] = Variable(values, categories=item.categories)
-        elif item.is_sampled:
-            variables[name] = Variable(next(columns))
-        elif item.constant:
-            variables[name] = _constant(item.spec["value"])
-    return variables
+def input_formulas(inputs: Mapping[str, Input]) -> dict[str, Formula]:
+    return {name: item.formula for name, item in inputs.items() if item.formula}
+
+
+def input_variables(
+    inputs: Mapping[str, Input], x: Floats, held: Mapping[str, Input] | None = None
+) -> dict[str, Variable]:
+    """Return every input but the seeds, in the runs whose sampled inputs are x (n, d).
+
+    Further columns of x give the values that the `held` constants had in those runs.
+    """
+    variables = {k: _constant(item.spec["value"]) for k, item in inputs.items() if item.constant}
+    sampled = [(name, item) for name, item in inputs.items() if item.is_sampled]
+    for (name, item), column in zip([*sampled, *(held or {}).items()], x.T, strict=False):
+        values = (
+            np.array(item.categories, object)[column.astype(int)] if item.categories else column
+        )
+        variables[name] = Variable(values, categories=item.categories)
+    formulas = input_formulas(inputs)
+    for name, formula in in_order(formulas, formulas).items():
+        variables[name] = formula.evaluate(variables)
+    return {name: variables[name] for name in inputs if name in variables}
+
+
+def values_in_words(variables: Mapping[str, Variable], names: Collection[str], row: int) -> str:
+    """Give one run's values of some variables for a message, such as "a = 1, b = 2"."""
+    parts = []
+    for name, variable in variables.items():
+        if name in names and not variable.dims:
+            value = variable.values[row if len(variable.values) > 1 else 0]
+            parts.append(
+                f"{name} = {value:.6g}" if isinstance(value, float) else f"{name} = {value}"
+            )
+    return listing(parts, most=12) or "any inputs"
 
 
 def _constant(value: object) -> Variable:
@@ -50,7 +73,7 @@ def check_against_layouts(
     condition: Condition, inputs: Mapping[str, Input], layouts: Mapping[str, Layout]
 ) -> None:
     """Raise `InputError` for any mistake in a condition, once the outputs' shapes are known."""
-    _refuse_seeds(condition, inputs)
+    refuse_seeds(condition.names, inputs)
     condition.split(_without_runs(inputs, layouts))
 
 
@@ -58,7 +81,7 @@ def check_condition(
     condition: Condition, inputs: Mapping[str, Input], outputs: Mapping[str, Output]
 ) -> None:
     """Raise `InputError` for a mistake in a condition that shows before any run is made."""
-    _refuse_seeds(condition, inputs)
+    refuse_seeds(condition.names, inputs)
     shapes: Shapes = {}
     lengths: dict[str, int] = {}
     for name, output in outputs.items():
@@ -73,9 +96,9 @@ def check_condition(
     condition.check(_without_runs(inputs, layouts), unshaped if outputs else None)
 
 
-def _refuse_seeds(condition: Condition, inputs: Mapping[str, Input]) -> None:
+def refuse_seeds(names: Collection[str], inputs: Mapping[str, Input]) -> None:
     for name, item in inputs.items():
-        if item.is_seed and name in condition.names:
+        if item.is_seed and name in names:
             raise InputError(f"{name!r} is a seed, whose value means nothing. Remove it.")
 
 

@@ -40,6 +40,7 @@ def why_unusable(old: Inputs, new: Mapping[str, Any], held: Mapping[str, Any]) -
         if item.is_sampled and (before is None or before.is_seed):
             return f"they have no value of {name}. Had they one, first add it as a constant"
         differs = item.constant and before and before.spec.get("value") != item.spec["value"]
+        differs = differs or (item.formula and before and before.formula != item.formula)
         if differs and name not in held:
             return f"they were made with another {name}"
     for name in old.sampled:
@@ -99,6 +100,8 @@ def _values(old: Inputs, x: Floats, new: Inputs) -> Floats:
     for name, item in (new.sampled | new.held).items():
         if name in old.sampled:
             columns.append(recode(x[:, old.names.index(name)], old.sampled[name], item))
+        elif name in old.formulas:
+            columns.append(np.array([item.code_of(value) for value in old.columns(x)[name]]))
         else:
             constant = old.all.get(name, new.all[name])
             columns.append(np.full(len(x), item.code_of(constant.spec.get("value"))))
