@@ -3,6 +3,7 @@
 import numpy as np
 
 from prefect_uq.analysis.dependence import otherwise_dependent_pairs
+from prefect_uq.analysis.derived_outputs import undefined_value_warning, unfit_formula_warnings
 from prefect_uq.analysis.failures import failure_warnings
 from prefect_uq.analysis.snapshot import Snapshot
 from prefect_uq.errors import InputError, choices, count, listing
@@ -39,8 +40,14 @@ def other_cautions(store: Store, snapshot: Snapshot) -> list[str]:
             f"equivalent of {count(round(training.draws), 'independent run')}."
         )
     for name, y in training.y.items():
-        if lacking := int(np.isnan(y).any(axis=1).sum()):
-            warnings.append(f"{lacking:,} of {count(len(y), 'run')} do not give {name}.")
+        if len(lacking := training.samples[np.isnan(y).any(axis=1)]):
+            cause = store.outputs[name].formula and undefined_value_warning(
+                store, snapshot.inputs, name, lacking, len(y)
+            )
+            warnings.append(
+                cause or f"{len(lacking):,} of {count(len(y), 'run')} do not give {name}."
+            )
+    warnings += unfit_formula_warnings(store, snapshot.study)
     warnings += _imported_run_warnings(store, snapshot.inputs)
     for place, name in named_outputs(snapshot.study) if store.settled else ():
         if name not in store.outputs:

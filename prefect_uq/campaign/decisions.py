@@ -8,6 +8,7 @@ import secrets
 from collections.abc import Sequence
 from typing import Any
 
+from prefect_uq.analysis.derived_outputs import update_derived_outputs
 from prefect_uq.campaign.enrichment.schedule import Schedule
 from prefect_uq.campaign.failure_stop import failure_stop
 from prefect_uq.campaign.locating import refuse_changes
@@ -67,6 +68,7 @@ class Decisions:
         """Decide where the campaign stands, and note that in the store together with the reason."""
         meta = self.store.meta
         settle(self.store)
+        update_derived_outputs(self.store, self.study)
         meta.failure = failure_stop(self.store, self.study.stop)
         meta.state, meta.reason = Verdict(State.FAILED) if meta.failure else self._verdict()
         if meta.state == State.FAILED and not meta.failure:

@@ -180,7 +180,11 @@ def _stored_keys(store: Store, with_results: bool) -> set[str]:
     """Return the `_key` of each finished run, made from its inputs and on request its results."""
     if not len(samples := np.array(store.samples(DONE), np.int64)):
         return set()
-    results = [store.values(name, samples) for name in store.outputs] if with_results else []
+    results = (
+        [store.values(name, samples) for name in store.shapes if name in store.outputs]
+        if with_results
+        else []
+    )
     return set(map(_key, np.hstack([store.x(samples), *results])))
 
 

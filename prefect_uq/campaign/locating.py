@@ -3,6 +3,7 @@
 from os import PathLike
 from pathlib import Path
 
+from prefect_uq.analysis.derived_outputs import refuse_unfit_formulas
 from prefect_uq.errors import InputError
 from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store
@@ -29,7 +30,7 @@ def changes(store: Store, study: Study) -> list[str]:
     """Describe each edit of the study that would make the stored runs mean something else."""
     stored = store.meta.study
     if store.settled and not store.meta.output_specs:
-        stored = stored | {"simulator": {"outputs": {name: {} for name in store.outputs}}}
+        stored = stored | {"simulator": {"outputs": {name: {} for name in store.shapes}}}
     lines = differences(stored, as_stored(study), store.count(DONE) > 0)
     if not lines and (step := plan_of(study).step) != store.meta.step:
         return [f"design.size: was {store.meta.step}, is now {step}"]
@@ -44,3 +45,4 @@ def refuse_changes(store: Store, study: Study) -> None:
             + "To keep the runs for the edited study, use `prefect-uq revise`. Or undo the "
             "change, or start a new campaign in another folder with --dir."
         )
+    refuse_unfit_formulas(store, study)

@@ -33,7 +33,8 @@ def outcomes_of(
     """Turn rows of outputs into outcomes. NaN, infinity or a failure value marks a failed run."""
     shapes = store.shapes
     if not shapes:
-        names = [str(label) for label in frame if label not in inputs.all and label != "sample"]
+        others = {"sample", *inputs.all, *store.meta.formulas}
+        names = [str(label) for label in frame if label not in others]
         try:
             check_output_names(names)
         except KeyProblem as error:
@@ -154,7 +155,7 @@ def _stored_values(store: Store, samples: list[int]) -> dict[int, dict[str, Floa
         o.sample: o.values for o in unsaved_outcomes(store) if o.values and o.sample in samples
     }
     saved = np.array([sample for sample in samples if sample not in stored], dtype=int)
-    for name in store.outputs:
+    for name in store.shapes if len(saved) else ():
         for sample, value in zip(saved.tolist(), store.values(name, saved), strict=True):
             stored.setdefault(sample, {})[name] = value
     return stored

@@ -11,6 +11,7 @@ from prefect_uq.errors import InputError
 
 if TYPE_CHECKING:
     from prefect_uq.arrays import Floats
+    from prefect_uq.formulas import Variable
     from prefect_uq.simulators.readers import Reading
     from prefect_uq.store.outcome import Outcome
     from prefect_uq.study.inputs import Inputs
@@ -30,7 +31,7 @@ def check(study: StudyFile, /, *, directory: Folder = None) -> int:
 
     loop = Loop(study, directory)
     settings = loop.study.simulator
-    medians = _show_quantiles(loop.inputs)
+    x = _show_quantiles(loop.inputs)
     if settings.commands:
         _show_destinations(loop.study)
     elif settings.function is None:
@@ -40,7 +41,7 @@ def check(study: StudyFile, /, *, directory: Folder = None) -> int:
     runs = trial_folder(loop.folder)
     try:
         with display(quiet_start=True) as watcher, watched_by(watcher):
-            outcome = try_run(loop.study, medians, runs)
+            outcome = try_run(loop.study, loop.inputs.rows(x)[0], runs)
     finally:
         if not (kept := next(runs.glob("0*"), None)):
             shutil.rmtree(runs, ignore_errors=True)
@@ -55,12 +56,13 @@ def check(study: StudyFile, /, *, directory: Folder = None) -> int:
         warn(f"The run failed: {message}")
         return FAILED
     _show_values(loop.study, outcome, kept)
+    _show_derived_outputs(loop.study, loop.inputs.variables(x), outcome)
     print(f"It took {outcome.duration:.2g} s. The study is ready to run.{where}")
     return 0
 
 
-def _show_quantiles(inputs: "Inputs") -> dict[str, Any]:
-    """Print a table of each input's quantiles, and return the medians."""
+def _show_quantiles(inputs: "Inputs") -> "Floats":
+    """Print a table of each input's quantiles, and return the medians as one row of x."""
     import numpy as np
 
     from prefect_uq.study.derived_inputs import quantiles_of, undefined_inputs
@@ -77,7 +79,7 @@ def _show_quantiles(inputs: "Inputs") -> dict[str, Any]:
     print_table(rows)
     if undefined := undefined_inputs(inputs, x).get(list(_LEVELS).index("median")):
         raise InputError(f"No run can be tried at the medians: {undefined[1]}.")
-    return inputs.rows(x)[list(_LEVELS).index("median")]
+    return x[[list(_LEVELS).index("median")]]
 
 
 def _show_destinations(study: "Study") -> None:
@@ -106,6 +108,27 @@ def _show_values(study: "Study", outcome: "Outcome", folder: Path | None) -> Non
     found = readings(folder, settings, settings.outputs) if folder and settings.commands else {}
     for name, value in (outcome.values or {}).items():
         _show_value(name, value, found.get(name))
+
+
+def _show_derived_outputs(
+    study: "Study", inputs: dict[str, "Variable"], outcome: "Outcome"
+) -> None:
+    """Print each derived output's value, or refuse a formula that does not fit the result."""
+    from prefect_uq.store.layouts import name_dimensions
+    from prefect_uq.study.derived_outputs import derived_layouts, with_derived_outputs
+    from prefect_uq.study.variables import output_variable
+
+    values, settings = outcome.values or {}, study.simulator
+    specs = {name: dict(output) for name, output in settings.outputs.items()}
+    layouts = name_dimensions({name: value.shape for name, value in values.items()}, specs)
+    derived, problems = derived_layouts(settings.derived_outputs, study.inputs, layouts)
+    for problem in problems.values():
+        raise InputError(f"{study.file}: {problem}")
+    given = {name: output_variable(layouts[name], value[None]) for name, value in values.items()}
+    variables = with_derived_outputs(inputs | given, derived)
+    for name, layout in derived.items():
+        _show_value(name, variables[name].values[0], None)
+        print(f"      from {layout.formula}")
 
 
 def _show_other_outputs(study: "Study", outcome: "Outcome", folder: Path) -> None:

@@ -30,6 +30,16 @@ class _Parsed:
         """Write it in a standard way, which spacing and needless parentheses do not change."""
         return nodes.written(self._tree)
 
+    def _assuming(
+        self, variables: Mapping[str, Variable], unshaped: Collection[str] | None
+    ) -> tuple[Mapping[str, Variable], Collection[str]]:
+        """Return the arguments of `check`, with a variable made up for each unlisted output."""
+        if unshaped is None:
+            scope.check_quotes(self._tree, variables, known := scope.known_names(variables))
+            unshaped = self.names.difference(known)
+            variables = {**variables, **{name: Variable(np.zeros(0)) for name in sorted(unshaped)}}
+        return variables, unshaped
+
 
 class Formula(_Parsed):
     """A formula that gives a number, or an array of numbers. A mistake raises `InputError`.
@@ -59,6 +69,14 @@ class Formula(_Parsed):
             if dimension.coordinates is not None
         }
         return Variable(np.array(np.broadcast_to(array.values, shape)), array.dims, coordinates)
+
+    def check(
+        self, variables: Mapping[str, Variable], unshaped: Collection[str] | None
+    ) -> Variable | None:
+        """Raise `InputError` as `Condition.check` does. Return the value, if it can be told."""
+        variables, unshaped = self._assuming(variables, unshaped)
+        scope.dimensions_named(self._tree, variables)
+        return self.evaluate(variables) if _subscripted(self._tree).isdisjoint(unshaped) else None
 
 
 class Condition(_Parsed):
@@ -98,10 +116,7 @@ class Condition(_Parsed):
         `unshaped` names the variables whose shapes are only made up, so that their subscripts
         cannot be checked. If it is None, any unknown name is taken to be such a variable.
         """
-        if unshaped is None:
-            scope.check_quotes(self._tree, variables, known := scope.known_names(variables))
-            unshaped = self.names.difference(known)
-            variables = {**variables, **{name: Variable(np.zeros(0)) for name in sorted(unshaped)}}
+        variables, unshaped = self._assuming(variables, unshaped)
         evaluator = Evaluator(variables, scope.dimensions_named(self._tree, variables))
         comparisons = nodes.comparisons_in(self._tree)
         certain = [node for node in comparisons if _subscripted(node).isdisjoint(unshaped)]

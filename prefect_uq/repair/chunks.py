@@ -56,7 +56,12 @@ def repair_chunks(files: Files, damage: Damage) -> None:
 
 def _place_in_order(chunk: Chunk) -> tuple[int, int]:
     stage = next(k for k, start in enumerate(_ORDER) if chunk.column.startswith(start))
-    return SOURCES.index(chunk.table.source), stage
+    return SOURCES.index(chunk.table.source), stage + _is_derived(chunk)
+
+
+def _is_derived(chunk: Chunk) -> bool:
+    layout = chunk.table.revision.meta.outputs.get(chunk.column.removeprefix("outputs/"))
+    return bool(layout and layout.formula)
 
 
 def _estimate(chunk: Chunk) -> Any:
@@ -119,6 +124,8 @@ def _do_without(chunk: Chunk, damage: Damage) -> Ints:
         outcome = "The points are drawn again, and may not be the same"
         for derived in (revision.tables[source] for source in ("saltelli", "extra")):
             outcome += f". {_drop_table(derived)}" if derived.exists else ""
+    elif _is_derived(chunk):
+        outcome = "That is worked out again by its formula"
     elif chunk.column.startswith("outputs/") and name in revision.meta.outputs:
         is_done = table.read("runs/status", chunk.rows) == DONE
         is_known = np.isfinite(values).reshape(len(rows), -1).all(axis=1)

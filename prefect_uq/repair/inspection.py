@@ -184,7 +184,7 @@ def _contradictions_in_runs(table: Table) -> Iterator[tuple[str, Bools]]:
     if table.source != "carried":
         earlier = [other for other in earlier if other.meta.series == revision.meta.series]
     for name, is_known in has_value.items():
-        may_lack = np.full(table.size, False)
+        may_lack = np.full(table.size, bool(revision.meta.outputs[name].formula))
         for other in (other for other in earlier if not reads_alike(other, revision, name)):
             then = other.tables[table.source]
             if table.source == "carried":

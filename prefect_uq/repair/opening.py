@@ -3,6 +3,7 @@
 import logging
 from pathlib import Path
 
+from prefect_uq.analysis.derived_outputs import update_derived_outputs
 from prefect_uq.errors import CampaignError, InputError
 from prefect_uq.repair.chunks import repair_chunks
 from prefect_uq.repair.damage import Damage, samples_in_words
@@ -48,6 +49,7 @@ def open_to_read(folder: Path, *, needs_results: bool = False) -> Store:
     require_campaign(folder)
     store = open_store(folder, needs_results=needs_results)
     settle(store, without_waiting=True)
+    update_derived_outputs(store)
     return store
 
 

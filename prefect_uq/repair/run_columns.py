@@ -19,6 +19,8 @@ from prefect_uq.simulators.readers import read_outputs
 from prefect_uq.store.files import DamagedStore
 from prefect_uq.store.outcome import RunFailed
 from prefect_uq.store.runs import DONE, FAILED, PENDING, PLANNED
+from prefect_uq.study.derived_outputs import with_derived_outputs
+from prefect_uq.study.variables import output_variable
 
 _LOST_MESSAGE = "the reason was in a file that has been damaged"
 
@@ -80,6 +82,9 @@ def known_values(table: Table, name: str, rows: slice, *, from_folders: bool) ->
     values = np.full((len(table.samples(rows)), *layout.shape), np.nan)
     wanted = np.full(len(values), True) if status is None else status == DONE
     with suppress(DamagedStore):
+        if layout.formula:
+            values[wanted] = _derived(table, name, rows)[wanted]
+            return values
         runs = zip(table.origins(rows).tolist(), _attempts(table, rows).tolist(), strict=True)
         places = {run: k for k, run in enumerate(runs) if wanted[k]}
         for run, value in _in_other_revisions(table, name):
@@ -91,6 +96,21 @@ def known_values(table: Table, name: str, rows: slice, *, from_folders: bool) ->
             if found is not None and found.size == layout.size:
                 values[k] = found.reshape(layout.shape)
     return values
+
+
+def _derived(table: Table, name: str, rows: slice) -> Floats:
+    """Work a derived output out again, from the inputs and the simulator's outputs."""
+    inputs, layouts = table.revision.inputs, table.revision.meta.outputs
+    x = table.read("design/x", rows)
+    if table.source == "carried":
+        held = [table.read(f"design/held_{k + 1}", rows) for k in range(len(inputs.held))]
+        x = np.column_stack([x, *held])
+    given = {
+        key: output_variable(layout, table.read(f"outputs/{key}", rows))
+        for key, layout in layouts.items()
+        if not layout.formula
+    }
+    return with_derived_outputs(inputs.variables(x) | given, layouts)[name].values
 
 
 def _in_other_revisions(table: Table, name: str) -> Iterator[tuple[tuple[int, int], Floats]]:
@@ -109,8 +129,8 @@ def _in_other_revisions(table: Table, name: str) -> Iterator[tuple[tuple[int, in
 
 def reads_alike(one: Revision, other: Revision, name: str) -> bool:
     """Tell whether two revisions have an output with the same reader and the same shape."""
-    if one.study.simulator.protocol == "dakota" and list(one.meta.outputs) != list(
-        other.meta.outputs
+    if one.study.simulator.protocol == "dakota" and list(one.meta.output_specs) != list(
+        other.meta.output_specs
     ):
         return False
     first, second = (

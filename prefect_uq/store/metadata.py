@@ -83,10 +83,20 @@ class Metadata:
 
     def to_attrs(self) -> dict[str, Any]:
         attrs = json.loads(json.dumps(vars(self), default=asdict))
+        for layout in attrs["outputs"].values():
+            if not layout["formula"]:
+                del layout["formula"]
         attrs["horizon"] = attrs.pop("first_row_ahead")
         return attrs
 
     @property
     def output_specs(self) -> dict[str, dict[str, Any]]:
-        """What the study declares of each output."""
-        return self.study["simulator"]["outputs"] if self.study else {}
+        """What the study declares of each output that the simulator gives."""
+        specs = self.study["simulator"]["outputs"] if self.study else {}
+        return {name: spec for name, spec in specs.items() if not spec.get("formula")}
+
+    @property
+    def formulas(self) -> dict[str, str]:
+        """The formula of each output that the study derives from others."""
+        specs = self.study["simulator"]["outputs"] if self.study else {}
+        return {name: spec["formula"] for name, spec in specs.items() if spec.get("formula")}

@@ -1,6 +1,6 @@
 """A table of runs: the groups design, runs and outputs, over one `sample` dimension."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 from typing import Any
@@ -36,6 +36,8 @@ class Layout:
     coordinates: list[float] | None = None
     units: str | None = None
     coordinate_units: str | None = None
+    # A derived output's formula; see analysis/derived_outputs.py.
+    formula: str | None = None
 
     @property
     def size(self) -> int:
@@ -107,7 +109,7 @@ class RunTable:
                 result = array.oindex[rows].reshape(result.shape)
         for k in np.flatnonzero(np.isin(rows, list(self.unsaved))):
             values = self.unsaved[rows[k]].values
-            result[k] = values[name].ravel() if values else np.nan
+            result[k] = values[name].ravel() if values and name in values else np.nan
         return result
 
     def append(
@@ -167,6 +169,23 @@ class RunTable:
             path = f"{group}/{layout.dims[0]}"
             tree.put(path, layout.dims, layout.coordinates, layout.coordinate_attrs)
 
+    def drop_outputs(self, names: list[str]) -> None:
+        """Remove these outputs, or coordinates, from the arrays and from the unsaved outcomes."""
+        for name in names:
+            self._tree.drop(f"{self._prefix}outputs/{name}")
+        for row, outcome in self.unsaved.items():
+            kept = {k: v for k, v in (outcome.values or {}).items() if k not in names}
+            self.unsaved[row] = replace(outcome, values=kept or None)
+
+    def set_values(self, name: str, rows: Ints, values: Floats) -> None:
+        """Set one output of some finished runs, whether they are saved yet or not."""
+        is_unsaved = np.isin(rows, list(self.unsaved))
+        for row, value in zip(rows[is_unsaved].tolist(), values[is_unsaved], strict=True):
+            outcome = self.unsaved[row]
+            self.unsaved[row] = replace(outcome, values={**(outcome.values or {}), name: value})
+        if not is_unsaved.all():
+            self._array(f"outputs/{name}").oindex[rows[~is_unsaved]] = values[~is_unsaved]
+
     def set_ranks(self, rank: Ints) -> None:
         self._array("design/rank")[:] = rank
 
@@ -190,7 +209,7 @@ class RunTable:
         outcomes = [self.unsaved[row] for row in rows]
         for name, layout in outputs.items():
             blank = np.full(layout.shape, np.nan)
-            values = [o.values[name] if o.values else blank for o in outcomes]
+            values = [(o.values or {}).get(name, blank) for o in outcomes]
             self._array(f"outputs/{name}").oindex[rows] = np.stack(values)
         for name in ("duration", "message", "version"):
             self._array(f"runs/{name}").oindex[rows] = np.array(

@@ -16,7 +16,7 @@ def unsaved_outcomes(runs: RunTables) -> list[Outcome]:
 def required_shapes(runs: RunTables) -> dict[str, tuple[int, ...] | None]:
     """Return the shape that each output of a result must have, or None where any will do."""
     if runs.settled:
-        known = {name: layout.shape for name, layout in runs.outputs.items()}
+        known = {name: layout.shape for name, layout in runs.outputs.items() if not layout.formula}
         return known | dict.fromkeys(runs.meta.open_shapes)
     return {name: declared_shape(spec) for name, spec in runs.meta.output_specs.items()}
 

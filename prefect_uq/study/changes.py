@@ -1,6 +1,7 @@
 """Finding the edits to a study that would change the meaning of the runs already stored."""
 
 import json
+from collections.abc import Mapping
 from typing import Any
 
 from prefect_uq.formulas import Formula
@@ -22,16 +23,12 @@ def differences(stored: dict[str, Any], given: dict[str, Any], has_results: bool
     old, new = _fixed_settings(stored, has_results), _fixed_settings(given, has_results)
     if given["seed"] is None:
         del old["seed"], new["seed"]
-    if not (stored["simulator"]["outputs"] and given["simulator"]["outputs"]):
+    if not (_simulator_outputs(stored) and _simulator_outputs(given)):
         old, new = (
             {k: v for k, v in s.items() if not k.startswith("simulator.outputs")}
             for s in (old, new)
         )
-    lines = [
-        f"{key}: was {_show(old.get(key))}, is now {_show(new.get(key))}"
-        for key in old | new
-        if old.get(key) != new.get(key)
-    ]
+    lines = _lines(old, new)
     orders = [
         [name for name, spec in study["inputs"].items() if _is_random(spec)]
         for study in (stored, given)
@@ -55,6 +52,31 @@ def keeps_design(stored: dict[str, Any], given: dict[str, Any]) -> bool:
     return not differences(shared(stored), shared(given), has_results=False)
 
 
+def edited_formulas(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str]:
+    """Return a line for each derived output that is added, removed or changed. Any such may be."""
+    old, new = (
+        {
+            f"simulator.outputs.{name}.formula": str(Formula.parse(spec["formula"]))
+            for name, spec in study["simulator"]["outputs"].items()
+            if spec.get("formula")
+        }
+        for study in (stored, given)
+    )
+    return _lines(old, new)
+
+
+def _lines(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    return [
+        f"{key}: was {_show(old.get(key))}, is now {_show(new.get(key))}"
+        for key in old | new
+        if old.get(key) != new.get(key)
+    ]
+
+
+def _simulator_outputs(study: dict[str, Any]) -> dict[str, Any]:
+    return {k: spec for k, spec in study["simulator"]["outputs"].items() if not spec.get("formula")}
+
+
 def _is_random(spec: dict[str, Any]) -> bool:
     return "value" not in spec and "formula" not in spec
 
@@ -73,7 +95,7 @@ def _fixed_settings(study: dict[str, Any], has_results: bool) -> dict[str, Any]:
             fixed[f"design.{key}"] = value
     if has_results:
         fixed["simulator.failure_value"] = study["simulator"].get("failure_value") or None
-        for name, spec in study["simulator"]["outputs"].items():
+        for name, spec in _simulator_outputs(study).items():
             layout = {key: spec[key] for key in _LAYOUT_KEYS if spec.get(key) not in (None, [])}
             fixed[f"simulator.outputs.{name}"] = layout or "an output"
     return fixed

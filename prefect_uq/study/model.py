@@ -18,6 +18,7 @@ from prefect_uq.errors import InputError, choices, listing
 from prefect_uq.samplers.plans import Plan
 from prefect_uq.study import salib
 from prefect_uq.study.derived_inputs import check_derived_inputs
+from prefect_uq.study.derived_outputs import check_derived_outputs, output_formulas
 from prefect_uq.study.distributions import parse_input
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.plan import plan_for, smallest_step
@@ -33,7 +34,7 @@ from prefect_uq.study.settings import (
 )
 from prefect_uq.study.simulator import SimulatorSettings
 from prefect_uq.study.toml_file import read_tables
-from prefect_uq.study.variables import check_condition
+from prefect_uq.study.variables import refuse_seeds
 
 # The type of one input: it is parsed by `parse_input`, and serialised as its specification.
 _Input = Annotated[Any, PlainValidator(parse_input), PlainSerializer(lambda item: item.spec)]
@@ -116,7 +117,8 @@ class Study(Section):
     def _check_across_tables(self) -> Self:
         """Check the rules that involve more than one table, and fill in the dependent defaults."""
         check_names(self.inputs, "inputs")
-        check_names([*self.inputs, *self.simulator.outputs], "simulator.outputs")
+        outputs = self.simulator.all_outputs
+        check_names([*self.inputs, *outputs], "simulator.outputs")
         check_names([*self.inputs, *self.sensitivity.groups], "sensitivity.groups")
         check_names(self.probabilities, "probabilities")
         if not (sampled := [name for name, item in self.inputs.items() if item.is_sampled]):
@@ -140,15 +142,19 @@ class Study(Section):
                 "simulator.dakota.variables", f"must list every input once, but differs in {odd}."
             )
         inputs = inputs_of(self)
-        check_derived_inputs(inputs, self.simulator.outputs)
+        check_derived_inputs(inputs, outputs)
+        variables, unshaped = check_derived_outputs(
+            self.simulator.derived_outputs, self.inputs, self.simulator.outputs
+        )
         for place, name in named_outputs(self) if self.simulator.outputs else ():
-            if name not in self.simulator.outputs:
-                hint = choices(name, self.simulator.outputs, "outputs")
+            if name not in outputs:
+                hint = choices(name, outputs, "outputs")
                 raise KeyProblem(place, f"{name!r} is not an output. {hint}")
         for name, limit in self.probabilities.items():
             if limit.when:
                 try:
-                    check_condition(limit.condition, self.inputs, self.simulator.outputs)
+                    refuse_seeds(limit.condition.names, self.inputs)
+                    limit.condition.check(variables, unshaped)
                 except InputError as error:
                     raise KeyProblem(f"probabilities.{name}.when", str(error)) from None
         if self.stop.probability_error and not self.probabilities:
@@ -206,6 +212,7 @@ def named_outputs(study: Study) -> list[tuple[str, str]]:
 def read_by_formulas(study: Study) -> set[str]:
     """Return the inputs that a formula or condition reads. The simulator need not take these."""
     readers = [item.formula for item in study.inputs.values()]
+    readers += output_formulas(study.simulator.derived_outputs).values()
     readers += [limit.condition for limit in study.probabilities.values()]
     return {name for reader in readers if reader for name in reader.names if name in study.inputs}
 

@@ -8,6 +8,8 @@ from typing import Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from prefect_uq import limits
+from prefect_uq.errors import InputError, listing
+from prefect_uq.formulas import Formula
 from prefect_uq.study.coordinates import parse_coordinates
 from prefect_uq.study.section import KeyProblem, Section, check_names
 
@@ -51,6 +53,7 @@ class Output(Section):
     widths: list[int] | None = Field(default=None, min_length=1, max_length=limits.OUTPUT_ELEMENTS)
     default: float | None = None
     latest: bool = False
+    formula: str | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -105,11 +108,24 @@ class Output(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        self._check_formula()
         self._check_shape()
         self._check_source()
         self._check_row()
         self._check_curve()
         return self
+
+    def _check_formula(self) -> None:
+        if self.formula is None:
+            return
+        if others := [key for key in self.rule if key not in ("formula", "units")]:
+            raise ValueError(
+                f"has a formula, which decides its values and shape. Remove {listing(others)}."
+            )
+        try:
+            Formula.parse(self.formula)
+        except InputError as error:
+            raise KeyProblem("formula", str(error)) from None
 
     def _check_shape(self) -> None:
         check_names(self.dimension, "dimension")

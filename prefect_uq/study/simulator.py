@@ -3,7 +3,7 @@
 import re
 from typing import Any, Literal, Self
 
-from pydantic import Field, field_serializer, field_validator, model_validator
+from pydantic import Field, PrivateAttr, field_serializer, field_validator, model_validator
 
 from prefect_uq.files.text import check_encoding
 from prefect_uq.study.outputs import Output, check_output_names
@@ -27,7 +27,11 @@ class DakotaSettings(Section):
 
 
 class SimulatorSettings(Section):
-    """What to run and what it gives. docs/simulators.md has the meaning of each key."""
+    """What to run and what it gives. docs/simulators.md has the meaning of each key.
+
+    `outputs` keeps only those that the simulator gives. Any with a formula are set aside as
+    `derived_outputs`, and are back among the others when the table is dumped.
+    """
 
     function: Any = None
     command: list[str] | None = Field(default=None, min_length=1)
@@ -47,6 +51,20 @@ class SimulatorSettings(Section):
     steps: list[list[str]] | None = Field(default=None, min_length=1, max_length=_MAX_STEPS)
     env: dict[str, str] = Field(default_factory=dict)
     encoding: str | None = None
+
+    _derived_outputs: dict[str, Output] = PrivateAttr(default_factory=dict)
+
+    @property
+    def derived_outputs(self) -> dict[str, Output]:
+        return self._derived_outputs
+
+    @property
+    def all_outputs(self) -> dict[str, Output]:
+        return self.outputs | self._derived_outputs
+
+    @field_serializer("outputs")
+    def _with_derived_outputs(self, _: Any) -> dict[str, Output]:
+        return self.all_outputs
 
     @property
     def commands(self) -> list[list[str]]:
@@ -131,6 +149,10 @@ class SimulatorSettings(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         check_output_names(self.outputs)
+        for name in [name for name, output in self.outputs.items() if output.formula]:
+            self._derived_outputs[name] = self.outputs.pop(name)
+        if self.function is None and self._derived_outputs and not self.outputs:
+            raise KeyProblem("outputs", "has only formulas. Add those that the simulator gives.")
         given = [key for key in ("function", "command", "steps") if getattr(self, key) is not None]
         if len(given) > 1:
             raise ValueError(f"has both {given[0]} and {given[1]}. Keep one.")
@@ -171,7 +193,7 @@ class SimulatorSettings(Section):
             if self.protocol == "dakota" and output.is_array and not output.known_shape:
                 raise KeyProblem(place, "a Dakota driver's array needs its shape or coordinates.")
             for dimension in output.dimension:
-                if dimension in self.outputs:
+                if dimension in self.all_outputs:
                     raise KeyProblem(place, f"dimension {dimension!r} is an output too. Rename it.")
                 grid = output.coordinates, output.coordinate_units
                 if grids.setdefault(dimension, grid) != grid:

@@ -74,14 +74,17 @@ def check_against_layouts(
 ) -> None:
     """Raise `InputError` for any mistake in a condition, once the outputs' shapes are known."""
     refuse_seeds(condition.names, inputs)
-    condition.split(_without_runs(inputs, layouts))
+    condition.split(without_runs(inputs, layouts))
 
 
-def check_condition(
-    condition: Condition, inputs: Mapping[str, Input], outputs: Mapping[str, Output]
-) -> None:
-    """Raise `InputError` for a mistake in a condition that shows before any run is made."""
-    refuse_seeds(condition.names, inputs)
+def provisional_variables(
+    inputs: Mapping[str, Input], outputs: Mapping[str, Output]
+) -> tuple[dict[str, Variable], set[str] | None]:
+    """Return what a formula's `check` takes before any run is made.
+
+    That is the variables, and the outputs whose shapes are only made up. The second is None if the
+    study does not list its outputs.
+    """
     shapes: Shapes = {}
     lengths: dict[str, int] = {}
     for name, output in outputs.items():
@@ -93,7 +96,7 @@ def check_condition(
     unshaped = [name for name in outputs if name not in shapes]
     shapes |= {k: tuple(lengths.get(dim, 1) for dim in outputs[k].dimension) for k in unshaped}
     layouts = name_dimensions(shapes, {name: dict(output) for name, output in outputs.items()})
-    condition.check(_without_runs(inputs, layouts), unshaped if outputs else None)
+    return without_runs(inputs, layouts), set(unshaped) if outputs else None
 
 
 def refuse_seeds(names: Collection[str], inputs: Mapping[str, Input]) -> None:
@@ -102,9 +105,8 @@ def refuse_seeds(names: Collection[str], inputs: Mapping[str, Input]) -> None:
             raise InputError(f"{name!r} is a seed, whose value means nothing. Remove it.")
 
 
-def _without_runs(
-    inputs: Mapping[str, Input], layouts: Mapping[str, Layout]
-) -> dict[str, Variable]:
+def without_runs(inputs: Mapping[str, Input], layouts: Mapping[str, Layout]) -> dict[str, Variable]:
+    """Return variables that hold no runs, and serve to check a formula."""
     sampled = sum(item.is_sampled for item in inputs.values())
     return input_variables(inputs, np.zeros((0, sampled))) | {
         name: output_variable(layout, np.zeros((0, layout.size)))

@@ -20,6 +20,7 @@ _STORED_ONLY_IF_SET = {
     "widths",
     "default",
     "latest",
+    "formula",
 }
 
 

@@ -45,7 +45,8 @@ def describe(
         if number:
             notes.append(f"{count(number, 'run')} {what}.")
     samples = np.array(store.samples(DONE), np.int64)
-    for name in store.outputs:
+    given = [name for name, layout in store.outputs.items() if not layout.formula]
+    for name in given:
         if reader.read_anew[name]:
             notes.append(f"{name} is read from {count(reader.read_anew[name], 'kept run folder')}.")
         elif reader.interpolated[name]:
@@ -55,7 +56,7 @@ def describe(
             notes.append(f"{count(lacking, 'run')} cannot give {name}: {why.rstrip('.')}.")
     if store.carried.exists and study.sensitivity.method == "direct":
         notes.append("The direct method makes its own runs, and does not use the carried ones.")
-    draws = min((training.giving(name).draws for name in store.outputs), default=0)
+    draws = min((training.giving(name).draws for name in given), default=0)
     step, lacking = store.meta.step, max(MIN_VALIDATION_RUNS - round(draws), 0)
     new_runs = -(-lacking // step) * step if kept else study.design.first_size
     return Revision(

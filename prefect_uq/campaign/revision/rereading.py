@@ -125,7 +125,7 @@ class Rereader:
         # A result that the user supplied, by `tell` or by import, has no simulator version. It was
         # never read from a file, so it stays valid when the rule for reading the output changes.
         was_read = [bool(version) for version in table.notes("version", rows)]
-        for store in (store for store in history if name in store.outputs):
+        for store in (store for store in history if name in store.outputs.keys() & store.shapes):
             old, specs = store.table_of(table.first), store.meta.output_specs
             then, now = reader_keys(specs, name), reader_keys(self._specs, name)
             # New coordinates are dealt with by interpolation. Adding a `fill` changes no stored

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from prefect_uq.analysis.derived_outputs import refuse_unfit_formulas, update_derived_outputs
 from prefect_uq.campaign.decisions import adopt_study
 from prefect_uq.campaign.enrichment.design import require_design_table
 from prefect_uq.campaign.locating import FolderLike, StudyLike, changes, locate
@@ -32,7 +33,7 @@ from prefect_uq.store.revisions import begin_revision, empty_outputs, refill_out
 from prefect_uq.store.runs import DONE, PENDING
 from prefect_uq.store.settling import settle
 from prefect_uq.store.store import Store
-from prefect_uq.study.changes import keeps_design
+from prefect_uq.study.changes import edited_formulas, keeps_design
 from prefect_uq.study.model import Study, inputs_of, plan_of
 from prefect_uq.study.outputs import Output
 from prefect_uq.study.variable_order import variable_order, with_stored_order
@@ -92,7 +93,7 @@ class _Reviser:
         self._histories: dict[int, list[Store]] = {}
         for revision in revisions:
             self._histories.setdefault(revision.meta.series, []).insert(0, revision)
-        self._names = list(study.simulator.outputs or self._current.outputs)
+        self._names = list(study.simulator.outputs or self._current.shapes)
         self._reader = Rereader(study, self._names, folder / "runs")
         self._versions = _versions_with_new_readers(study, revisions)
 
@@ -101,8 +102,13 @@ class _Reviser:
         runs = {series: self._runs(history) for series, history in self._histories.items()}
         if not lines and (self._reader.recovered or self._reader.read_anew):
             lines = ["simulator.outputs: the kept folders read differently from the stored results"]
+        formulas = edited_formulas(self._current.meta.study, self._stored)
         if not lines:
-            return Revision([], self._current.count(DONE), 0, [])
+            # Derived outputs alone need no new revision. The check that follows works them out.
+            refuse_unfit_formulas(self._current, self._study)
+            return Revision(formulas, self._current.count(DONE), 0, [])
+        settle(store, without_waiting=True)
+        update_derived_outputs(store)
         base = self._design_to_continue()
         begin_revision(store, base.meta.revision if base else None, result_groups())
         questions = questions_of(self._study, inputs_of(self._study))
@@ -119,7 +125,8 @@ class _Reviser:
         left_behind: list[str] = []
         if not (base and is_return and not self._changes(base)):
             left_behind = self._rebuild(runs, base)
-        return describe(lines, store, self._study, self._reader, left_behind)
+        update_derived_outputs(store, self._study)
+        return describe(lines + formulas, store, self._study, self._reader, left_behind)
 
     def _changes(self, since: Store) -> list[str]:
         lines, specs = changes(since, self._study), self._stored["simulator"]["outputs"]

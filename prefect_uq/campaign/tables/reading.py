@@ -98,7 +98,7 @@ def read_cells(
 
 def _read(path: Path, headers: list[list[str]], study: Study, encoding: str | None) -> TextTable:
     table = read_table(path, *headers, encoding=encoding, usual_encoding=study.simulator.encoding)
-    return replace(table, known={*study.inputs, *study.simulator.outputs})
+    return replace(table, known={*study.inputs, *study.simulator.all_outputs})
 
 
 def _input_headers(study: Study) -> list[list[str]]:

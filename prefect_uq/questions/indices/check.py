@@ -105,6 +105,10 @@ class IndexCheck:
         if self._matrices is not None:
             f = self._store.values(name, self._matrices)
             f = f[:, np.isfinite(f).all(axis=(0, 2))]
+        if not len(y) and len(self._training.x) and self._store.outputs[name].formula:
+            # It counts as constant, so that no runs are spent on it.
+            found = from_runs(np.full((1, y.shape[1]), np.nan), "no run gives it a value")
+            return found.noting(constant_elements=y.shape[1])
         if len(y) < 2 or (f is not None and f.shape[1] < 2):
             y = y if len(y) else np.full((1, y.shape[1]), np.nan)
             return from_runs(y, "too few runs have finished").noting(constant_elements=0)

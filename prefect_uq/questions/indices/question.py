@@ -30,6 +30,7 @@ from prefect_uq.questions.protocol import (
 from prefect_uq.sensitivity.integrate import BaseMatrices
 from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store
+from prefect_uq.study.changes import edited_formulas
 
 
 class IndicesQuestion(Question):
@@ -51,6 +52,7 @@ class IndicesQuestion(Question):
         settings = [study["surrogate"], sensitivity, targets.index_error, not targets.cv_error]
         settings += [study["stop"]["outputs"]] if targets.outputs else []
         settings += [n for item in self.inputs.sampled.values() if (n := item.estimated_from)]
+        settings += [[k, layout.formula] for k, layout in store.outputs.items() if layout.formula]
         settings += ["no new runs"] * (not targets.max_runs)
         done = [(table, table.rows(DONE)) for table in store.tables if table is not store.aimed]
         return fingerprint(settings, ([rows, table.attempts[rows]] for table, rows in done))
@@ -63,9 +65,12 @@ class IndicesQuestion(Question):
         )
 
     def prepare(self, store: Store, earlier_study: Mapping[str, Any]) -> None:
-        """Drop the stored indices if the named groups of inputs have been edited since."""
-        named_groups = store.meta.study["sensitivity"]["groups"]
-        if earlier_study and earlier_study["sensitivity"]["groups"] != named_groups:
+        """Drop the stored indices if the named groups or an output's formula have been edited."""
+        study = store.meta.study
+        if earlier_study and (
+            earlier_study["sensitivity"]["groups"] != study["sensitivity"]["groups"]
+            or edited_formulas(earlier_study, study)
+        ):
             store.results.drop([SENSITIVITY])
         # The storage format promises these Zarr groups from the first commit on.
         store.results.require(self.groups)
