@@ -16,8 +16,7 @@ from prefect.server.database.configurations import AioSqliteConfiguration
 from prefect.server.database.dependencies import temporary_database_config
 from prefect.settings import get_current_settings
 
-# The prefix of Prefect's connection URL for a SQLite database.
-_SQLITE = "sqlite+aiosqlite:///"
+from prefect_uq.flows.local_disk import SQLITE
 
 
 async def _migrate() -> None:
@@ -35,13 +34,13 @@ def create_database() -> None:
     """
     secret = get_current_settings().server.database.connection_url
     url = secret.get_secret_value() if secret else ""
-    path = Path(url.removeprefix(_SQLITE))
-    if not url.startswith(_SQLITE) or not path.is_absolute() or "?" in url or path.exists():
+    path = Path(url.removeprefix(SQLITE))
+    if not url.startswith(SQLITE) or not path.is_absolute() or "?" in url or path.exists():
         return
     path.parent.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(dir=path.parent, prefix="new-database-") as folder:
         draft, whole = Path(folder, "draft.db"), Path(folder, "whole.db")
-        with temporary_database_config(AioSqliteConfiguration(f"{_SQLITE}{draft}")):
+        with temporary_database_config(AioSqliteConfiguration(f"{SQLITE}{draft}")):
             asyncio.run(_migrate())
         with closing(sqlite3.connect(draft)) as source, closing(sqlite3.connect(whole)) as copy:
             source.backup(copy)

@@ -10,6 +10,9 @@ import socket
 import sys
 import traceback
 from importlib import import_module
+from importlib.metadata import version
+
+from prefect_uq.flows.local_disk import SQLITE, is_on_network, private_local_folder
 
 # The errors that are raised if this version of Prefect has changed the internals that we use.
 _CHANGED_INTERNALS_ERRORS = (ImportError, AttributeError, TypeError)
@@ -24,6 +27,25 @@ def _is_needed() -> bool:
     from prefect.settings import get_current_settings
 
     return not get_current_settings().api.url
+
+
+def _restart_if_database_is_remote() -> None:
+    """Replace this process with one that has a local database, if Prefect's default is not local.
+
+    Prefect reads its settings once, at its import. A database that the user has named is kept.
+    """
+    from prefect.settings import get_current_settings
+
+    settings = get_current_settings()
+    url = settings.server.database.connection_url
+    is_default = url and url.get_secret_value() == f"{SQLITE}{settings.home / 'prefect.db'}"
+    if is_default and is_on_network(settings.home) and (folder := private_local_folder()):
+        # One version of Prefect cannot open a database that a later one has migrated.
+        database = folder / f"prefect-{version('prefect')}.db"
+        for name in ("PREFECT_SERVER", "PREFECT_API"):
+            os.environ[f"{name}_DATABASE_CONNECTION_URL"] = f"{SQLITE}{database}"
+        os.environ["PREFECT_SERVER_MEMO_STORE_PATH"] = str(database.with_suffix(".toml"))
+        os.execv(sys.executable, sys.orig_argv)
 
 
 def _exec_prefect_server(listener: socket.socket) -> None:
@@ -48,6 +70,7 @@ def main(listener: socket.socket, pipe_reader: int) -> None:
     """
     if not _is_needed():
         return
+    _restart_if_database_is_remote()
     failure = ""
     try:
         application = import_module("prefect_uq.flows.server_app")
