@@ -20,6 +20,7 @@ from prefect_uq.errors import Cancelled
 from prefect_uq.flows.runners import open_runner
 from prefect_uq.flows.runners.protocol import Runner
 from prefect_uq.flows.workload import Workload
+from prefect_uq.simulators import disk_space
 from prefect_uq.simulators.base import stop_simulator
 from prefect_uq.store.lock import confirm_lock
 from prefect_uq.store.outcome import Outcome
@@ -146,8 +147,15 @@ class Dispatcher:
         return not self._halted
 
     def _report(self, outcomes: list[Outcome]) -> tuple[list[Outcome], bool]:
-        """Record outcomes, from whichever thread has them, and say whether to go on."""
-        recorded = self._session.record(outcomes)
+        """Record outcomes, from whichever thread has them, and say whether to go on.
+
+        A run that failed for lack of disk space is left pending, and ends the campaign.
+        """
+        full = [disk_space.complaint(o.message, f"Run {o.sample}") for o in outcomes]
+        sound = [outcome for outcome, error in zip(outcomes, full, strict=True) if not error]
+        recorded = self._session.record(sound)
+        if error := next(filter(None, full), None):
+            raise error
         self._workload.finished(recorded)
         if not all(outcome.values for outcome in recorded):
             self._any_failed = True

@@ -1,9 +1,11 @@
 """A simulator that runs an external command, with a separate folder for each run."""
 
 import logging
+import os
 import shutil
 import subprocess
 import time
+from dataclasses import replace
 from pathlib import Path
 
 from prefect_uq.arrays import Floats
@@ -15,12 +17,24 @@ from prefect_uq.simulators.in_folder import STDERR, STDOUT, run_in_folder
 from prefect_uq.simulators.processes import end_groups
 from prefect_uq.simulators.readers import read_outputs
 from prefect_uq.simulators.run_record import RunRecord
+from prefect_uq.simulators.slurm_messages import (
+    MAX_SIGNALLED,
+    SIGNALLED_TOO_OFTEN,
+    Ending,
+    endings_in_files,
+    likeliest,
+)
 from prefect_uq.store.lock import confirm_lock
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.study.model import Study
 
 # The interval at which we check whether a run that an earlier process started has ended.
 _TAKE_OVER_POLL_SECONDS = 0.1
+# Why a run fails if its command calls srun, and the step passes one of SLURM's limits.
+_SLURM_LIMITS = {
+    Ending.OUT_OF_TIME: "a job step ran out of time at SLURM's limit",
+    Ending.OUT_OF_MEMORY: "a job step ran out of memory",
+}
 
 
 class CommandSimulator(Simulator):
@@ -54,7 +68,17 @@ class CommandSimulator(Simulator):
 
     def run(self, job: Job) -> Outcome:
         def execute(job: Job, folder: Path, identity: str) -> RunRecord:
-            return self._take_over(folder, identity) or self._execute(job, folder, identity)
+            record = self._take_over(folder, identity) or self._execute(job, folder, identity)
+            tries = 1
+            while cause := _cut_short_by_slurm(folder, record):
+                confirm_lock(folder)
+                if cause in _SLURM_LIMITS or tries == MAX_SIGNALLED:
+                    run_record.mark_cut_short(folder)
+                    return replace(record, reason=_SLURM_LIMITS.get(cause, SIGNALLED_TOO_OFTEN))
+                self.children.raise_if_stopping()
+                shutil.rmtree(folder)
+                record, tries = self._execute(job, folder, identity), tries + 1
+            return record
 
         return run_in_folder(self, job, execute)
 
@@ -69,7 +93,7 @@ class CommandSimulator(Simulator):
             return None
         found = run_record.read(folder)
         if run_record.is_running(folder):
-            groups = {found.pid} if found.is_local and found.pid else set()
+            groups = run_record.process_groups(folder)
             if found.identity != identity:
                 end_groups(groups)
             self.children.groups |= groups
@@ -133,3 +157,10 @@ class CommandSimulator(Simulator):
         keep = self._settings.keep
         if keep == "none" or (keep == "failed" and outcome.values):
             shutil.rmtree(self.folder(outcome.sample, outcome.attempt), ignore_errors=True)
+
+
+def _cut_short_by_slurm(folder: Path, record: RunRecord) -> Ending | None:
+    """Return how SLURM cut short a step that the command started with srun, if it did."""
+    if record.timeout:
+        return None
+    return likeliest(endings_in_files(folder, os.environ.get("SLURM_JOB_ID", ""), record.started))

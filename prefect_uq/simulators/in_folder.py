@@ -1,15 +1,17 @@
 """Turning the files in a run's folder into an outcome, for local commands and SLURM jobs alike."""
 
-import errno
-import os
 import shutil
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import NoReturn
 
+from prefect_uq.simulators import disk_space
 from prefect_uq.simulators.base import Job, Simulator, tail, with_log
+from prefect_uq.simulators.disk_space import DiskFull, lack_of_room
 from prefect_uq.simulators.processes import describe_exit
-from prefect_uq.simulators.run_record import RunRecord
+from prefect_uq.simulators.run_record import RECORD_FILE, RunRecord
 from prefect_uq.store.lock import confirm_lock
 from prefect_uq.store.outcome import Outcome, RunFailed
 
@@ -19,8 +21,8 @@ STDOUT = "stdout.log"
 STDERR = "stderr.log"
 # The file in a run's folder that receives the messages of SLURM and of the batch script.
 SLURM_LOG = "slurm.log"
-# If a run fails with less than this much disk space free, the full disk is taken to be the cause.
-_FULL_DISK_BYTES = 2**20
+# The state of the disk says something about a run for this many seconds after the run's end.
+_JUST_ENDED_SECONDS = 5.0
 # The number of lines that a failure's message quotes from the end of each log.
 _LAST_LINES = 6
 # The number of lines that a failure's message quotes from the start of standard error.
@@ -34,28 +36,57 @@ Execute = Callable[[Job, Path, str], RunRecord]
 
 
 def run_in_folder(simulator: Simulator, job: Job, execute: Execute) -> Outcome:
-    """Make a run by calling `execute`, and return its outputs or its failure as an outcome."""
+    """Make a run by calling `execute`, and return its outputs or its failure as an outcome.
+
+    A full disk or quota is not the simulator's fault. It raises `DiskFull`, and leaves no folder.
+    """
     folder = simulator.folder(job.sample, job.attempt)
-    values, message, duration = None, "", 0.0
     confirm_lock(folder)
+    if folder.exists():
+        # An earlier process started this run. If it lacked room then, there may be room by now.
+        with suppress(DiskFull):
+            return _attempt(simulator, job, execute, folder)
+        if error := lack_of_room(simulator.runs):
+            raise error
+    return _attempt(simulator, job, execute, folder)
+
+
+def _attempt(simulator: Simulator, job: Job, execute: Execute, folder: Path) -> Outcome:
+    values, message, duration = None, "", 0.0
     try:
         ended = execute(job, folder, simulator.identity(job))
         duration = ended.duration
         if reason := _failure_reason(ended, simulator):
             raise RunFailed(reason)
+        # Few solvers check their writes, so a file may be cut off although the command succeeded.
+        # A job's script has made this test itself.
+        has_just_ended = not ended.job and time.time() - ended.ended < _JUST_ENDED_SECONDS
+        if has_just_ended and (full := lack_of_room(folder, disk_space.ANY_ROOM)):
+            _discard(folder, full)
         values = simulator.read(folder)
     except RunFailed as error:
-        confirm_lock(folder)
-        if shutil.disk_usage(simulator.runs).free < _FULL_DISK_BYTES:
-            # A full disk is not the simulator's fault, so raise and leave the run pending.
-            shutil.rmtree(folder, ignore_errors=True)
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(folder)) from None
         message = with_log(str(error), _log_excerpt(folder), lines=None)
+        if full := disk_space.complaint(message, folder) or lack_of_room(simulator.runs):
+            _discard(folder, full)
+    except OSError as error:
+        if not (full := disk_space.as_disk_full(error, folder)) or isinstance(error, DiskFull):
+            raise
+        if not (folder / RECORD_FILE).exists():
+            _discard(folder, full)
+        raise full from None
     return Outcome(job.sample, job.attempt, values, message, duration, simulator.version)
+
+
+def _discard(folder: Path, error: DiskFull) -> NoReturn:
+    confirm_lock(folder)
+    shutil.rmtree(folder, ignore_errors=True)
+    raise error from None
 
 
 def _failure_reason(ended: RunRecord, simulator: Simulator) -> str:
     """Return why the run failed, or an empty string if its command exited with status 0."""
+    if ended.full:
+        return "the job met: No space left on device, or Disk quota exceeded"
     if ended.reason:
         return ended.reason
     if ended.timeout:

@@ -57,6 +57,8 @@ def end_groups(leaders: Collection[int], grace: float = 2.0) -> None:
 
     `leaders` are the groups' ids. Descendants that have moved to another group are ended too.
     """
+    # To the system, the ids 0 and 1 would mean this process's own group and every process.
+    leaders = [leader for leader in leaders if leader > 1 and leader != os.getpgrp()]
     members = [child for leader in leaders for child in _descendants(leader)]
     for number in (signal.SIGTERM, signal.SIGKILL):
         for leader in leaders:

@@ -60,13 +60,21 @@ class RunRecord:
     timeout: int = 0
     # In a run of several steps, the number (from 1) of the step that failed.
     step: int = 0
-    # The name of the SLURM job. This field and the next four are set only for SLURM jobs.
+    # The name of the SLURM job. This field and those after it are set only for SLURM jobs.
     job: str = ""
+    # The clusters that sbatch could choose from, and that of the submitting machine.
+    clusters: str = ""
+    origin: str = ""
     # The node's clock at the start and at the end of the batch script, in nanoseconds.
     began: int = 0
     finished: int = 0
-    # This is 1 if the batch script received SIGTERM.
+    # This is 1 if the batch script received a signal, or the run was later found to be cut short.
     signalled: int = 0
+    # These are 1 if SLURM signalled the job's steps, to pre-empt it or to warn of its time limit.
+    preempted: int = 0
+    warned: int = 0
+    # This is 1 if the job could write no more to its folder when the command ended.
+    full: int = 0
     # The number (from 1) of the line of `execution.setup` that failed.
     setup: int = 0
     # Why the run failed, where the SLURM runner has determined that. It is never in the file.
@@ -82,7 +90,7 @@ class RunRecord:
     def ran_to_its_end(self) -> bool:
         """Whether the run exited by itself or timed out, rather than being stopped from outside."""
         cut_off = self.exit is None or was_stopped(self.exit) or self.signalled
-        return bool(self.timeout or not cut_off)
+        return bool(self.timeout or not (cut_off or self.preempted or self.warned or self.full))
 
     @property
     def is_local(self) -> bool:
@@ -130,6 +138,30 @@ def read(folder: Path) -> RunRecord:
         return RunRecord(**json.loads(head), ended=ended, **entries)
     except (OSError, ValueError, TypeError):
         return RunRecord()
+
+
+def mark_cut_short(folder: Path) -> None:
+    """Record that an ended run was cut short, so that its files are never read as results."""
+    descriptor = os.open(folder / RECORD_FILE, os.O_WRONLY | os.O_APPEND | os.O_NOFOLLOW)
+    with open(descriptor, "w") as file:
+        file.write("\nsignalled 1\n")
+
+
+def process_groups(folder: Path) -> set[int]:
+    """Return the process group of the run that is going on in `folder` on this machine, if any.
+
+    The recorded id is not enough to send signals to: it may have been used again, or belong to
+    another container. So a process of that group must be seen to hold this very record open.
+    """
+    record, path = read(folder), str((folder / RECORD_FILE).resolve())
+    if not (record.is_local and record.pid and is_running(folder)) or record.pid == os.getsid(0):
+        return set()
+    for process in psutil.process_iter():
+        with suppress(OSError, psutil.Error):
+            is_member = os.getsid(process.pid) == record.pid
+            if is_member and any(file.path == path for file in process.open_files()):
+                return {record.pid}
+    return set()
 
 
 def is_running(folder: Path) -> bool:
