@@ -54,7 +54,7 @@ def oscillator(m, c1, c2, r, force, t):
     return 3 * r - np.abs(2 * force * np.sin(np.sqrt((c1 + c2) / m) * t / 2) / (c1 + c2))
 
 
-def _oscillator_inputs(force):
+def oscillator_inputs(force):
     return normal((1, 0.05), (1, 0.1), (0.1, 0.01), (0.5, 0.05), force, (1, 0.2))
 
 
@@ -87,8 +87,8 @@ SEEN = {
     "gayton_hat": LimitState(
         lambda x, y: 0.5 * (x - 2) ** 2 - 1.5 * (y - 5) ** 3 - 3, standard(2), 2.8745e-5
     ),
-    "oscillator": LimitState(oscillator, _oscillator_inputs((1, 0.2)), 2.860e-2),
-    "rare_oscillator": LimitState(oscillator, _oscillator_inputs((0.6, 0.1)), 9.1e-6),
+    "oscillator": LimitState(oscillator, oscillator_inputs((1, 0.2)), 2.860e-2),
+    "rare_oscillator": LimitState(oscillator, oscillator_inputs((0.6, 0.1)), 9.1e-6),
     "rare_four_branches": LimitState(lambda x, y: four_branches(x, y) + 4, standard(2), 5.60e-9),
     "lognormal_sum": LimitState(
         lambda *x: 40 + 0.6 * np.sqrt(40) - sum(x), lognormal(*[(1, 0.2)] * 40), 1.981e-3
@@ -129,7 +129,7 @@ UNSEEN = {
 LIMIT_STATES = SEEN | UNSEEN
 
 
-def _scipy_law(name, first, second):
+def scipy_law(name, first, second):
     if name == "uniform":
         return stats.uniform(first, second - first)
     if name == "gumbel":
@@ -143,7 +143,7 @@ def _scipy_law(name, first, second):
 
 def sampled(problem, batches=16, size=2**18):
     """Return the probability and its standard error, from normal scores of a wider spread."""
-    d, laws = len(problem.laws), [_scipy_law(*law) for law in problem.laws]
+    d, laws = len(problem.laws), [scipy_law(*law) for law in problem.laws]
     spread, estimates = np.sqrt(1 + stats.norm.isf(problem.probability) ** 2 / d), []
     for batch in range(batches):
         z = spread * stats.norm.ppf(stats.qmc.Sobol(d, bits=52, rng=batch).random(size))

@@ -19,7 +19,8 @@ def failure_cautions(store: Store, snapshot: Snapshot) -> list[str]:
     """Say whether failed runs have ended the campaign, how many there are, and where they lie."""
     reason = store.meta.failure
     stopped = [f"The campaign stopped because {reason}."] if reason else []
-    warnings = stopped + failure_warnings(store, snapshot.inputs)
+    counted_by = [k for k, limit in snapshot.study.probabilities.items() if limit.crash_counts]
+    warnings = stopped + failure_warnings(store, snapshot.inputs, counted_by)
     if snapshot.inputs.formulas and (failed := store.samples(FAILED)):
         problems = undefined_inputs(snapshot.inputs, store.x(np.array(failed)))
         for row, (_, problem) in list(problems.items())[:1]:

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -40,13 +41,17 @@ def common_reasons(messages: dict[int, str]) -> str:
     return "\n".join(parts)
 
 
-def failure_warnings(store: Store, inputs: Inputs) -> list[str]:
+def failure_warnings(store: Store, inputs: Inputs, counted_by: Sequence[str] = ()) -> list[str]:
+    """`counted_by` names the limits that a failed run violates."""
     failed = store.samples(FAILED)
     if not failed:
         return []
     finished = len(failed) + store.count(DONE)
+    use = "the results leave them out"
+    if counted_by:
+        use = f"count as violations of {listing(counted_by, 6)}, but in no other result"
     warnings = [
-        f"{len(failed):,} of {count(finished, 'run')} failed, and the results leave them out: "
+        f"{len(failed):,} of {count(finished, 'run')} failed, and {use}: "
         f"sample {listing(failed, 6)}."
     ]
     return warnings + [_describe(region, inputs) for region in failure_regions(store, inputs)]

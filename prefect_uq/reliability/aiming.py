@@ -7,6 +7,8 @@ correlation between Kriging's errors at the two points. The gain of a run is the
 
     Σ weight(x') · (1 − √(1 − ρ²)),   summed over the undecided points x'.
 
+If the run will tell only its side, ρ² is multiplied by the share of the variance that this removes.
+
 A batch is chosen greedily. That is possible because the correlations after a run do not depend on
 its result.
 
@@ -19,10 +21,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from prefect_uq.arrays import Floats
-from prefect_uq.reliability.margin import Margin
+from prefect_uq.reliability.margin import Margin, Surrogate
 from prefect_uq.reliability.probability import SampledProbability
 from prefect_uq.reliability.sampling import resample
-from prefect_uq.surrogates.kriging.model import JointPrediction
 
 # The number of candidate points, which is divided equally among the limits.
 _CANDIDATES = 512
@@ -41,14 +42,18 @@ def narrowing_runs(
     as if their results were known, so that the new runs are not placed next to them.
     """
     widest = sorted(limits, key=lambda limit: -limit[1].error)[:_MAX_LIMITS]
-    parts = [_undecided_points(found, _CANDIDATES // len(widest)) for _, found in widest]
+    parts = [undecided_points(found, _CANDIDATES // len(widest)) for _, found in widest]
     candidates = np.vstack([taken, *(u[:, : taken.shape[1]] for u, _ in parts)])
     uncertainties, start = [], len(taken)
-    for (margin, found), (_, shares) in zip(widest, parts, strict=True):
-        prediction = margin.kriging.joint_prediction(margin.scores.points(candidates))
+    for (margin, found), (u, shares) in zip(widest, parts, strict=True):
         rows = slice(start, start := start + len(shares))
-        weights = shares * min(found.error, _MAX_LIMIT_WEIGHT)
-        uncertainties.append(_Uncertainty(prediction, rows, weights))
+        for surrogate in margin.surrogates if len(u) else ():
+            # A surrogate can only decide the points about which it is itself in doubt.
+            weights = shares * surrogate.band(u).is_undecided * min(found.error, _MAX_LIMIT_WEIGHT)
+            if weights.any():
+                uncertainties.append(_Uncertainty(surrogate, candidates, rows, weights))
+    if not uncertainties:
+        return candidates[:0]
     chosen = list(range(len(taken)))
     for k in range(min(len(taken) + count, len(candidates))):
         if k >= len(taken):
@@ -60,12 +65,12 @@ def narrowing_runs(
     return candidates[chosen[len(taken) :]]
 
 
-def _undecided_points(found: SampledProbability, count: int) -> tuple[Floats, Floats]:
+def undecided_points(found: SampledProbability, count: int) -> tuple[Floats, Floats]:
     """Return up to `count` sampled points that may lie on either side of the limit.
 
     The second result is the share of the undecided probability that each point represents.
     """
-    weights = found.weights * ((found.band.low <= 0) & (found.band.high > 0))
+    weights = found.weights * found.band.is_undecided
     if not weights.any():
         return found.u[:0], weights[:0]
     rows, copies = np.unique(resample(weights, count), return_counts=True)
@@ -73,14 +78,18 @@ def _undecided_points(found: SampledProbability, count: int) -> tuple[Floats, Fl
 
 
 class _Uncertainty:
-    """What remains uncertain about one limit while the runs of a batch are chosen.
+    """What remains uncertain about one surrogate while the runs of a batch are chosen.
 
-    `prediction` covers the candidates of all limits. `rows` selects this limit's own undecided
-    points among them, and `weights` says how much each of those adds to its interval.
+    The `candidates` are those of all limits. `rows` selects this limit's own undecided points among
+    them, and `weights` says how much each of those adds to its interval.
     """
 
-    def __init__(self, prediction: JointPrediction, rows: slice, weights: Floats) -> None:
-        self._prediction, self._rows, self._weights = prediction, rows, weights
+    def __init__(
+        self, surrogate: Surrogate, candidates: Floats, rows: slice, weights: Floats
+    ) -> None:
+        self._prediction = surrogate.joint_prediction(candidates)
+        self._information = surrogate.information(candidates)
+        self._rows, self._weights = rows, weights
 
     def gains(self) -> Floats:
         """Return, for each candidate, how much of the weighted band a run there would remove."""
@@ -89,10 +98,11 @@ class _Uncertainty:
     def add_run(self, candidate: int) -> None:
         """Shrink the bands as a run at this candidate would."""
         self._weights = self._weights * self._remaining_shares(slice(candidate, candidate + 1))[0]
-        self._prediction = self._prediction.given_run(candidate)
+        self._prediction = self._prediction.given_run(candidate, self._information[candidate])
 
     def _remaining_shares(self, runs: slice) -> Floats:
         """Return the share of the band at each undecided point that each run would leave."""
         variances = self._prediction.run_variance
-        explained = self._prediction.covariance[runs, self._rows] ** 2 / variances[runs, None]
+        gains = (self._information / variances)[runs, None]
+        explained = self._prediction.covariance[runs, self._rows] ** 2 * gains
         return np.sqrt(np.clip(1 - explained / variances[self._rows], 0, 1))

@@ -111,13 +111,11 @@ def _from_the_rarer_side(means: Floats, squares: Floats, count: int) -> tuple[Fl
 def _sampling_density(margin: Margin, exceeding_runs: Floats, rng: np.random.Generator) -> Mixture:
     """Return an importance sampling density that covers the regions where the limit is exceeded.
 
-    Subset simulation finds those regions, for the predicted margin and for the outer end of its
-    band. A pilot sample around them then adds any parts that it missed.
+    Subset simulation finds those regions, for each branch of the predicted margin and for the outer
+    end of its band. A pilot sample around them then adds any parts that it missed.
     """
-    found = [
-        subset_simulation(function, margin.d, MIN_PROBABILITY / 10, rng)
-        for function in (margin.value, lambda u: margin.band(u).outer)
-    ]
+    functions = [branch.value for branch in margin.branches] + [lambda u: margin.band(u).outer]
+    found = [subset_simulation(one, margin.d, MIN_PROBABILITY / 10, rng) for one in functions]
     # Subset simulation follows the margin's slope, which can lead away from a region in which runs
     # have exceeded the limit. So the pilot sample is also drawn around those runs.
     observed = (
@@ -131,10 +129,11 @@ def _sampling_density(margin: Margin, exceeding_runs: Floats, rng: np.random.Gen
         u[resample(weights * (end > 0), _POINTS_PER_SET)] if (end > 0).any() else u[:0]
         for end in band[1:]
     )
-    chains = [particles[resample(np.ones(len(particles)), _POINTS_PER_SET)] for particles in found]
-    return _mixture_around(
-        [np.vstack([chains[0], value]), np.vstack([chains[1], high, outer])], rng
+    predicted, possible = (
+        particles[resample(np.ones(len(particles)), _POINTS_PER_SET)]
+        for particles in (np.vstack(found[:-1]), found[-1])
     )
+    return _mixture_around([np.vstack([predicted, value]), np.vstack([possible, high, outer])], rng)
 
 
 def _mixture_around(found: list[Floats], rng: np.random.Generator) -> Mixture:

@@ -28,6 +28,8 @@ _CENTRE_FACTORS = np.array([0.3, 0.6, 0.85, 1.0, 1.25])
 _FIRST_PROBABILITY = 0.98
 # A curve ends at the level whose probability is this share of the limit's own.
 _LAST_SHARE = 0.02
+# A curve extends towards a marker by at most this share of the range of the other values.
+_CENSORED_ROOM = 0.1
 # The edges of the histogram of one input's normal scores.
 _BIN_EDGES = np.linspace(-6, 6, 25)
 # Two points are in the same region if the cosine of their angle is at least this: 60 degrees.
@@ -56,8 +58,13 @@ class ExceedanceRegion:
     likeliest: Floats  # the normal scores of its most probable point
 
 
-def exceedance_curve(margin: Margin, found: SampledProbability, rng: np.random.Generator) -> Curve:
-    """Estimate the probability of exceeding each level, from common ones to beyond the limit."""
+def exceedance_curve(
+    margin: Margin, found: SampledProbability, rng: np.random.Generator
+) -> Curve | None:
+    """Estimate the probability of exceeding each level, from common ones to beyond the limit.
+
+    Return None if the runs tell only their side of the limit.
+    """
     mixture, copies = found.mixture, len(_CENTRE_FACTORS)
     stretched = replace(
         mixture,
@@ -66,7 +73,9 @@ def exceedance_curve(margin: Margin, found: SampledProbability, rng: np.random.G
         shares=np.tile(mixture.shares, copies) / copies,
     )
     u, weights = stretched.draw(_DRAWS, rng)
-    band, weights = margin.band(u), weights / weights.sum()
+    if not (band := margin.output_band(u)):
+        return None
+    weights = weights / weights.sum()
 
     def survival_function(values: Floats) -> tuple[Floats, Floats]:
         """Return the values in descending order, and the probability of reaching each."""
@@ -74,12 +83,16 @@ def exceedance_curve(margin: Margin, found: SampledProbability, rng: np.random.G
         return values[order], np.cumsum(weights[order])
 
     values, probabilities = survival_function(band.value)
-    first, last = np.interp(
-        [_FIRST_PROBABILITY, _LAST_SHARE * max(found.value, MIN_PROBABILITY)], probabilities, values
-    )
+    ends = [_FIRST_PROBABILITY, _LAST_SHARE * max(found.value, MIN_PROBABILITY)]
+    first, last = values[np.minimum(np.searchsorted(probabilities, ends), len(values) - 1)]
+    # A marker far from all other values would squeeze the rest of the curve into a line.
+    usual = values[(probabilities <= _FIRST_PROBABILITY) & ~np.isin(values, margin.censored_levels)]
+    if len(usual):
+        room = _CENSORED_ROOM * (max(usual[0], 0) - min(usual[-1], 0))
+        first, last = np.clip([first, last], min(usual[-1], 0) - room, max(usual[0], 0) + room)
     levels = np.linspace(first, last, _LEVELS)
     low, value, high, outer = (
-        np.interp(-levels, -v, p, left=0) for v, p in map(survival_function, band)
+        np.r_[0, p][np.searchsorted(-v, -levels)] for v, p in map(survival_function, band)
     )
     exceeds = band.value > levels[:, None]
     sampling = _STANDARD_ERRORS * np.linalg.norm((exceeds - value[:, None]) * weights, axis=1)

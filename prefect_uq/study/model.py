@@ -38,6 +38,8 @@ from prefect_uq.study.variables import refuse_seeds
 
 # The type of one input: it is parsed by `parse_input`, and serialised as its specification.
 _Input = Annotated[Any, PlainValidator(parse_input), PlainSerializer(lambda item: item.spec)]
+# The default of `stop.max_failed_share` if a limit has crash_counts, so that failures are results.
+_FAILED_SHARE_IF_CRASHES_COUNT = 0.9
 # The value of `stop.cv_error` or `stop.index_error` if the study sets no tolerance at all.
 _DEFAULT_TOLERANCE = 0.05
 # If the only tolerance is on probabilities, the initial design need only estimate a slope for each
@@ -174,10 +176,14 @@ class Study(Section):
         return self
 
     def _fill_dependent_defaults(self, inputs: Inputs) -> None:
-        """Set the default tolerance and initial design size, which depend on other settings.
+        """Set the defaults that depend on other settings, such as the tolerance.
 
         They are written into the study, although it is frozen, so that the campaign stores them.
         """
+        counts_crashes = any(limit.crash_counts for limit in self.probabilities.values())
+        if counts_crashes and "max_failed_share" not in self.stop.model_fields_set:
+            share = {"max_failed_share": _FAILED_SHARE_IF_CRASHES_COUNT}
+            object.__setattr__(self, "stop", self.stop.model_copy(update=share))
         stop, design = self.stop, self.design
         if stop.cv_error or stop.index_error:
             return

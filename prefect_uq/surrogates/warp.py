@@ -10,6 +10,7 @@ Source: `scipy.special.boxcox`, which is the transform without the shift.
 """
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import exprel
@@ -22,6 +23,8 @@ _POLE_GUARD = 10.0
 # Logarithms are capped here to keep the inverse finite. The real limits on predictions are set in
 # extrapolation.py.
 _MAX_LOG = 60.0
+# The bounds of the logarithm of the distance from the origin to the nearest run.
+_LOG_GAP_BOUNDS = (-20.0, 6.0)
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,20 @@ class Warp:
     high: float  # the largest value of sign · y among the runs
     gap: float = 2.0  # how far the origin lies below `low`
     power: float = 0.0
+
+    # The bounds of the power, from a little past the reciprocal to no transform at all.
+    power_bounds: ClassVar[tuple[float, float]] = (-1.2, 1.0)
+    # The prior (mean, standard deviation) of the power, centred on the logarithm.
+    power_prior: ClassVar[tuple[float, float]] = (0.0, 0.5)
+
+    @property
+    def log_gap_bounds(self) -> tuple[float, float]:
+        return _LOG_GAP_BOUNDS
+
+    @property
+    def log_gap_prior(self) -> tuple[float, float]:
+        """The prior puts the origin about one standard deviation from the runs."""
+        return 0.0, 3.0
 
     @classmethod
     def spanning(cls, y: Floats) -> "Warp | None":
@@ -92,3 +109,36 @@ class Warp:
             self.gap * logs**2 * slope,
             logs_by_gap,
         )
+
+
+@dataclass(frozen=True)
+class OnsetWarp(Warp):
+    """A warp whose origin is held at a floor or a ceiling, from which the output sets in.
+
+    If the output grows as the p-th power of the distance from where it sets in, the power 1 / p
+    straightens it. Only the power is tuned.
+    """
+
+    # The output may set in as anything from a tenth power to a cube root.
+    power_bounds: ClassVar[tuple[float, float]] = (0.1, 3.0)
+    power_prior: ClassVar[tuple[float, float]] = (0.7, 0.7)
+
+    @classmethod
+    def starting_at(cls, origin: float, y: Floats) -> "OnsetWarp | None":
+        """Return the warp for values y that all lie on one side of `origin`, or else None."""
+        sign = 1.0 if origin < y.min() else -1.0
+        low, high = float((sign * y).min()), float((sign * y).max())
+        gap = low - sign * origin
+        return cls(sign, low, high, gap, cls.power_prior[0]) if gap > 0 else None
+
+    @property
+    def log_gap_bounds(self) -> tuple[float, float]:
+        return np.log(self.gap), np.log(self.gap)
+
+    @property
+    def log_gap_prior(self) -> tuple[float, float]:
+        return np.log(self.gap), 1.0
+
+    def covering(self, y: Floats) -> "Warp":
+        """Return this warp, since no value lies beyond its origin."""
+        return self

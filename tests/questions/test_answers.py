@@ -66,7 +66,7 @@ def test_a_check_of_aimed_runs_in_the_middle_of_a_read(running, monkeypatch, rea
     indices_before = stored(running.folder)["convergence"].attrs["of"]
     monkeypatch.setattr(registry, "QUESTIONS", (Interrupted, ProbabilitiesQuestion))
     summary = read(running.folder)
-    assert reads == [8, 10]
+    assert reads == [8, 12]
     assert stored(running.folder)["convergence"].attrs["of"] == indices_before
     assert summary == running.answers().summary
 

@@ -20,10 +20,6 @@ def rough(a, b):
     return a + np.sin(1e4 * a * b)
 
 
-def verdict(a, b):
-    return 1.0 * (a + b > 2)
-
-
 def failing_corner(a, b):
     return np.where((a > 0.7) & (b < 0.3), np.nan, a + 2 * b)
 
@@ -41,7 +37,7 @@ def with_stop(study, **stop):
 ESTIMATED = {"distribution": "normal", "mean": 0, "std": 1, "estimated_from": 30}
 RARE = {"distribution": "categorical", "values": [0, 1], "weights": [199, 1]}
 FAILING = manual(design={"size": 64}, stop={"index_error": 0.02})
-VERDICT = limit(NORMAL, above=0.5)
+UNREACHED = limit(cube(), above=3)
 STALLS = {
     "failing_region": (FAILING, failing_corner, "what happens where runs fail"),
     "estimated_inputs": (
@@ -49,8 +45,7 @@ STALLS = {
         total,
         "distributions are only estimates",
     ),
-    "unreached": (limit(cube(), above=3), total, "no run violates a limit"),
-    "steps": (VERDICT, verdict, "only says on which side"),
+    "unreached": (UNREACHED, total, "no run violates a limit"),
     "level": (
         limit(
             cube(),
@@ -125,7 +120,7 @@ def test_a_limit_on_a_mistyped_output_is_named_and_can_be_corrected(tmp_path, cl
 
 
 @pytest.mark.parametrize(
-    ("study", "model"), [(FAILING, failing_corner), (VERDICT, verdict)], ids=["indices", "limit"]
+    ("study", "model"), [(FAILING, failing_corner), (UNREACHED, total)], ids=["indices", "limit"]
 )
 def test_with_on_stall_off_a_stalled_campaign_spends_its_budget(tmp_path, study, model):
     runs = finish(study, tmp_path, model).summary()["runs"]

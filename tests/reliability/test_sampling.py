@@ -6,20 +6,15 @@ from scipy import stats
 
 from prefect_uq.display.numbers import odds
 from prefect_uq.reliability import profile
-from prefect_uq.reliability.margin import Band
+from prefect_uq.reliability.margin import Known
 from prefect_uq.reliability.probability import sample_probability
 
 
-class Exact:
-    """A margin without any error."""
+class Exact(Known):
+    """An output whose surrogate has no error."""
 
-    work = 1
-
-    def __init__(self, function, d):
-        self.value, self.d = function, d
-
-    def band(self, u):
-        return Band(*[self.value(u)] * 4)
+    def output_band(self, u):
+        return self.band(u)
 
 
 def sampled(margin, tolerance, rng, exceeding_runs=()):
@@ -27,10 +22,10 @@ def sampled(margin, tolerance, rng, exceeding_runs=()):
 
 
 CASES = {
-    "plane": (Exact(lambda u: u[:, 0] - 6, 2), stats.norm.sf(6)),
-    "many inputs": (Exact(lambda u: u.sum(axis=1) / 10 - 4, 100), stats.norm.sf(4)),
-    "four sides": (Exact(lambda u: np.abs(u).max(axis=1) - 5, 2), 4 * stats.norm.sf(5)),
-    "sphere": (Exact(lambda u: (u**2).sum(axis=1) - 40, 5), stats.chi2.sf(40, 5)),
+    "plane": (Known(lambda u: u[:, 0] - 6, 2), stats.norm.sf(6)),
+    "many inputs": (Known(lambda u: u.sum(axis=1) / 10 - 4, 100), stats.norm.sf(4)),
+    "four sides": (Known(lambda u: np.abs(u).max(axis=1) - 5, 2), 4 * stats.norm.sf(5)),
+    "sphere": (Known(lambda u: (u**2).sum(axis=1) - 40, 5), stats.chi2.sf(40, 5)),
 }
 
 
@@ -43,7 +38,7 @@ def test_sampling_intervals_hold_the_exact_probability(case):
 
 
 def test_a_region_that_a_run_has_met_counts_though_the_slope_leads_elsewhere():
-    margin = Exact(lambda u: np.maximum(0.1 * (u[:, 0] - 5.5), 10 * (u[:, 1] - 5.5)), 10)
+    margin = Known(lambda u: np.maximum(0.1 * (u[:, 0] - 5.5), 10 * (u[:, 1] - 5.5)), 10)
     run = 6.5 * np.eye(10)[1]
     found = [sampled(margin, 0.1, np.random.default_rng(seed), run).value for seed in range(5)]
     assert found == pytest.approx([2 * stats.norm.sf(5.5)] * 5, rel=0.1)
@@ -63,7 +58,7 @@ def test_the_profile_of_a_plane_is_that_of_form():
 
 def test_opposite_regions_are_told_apart_and_do_not_cancel():
     margin, rng = (
-        Exact(lambda u: np.maximum(u[:, 0] - 3, -3.3 - u[:, 0]), 8),
+        Known(lambda u: np.maximum(u[:, 0] - 3, -3.3 - u[:, 0]), 8),
         np.random.default_rng(0),
     )
     u, weights = profile.exceeding_draws(margin, sampled(margin, 0.1, rng), rng)

@@ -91,17 +91,27 @@ def test_leaving_one_out_equals_fitting_without_that_run(data):
         )
 
 
-def test_conditioning_on_a_run_equals_fitting_with_it(data):
+def test_planning_a_run_gives_the_covariance_of_a_fit_with_it(data):
     at = np.vstack([data.points[-1:], points(6, 1)])
     before, after = Kriging(data.take(slice(-1)), RADIAL), Kriging(data, RADIAL)
-    updated = before.joint_prediction(at).given_run(0, data.y[-1, 0])
+    updated = before.joint_prediction(at).given_run(0)
     expected = after.joint_prediction(at)
-    np.testing.assert_allclose(updated.mean, expected.mean, atol=1e-8)
     np.testing.assert_allclose(
         updated.covariance / before.process_variance[0],
         expected.covariance / after.process_variance[0],
         atol=1e-8,
     )
+
+
+def test_covariances_with_other_points_are_a_block_of_the_joint_prediction(data):
+    model, at = Kriging(data, RADIAL), points(7, 1)
+    joint, (mean, variance, covariances) = (
+        model.joint_prediction(at),
+        model.with_covariances(at[:4], at[4:]),
+    )
+    np.testing.assert_allclose(mean, joint.mean[:4])
+    np.testing.assert_allclose(variance, joint.covariance.diagonal()[:4], atol=1e-10)
+    np.testing.assert_allclose(covariances, joint.covariance[:4, 4:], atol=1e-10)
 
 
 def test_tuned_intervals_hold_draws_of_a_known_gaussian_process():

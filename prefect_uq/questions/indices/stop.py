@@ -131,7 +131,9 @@ def _lack_of_runs(
     is_doubtful = any(diagnosis.problem or diagnosis.too_few_draws for diagnosis in diagnoses)
     if stop.probability_error and has_only_carried_runs and is_doubtful:
         return TOO_FEW_INDEPENDENT_RUNS
-    return UNTRIED_VALUES if lacks_a_likely_value(store, inputs) else None
+    # A study that asks only for probabilities aims its own runs at the values that matter to them.
+    has_criteria = stop.cv_error or stop.index_error or stop.outputs
+    return UNTRIED_VALUES if has_criteria and lacks_a_likely_value(store, inputs) else None
 
 
 def _stall_reason(

@@ -7,9 +7,16 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from prefect_uq.analysis.snapshot import Snapshot
-from prefect_uq.display.blocks import MAX_SUBJECTS_WITH_FIGURES, Block, Heading, Paragraph, Plot
+from prefect_uq.display.blocks import (
+    MAX_SUBJECTS_WITH_FIGURES,
+    Block,
+    Heading,
+    Paragraph,
+    Plot,
+    Table,
+)
 from prefect_uq.display.numbers import as_interval
-from prefect_uq.questions.probabilities import words
+from prefect_uq.questions.probabilities import evidence, words
 from prefect_uq.questions.probabilities.results import ProbabilityResults
 from prefect_uq.questions.protocol import Answer
 from prefect_uq.store.store import Store
@@ -21,20 +28,26 @@ if TYPE_CHECKING:
 class ProbabilitiesAnswer(Answer):
     def __init__(self, store: Store, snapshot: Snapshot) -> None:
         self.results = ProbabilityResults(store, snapshot)
-        self._has_aimed_runs = bool(snapshot.aimed_purposes)
         stop = snapshot.study.stop
         self.is_main = bool(stop.probability_error) and not (stop.index_error or stop.cv_error)
 
     def summary(self) -> dict[str, Any]:
         stored, limits = self.results.stored, self.results.limits
-        return {"probabilities": {name: as_interval(stored.get(name)) for name in limits}}
+        summary: dict[str, Any] = {"probabilities": {k: as_interval(stored.get(k)) for k in limits}}
+        if limits:
+            summary["probability_checks"] = {k: evidence.as_data(self.results, k) for k in limits}
+        return summary
 
-    def brief(self) -> list[Paragraph]:
-        results = self.results
-        return [
-            Paragraph(f"{name}: {words.numbers(results, name)}\n{words.sentence(results, name)}")
-            for name in results.limits
-        ]
+    def brief(self) -> list[Paragraph | Table]:
+        results, blocks = self.results, list[Paragraph | Table]()
+        for name in results.limits:
+            lines = [
+                f"{name}: {words.numbers(results, name)}",
+                words.sentence(results, name),
+                evidence.evidence(results, name),
+            ]
+            blocks += [Paragraph("\n".join(filter(None, lines))), words.shares(results, name)]
+        return [block for block in blocks if isinstance(block, Paragraph) or block.rows]
 
     def opening(self) -> list[Paragraph]:
         results = self.results
@@ -52,13 +65,18 @@ class ProbabilitiesAnswer(Answer):
         blocks: list[Block] = [
             Heading(name),
             Paragraph(f"The probability that {event} is {numbers}. {drivers}".strip()),
-            Plot(
-                "exceedance",
-                name,
-                f"The probability of going {results.limits[name].side} each level",
-                "From the surrogate. The band is narrowest at levels near which there are runs.",
-            ),
         ]
+        if tested := evidence.evidence(results, name):
+            blocks.append(Paragraph(tested))
+        if (shares := words.shares(results, name)).rows:
+            caption = "One run can meet several conditions, so the shares may add to over 100%."
+            blocks += [Heading("How the limit is violated", 3), Paragraph(caption, "quiet"), shares]
+        if not (limit := results.limits[name]).when:
+            caption = (
+                "From the surrogate. The band is narrowest at levels near which there are runs."
+            )
+            what = f"The probability of going {limit.side} each level"
+            blocks.append(Plot("exceedance", name, what, caption))
         if (table := words.likeliest_inputs(results, name)).rows:
             caption = (
                 "From the surrogate. An input's share is how far it strays from its usual spread "
@@ -80,8 +98,7 @@ class ProbabilitiesAnswer(Answer):
         return words.warnings(self.results)
 
     def caveat(self) -> str:
-        uses_them = self._has_aimed_runs and self.results.stored
-        return "The probabilities use the aimed runs too." if uses_them else ""
+        return evidence.not_ruled_out(self.results)
 
     def advice(self) -> str:
         if not self.results.limits or self.results.study.stop.probability_error:

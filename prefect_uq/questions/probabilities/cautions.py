@@ -5,10 +5,22 @@ from prefect_uq.study.settings import Limit
 
 
 def ties_warning(name: str, limit: Limit, ties: int) -> str:
+    if limit.when:
+        return (
+            f"In {count(ties, 'run')}, the two sides of a comparison in {name} are exactly equal, "
+            "which does not count as a violation. If it should, write <= or >=."
+        )
     change = "lower" if limit.sign > 0 else "raise"
     return (
         f"In {count(ties, 'run')}, the output equals the limit of {name} exactly, which does not "
         f"count as going {limit.side} {limit.level:.6g}. If it should, {change} the limit a little."
+    )
+
+
+def undefined_warning(name: str, runs: int) -> str:
+    return (
+        f"In {count(runs, 'run')}, the formula of {name} has no value, as for the logarithm of a "
+        "negative number. Those runs are left out, so rewrite it to cover them."
     )
 
 

@@ -6,16 +6,21 @@ from threadpoolctl import threadpool_limits
 
 from prefect_uq.analysis.training import read_training
 from prefect_uq.cores import in_parallel
-from prefect_uq.questions.probabilities.estimate import estimate_limit
+from prefect_uq.errors import InputError
+from prefect_uq.questions.probabilities.estimate import LimitEstimate, estimate_limit
+from prefect_uq.questions.probabilities.events import Event
 from prefect_uq.questions.probabilities.limit_runs import LimitRuns
-from prefect_uq.questions.probabilities.next_runs import batch_size, choose_runs
+from prefect_uq.questions.probabilities.next_runs import choose_runs
+from prefect_uq.questions.probabilities.predictions import outcomes
 from prefect_uq.questions.probabilities.stop import stall_reason
 from prefect_uq.questions.probabilities.stored import (
     GROUP,
     StoredProbability,
     earlier_errors,
+    read_predictions,
     to_dataset,
 )
+from prefect_uq.store.metadata import Reason
 from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
@@ -23,33 +28,61 @@ from prefect_uq.study.model import Study
 
 
 def check_limits(study: Study, inputs: Inputs, store: Store, workers: int | None) -> xr.Dataset:
-    """Return the group to store. A limit on an output that the simulator lacks is left out."""
-    limits = {k: v for k, v in study.probabilities.items() if v.output in store.outputs}
+    """Return the group to store. A limit that names what the runs lack is left out."""
     stop, tolerance = study.stop, study.stop.probability_error
     done, earlier = store.count(DONE), store.results.dataset(GROUP)
     runs = LimitRuns(store, inputs, read_training(store, inputs))
     with threadpool_limits(1), np.errstate(all="ignore"):
-        estimates = in_parallel(lambda one: estimate_limit(runs, one, tolerance), limits.values())
-        probabilities, pursued = {}, []
-        for (name, limit), estimate in zip(limits.items(), estimates, strict=True):
+        events, refusals = _events(study, runs)
+        predictions = {
+            name: [one for one, _ in outcomes(event, read_predictions(earlier, name, event.limit))]
+            for name, event in events.items()
+        }
+        found = in_parallel(lambda k: estimate_limit(events[k], tolerance, predictions[k]), events)
+        estimates, probabilities, pursued = dict(zip(events, found, strict=True)), {}, {}
+        for name, estimate in estimates.items():
             reason = None
             if tolerance and not estimate.has_converged(tolerance):
-                history = earlier_errors(earlier, name, limit, done)
-                reason = stall_reason(estimate, runs, stop, done, history)
+                history = earlier_errors(earlier, name, estimate.event.limit, done)
+                reason = stall_reason(estimate, study, done, history)
                 if not (reason and stop.on_stall):
-                    pursued.append((limit, estimate))
-            probabilities[name] = StoredProbability(
-                value=estimate.value,
-                low=estimate.low,
-                high=estimate.high,
-                violations=estimate.violations,
-                is_searched=estimate.is_searched,
-                is_noisy=estimate.is_noisy and estimate.has_scatter,
-                stall_code=reason.code if reason else "",
-            )
-        next_runs = choose_runs(runs, pursued, tolerance or 1, batch_size(done, workers))
-    dataset = to_dataset(probabilities, limits, next_runs, done, earlier)
-    errors = {k: one.fit_error for k, one in zip(limits, estimates, strict=True) if one.fit_error}
-    if errors:
-        dataset = dataset.assign_attrs(fit_errors=errors)
+                    pursued[name] = estimate
+            probabilities[name] = _to_store(estimate, reason)
+        next_runs, made = choose_runs(runs, pursued, tolerance or 1, done, workers)
+    predictions = {name: [*kept, *made.get(name, ())] for name, kept in predictions.items()}
+    dataset = to_dataset(probabilities, study.probabilities, next_runs, predictions, done, earlier)
+    notes = {
+        "fit_errors": {name: one.fit_error for name, one in estimates.items() if one.fit_error},
+        "shares": {name: one.shares for name, one in estimates.items() if one.shares},
+        "refusals": refusals,
+    }
+    dataset = dataset.assign_attrs({key: note for key, note in notes.items() if note})
     return dataset.assign_attrs(failed_near_limits=list(runs.failures_near_limits or ()))
+
+
+def _events(study: Study, runs: LimitRuns) -> tuple[dict[str, Event], dict[str, str]]:
+    """Return the events by name, and what is wrong with each limit that cannot be applied."""
+    events, refusals = {}, {}
+    for name, limit in study.probabilities.items():
+        try:
+            events[name] = Event(runs, limit)
+        except InputError as error:
+            refusals[name] = str(error)
+    return events, refusals
+
+
+def _to_store(estimate: LimitEstimate, stall: Reason | None) -> StoredProbability:
+    sides = estimate.confirmation.violating, estimate.confirmation.within
+    return StoredProbability(
+        value=estimate.value,
+        low=estimate.low,
+        high=estimate.high,
+        violations=estimate.violations,
+        is_searched=estimate.is_searched,
+        is_noisy=estimate.event.is_noisy and estimate.has_scatter,
+        stall_code=stall.code if stall else "",
+        is_confirmed=estimate.is_confirmed,
+        confirming_runs=sum(len(side.hits) for side in sides),
+        misses=sum(side.misses for side in sides),
+        ruled_out=estimate.search.ruled_out if estimate.rests_on_surrogate else np.nan,
+    )

@@ -14,15 +14,17 @@ def exceedance(results: ProbabilityResults, subject: str | None) -> Figure:
     limit, found = results.limits[name], results.stored.get(name)
     if not found or not (profile := results.profile(limit)):
         raise NothingToDraw(f"{name} has no surrogate")
-    low, value, high = profile.probabilities
+    if not (curve := profile.curve) or limit.output is None:
+        raise NothingToDraw(f"{name} is not a limit on an output that varies smoothly")
+    low, value, high = curve.probabilities
     layout, (figure, (axes,)) = results.outputs[limit.output], panels(height=3.0)
     bottom = value[value > 0].min(initial=found.high)
     axes.fill_between(
-        profile.levels, np.maximum(low, bottom / 10), high, color=LIGHT_BLUE, lw=0, label="95% band"
+        curve.levels, np.maximum(low, bottom / 10), high, color=LIGHT_BLUE, lw=0, label="95% band"
     )
-    axes.plot(profile.levels, value, color=BLUE, label="surrogate")
+    axes.plot(curve.levels, value, color=BLUE, label="surrogate")
     # A limit far beyond the curve would squeeze it into a line.
-    if abs(limit.level - profile.levels[-1]) < 2 * np.ptp(profile.levels):
+    if abs(limit.level - curve.levels[-1]) < 2 * np.ptp(curve.levels):
         axes.axvline(limit.level, color=RED, linewidth=1, linestyle="--", label=text(name, 24))
         if found.value:
             axes.plot(limit.level, found.value, "o", color=RED, markersize=4)

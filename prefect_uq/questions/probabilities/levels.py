@@ -16,11 +16,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from prefect_uq.arrays import TINY, Bools, Floats
+from prefect_uq.questions.probabilities.events import Event
 from prefect_uq.questions.probabilities.limit_runs import TRIAL, LimitRuns
 from prefect_uq.reliability.margin import Margin
 from prefect_uq.reliability.probability import MIN_PROBABILITY, SampledProbability
 from prefect_uq.reliability.sampling import resample
-from prefect_uq.study.settings import Limit
 
 # The levels that are too rare to try hold at most this share of the tolerated error between them.
 _NEGLIGIBLE_SHARE = 0.25
@@ -79,20 +79,18 @@ class Untried:
 
 
 def untried_levels(
-    runs: LimitRuns,
-    limit: Limit,
+    event: Event,
     sampled: SampledProbability | None,
     tolerance: float,
     rng: np.random.Generator,
 ) -> Untried:
     """Find the levels that remain to be tried, and the probability that the runs have not seen."""
-    inputs, history = runs.inputs, runs.history(limit)
+    runs, inputs, history = event.runs, event.runs.inputs, event.history
     if not any(item.discrete for item in inputs.sampled.values()):
         return Untried(history.u[:0], 0.0, 0.0, 0.0)
     tolerated = tolerance * max(sampled.value if sampled else 0, MIN_PROBABILITY)
     x, is_trial = runs.tried_x, runs.purposes == TRIAL
-    is_finished = np.zeros(len(x), bool)
-    is_finished[: len(runs.x)] = np.isfinite(runs.margins(limit)) & inputs.can_give(runs.x)
+    is_finished = history.exceeds | history.is_within
     adverse, trials = _adverse_point(sampled, inputs.d), [history.u[:0]]
     drawn = inputs.x(runs.scores.unit(sampled.u)) if sampled else x[:0]
     for level in _levels_that_matter(runs, tolerated):

@@ -1,7 +1,6 @@
 """The runs that tell about limits: the training runs, and those aimed at any limit."""
 
 from functools import cached_property
-from itertools import chain, zip_longest
 
 import numpy as np
 from scipy import stats
@@ -11,13 +10,10 @@ from prefect_uq.analysis.training import REPEAT, Training, held_values
 from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.questions.probabilities.category_order import RarestLastScores
 from prefect_uq.questions.probabilities.further_runs import FurtherRuns
-from prefect_uq.reliability.margin import MarginRuns
-from prefect_uq.reliability.search import RunHistory
+from prefect_uq.questions.probabilities.variables import run_variables
 from prefect_uq.store.runs import DONE, FAILED
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
-from prefect_uq.study.settings import Limit
-from prefect_uq.surrogates.noise import SAME_RESULT
 from prefect_uq.surrogates.scores import Scores
 
 # The purpose of a run near a known boundary, which narrows an interval.
@@ -28,11 +24,10 @@ SEARCH = "search"
 TRIAL = "trial"
 # The purpose of a run drawn at random from the inputs' distributions, which adds to a count.
 COUNT = "count"
-# A limit's surrogate learns from at most this many runs, as Kriging's variance costs the square of
-# that number at every draw.
-_MAX_RUNS = 1000
+# The purpose of a run beside the predicted boundary, which must land on its predicted side.
+CONFIRM = "confirm"
 # At most this many failed runs are taken from the design, and as many from the aimed runs.
-_MAX_FAILED = 256
+_MAX_FAILED = 512
 # Failures near a limit are called systematic only if there are at least this many...
 _MIN_SYSTEMATIC_FAILURES = 3
 # ...and the design's rate of failure would give so many with a probability below this.
@@ -40,35 +35,45 @@ _SIGNIFICANCE = 0.02
 
 
 class LimitRuns:
-    """A copy of those runs. The rows of `x` are the training runs, and then the aimed ones."""
+    """A copy of those runs. The rows of `x` are the training runs, and then the aimed ones.
+
+    The rows of `tried` are those, and then the failed runs. Both may have columns for held inputs,
+    which `tried_x` leaves out. `purposes`, `is_aimed`, `points` and `u` have the rows of `tried`.
+    """
 
     def __init__(self, store: Store, inputs: Inputs, training: Training) -> None:
         self.inputs, self.seed, self._training = inputs, store.meta.seed, training
-        table = store.aimed
+        self.outputs, table = dict(store.outputs), store.aimed
         aimed = np.concatenate([t.first + t.rows(DONE) for t in (store.carried, table)])
         aimed = aimed[store.is_aimed(aimed)]
         aimed = aimed[inputs.can_learn_from(store.x(aimed))]
         self.x = np.vstack([training.x, _with_held(store, inputs, aimed)])
-        self._y = {k: np.vstack([y, store.values(k, aimed)]) for k, y in training.y.items()}
-        self._weights = np.r_[training.weights * ~training.is_repeat, np.zeros(len(aimed))]
+        y = {k: np.vstack([y, store.values(k, aimed)]) for k, y in training.y.items()}
+        self.variables = run_variables(inputs, self.x, y, self.outputs)
         failed = np.concatenate(
             [t.first + t.rows(FAILED)[:_MAX_FAILED] for t in (store.latin, table)]
         )
-        self._failed_x = _with_held(store, inputs, failed)
+        self.failed_x = _with_held(store, inputs, failed)
         samples = np.r_[training.samples, aimed, failed]
-        # The inputs of all runs, the failed ones last. `purposes` has the same rows.
-        self.tried_x = np.vstack([self.x, self._failed_x])[:, : inputs.d]
+        self.tried = np.vstack([self.x, self.failed_x])
+        self.tried_x = self.tried[:, : inputs.d]
+        self.is_aimed = np.r_[np.zeros(len(training.x), bool), store.is_aimed(np.r_[aimed, failed])]
         self._unit = inputs.unit(self.tried_x)
         self.purposes = np.full(len(samples), "", object)
         if (here := table.holds(samples)).any():
-            # Take the stored probabilities, as a discrete value does not show how far out they are.
+            # An aimed run's cumulative probabilities are read from the store. They cannot be worked
+            # out from a discrete input's value, which covers a whole range of them.
             self._unit[here] = table.design("unit")[samples[here] - table.first]
             self.purposes[here] = table.design("purpose")[samples[here] - table.first]
-        self._weights[self.purposes[: len(self.x)] == COUNT] = 1
-        self._further = FurtherRuns(store, training)
-        self._counted_failures = self._further.design_failures + int(
-            np.count_nonzero(self.purposes[len(self.x) :] == COUNT)
-        )
+        is_count = self.purposes == COUNT
+        no_aimed = np.zeros(len(aimed), bool)
+        # How much each finished run counts as a draw from the inputs' distribution.
+        self.weights = np.r_[training.weights * ~training.is_repeat, no_aimed]
+        self.weights[is_count[: len(self.x)]] = 1
+        # Whether each finished run is such a draw that this campaign made itself.
+        self.is_drawn_here = np.r_[training.in_design, no_aimed] | is_count[: len(self.x)]
+        self.further = FurtherRuns(store, inputs, training)
+        self.counted_failures = self.further.design_failures + int(is_count[len(self.x) :].sum())
         self._design_failures = len(store.latin.rows(FAILED)), len(store.latin.rows(DONE))
         self._design_has_a_failing_region = bool(failure_regions(store, inputs))
 
@@ -77,65 +82,30 @@ class LimitRuns:
         has_categories = any(item.categories for item in self.inputs.sampled.values())
         return RarestLastScores(self.inputs) if has_categories else self.inputs.scores
 
-    def margins(self, limit: Limit) -> Floats:
-        """Return how far each run's worst element lies beyond the limit, or NaN if it has none."""
-        return (limit.sign * (self._y[limit.output] - limit.level)).max(axis=1)
+    @cached_property
+    def points(self) -> Floats:
+        """The runs' coordinates for a surrogate."""
+        return self.inputs.space.from_values(self.tried)
 
-    def violates(self, limit: Limit) -> Bools:
-        return np.array((self.margins(limit) > 0) & self.inputs.can_give(self.x))
-
-    def possible_margins(self, limit: Limit) -> Floats:
-        """Return the margin of every run that gives the output, at inputs that can occur."""
-        margins = np.r_[
-            self.margins(limit)[self.inputs.can_give(self.x)], self._further.margins(limit)
-        ]
-        return np.array(margins[~np.isnan(margins)])
+    @cached_property
+    def u(self) -> Floats:
+        """The runs' independent normal scores."""
+        return self.scores.from_unit(self._unit)
 
     def counts_imported_rows(self, rows: int) -> bool:
         """Tell whether the runs that are counted are all imported, and no more than `rows`."""
         has_own = self._training.in_design.any() or COUNT in self.purposes
         return not has_own and len(self._training.x) <= rows
 
-    def _counted(self, limit: Limit) -> tuple[Floats, Floats]:
-        """Return the runs' margins, and the weight with which each run samples the inputs."""
-        further = self._further.margins(limit)
-        return np.r_[self.margins(limit), further], np.r_[self._weights, np.ones(len(further))]
-
-    def count_bounds(
-        self, limit: Limit, confidence: float, beyond: Floats
-    ) -> tuple[Floats, Floats]:
-        """Bound the probability of going each distance `beyond` a limit, by counting runs.
-
-        Only the runs that sample the inputs count. These are Clopper and Pearson's bounds, each
-        with the one-sided `confidence`.
-        """
-        (margins, weights), failed = self._counted(limit), self._counted_failures
-        past = np.array([weights[margins > distance].sum() for distance in beyond])
-        short = np.array([weights[margins <= distance].sum() for distance in beyond])
-        # A failed run may have lain on either side.
-        low = stats.beta.ppf(1 - confidence, past, short + failed + 1)
-        high = stats.beta.ppf(confidence, past + failed + 1, short)
-        return np.where(past > 0, low, 0), np.where(short > 0, high, 1)
-
-    def violating_share(self, limit: Limit) -> float:
-        margins, weights = self._counted(limit)
-        known = weights[np.isfinite(margins)].sum()
-        return float(weights[margins > 0].sum() / known) if known else np.nan
-
-    def history(self, limit: Limit) -> RunHistory:
-        """Return every point tried, failed ones too, for the search to keep away from."""
-        violates = np.r_[self.violates(limit), np.zeros(len(self._failed_x), bool)]
-        return RunHistory(self.scores.from_unit(self._unit), violates, self.purposes == SEARCH)
-
-    @property
-    def failed_scores(self) -> Floats:
-        return self.scores.from_unit(self._unit[len(self.x) :])
-
     def is_new(self, x: Floats) -> Bools:
         """Tell which rows are neither a run already tried nor a copy of an earlier row."""
         known = self.tried_x
         firsts = np.unique(np.vstack([known, x]), axis=0, return_index=True)[1]
         return np.isin(len(known) + np.arange(len(x)), firsts)
+
+    def new(self, u: Floats) -> Floats:
+        """Return those of the points u, in normal scores, that have not been run."""
+        return u[self.is_new(self.inputs.x(self.scores.unit(u)))]
 
     @property
     def has_repeats(self) -> bool:
@@ -144,7 +114,7 @@ class LimitRuns:
     @cached_property
     def failures_near_limits(self) -> tuple[int, int] | None:
         """The failed and total runs aimed near a limit, or None if the failures may be random."""
-        is_near = self.purposes == NARROW
+        is_near = np.isin(self.purposes, [NARROW, CONFIRM])
         failed, runs = int(is_near[len(self.x) :].sum()), int(is_near.sum())
         usual = (self._design_failures[0] + 0.5) / (sum(self._design_failures) + 1)
         is_systematic = failed >= _MIN_SYSTEMATIC_FAILURES and (
@@ -153,40 +123,10 @@ class LimitRuns:
         )
         return (failed, runs) if is_systematic else None
 
-    def margin_runs(self, limit: Limit) -> MarginRuns:
-        """Return the runs to fit a surrogate of this limit's margin to."""
-        margins = self.margins(limit)
-        rows = np.flatnonzero(np.isfinite(margins))
-        _, firsts, point_of = np.unique(
-            self.x[rows], axis=0, return_index=True, return_inverse=True
-        )
-        apart = np.abs(margins[rows] - margins[rows[firsts]][point_of.ravel()]).max(initial=0)
-        typical = margins[rows][self._weights[rows] > 0]
-        typical = typical if len(typical) > 1 else margins[rows]
-        mean, spread = (float(typical.mean()), float(typical.std())) if len(rows) else (0.0, 0.0)
-        is_noisy = bool(self.inputs.seeds or apart > SAME_RESULT * spread)
-        rows = self._most_informative(
-            rows if is_noisy else np.sort(rows[firsts]), margins, is_noisy
-        )
-        is_systematic = self._design_has_a_failing_region or self.failures_near_limits
-        failed_x = self._failed_x if is_systematic else self._failed_x[:0]
-        points, failed_points = np.split(
-            self.inputs.space.from_values(np.vstack([self.x[rows], failed_x])), [len(rows)]
-        )
-        return MarginRuns(points, margins[rows], is_noisy, failed_points, mean, spread)
-
-    def _most_informative(self, rows: Ints, margins: Floats, is_noisy: bool) -> Ints:
-        """Choose at most `_MAX_RUNS` rows.
-
-        They are taken in turn from the design, the latest aimed runs, and those nearest the limit.
-        """
-        is_aimed = rows >= len(self._training.x)
-        orders = [rows[~is_aimed], rows[is_aimed][::-1]]
-        # Choosing noisy runs by their values would bias them.
-        if not is_noisy:
-            orders.append(rows[np.argsort(np.abs(margins[rows]), kind="stable")])
-        in_turn = dict.fromkeys(chain.from_iterable(zip_longest(*orders)))
-        return np.array([row for row in in_turn if row is not None][:_MAX_RUNS], np.int64)
+    @property
+    def has_systematic_failures(self) -> bool:
+        """Whether runs fail because of their inputs, and not at random."""
+        return self._design_has_a_failing_region or bool(self.failures_near_limits)
 
 
 def _with_held(store: Store, inputs: Inputs, samples: Ints) -> Floats:

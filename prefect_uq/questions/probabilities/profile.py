@@ -10,22 +10,27 @@ from prefect_uq.questions.probabilities.estimate import (
     LimitEstimate,
     random_stream,
 )
-from prefect_uq.questions.probabilities.limit_runs import LimitRuns
 from prefect_uq.reliability.profile import (
+    Curve,
     drivers,
     exceedance_curve,
     exceedance_regions,
     exceeding_draws,
 )
-from prefect_uq.study.settings import Limit
 
 
 @dataclass(frozen=True)
-class Profile:
+class OutputCurve:
     # Values of the output around the limit.
     levels: Floats
     # The low end, value and high end (3, levels) of the probability of going beyond each.
     probabilities: Floats
+
+
+@dataclass(frozen=True)
+class Profile:
+    # None for a formula, and for an output that tells only its side of the limit.
+    curve: OutputCurve | None
     # Each input's share in causing violations.
     drivers: Floats
     medians: Floats
@@ -39,32 +44,37 @@ class Profile:
         return bool(self.likeliest) and np.array_equal(self.likeliest[0], self.medians)
 
 
-def profile_of(runs: LimitRuns, limit: Limit, estimate: LimitEstimate) -> Profile | None:
+def profile_of(estimate: LimitEstimate) -> Profile | None:
     """Describe a limit from its surrogate. Return None if its probability is only a count."""
     if not estimate.fit or estimate.is_counted:
         return None
-    (margin, sampled), rng, scores = estimate.fit, random_stream(runs, 1), runs.scores
-    curve = exceedance_curve(margin, sampled, rng)
-    low, value, high, outer = curve.probabilities
+    (margin, sampled), runs = estimate.fit, estimate.event.runs
+    rng = random_stream(runs, 1)
+    curve = None if estimate.event.limit.when else exceedance_curve(margin, sampled, rng)
+    u, weights = exceeding_draws(margin, sampled, rng)
+    separate = exceedance_regions(margin, u, weights) if sampled.value and len(u) else []
+    points = np.vstack([np.zeros(margin.d), *(region.likeliest for region in separate)])
+    medians, *likeliest = runs.inputs.x(runs.scores.unit(points))
+    return Profile(
+        curve=_in_output_units(curve, estimate) if curve else None,
+        drivers=drivers(runs.scores.correlated(u), weights),
+        medians=medians,
+        likeliest=likeliest,
+        shares=[region.share for region in separate],
+    )
+
+
+def _in_output_units(curve: Curve, estimate: LimitEstimate) -> OutputCurve:
+    """Give a curve the output's own levels, and widen its band as the limit's interval is."""
+    limit, (low, value, high, outer) = estimate.event.limit, curve.probabilities
     band = np.stack([low, value, high if estimate.is_searched else outer])
     band[0] = np.maximum(band[0] - estimate.untried.presumed_violating, 0)
     band[2] += estimate.untried.probability
     # As at the limit itself, the count of runs beyond each level bounds the surrogate's band.
-    least, most = runs.count_bounds(limit, COUNT_TEST_CONFIDENCE, curve.levels)
+    least, most = estimate.event.count_bounds(COUNT_TEST_CONFIDENCE, curve.levels)
     is_contradicted = (band[0] > most) | (band[2] < least)
     band[0, is_contradicted], band[2, is_contradicted] = 0, 1
     band = np.clip(band, least, most)
     if estimate.estimation:
         band[0], band[2] = estimate.estimation.widened(*band)
-    u, weights = exceeding_draws(margin, sampled, rng)
-    separate = exceedance_regions(margin, u, weights) if sampled.value and len(u) else []
-    points = np.vstack([np.zeros(margin.d), *(region.likeliest for region in separate)])
-    medians, *likeliest = runs.inputs.x(scores.unit(points))
-    return Profile(
-        levels=limit.level + limit.sign * curve.levels,
-        probabilities=band,
-        drivers=drivers(scores.correlated(u), weights),
-        medians=medians,
-        likeliest=likeliest,
-        shares=[region.share for region in separate],
-    )
+    return OutputCurve(limit.level + limit.sign * curve.levels, band)

@@ -12,7 +12,7 @@ from prefect_uq.analysis.training import REPEAT
 from prefect_uq.questions.probabilities import stop
 from prefect_uq.questions.probabilities.answer import ProbabilitiesAnswer
 from prefect_uq.questions.probabilities.check import check_limits
-from prefect_uq.questions.probabilities.limit_runs import COUNT, NARROW, SEARCH, TRIAL
+from prefect_uq.questions.probabilities.limit_runs import CONFIRM, COUNT, NARROW, SEARCH, TRIAL
 from prefect_uq.questions.probabilities.stored import GROUP, read_next_runs, read_probabilities
 from prefect_uq.questions.protocol import (
     AimedPoints,
@@ -31,7 +31,7 @@ class ProbabilitiesQuestion(Question):
 
     groups = (GROUP,)
     purposes: ClassVar[Mapping[str, str]] = dict.fromkeys(
-        (NARROW, SEARCH, TRIAL, COUNT, REPEAT), "aimed at limits"
+        (NARROW, SEARCH, TRIAL, CONFIRM, COUNT, REPEAT), "aimed at limits"
     )
 
     def fingerprint(self, store: Store) -> str | None:

@@ -6,11 +6,16 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from prefect_uq.analysis.snapshot import Snapshot
-from prefect_uq.questions.probabilities.cautions import fit_warning, ties_warning
+from prefect_uq.questions.probabilities.cautions import (
+    fit_warning,
+    ties_warning,
+    undefined_warning,
+)
 from prefect_uq.questions.probabilities.estimate import LimitEstimate, estimate_limit
+from prefect_uq.questions.probabilities.events import Event
 from prefect_uq.questions.probabilities.limit_runs import LimitRuns
 from prefect_uq.questions.probabilities.profile import Profile, profile_of
-from prefect_uq.questions.probabilities.stored import GROUP, read_probabilities
+from prefect_uq.questions.probabilities.stored import GROUP, read_predictions, read_probabilities
 from prefect_uq.store.store import Store
 from prefect_uq.study.settings import Limit
 
@@ -24,8 +29,21 @@ class ProbabilityResults:
         self.dataset = store.results.dataset(GROUP)
         self.stored = read_probabilities(self.dataset, self.limits)
         self.runs = LimitRuns(store, snapshot.inputs, snapshot.training)
+        self._events: dict[Limit, Event] = {}
         self._estimates: dict[Limit, LimitEstimate] = {}
         self._profiles: dict[Limit, Profile | None] = {}
+
+    def event(self, limit: Limit) -> Event:
+        if limit not in self._events:
+            with np.errstate(all="ignore"):
+                self._events[limit] = Event(self.runs, limit)
+        return self._events[limit]
+
+    def shares(self, name: str) -> dict[str, float]:
+        """Return the share of a limit's violations in which each of its comparisons holds."""
+        if self.dataset is None or name not in self.stored:
+            return {}
+        return dict(self.dataset.attrs.get("shares", {}).get(name, {}))
 
     def estimate(self, limit: Limit) -> LimitEstimate:
         """Work out any limit's probability. For one in the study, this repeats its check.
@@ -33,22 +51,26 @@ class ProbabilityResults:
         This answers `Result.probability`, whose three numbers have no room for a caution. So a
         result that would mislead without one comes with a Python warning.
         """
-        estimate = self._estimate(limit)
+        estimate, name = self._estimate(limit), limit.output or repr(limit.when)
         if estimate.fit_error:
-            warnings.warn(fit_warning(limit.output, estimate.fit_error), stacklevel=3)
+            warnings.warn(fit_warning(name, estimate.fit_error), stacklevel=3)
         if estimate.ties and not estimate.violations:
-            warnings.warn(ties_warning(limit.output, limit, estimate.ties), stacklevel=3)
+            warnings.warn(ties_warning(name, limit, estimate.ties), stacklevel=3)
+        if undefined := estimate.event.undefined_runs:
+            warnings.warn(undefined_warning(name, undefined), stacklevel=3)
         return estimate
 
     def _estimate(self, limit: Limit) -> LimitEstimate:
         if limit not in self._estimates:
+            name = next((name for name, own in self.limits.items() if own == limit), "")
+            predictions = read_predictions(self.dataset, name, limit)
             with threadpool_limits(1), np.errstate(all="ignore"):
                 tolerance = self.study.stop.probability_error
-                self._estimates[limit] = estimate_limit(self.runs, limit, tolerance)
+                self._estimates[limit] = estimate_limit(self.event(limit), tolerance, predictions)
         return self._estimates[limit]
 
     def profile(self, limit: Limit) -> Profile | None:
         if limit not in self._profiles:
             with threadpool_limits(1), np.errstate(all="ignore"):
-                self._profiles[limit] = profile_of(self.runs, limit, self._estimate(limit))
+                self._profiles[limit] = profile_of(self._estimate(limit))
         return self._profiles[limit]

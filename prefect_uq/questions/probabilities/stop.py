@@ -1,19 +1,20 @@
 """When the probabilities have converged, and when more runs would not narrow them."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from prefect_uq.analysis.criteria import PlateauTest
 from prefect_uq.arrays import Floats
 from prefect_uq.errors import choices
 from prefect_uq.questions.probabilities.estimate import LimitEstimate
-from prefect_uq.questions.probabilities.limit_runs import LimitRuns
 from prefect_uq.questions.probabilities.stored import GROUP, read_next_runs, read_probabilities
 from prefect_uq.questions.protocol import CONVERGED, NEEDS_RUNS, OUT_OF_BUDGET, Budget, Verdict
 from prefect_uq.reliability.probability import MIN_PROBABILITY, relative_error
 from prefect_uq.store.metadata import Reason, State
 from prefect_uq.store.store import Store
 from prefect_uq.study.model import Study
-from prefect_uq.study.settings import Stop
 
 # With this many runs, the noise has been measured well enough to stop the campaign for it.
 _MIN_RUNS_TO_STOP_ON_NOISE = 128
@@ -43,7 +44,7 @@ FAILURES_NEAR_LIMIT = Reason(
     "failures",
     "Not converged after {runs}, since the simulator fails near a limit",
     "Repair it there and use `prefect-uq retry`. If a failed run means that the limit was "
-    "violated, let the simulator return a value beyond it.",
+    "violated, add crash_counts = true to the limit, and run again. No run is lost.",
 )
 NOISE = Reason(
     "noise",
@@ -51,16 +52,17 @@ NOISE = Reason(
     "The interval narrows only as the root of the runs, and stop.max_runs would not suffice. "
     "Raise either setting, and run again. No run is lost.",
 )
+# No check gives this reason, but one that is stored in format 2 may have it.
 ONLY_GIVES_SIDE = Reason(
     "steps",
     "Not converged after {runs}, since an output only says on which side of its limit a run lies",
-    "Its probability is then a count of the design's runs, which stop.min_runs narrows. Far "
-    "fewer runs will do if you put the limit on an output that says how near a run comes.",
+    "Change stop.max_runs, and run again to aim runs at its boundary. Far fewer will do if you put "
+    "the limit on an output that says how near a run comes.",
 )
 ERROR_PLATEAU = Reason(
     "level",
     "Not converged, and a probability's interval stopped narrowing after {runs}",
-    "The output may jump at its limit, or the target be finer than a check resolves. Accept a "
+    "The boundary may be too ragged, or the target finer than a check resolves. Accept a "
     "larger stop.probability_error, or set stop.on_stall = false to go on regardless.",
 )
 STOPS_AT_LIMIT = Reason(
@@ -111,6 +113,9 @@ SEARCH_UNFINISHED = Reason(
     "search_unfinished",
     "Out of budget after {runs}, still searching for other ways to violate a limit",
 )
+UNCONFIRMED = Reason(
+    "unconfirmed", "Out of budget after {runs}, before fresh runs could confirm a probability"
+)
 
 
 def verdict(study: Study, store: Store, budget: Budget) -> Verdict:
@@ -125,10 +130,14 @@ def verdict(study: Study, store: Store, budget: Budget) -> Verdict:
         if budget.runs_left > 0:
             return NEEDS_RUNS
         if all(one.error <= tolerance for one in unconverged):
-            return Verdict(State.BUDGET_EXHAUSTED, SEARCH_UNFINISHED)
+            is_searched = all(one.is_searched for one in unconverged)
+            return Verdict(
+                State.BUDGET_EXHAUSTED, UNCONFIRMED if is_searched else SEARCH_UNFINISHED
+            )
         return OUT_OF_BUDGET
     reasons = [
         *_unknown_outputs(study, store),
+        *_refused_formulas(study, dataset.attrs if dataset else {}),
         *(_BY_CODE[one.stall_code] for one in unconverged if one.stall_code),
         NO_USEFUL_RUN,
     ]
@@ -149,32 +158,46 @@ def _unknown_outputs(study: Study, store: Store) -> list[Reason]:
             + choices(limit.output, store.outputs, "outputs"),
         )
         for name, limit in study.probabilities.items()
-        if limit.output not in store.outputs
+        if limit.output is not None and limit.output not in store.outputs
+    ]
+
+
+def _refused_formulas(study: Study, notes: Mapping[str, Any]) -> list[Reason]:
+    """Give a reason for each `when` that does not fit the outputs which the simulator returns."""
+    return [
+        Reason(
+            "refused_formula",
+            f"Not converged after {{runs}}, since the formula of {name} does not fit the outputs",
+            f"Correct probabilities.{name}.when, and run again. No run is lost. {refusal}",
+        )
+        for name, refusal in notes.get("refusals", {}).items()
+        if name in study.probabilities
     ]
 
 
 def stall_reason(
-    estimate: LimitEstimate, runs: LimitRuns, stop: Stop, done: int, history: tuple[Floats, Floats]
+    estimate: LimitEstimate, study: Study, done: int, history: tuple[Floats, Floats]
 ) -> Reason | None:
     """Say why more runs would not narrow one limit's interval enough, if they would not.
 
     `done` counts the finished runs. `history` has that count and the error at each earlier check.
     """
-    tolerance, failures = stop.probability_error or 1, runs.failures_near_limits
+    stop, failures = study.stop, estimate.event.runs.failures_near_limits
+    tolerance = stop.probability_error or 1
+    # Where crashes count, runs are aimed at them on purpose.
+    if any(limit.crash_counts for limit in study.probabilities.values()):
+        failures = None
     if _is_limited_by_estimation(estimate, tolerance):
         return ESTIMATED_INPUTS
     # The other reasons concern only the part of the error that runs can reduce.
     stated_error, estimate = estimate.error, estimate.unwidened or estimate
-    if estimate.only_gives_side:
-        return ONLY_GIVES_SIDE
     if estimate.is_searched and (reason := _nothing_to_aim_at(estimate, tolerance)):
         return reason
     if failures and failures[0] >= _MAX_FAILURES_NEAR_LIMITS and estimate.error > tolerance:
         return FAILURES_NEAR_LIMIT
-    if estimate.is_noisy and done >= _MIN_RUNS_TO_STOP_ON_NOISE and estimate.has_scatter:
+    if estimate.event.is_noisy and done >= _MIN_RUNS_TO_STOP_ON_NOISE and estimate.has_scatter:
         # The stated interval is also widened for an unfinished search, so take the surrogate's own.
-        error = estimate.fit[1].error if estimate.fit else np.inf
-        final_error = error * np.sqrt(done / max(stop.max_runs, done))
+        final_error = estimate.surrogate_error * np.sqrt(done / max(stop.max_runs, done))
         return NOISE if final_error > _MAX_FINAL_ERROR_RATIO * tolerance else None
     counts, errors = np.r_[history[0], done], np.r_[history[1], stated_error]
     is_flat = done >= _MIN_RUNS_TO_STALL and _STALL_TEST.holds(counts, errors)

@@ -1,7 +1,7 @@
 """Writing and reading the store's `probabilities` group."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from prefect_uq.arrays import Floats
+from prefect_uq.questions.probabilities.predictions import Prediction
 from prefect_uq.questions.protocol import AimedPoints
 from prefect_uq.reliability.probability import relative_error
 from prefect_uq.study.settings import Limit
@@ -33,13 +34,21 @@ class StoredProbability:
     is_noisy: bool
     # The code of the reason why more runs would not narrow the interval, or "" if they would.
     stall_code: str
+    # Whether enough fresh runs have landed on their predicted side of the boundary. A check stored
+    # without this and the following variables has these defaults.
+    is_confirmed: bool = True
+    # How many such runs were made, and how many of them landed on the other side.
+    confirming_runs: int = 0
+    misses: int = 0
+    # The share of other ways to violate the limit that are ruled out; see reliability/search.py.
+    ruled_out: float = np.nan
 
     @property
     def error(self) -> float:
         return relative_error(self.value, self.low, self.high)
 
     def has_converged(self, tolerance: float) -> bool:
-        return self.error <= tolerance and self.is_searched
+        return self.error <= tolerance and self.is_searched and self.is_confirmed
 
 
 def _definition(limit: Limit) -> str:
@@ -61,9 +70,21 @@ def read_probabilities(
     probabilities = {}
     for name, limit in limits.items():
         if dataset is not None and (k := _position(dataset, name, limit)) is not None:
-            keys = (_STORED_NAMES.get(f.name, f.name) for f in fields(StoredProbability))
-            probabilities[name] = StoredProbability(*(dataset[v].values.tolist()[k] for v in keys))
+            keys = {f.name: _STORED_NAMES.get(f.name, f.name) for f in fields(StoredProbability)}
+            values = {
+                f: dataset[key].values.tolist()[k] for f, key in keys.items() if key in dataset
+            }
+            probabilities[name] = StoredProbability(**values)
     return probabilities
+
+
+def read_predictions(dataset: xr.Dataset | None, name: str, limit: Limit) -> list[Prediction]:
+    """Return what was predicted of a limit's confirming runs, unless it has been edited since."""
+    if dataset is None or "predicted_limit" not in dataset:
+        return []
+    rows = dataset["predicted_limit"].values == _position(dataset, name, limit)
+    x, *others = (dataset[f"predicted_{f.name}"].values[rows] for f in fields(Prediction))
+    return list(map(Prediction, x, *(column.tolist() for column in others)))
 
 
 def read_next_runs(dataset: xr.Dataset | None) -> AimedPoints | None:
@@ -91,6 +112,7 @@ def to_dataset(
     probabilities: dict[str, StoredProbability],
     limits: Mapping[str, Limit],
     next_runs: AimedPoints,
+    predictions: Mapping[str, Sequence[Prediction]],
     runs: int,
     earlier: xr.Dataset | None,
 ) -> xr.Dataset:
@@ -116,4 +138,9 @@ def to_dataset(
         "next_x": (("next", "input"), next_runs.x),
         "next_purpose": ("next", np.array(next_runs.purposes, object)),
     }
+    if made := [(k, one) for k, name in enumerate(names) for one in predictions[name]]:
+        variables["predicted_limit"] = ("prediction", [k for k, _ in made])
+        for field in fields(Prediction):
+            column = np.array([getattr(one, field.name) for _, one in made])
+            variables[f"predicted_{field.name}"] = (("prediction", "input")[: column.ndim], column)
     return xr.Dataset(variables)

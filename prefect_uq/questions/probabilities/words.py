@@ -6,18 +6,25 @@ from prefect_uq.display.blocks import MAX_UNFOLDED_ROWS, NEGLIGIBLE, NOTABLE, Ta
 from prefect_uq.display.names import MAX_NAMED, joined, named
 from prefect_uq.display.numbers import input_value, odds, two_digits
 from prefect_uq.errors import listing
-from prefect_uq.questions.probabilities.cautions import fit_warning, ties_warning
+from prefect_uq.questions.probabilities.cautions import fit_warning, ties_warning, undefined_warning
 from prefect_uq.questions.probabilities.estimated_inputs import fewest_values, least_bound
 from prefect_uq.questions.probabilities.results import ProbabilityResults
+from prefect_uq.questions.probabilities.stored import StoredProbability
 from prefect_uq.study.settings import Limit
+
+# A formula's yield is given if its probability is at least this. A smaller one reads better alone.
+_MIN_PROBABILITY_FOR_YIELD = 1e-4
 
 
 def event(results: ProbabilityResults, limit: Limit) -> str:
     """Return, for example, "stress goes above 2.35e+08 Pa"."""
-    layout = results.outputs.get(limit.output)
+    crash = ", or that the simulator fails," * limit.crash_counts
+    if limit.when:
+        return f"{named(limit.when)}{crash}"
+    layout = results.outputs.get(output := str(limit.output))
     units = f" {layout.units}" if layout and layout.units else ""
     anywhere = " in any element" if layout and layout.shape else ""
-    return f"{named(limit.output)} goes {limit.side} {limit.level:.6g}{units}{anywhere}"
+    return f"{named(output)} goes {limit.side} {limit.level:.6g}{units}{anywhere}{crash}"
 
 
 def sentence(results: ProbabilityResults, name: str) -> str:
@@ -29,7 +36,29 @@ def sentence(results: ProbabilityResults, name: str) -> str:
         text = f"{start} is at most {odds(stored.high, 1)}."
         return text + (f" The best guess is {odds(stored.value)}." if stored.value else "")
     ends = f"{odds(stored.low, -1)} to {odds(stored.high, 1)}"
-    return f"{start} is about {odds(stored.value)} (95% interval: {ends})."
+    text = f"{start} is about {odds(stored.value)} (95% interval: {ends})."
+    has_yield = results.limits[name].when and _MIN_PROBABILITY_FOR_YIELD <= stored.value < 1
+    return f"{text} {_yield(stored)}" if has_yield else text
+
+
+def _yield(stored: StoredProbability) -> str:
+    """Give the complement of a probability, with two digits of the share that is lost."""
+    decimals = max(-1 - math.floor(math.log10(stored.value)), 0)
+    steps = 100 * 10**decimals
+    low, high = math.floor((1 - stored.high) * steps), math.ceil((1 - stored.low) * steps)
+    value, low, high = (
+        f"{k / steps:.{decimals}%}" for k in ((1 - stored.value) * steps, low, high)
+    )
+    return f"If that is a reject, the yield is {value} ({low} to {high})."
+
+
+def shares(results: ProbabilityResults, name: str) -> Table:
+    """List each comparison of a limit with the share of the violations in which it holds."""
+    rows: list[tuple[str, ...]] = [
+        (text, "under 1%" if 0 < share < NEGLIGIBLE else f"{share:.0%}")
+        for text, share in sorted(results.shares(name).items(), key=lambda item: -item[1])
+    ]
+    return Table(("condition", "share of violations"), rows)
 
 
 def numbers(results: ProbabilityResults, name: str) -> str:
@@ -93,11 +122,12 @@ def warnings(results: ProbabilityResults) -> list[str]:
                 f"The simulator is noisy near the limit of {name}, which keeps its interval wider "
                 "than stop.probability_error asks."
             )
-    if failures := results.dataset.attrs["failed_near_limits"]:
+    counts_crashes = all(results.limits[name].crash_counts for name in results.stored)
+    if (failures := results.dataset.attrs["failed_near_limits"]) and not counts_crashes:
         texts.append(
             "The simulator fails near a limit: {:,} of the {:,} runs aimed there failed. The "
-            "probabilities allow for the output lying on either side of the limit around "
-            "them.".format(*failures)
+            "probabilities without crash_counts allow for the output lying on either side of the "
+            "limit around them.".format(*failures)
         )
     return texts + _estimation_warnings(results)
 
@@ -105,15 +135,19 @@ def warnings(results: ProbabilityResults) -> list[str]:
 def _about_runs(results: ProbabilityResults, name: str) -> list[str]:
     """Warn if no run violates a limit, if every run does, or if some lie exactly on it."""
     limit, texts = results.limits[name], []
-    margins = results.runs.possible_margins(limit)
+    margins = results.event(limit).possible_margins
     if not results.stored[name].violations:
         texts.append(
             f"No run has violated the limit of {name}, so its chance has only an upper bound."
         )
     elif (margins > 0).all():
         texts.append(f"Every run has violated the limit of {name}. Check its value and units.")
-    if ties := int((margins == 0).sum()):
+    # Where an output rests at the limit and otherwise violates it, the ties are what was meant.
+    rests_at_limit = (margins >= 0).all() and margins.any()
+    if (ties := int((margins == 0).sum())) and not rests_at_limit:
         texts.append(ties_warning(name, limit, ties))
+    if undefined := results.event(limit).undefined_runs:
+        texts.append(undefined_warning(name, undefined))
     return texts
 
 

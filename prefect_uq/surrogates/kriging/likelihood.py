@@ -27,16 +27,8 @@ from prefect_uq.surrogates.kriging.kernels import Pairs, squared_differences
 _THETA_BOUNDS = (-20.0, 9.0)
 # The bounds of the logarithm of the nugget.
 _LOG_NUGGET_BOUNDS = (np.log(1e-11), np.log(MAX_NUGGET))
-# The bounds of the logarithm of the distance from the warp's origin to the nearest run.
-_LOG_GAP_BOUNDS = (-20.0, 6.0)
-# The bounds of the warp's power, from a little past the reciprocal to no transform at all.
-_POWER_BOUNDS = (-1.2, 1.0)
 # The prior (mean, standard deviation) of the log nugget. Most simulators have almost no noise.
 _LOG_NUGGET_PRIOR = (-14.0, 10.0)
-# The prior of the warp's log gap, which puts its origin about one standard deviation from the runs.
-_LOG_GAP_PRIOR = (0.0, 3.0)
-# The prior of the warp's power, centred on the logarithm.
-_POWER_PRIOR = (0.0, 0.5)
 # The optimiser stops when no derivative of the cost is larger than this.
 _GRADIENT_TOLERANCE = 0.02
 # The optimiser also stops when an iteration lowers the cost by less than this share.
@@ -84,8 +76,8 @@ class Likelihood:
         self.bounds = [_THETA_BOUNDS] * len(start.theta) + [_LOG_NUGGET_BOUNDS]
         self.vector = np.append(start.theta, np.log(start.nugget))
         if start.warp:
-            priors += [_LOG_GAP_PRIOR, _POWER_PRIOR]
-            self.bounds += [_LOG_GAP_BOUNDS, _POWER_BOUNDS]
+            priors += [start.warp.log_gap_prior, start.warp.power_prior]
+            self.bounds += [start.warp.log_gap_bounds, start.warp.power_bounds]
             self.vector = np.append(self.vector, [np.log(start.warp.gap), start.warp.power])
         self._prior_mean, self._prior_std = np.transpose(priors)
 

@@ -63,16 +63,15 @@ class JointPrediction:
         """The variance of the result of a new run at each point, including the noise."""
         return np.maximum(self.covariance.diagonal(), 0) + self.noise_variance + TINY
 
-    def given_run(self, point: int, result: float | None = None) -> "JointPrediction":
-        """Return the distribution once a run at this point has given `result`.
+    def given_run(self, point: int, information: float = 1.0) -> "JointPrediction":
+        """Return the distribution once a run at this point is planned.
 
-        The new covariance does not depend on the result. So a run that is only planned can be
-        given without one, which leaves the mean as it is.
+        The new covariance does not depend on the run's result, and the mean is left as it is.
+        `information` is the share of an exact result's effect that the run will have.
         """
-        gain = self.covariance[point] / self.run_variance[point]
-        mean = self.mean if result is None else self.mean + gain * (result - self.mean[point])
+        gain = information * self.covariance[point] / self.run_variance[point]
         covariance = self.covariance - np.outer(gain, self.covariance[point])
-        return JointPrediction(mean, covariance, self.noise_variance)
+        return JointPrediction(self.mean, covariance, self.noise_variance)
 
 
 class Kriging(Model):
@@ -127,12 +126,27 @@ class Kriging(Model):
 
     def joint_prediction(self, points: Floats, column: int = 0) -> JointPrediction:
         """Return the distribution of one output column at these points, on the warped scale."""
-        means, with_average, whitened = self._prediction_terms(points)
-        shares = self.correlations(points, points) - with_average - with_average[:, None]
-        shares += self._runs_with_average.mean() - whitened @ whitened.T
-        np.fill_diagonal(shares, np.maximum(shares.diagonal(), _MIN_VARIANCE_SHARE))
-        covariance = self.process_variance[column] * shares
-        return JointPrediction(means[:, column], covariance, float(self.noise_variance[column]))
+        mean, variance, covariance = self.with_covariances(points, points, column)
+        np.fill_diagonal(covariance, variance)
+        return JointPrediction(mean, covariance, float(self.noise_variance[column]))
+
+    def with_covariances(
+        self, points: Floats, others: Floats, column: int = 0
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return one column's mean and variance at the points, and its covariances with `others`.
+
+        All are on the warped scale, and leave out the noise.
+        """
+        terms, average = self._prediction_terms(points), self._runs_with_average.mean()
+        means, with_average, whitened = terms
+        _, others_with_average, others_whitened = (
+            terms if others is points else self._prediction_terms(others)
+        )
+        shares = self.correlations(points, others) - others_with_average - with_average[:, None]
+        shares += average - whitened @ others_whitened.T
+        own = 1 - 2 * with_average + average - np.einsum("ij,ij->i", whitened, whitened)
+        variance = self.process_variance[column]
+        return means[:, column], variance * np.maximum(own, _MIN_VARIANCE_SHARE), variance * shares
 
     def correlations(self, points: Floats, others: Floats) -> Floats:
         """Return the kernel's value for every pair of one of `points` and one of `others`."""

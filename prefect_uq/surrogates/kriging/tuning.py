@@ -111,3 +111,9 @@ def with_directions(data: Data, tuned: Hyperparameters, points: Floats) -> Hyper
 def refine(data: Data, start: Hyperparameters) -> Hyperparameters:
     """Continue tuning from `start`, on `data`. Its warp must be defined at all of these runs."""
     return maximise_likelihood(data.take(slice(MAX_TUNING_RUNS)), start, _REFINE_ITERATIONS)
+
+
+def likelihood_cost(data: Data, kernel: str) -> float:
+    """Return the negative log posterior of one kernel without a warp, to compare sets of values."""
+    start = Hyperparameters.initial(KERNELS[kernel], data.space.d, data.space.scales[0], None)
+    return maximise_likelihood(data, start, _REFINE_ITERATIONS).cost

@@ -4,20 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import cube, finish, manual, stop_reason, within
+from limit_studies import NORMAL, aiming, has_warning
 from scipy import stats
 
 from prefect_uq import Campaign
-
-NORMAL = {"a": stats.norm(), "b": stats.norm()}
-
-
-def aiming(inputs=NORMAL, **limit):
-    stop = {"probability_error": 0.1, "max_runs": 96}
-    return manual(inputs, probabilities={"p": {"output": "y", **limit}}, stop=stop)
-
-
-def has_warning(result, words):
-    return any(words in warning for warning in result.summary()["warnings"])
 
 
 @pytest.mark.parametrize(
@@ -61,13 +51,14 @@ def test_the_count_takes_in_the_runs_that_no_surrogate_is_trained_on(tmp_path):
     )
     campaign = Campaign(study, tmp_path)
     points = campaign.ask()
-    y = (points.a > 2).astype(float).where(points.index % 100 != 0)
+    # No surrogate can follow this output, so only the count bounds its probability.
+    y = (1e6 * points.a % 1 < 0.03).astype(float).where(points.index % 1000 != 0)
     campaign.tell(pd.DataFrame({"y": y}))
     found, violations, failed = campaign.result().probability(above=0.5), y.sum(), y.isna().sum()
     # A failed run may have lain on either side of the limit.
-    low = stats.binomtest(int(violations), size).proportion_ci().low
-    high = stats.binomtest(int(violations + failed), size).proportion_ci().high
-    assert found == pytest.approx({"value": y.mean(), "low": low, "high": high})
+    low = stats.binomtest(int(violations), size).proportion_ci(0.99).low
+    high = stats.binomtest(int(violations + failed), size).proportion_ci(0.99).high
+    assert low - 1e-9 <= found["low"] < y.mean() < found["high"] <= high + 1e-9
 
 
 def reserve(a, b):

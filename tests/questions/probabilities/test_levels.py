@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from helpers import finish, manual, stop_reason, stored, within
+from limit_studies import settles
 from scipy import stats
 
 from prefect_uq.questions.probabilities.category_order import RarestLastScores
@@ -31,12 +32,6 @@ def exact(probabilities, shifts):
     return sum(w * stats.norm.sf(4 - shifts.get(k, 0)) for k, w in probabilities.items()) / total
 
 
-def settles(result, truth):
-    summary = result.summary()
-    assert summary["state"] == "converged" and within(summary["probabilities"]["p"], truth)
-    return summary["runs"]["done"]
-
-
 @pytest.mark.parametrize(
     ("weights", "shifts"),
     [
@@ -52,7 +47,7 @@ def settles(result, truth):
 )
 def test_rare_categories_are_tried_and_counted(tmp_path, weights, shifts):
     result = finish(study(categories(**weights)), tmp_path, shifted(shifts))
-    assert settles(result, exact(weights, shifts)) <= 40
+    assert settles(result, exact(weights, shifts)) <= 48
 
 
 @SLOW
@@ -82,7 +77,7 @@ def test_an_integer_without_an_end_is_tried_as_far_as_it_matters(tmp_path):
 @SLOW
 def test_a_harmless_category_costs_two_runs_and_a_negligible_one_none(tmp_path):
     result = finish(study(categories(never=1e-6, usual=999, rare=1)), tmp_path, shifted({}))
-    assert settles(result, stats.norm.sf(4)) <= 22
+    assert settles(result, stats.norm.sf(4)) <= 28
     aimed = stored(tmp_path)["aimed/design"]
     trials = aimed["x"].values[aimed["purpose"].values == "trial", -1].tolist()
     # A category is stored as its position in the list.

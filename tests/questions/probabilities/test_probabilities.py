@@ -4,34 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import TWO_INPUTS, evaluate, finish, manual, stop_reason, stored, within, write
+from limit_studies import NORMAL, ROOT_2, aiming, plane, settles
 from scipy import stats
 
 from prefect_uq import Campaign, InputError, revise
 from prefect_uq.questions.probabilities.answer import ProbabilitiesAnswer
-
-NORMAL = {"a": stats.norm(0, 1), "b": stats.norm(0, 1)}
-ROOT_2 = np.sqrt(2)
-
-
-def plane(a, b):
-    return (a + b) / ROOT_2
-
-
-def aiming(inputs=NORMAL, stop=None, limits=None, tables=None, **limit):
-    limits = limits or {"p": {"output": "y", **limit}}
-    stop = {"probability_error": 0.1, "max_runs": 150} | (stop or {})
-    return manual(inputs, probabilities=limits, stop=stop, **tables or {})
-
-
-def settles(result, truth, name="p"):
-    summary = result.summary()
-    found = summary["probabilities"][name]
-    assert summary["state"] == "converged"
-    assert found["value"] == pytest.approx(truth, rel=0.1)
-    assert 0.9 * found["value"] <= found["low"] < found["high"] <= 1.1 * found["value"]
-    # One interval in twenty may miss, but not by much.
-    assert found["low"] * 0.97 <= truth <= found["high"] * 1.03
-    return summary["runs"]["done"]
 
 
 @pytest.mark.parametrize("distance", [-1, 2, 6])
@@ -80,23 +57,6 @@ def test_skewed_bounded_and_categorical_inputs(tmp_path):
 def test_a_whole_number_that_equals_the_limit_does_not_violate_it(tmp_path):
     dice = dict.fromkeys("ab", stats.randint(1, 7))
     settles(finish(aiming(dice, above=10), tmp_path, lambda a, b: a + b), 3 / 36)
-
-
-def test_an_output_that_is_mostly_zero(tmp_path):
-    result = finish(aiming(above=0), tmp_path, lambda a, b: np.maximum(plane(a, b) - 1.5, 0))
-    settles(result, stats.norm.sf(1.5))
-
-
-@pytest.mark.parametrize(
-    ("runs", "state"), [(8, "stalled"), pytest.param(512, "converged", marks=pytest.mark.slow)]
-)
-def test_a_verdict_is_counted_and_not_interpolated(tmp_path, runs, state):
-    study = aiming(stop={"min_runs": runs, "max_runs": 600}, above=0.5)
-    distance = 2 if runs == 8 else -0.5
-    result = finish(study, tmp_path, lambda a, b: 1.0 * (plane(a, b) > distance))
-    assert result.summary()["state"] == state
-    assert within(result.summary()["probabilities"]["p"], stats.norm.sf(distance))
-    assert ("only says on which side" in repr(result)) == (state == "stalled")
 
 
 def test_a_certain_event_has_a_probability_of_one(tmp_path):
