@@ -111,7 +111,7 @@ def _do_without(chunk: Chunk, damage: Damage) -> Ints:
     fault, values = revision.files.damaged[chunk.key], _estimate(chunk)
     rows = np.arange(chunk.rows.start, chunk.rows.stop)
     held, lost, name = rows, rows[:0], chunk.column.split("/")[1]
-    outcome = "That is worked out again from other files, with no checksum to confirm it"
+    outcome = "It is replaced as far as other files allow, with no checksum to confirm it"
     if chunk.column in _NOTES:
         outcome = "No result depends on that"
     elif values is None and table.source != "design":

@@ -7,6 +7,7 @@ A changed output or result that still decodes cannot be noticed.
 import json
 from collections.abc import Iterator
 from contextlib import suppress
+from fnmatch import fnmatchcase
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,12 @@ _UNREADABLE = "cannot be read"
 _CONTRADICTED = "contradicts the store's other files"
 # Zarr omits a chunk that holds only the fill value. These never do, and nor does a coordinate.
 _NEVER_EMPTY = {"unit", "x", "b", "from_b", "purpose", "runs", "settings", "definition"}
+# Each of these columns of the convergence history has a value if a file of that pattern exists.
+_IMPLIED_BY = {
+    "cv_error": "convergence/surrogate/c/*",
+    "surrogate": "convergence/cv_error/c/*",
+    "index_error": "sensitivity/*/total_high/c/*",
+}
 # Digests of the stores that this process has found sound, since a command opens one several times.
 _sound: set[str | None] = set()
 
@@ -114,6 +121,9 @@ def _must_exist(files: Files, key: str, array: Any) -> bool:
         return True
     if group.endswith("outputs") and array.metadata.dimension_names[:1] == ("sample",):
         return False
+    if group.endswith("convergence") and name in _IMPLIED_BY:
+        pattern = group.removesuffix("convergence") + _IMPLIED_BY[name]
+        return any(fnmatchcase(other, pattern) for other in files)
     # A result has its value and both ends of its interval, or the value alone, or none of them.
     stem = name.removesuffix("_low").removesuffix("_high")
     trio = ("value", "low", "high") if name in ("value", "low", "high") else None
