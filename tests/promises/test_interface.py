@@ -302,6 +302,7 @@ def assert_has(found, promised):
         assert_has(found[key], part)
 
 
+@pytest.mark.slow
 def test_json_and_the_results_tables(tmp_path, cli):
     tables = '[sensitivity]\nsecond_order = true\nshapley = true\n[simulator]\noutputs = ["y", "v"]'
     tables += '\n[probabilities]\np = { output = "y", above = 0.5 }'
@@ -357,6 +358,7 @@ def test_analyse_may_be_spelt_with_a_z():
         (lambda points: np.sin(99 * points.a), "budget_exhausted", 3),
     ],
 )
+@pytest.mark.slow
 def test_states_and_exit_statuses(tmp_path, cli, y, state, status):
     """Status 130 needs a signal and "stalled" many runs: see tests/flows and tests/questions."""
     tables = '[stop]\nmax_runs = 16\n[simulator]\nfunction = "m.py:f"'

@@ -51,6 +51,7 @@ def assert_keeps_every_run(before, journal, after):
 
 
 @pytest.mark.parametrize("name", WITH_A_MODEL)
+@pytest.mark.slow
 def test_reading_gives_the_released_results_and_changes_nothing(tmp_path, cli, name):
     folder = unpack(name, tmp_path)
     before, released = contents(folder), json.loads((tmp_path / "status.json").read_text())
@@ -90,7 +91,7 @@ def test_writing_keeps_every_stored_value(tmp_path, name):
         ("format-1-direct", 0, "budget_exhausted"),
         ("format-1-interrupted", 14, "converged"),
         # Six were pending, and one of them has its result in its folder.
-        pytest.param("format-1-commands", 5, "budget_exhausted", marks=pytest.mark.slow),
+        ("format-1-commands", 5, "budget_exhausted"),
         ("format-2-aimed", 0, "converged"),
         ("format-2-noisy", 0, "budget_exhausted"),
         ("format-2-revised", 0, "converged"),
@@ -115,6 +116,7 @@ def test_run_resumes_without_repeating_a_run(tmp_path, cli, server, name, new_ru
         ("format-1-direct", "max_runs = 96", "max_runs = 128", 32),
     ],
 )
+@pytest.mark.slow
 def test_an_ended_campaign_can_go_further(tmp_path, name, old, new, runs):
     folder, study, calls = unpack(name, tmp_path), tmp_path / "study.toml", []
     before = stored(folder)
@@ -145,6 +147,7 @@ def test_a_stalled_campaign_still_says_why(tmp_path, cli):
     assert "even far out in the inputs' tails" in cli("status", "study.toml")[1]
 
 
+@pytest.mark.slow
 def test_a_noisy_campaign_goes_on_with_new_seeds(tmp_path):
     folder, study = unpack("format-2-noisy", tmp_path), tmp_path / "study.toml"
     before = stored(folder)
@@ -158,6 +161,7 @@ def test_a_noisy_campaign_goes_on_with_new_seeds(tmp_path):
     assert within(result.summary()["outputs"]["y"]["noise"], 0.01 / (1 / 12 + 0.04 + 0.01))
 
 
+@pytest.mark.slow
 def test_a_revised_campaign_can_return_to_its_first_study(tmp_path):
     folder, study = unpack("format-2-revised", tmp_path), tmp_path / "study.toml"
     first = stored(folder)["revisions/0"]
@@ -168,6 +172,7 @@ def test_a_revised_campaign_can_return_to_its_first_study(tmp_path):
         assert stored(folder)[group].to_dataset().identical(first[group].to_dataset())
 
 
+@pytest.mark.slow
 def test_mixed_campaign_resumes_through_ask_and_tell(tmp_path):
     """It has an imported, a failed and mixed runs, and one result still in the journal."""
     folder, study = unpack("format-1-mixed", tmp_path), tmp_path / "study.toml"

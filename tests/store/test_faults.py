@@ -139,9 +139,7 @@ def test_full_disk_then_the_same_object_goes_on(tmp_path):
         assert stored(tmp_path / str(at)).equals(stored(tmp_path / "whole"))
 
 
-@pytest.mark.parametrize(
-    "name", ["format-1-interrupted", pytest.param("format-1-ended", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("name", ["format-1-interrupted", "format-1-ended"])
 @pytest.mark.slow
 def test_migration_is_one_commit_that_survives_a_fault_at_every_write(tmp_path, cli, name):
     live, study, images = unpack(name, tmp_path), tmp_path / "study.toml", []

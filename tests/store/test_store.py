@@ -24,6 +24,7 @@ print(int((tree["runs/status"] == 2).sum()))
 """
 
 
+@pytest.mark.slow
 def test_layout_in_plain_xarray(tmp_path):
     finish(manual(design={"initial_groups": 3}), tmp_path, lambda a, b: a + 2 * b)
     path = tmp_path / "samples.zarr"
