@@ -9,7 +9,7 @@ from prefect_uq.campaign.decisions import Decisions
 from prefect_uq.campaign.locating import FolderLike, StudyLike, locate, refuse_changes
 from prefect_uq.errors import InputError
 from prefect_uq.repair.damage import Damage
-from prefect_uq.repair.opening import examine, judge
+from prefect_uq.repair.opening import examine, judge, open_overview
 from prefect_uq.store import commit
 from prefect_uq.store.folder import holds_campaign
 from prefect_uq.store.lock import locked
@@ -41,7 +41,7 @@ class Writer:
         self._thread_lock = threading.RLock()
         self._next_save = 0.0
         if holds_campaign(self.folder):
-            refuse_changes(store := examine(self.folder)[0], self.study)
+            refuse_changes(store := open_overview(self.folder), self.study)
             if store.count(DONE):
                 self.study = with_stored_order(
                     self.study, store.meta.variable_order, store.meta.study

@@ -64,13 +64,13 @@ def tell(
     from prefect_uq.campaign.locating import locate
     from prefect_uq.campaign.tables.reading import read_results
     from prefect_uq.questions.answers import Answers
-    from prefect_uq.repair.opening import examine, require_campaign
+    from prefect_uq.repair.opening import open_overview, require_campaign
     from prefect_uq.report import state_words
     from prefect_uq.store.runs import DONE
 
     parsed, folder = locate(study, directory)
     require_campaign(folder)
-    before = examine(folder)[0].count(DONE)
+    before = open_overview(folder).count(DONE)
     campaign = Campaign(parsed, folder)
     frame, notes = read_results(results, parsed, folder, encoding)
     with errors_about(results):

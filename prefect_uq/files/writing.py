@@ -69,18 +69,18 @@ def make_own_folder(path: Path) -> None:
     path.mkdir(exist_ok=True)
 
 
-def open_to_append(path: Path) -> int:
+def open_to_append(path: Path | str) -> int:
     """Open or create a file, such that no other name for it sees what is appended.
 
     A link, whether symbolic or hard, is first replaced by a file of its own. That keeps what a
     reader of `path` would have found.
     """
     with suppress(FileNotFoundError):
-        found = path.lstat()
+        found = os.lstat(path)
         if not stat.S_ISREG(found.st_mode) or found.st_nlink > 1:
-            with replacing(path, follow_link=False) as draft, draft.open("xb") as file:
-                if path.is_file():
-                    with path.open("rb") as original:
+            with replacing(Path(path), follow_link=False) as draft, draft.open("xb") as file:
+                if os.path.isfile(path):
+                    with open(path, "rb") as original:
                         shutil.copyfileobj(original, file)
                 file.flush()
                 os.fsync(file.fileno())

@@ -1,6 +1,7 @@
 """Opening a campaign's store: every file is checked, and damage is repaired or refused."""
 
 import logging
+from contextlib import suppress
 from pathlib import Path
 
 from prefect_uq.analysis.derived_outputs import update_derived_outputs
@@ -56,6 +57,17 @@ def open_to_read(folder: Path, *, needs_results: bool = False) -> Store:
 def require_campaign(folder: Path) -> None:
     if not holds_campaign(folder):
         raise InputError(f"{folder}: there is no campaign yet. Start it with `prefect-uq run`.")
+
+
+def open_overview(folder: Path) -> Store:
+    """Open a campaign to read only its metadata and its runs' statuses. This reports nothing.
+
+    Just those files are checked, unless one is damaged. The result must never be saved.
+    """
+    with suppress(DamagedStore):
+        if LastCommit.of(folder).inventory:
+            return Store(Files(folder, check_all=False))
+    return examine(folder)[0]
 
 
 def examine(folder: Path) -> tuple[Store, Damage]:

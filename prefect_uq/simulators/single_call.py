@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from prefect_uq.arrays import Floats
+from prefect_uq.files.writing import write_file
 from prefect_uq.simulators.worker import call_or_explain, load_checked
 from prefect_uq.store.outcome import RunFailed
 
@@ -37,7 +38,7 @@ def main(folder: Path) -> None:
     function = load_checked(setup)
     reply = function if isinstance(function, str) else call_or_explain(function, [inputs], setup)
     reply = reply if isinstance(reply, str) else reply[0]
-    (folder / _REPLY_FILE).write_text(json.dumps(reply, default=lambda array: array.tolist()))
+    write_file(folder / _REPLY_FILE, json.dumps(reply, default=lambda array: array.tolist()))
 
 
 if __name__ == "__main__":

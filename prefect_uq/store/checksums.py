@@ -17,6 +17,8 @@ METADATA = "zarr.json"
 _DIGITS = 16
 # A chunk's path: that of its array, then "c", then its position along each dimension.
 CHUNK = re.compile(r"(?P<array>.+)/c(?P<position>(/\d+)*)")
+# It writes NumPy's arrays and numbers too.
+_ENCODER = json.JSONEncoder(default=lambda array: array.tolist())
 
 
 def checksum(data: bytes | None) -> str | None:
@@ -26,7 +28,7 @@ def checksum(data: bytes | None) -> str | None:
 
 def to_line(value: Any) -> bytes:
     """Return a value as one line of JSON after its CRC-32."""
-    text = json.dumps(value, default=lambda array: array.tolist()).encode()
+    text = _ENCODER.encode(value).encode()
     return b"%08x %s" % (crc32(text), text)
 
 

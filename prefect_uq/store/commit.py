@@ -133,7 +133,7 @@ def _open_without_waiting(path: str, flags: int) -> int:
 
 def recover(folder: Path) -> None:
     """Finish a commit that passed its commit point, and drop one that did not."""
-    if os.path.lexists(folder / STAGING):
+    if os.path.lexists(f"{folder}/{STAGING}"):
         _refuse_other_places(folder, moves := staged(folder))
         _finish(folder, moves)
 

@@ -26,11 +26,11 @@ class DamagedStore(CampaignError):
 class Files(MutableMapping[str, Buffer]):
     """A mapping from paths in the hierarchy to contents, with uncommitted edits laid over it.
 
-    Every file is checked once on opening, and again whenever it is read. A store without an
-    inventory is taken as it is found, and gets one with its next commit.
+    A file is checked whenever it is read. With `check_all`, every file is also checked on opening.
+    A store without an inventory is taken as it is found, and gets one with its next commit.
     """
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, *, check_all: bool = True) -> None:
         self.folder = folder
         self.last = LastCommit.of(folder)
         self.edits: dict[str, bytes | None] = {}
@@ -44,14 +44,14 @@ class Files(MutableMapping[str, Buffer]):
         self._set_aside: dict[str, bytes] = {}
         self._replaced: set[str] = set()
         self._prefix = ""
-        found = self._on_disk()
-        if inventory := self.last.inventory:
-            self.checksums = inventory.files
-            strays = (key for key in found - set(self.checksums) if self._is_chunk(key))
-            self.damaged = self._confirmed([*self.checksums, *strays])
-        else:
-            sums = {key: checksum(self.last.read(key)) for key in sorted(found)}
+        if not (inventory := self.last.inventory):
+            sums = {key: checksum(self.last.read(key)) for key in sorted(self._on_disk())}
             self.checksums = {key: digest for key, digest in sums.items() if digest}
+            return
+        self.checksums = inventory.files
+        if check_all:
+            strays = filter(self._is_chunk, self._on_disk() - set(self.checksums))
+            self.damaged = self._confirmed([*self.checksums, *strays])
 
     def _on_disk(self) -> set[str]:
         root = f"{self.folder}/{ZARR}"

@@ -8,6 +8,7 @@ import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +38,7 @@ def first_line(data: bytes) -> bytes:
 
 def append(folder: Path, outcomes: Iterable[Outcome]) -> None:
     confirm_lock(folder)
-    with naming(path := folder / JOURNAL):
+    with naming(path := f"{folder}/{JOURNAL}"):
         descriptor = open_to_append(path)
         try:
             commit.write_all(descriptor, encode(outcomes))
@@ -46,8 +47,13 @@ def append(folder: Path, outcomes: Iterable[Outcome]) -> None:
 
 
 def encode(outcomes: Iterable[Outcome]) -> bytes:
-    fields = ({k: v for k, v in vars(outcome).items() if k != "log"} for outcome in outcomes)
-    return b"".join(b"\n" + to_line(item) for item in fields)
+    return b"".join(b"\n" + to_line(_record(outcome)) for outcome in outcomes)
+
+
+def _record(outcome: Outcome) -> dict[str, Any]:
+    """Put `sample` first and `final` last, since a damaged record is recognised by those."""
+    fields = {k: v for k, v in vars(outcome).items() if k not in ("log", "final")}
+    return {"sample": outcome.sample} | fields | {"final": outcome.final}
 
 
 def replay(data: bytes) -> tuple[list[Outcome], dict[int, list[int]]]:

@@ -22,7 +22,7 @@ from prefect_uq.files.numbers import is_value
 from prefect_uq.files.summary_rows import find_runs, names_a_statistic
 from prefect_uq.files.tables import read_table
 from prefect_uq.files.writing import element_names
-from prefect_uq.repair.opening import examine
+from prefect_uq.repair.opening import open_overview
 from prefect_uq.store.folder import holds_campaign
 from prefect_uq.study.frames import joined, parts_of
 from prefect_uq.study.model import Study
@@ -181,7 +181,7 @@ def _joined(table: TextTable, parts: list[str]) -> np.ndarray:
 
 def _shapes(study: Study, folder: Path) -> dict[str, Any]:
     """Return each output's shape, or None where neither the study nor a stored run gives it."""
-    if holds_campaign(folder) and (store := examine(folder)[0]).settled:
+    if holds_campaign(folder) and (store := open_overview(folder)).settled:
         return dict(store.shapes)
     if not (shapes := known_shapes(study.simulator.outputs)):
         raise InputError(
