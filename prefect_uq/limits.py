@@ -6,6 +6,11 @@ INPUTS = 200
 OUTPUTS = 100
 # The most entries in a study's [probabilities] table.
 PROBABILITIES = 100
+# The most entries in a study's [constraints] table.
+CONSTRAINTS = 100
+# The least share of the inputs' distribution that the constraints may leave. The design stores a
+# row for each point that it tries, so this much makes a thousand rows for each run.
+MIN_ALLOWED_SHARE = 0.001
 # The most values of a categorical input.
 CATEGORIES = 100
 # The most runs that a campaign makes, and also the most that it imports.

@@ -74,6 +74,12 @@ class Result:
                 f"where a prediction may be far off: row {listing(outside)}.",
                 stacklevel=2,
             )
+        if len(ruled_out := points.index[~snapshot.inputs.allows(x)]):
+            warnings.warn(
+                f"{len(ruled_out):,} of {count(len(x), 'point')} lie outside the constraints, "
+                f"where no run has tested a prediction: row {listing(ruled_out)}.",
+                stacklevel=2,
+            )
         if text := between_levels_warning(points.index, x, snapshot.inputs):
             warnings.warn(text, stacklevel=2)
         return pd.DataFrame(columns, index=points.index)

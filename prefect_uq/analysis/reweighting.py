@@ -30,12 +30,13 @@ def weights_after_revision(
     """Return the weight, up to 1, that runs at `x` have in measuring a surrogate's error.
 
     The inputs' distribution has been revised, so the runs come from a mixture. `earlier` has the
-    "inputs" and "correlation" of each earlier distribution, with the number of "draws" from it, and
-    `fresh_draws` come from the current one. Runs are weighted down where the mixture puts them more
-    densely than elsewhere, relative to the current distribution.
+    "inputs", "correlation" and any "constraints" of each earlier distribution, with the number of
+    "draws" from it, and `fresh_draws` come from the current one. Runs are weighted down where the
+    mixture puts them more densely than elsewhere, relative to the current distribution.
     """
     sources = [
-        (Inputs.of_specs(item["inputs"], item["correlation"]), item["draws"]) for item in earlier
+        (Inputs.of_specs(one["inputs"], one["correlation"], one.get("constraints")), one["draws"])
+        for one in earlier
     ]
 
     def density(x: Floats) -> Floats:

@@ -2,15 +2,13 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from prefect_uq.analysis.failures import failed_runs
 from prefect_uq.analysis.prediction import Predictor
 from prefect_uq.analysis.training import read_training
 from prefect_uq.errors import InputError, choices
 from prefect_uq.store.folder import campaign_name
 from prefect_uq.store.metadata import State
-from prefect_uq.store.runs import DONE, FAILED, PENDING
+from prefect_uq.store.runs import DONE, FAILED, PENDING, PLANNED
 from prefect_uq.store.store import Store
 from prefect_uq.study.model import Study, inputs_of, plan_of
 
@@ -58,7 +56,8 @@ class Snapshot:
     def design_is_used_up(self) -> bool:
         """Whether the design is of a kind that cannot grow, and every row is queued or run."""
         limit = plan_of(self.study).limit
-        return limit is not None and int(np.count_nonzero(self.status)) >= limit
+        is_left = (self.status == PLANNED) & self.inputs.allows(self.x)
+        return limit is not None and len(self.status) >= limit and not is_left.any()
 
     def output(self, name: str | None) -> str:
         """Check an output's name and return it. None stands for the first output."""

@@ -172,7 +172,7 @@ def _own_parts(store: Store, inputs: Inputs, room: int) -> tuple[Part, Part, Par
     the design's, so the caller must shift them apart.
     """
     latin = store.latin
-    rows, groups = latin.rows(DONE)[:room], latin.design("group")
+    rows, groups = latin.rows(DONE)[:room], design_folds(store, inputs)
     samples, parents, purposes = finished_extra(store, REPEAT, NOISE_TEST)
     kept = np.isin(parents, latin.first + rows)
     # A run repeated to test for noise was picked for its large error, so it does not count towards
@@ -183,6 +183,20 @@ def _own_parts(store: Store, inputs: Inputs, room: int) -> tuple[Part, Part, Par
         Part(samples[kept], groups[parents[kept] - latin.first], counted),
         imported_part(store, inputs, room - len(rows)),
     )
+
+
+def design_folds(store: Store, inputs: Inputs) -> Ints:
+    """Return the cross-validation fold of each row of the design, which is its group.
+
+    Constraints leave fewer runs in a group. Consecutive groups are then joined, so that a fold has
+    about as many runs as it would without constraints.
+    """
+    groups = store.latin.design("group")
+    if not inputs.constraints:
+        return groups
+    is_allowed = inputs.allows(store.latin.x)
+    allowed_before: Ints = np.cumsum(is_allowed) - is_allowed
+    return groups[allowed_before[np.searchsorted(groups, groups)]]
 
 
 def _after(part: Part, *others: Part) -> Part:
@@ -283,11 +297,14 @@ def fold_given(inputs: Inputs, x: Floats, dealt: Ints) -> tuple[Ints, Floats]:
     inputs' distribution, get `NO_FOLD` and weight 0.
     """
     discrete = [item.discrete for item in inputs.sampled.values()]
-    # Correlated inputs are expected to lie close together, so only one of each set of correlated
-    # inputs is tested.
+    # Dependent inputs are expected to lie close together, so only one of each block is tested.
     factors = inputs.factor_columns
     columns = [term[0] for term in factors if not discrete[term[0]]]
     folds, weights, inside = np.full(len(x), NO_FOLD), np.zeros(len(x)), inputs.can_give(x)
-    unit = inside_cube(inputs.unit(x[inside]))[:, columns]
+    unit = inputs.unit(x[inside])
+    for column in (column for column in columns if inputs.is_constrained[column]):
+        values = inputs.constrained_values(column)
+        unit[:, column] = np.interp(x[inside, column], values, np.linspace(0, 1, len(values)))
+    unit = inside_cube(unit)[:, columns]
     folds[inside], weights[inside] = fold_imported(unit, dealt[inside])
     return folds, weights

@@ -62,24 +62,27 @@ def check(study: StudyFile, /, *, directory: Folder = None) -> int:
 
 
 def _show_quantiles(inputs: "Inputs") -> "Floats":
-    """Print a table of each input's quantiles, and return the medians as one row of x."""
-    import numpy as np
+    """Print a table of each input's quantiles, and return the point to try as one row of x."""
+    from prefect_uq.study.allowed_share import share_in_words
+    from prefect_uq.study.derived_inputs import central_point, quantiles_of, undefined_inputs
 
-    from prefect_uq.study.derived_inputs import quantiles_of, undefined_inputs
-
-    x = inputs.x(np.tile(np.array([*_LEVELS.values()])[:, None], inputs.d))
     rows: list[list[Any]] = [["input", "distribution", *_LEVELS, ""]]
-    for name, values in inputs.columns(x).items():
-        item = inputs.all[name]
-        values = [None] * len(_LEVELS) if name in inputs.seeds else values
-        values = (
-            quantiles_of(inputs, name, [*_LEVELS.values()]).tolist() if item.formula else values
-        )
+    for name, item in inputs.all.items():
+        values = [item.spec.get("value")] * len(_LEVELS)
+        if item.is_sampled or item.formula:
+            values = item.as_given(quantiles_of(inputs, name, [*_LEVELS.values()]))
         rows.append([name, item.kind, *values, item.spec.get("units", "")])
     print_table(rows)
-    if undefined := undefined_inputs(inputs, x).get(list(_LEVELS).index("median")):
-        raise InputError(f"No run can be tried at the medians: {undefined[1]}.")
-    return x[[list(_LEVELS).index("median")]]
+    x = central_point(inputs)
+    if inputs.constraints:
+        print(
+            f"\nThe constraints leave {share_in_words(inputs.allowed_share)} of the stated "
+            "distribution, and these quantiles are of that part. Where the medians\ntogether break "
+            "a constraint, an allowed point near them stands in for them."
+        )
+    for _, problem in undefined_inputs(inputs, x).values():
+        raise InputError(f"No run can be tried at the medians: {problem}.")
+    return x
 
 
 def _show_destinations(study: "Study") -> None:

@@ -2,7 +2,7 @@
 
 import secrets
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
@@ -15,6 +15,11 @@ from prefect_uq.cli.options import (
     warn,
 )
 from prefect_uq.errors import InputError
+
+if TYPE_CHECKING:
+    from prefect_uq.arrays import Floats, Ints
+    from prefect_uq.samplers.plans import Plan
+    from prefect_uq.study.inputs import Inputs
 
 # A note under the comparison names up to this many methods, and says "Most methods" for more.
 _MAX_METHODS_NAMED = 4
@@ -44,8 +49,6 @@ def design(
     directory: Folder = None,
 ) -> None:
     """Write a design as CSV without running anything, or compare the design methods."""
-    import numpy as np
-
     from prefect_uq import limits
     from prefect_uq.campaign.locating import locate
     from prefect_uq.files.writing import write_csv
@@ -78,11 +81,11 @@ def design(
                 "group_size": settings.group_size,
                 "correlation": inputs.correlation,
             }
-            unit = comparison.draw(
-                method or settings.method, inputs.d, size, seed=seed, options=options, **shared
-            )
-            seeds = run_seeds(seed, np.arange(size), len(inputs.seeds))
-            write_csv(output, {"sample": range(size)} | inputs.columns(inputs.x(unit), seeds))
+            shared |= {"seed": seed, "options": options}
+            plan = comparison.plan_of_size(method or settings.method, inputs.d, size, **shared)
+            samples, x = _allowed_rows(plan, inputs, size)
+            seeds = run_seeds(seed, samples, len(inputs.seeds))
+            write_csv(output, {"sample": samples.tolist()} | inputs.columns(x, seeds))
         if compare:
             _print_comparison(comparison.compare(inputs.d, size, seed=seed))
     except InputError:
@@ -90,6 +93,19 @@ def design(
     except ValueError as error:
         raise InputError(f"{study}: design: {error}") from None
     return None
+
+
+def _allowed_rows(plan: "Plan", inputs: "Inputs", size: int) -> tuple["Ints", "Floats"]:
+    """Return the numbers and the x of the design's first rows that meet the constraints."""
+    import numpy as np
+
+    unit = plan.extend(np.empty((0, inputs.d)), size)
+    while len(rows := np.flatnonzero(inputs.allows(x := inputs.x(unit)))[:size]) < size:
+        if plan.limit:
+            warn(f"Only {len(rows):,} of the design's {size:,} points meet the constraints.")
+            break
+        unit = np.vstack([unit, plan.extend(unit, 2 * len(unit))])
+    return rows, x[rows]
 
 
 def _print_comparison(table: list[dict[str, Any]]) -> None:

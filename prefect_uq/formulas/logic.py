@@ -63,3 +63,10 @@ class AllOf:
 
 
 Logic = Comparison | AnyOf | AllOf
+
+
+def names_read(logic: Logic) -> frozenset[str]:
+    """Return the inputs and outputs that any of the comparisons reads."""
+    if isinstance(logic, Comparison):
+        return logic.names
+    return frozenset().union(*map(names_read, logic.parts))

@@ -15,7 +15,8 @@ import numpy as np
 
 from prefect_uq.arrays import Floats
 from prefect_uq.reliability.margin import Band, Margin
-from prefect_uq.reliability.sampling import Mixture, clusters, resample, subset_simulation
+from prefect_uq.reliability.restriction import Restriction
+from prefect_uq.reliability.sampling import Function, Mixture, clusters, resample, subset_simulation
 
 # Smaller probabilities than this are not resolved, because inputs are never set further into
 # their tails than a probability of 1e-12.
@@ -64,14 +65,19 @@ def relative_error(value: float, low: float, high: float) -> float:
 
 
 def sample_probability(
-    margin: Margin, exceeding_runs: Floats, tolerance: float, rng: np.random.Generator
+    margin: Margin,
+    exceeding_runs: Floats,
+    tolerance: float,
+    rng: np.random.Generator,
+    restriction: Restriction | None = None,
 ) -> SampledProbability:
     """Estimate the probability that the margin is positive.
 
     Sampling continues until its error is small compared with the relative `tolerance` or with the
     surrogate's error. `exceeding_runs` has the normal scores of the runs that exceeded the limit.
     """
-    mixture = _sampling_density(margin, exceeding_runs, rng)
+    mixture = _sampling_density(margin, exceeding_runs, rng, restriction)
+    work = margin.work + (restriction.work_per_draw(margin.d) if restriction else 0)
     # The rows are for positive and other margins, and the columns for the band's four curves.
     sums, squares, count = np.zeros((2, 4)), np.zeros((2, 4)), 0
     while True:
@@ -81,11 +87,16 @@ def sample_probability(
         counted = weights * np.array([exceeds, ~exceeds])
         sums, squares, count = sums + counted.sum(2), squares + (counted**2).sum(2), count + len(u)
         means, errors = _from_the_rarer_side(sums / count, squares / count, count)
+        if restriction:
+            # The weights are scaled by the shares that the constraints leave of the distribution
+            # and of the draws, and both of those are estimates.
+            of_scale = _STANDARD_ERRORS * np.sqrt(restriction.share_error**2 + 1 / count)
+            errors = np.hypot(errors, of_scale * np.minimum(means, 1 - means))
         low, value, high, outer = means
         is_precise = errors[1] <= _SMALL_ERROR_SHARE * max(
             tolerance * value, value - low, high - value
         )
-        if is_precise or count >= min(_MAX_DRAWS, _MAX_WORK / margin.work):
+        if is_precise or count >= min(_MAX_DRAWS, _MAX_WORK / work):
             break
     low, _, high, outer = np.clip(value + [-1, 0, 1, 1] * np.hypot(means - value, errors), 0, 1)
     if value < MIN_PROBABILITY:
@@ -108,14 +119,23 @@ def _from_the_rarer_side(means: Floats, squares: Floats, count: int) -> tuple[Fl
     return 1 - means[1], np.maximum(errors[1], _RULE_OF_THREE / count)
 
 
-def _sampling_density(margin: Margin, exceeding_runs: Floats, rng: np.random.Generator) -> Mixture:
+def _sampling_density(
+    margin: Margin,
+    exceeding_runs: Floats,
+    rng: np.random.Generator,
+    restriction: Restriction | None,
+) -> Mixture:
     """Return an importance sampling density that covers the regions where the limit is exceeded.
 
     Subset simulation finds those regions, for each branch of the predicted margin and for the outer
     end of its band. A pilot sample around them then adds any parts that it missed.
     """
-    functions = [branch.value for branch in margin.branches] + [lambda u: margin.band(u).outer]
-    found = [subset_simulation(one, margin.d, MIN_PROBABILITY / 10, rng) for one in functions]
+    functions: list[Function] = [branch.value for branch in margin.branches]
+    functions.append(lambda u: margin.band(u).outer)
+    restrict: Function = np.asarray
+    if restriction:
+        functions, restrict = list(map(restriction.confining, functions)), restriction.sample
+    found = [subset_simulation(f, margin.d, MIN_PROBABILITY / 10, rng, restrict) for f in functions]
     # Subset simulation follows the margin's slope, which can lead away from a region in which runs
     # have exceeded the limit. So the pilot sample is also drawn around those runs.
     observed = (
@@ -123,7 +143,7 @@ def _sampling_density(margin: Margin, exceeding_runs: Floats, rng: np.random.Gen
         if len(exceeding_runs)
         else []
     )
-    u, weights = _mixture_around(found + observed, rng).draw(_PILOT_DRAWS, rng)
+    u, weights = _mixture_around(found + observed, rng, restriction).draw(_PILOT_DRAWS, rng)
     band = margin.band(u)
     value, high, outer = (
         u[resample(weights * (end > 0), _POINTS_PER_SET)] if (end > 0).any() else u[:0]
@@ -133,11 +153,15 @@ def _sampling_density(margin: Margin, exceeding_runs: Floats, rng: np.random.Gen
         particles[resample(np.ones(len(particles)), _POINTS_PER_SET)]
         for particles in (np.vstack(found[:-1]), found[-1])
     )
-    return _mixture_around([np.vstack([predicted, value]), np.vstack([possible, high, outer])], rng)
+    found = [np.vstack([predicted, value]), np.vstack([possible, high, outer])]
+    return _mixture_around(found, rng, restriction)
 
 
-def _mixture_around(found: list[Floats], rng: np.random.Generator) -> Mixture:
+def _mixture_around(
+    found: list[Floats], rng: np.random.Generator, restriction: Restriction | None
+) -> Mixture:
     """Cluster each set of points in `found`, and return a mixture centred on the clusters."""
     centres, shares = zip(*(clusters(u, rng) for u in found), strict=True)
     # Taking the square root of the shares gives small clusters more of the draws.
-    return Mixture.around(np.vstack(centres), np.sqrt(np.concatenate(shares)))
+    mixture = Mixture.around(np.vstack(centres), np.sqrt(np.concatenate(shares)))
+    return restriction.adapted(mixture, np.vstack(found)) if restriction else mixture

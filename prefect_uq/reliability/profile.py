@@ -14,6 +14,8 @@ from scipy.special import ndtr, xlogy
 from prefect_uq.arrays import TINY, Floats
 from prefect_uq.reliability.margin import Band, Margin
 from prefect_uq.reliability.probability import MIN_PROBABILITY, SampledProbability
+from prefect_uq.reliability.restriction import Restriction
+from prefect_uq.reliability.sampling import Function
 
 # The number of draws behind a curve, and behind the regions and the importance of the inputs.
 _DRAWS = 2**15
@@ -69,7 +71,7 @@ def exceedance_curve(
     stretched = replace(
         mixture,
         centres=np.vstack([mixture.centres * stretch for stretch in _CENTRE_FACTORS]),
-        spreads=np.tile(mixture.spreads, copies),
+        spreads=np.concatenate([mixture.spreads] * copies),
         shares=np.tile(mixture.shares, copies) / copies,
     )
     u, weights = stretched.draw(_DRAWS, rng)
@@ -131,13 +133,27 @@ def drivers(scores: Floats, weights: Floats) -> Floats:
     return np.array(divergences) / (sum(divergences) + TINY)
 
 
-def exceedance_regions(margin: Margin, u: Floats, weights: Floats) -> list[ExceedanceRegion]:
-    """Group weighted draws that exceed the limit by direction, into regions, the largest first."""
+def exceedance_regions(
+    margin: Margin, u: Floats, weights: Floats, restriction: Restriction | None = None
+) -> list[ExceedanceRegion]:
+    """Group weighted draws that exceed the limit by direction, into regions, the largest first.
+
+    With constraints, directions and distances are taken from the centre of the allowed region.
+    """
+    if not restriction:
+        return _regions_around_origin(margin.value, u, weights)
+    centre = np.pad(restriction.centre, (0, margin.d - len(restriction.centre)))
+    value = restriction.confining(margin.value)
+    found = _regions_around_origin(lambda offsets: value(centre + offsets), u - centre, weights)
+    return [replace(region, likeliest=centre + region.likeliest) for region in found]
+
+
+def _regions_around_origin(value: Function, u: Floats, weights: Floats) -> list[ExceedanceRegion]:
     directions, design_points = u / np.linalg.norm(u, axis=1, keepdims=True), list[Floats]()
     points: list[Floats] = []
     for target in _ray_targets(u, weights, directions):
         ray = np.outer(_RAY, target)
-        if (exceeds := margin.value(ray) > 0).any():
+        if (exceeds := value(ray) > 0).any():
             points.append(ray[exceeds.argmax()])
     for point in sorted(points, key=lambda point: float(point @ point)):
         if not point.any():

@@ -43,14 +43,19 @@ _STANDARD_SHARE = 0.05
 
 
 def subset_simulation(
-    function: Function, d: int, min_probability: float, rng: np.random.Generator
+    function: Function,
+    d: int,
+    min_probability: float,
+    rng: np.random.Generator,
+    restrict: Function = np.asarray,
 ) -> Floats:
     """Return samples (n, d) of the region where `function` is positive.
 
     If the region is not found above the probability `min_probability`, the samples of the last
-    level are returned, which are those that came closest to it.
+    level are returned, which are those that came closest to it. With constraints, `restrict` turns
+    the first sample into one that meets them, and `function` is minus infinity outside them.
     """
-    u = rng.standard_normal((_SAMPLES_PER_LEVEL, d))
+    u = restrict(rng.standard_normal((_SAMPLES_PER_LEVEL, d)))
     values, probability, step, kept = (
         function(u),
         1.0,

@@ -15,6 +15,8 @@ has the same causes as a known one, but for one input that acts in reverse. So t
 starts from each known region's likeliest point, and moves each input that matters there to its
 opposite tail, out to the distance β. The other inputs stay where they are.
 
+With constraints, each boundary has a distance of its own, and every run is pulled inside them.
+
 Nothing here can rule out an island or a band in which the limit is exceeded, since a run beyond it
 stays within the limit.
 """
@@ -29,6 +31,7 @@ from prefect_uq.arrays import TINY, Bools, Floats
 from prefect_uq.reliability.margin import Margin
 from prefect_uq.reliability.probability import MIN_PROBABILITY, SampledProbability
 from prefect_uq.reliability.profile import exceedance_regions
+from prefect_uq.reliability.restriction import Restriction
 from prefect_uq.reliability.sampling import resample
 from prefect_uq.surrogates.scores import MAX_SCORE
 
@@ -79,6 +82,7 @@ def plan_search(
     history: RunHistory,
     tolerance: float,
     rng: np.random.Generator,
+    restriction: Restriction | None = None,
 ) -> Search:
     """Measure what the runs rule out, and choose the next ones.
 
@@ -97,19 +101,26 @@ def plan_search(
         return fit[0].value(np.pad(u, ((0, 0), (0, fit[0].d - d)))) <= 0
 
     distance = min(-ndtri(probability * tolerance), MAX_SCORE - _OFFSET)
-    normals = _normals(d)[is_predicted_within(distance * _normals(d))]
-    total = max(len(normals), _MIN_GAIN * _NORMALS)
-    normals = normals[(normals @ history.u[history.is_within].T).max(axis=1, initial=0) < distance]
+    normals = _normals(d)
+    nearest, distances = distance * normals, np.full(_NORMALS, distance)
+    if restriction:
+        nearest, distances = restriction.flat_boundaries(normals, distance, probability * tolerance)
+    is_open = is_predicted_within(nearest)
+    total = max(int(is_open.sum()), _MIN_GAIN * _NORMALS)
+    is_open &= (normals @ history.u[history.is_within].T < distances[:, None]).all(axis=1)
+    normals, distances = normals[is_open], distances[is_open]
     ruled_out = 1 - len(normals) / total
     runs_left = min(4 * d + 4, _MAX_RUNS) - np.count_nonzero(history.is_search)
     if fit and history.exceeds.any() and runs_left > 0:
-        reversals = _reversals(fit, history.u, distance)
+        reversals = _reversals(fit, history.u, distance, restriction)
         picks += list(reversals[is_predicted_within(reversals)][:runs_left])
     if ruled_out < _TARGET_SHARE and runs_left > 0:
         failures = np.count_nonzero(history.is_search & ~history.exceeds & ~history.is_within)
         candidates = _candidates(d, distance + _OFFSET, _RETREAT**failures, rng)
+        if restriction:
+            candidates = restriction.pulled_inside(restriction.centre + candidates)
         candidates = candidates[is_predicted_within(candidates)]
-        covers = candidates @ normals.T >= distance
+        covers = candidates @ normals.T >= distances
         while len(picks) < runs_left and covers.shape[1] > (1 - _TARGET_SHARE) * total:
             gains = covers.sum(axis=1)
             if gains.max(initial=0) < _MIN_GAIN * total:
@@ -119,19 +130,27 @@ def plan_search(
     return Search(np.reshape(picks, (-1, d)), ruled_out)
 
 
-def _reversals(fit: tuple[Margin, SampledProbability], runs: Floats, distance: float) -> Floats:
+def _reversals(
+    fit: tuple[Margin, SampledProbability],
+    runs: Floats,
+    distance: float,
+    restriction: Restriction | None,
+) -> Floats:
     """Return the likeliest points with one input reversed, unless one of the `runs` is near."""
     (margin, found), d, points = fit, runs.shape[1], list[Floats]()
     exceeds = found.band.value > 0
     weights = found.weights[exceeds] / (found.weights[exceeds].sum() + TINY)
-    for region in exceedance_regions(margin, found.u[exceeds], weights):
-        start = region.likeliest[:d]
+    centre = restriction.centre if restriction else np.zeros(d)
+    for region in exceedance_regions(margin, found.u[exceeds], weights, restriction):
+        start = region.likeliest[:d] - centre
         for k in np.flatnonzero(np.abs(start) > _MIN_SHARE_TO_REVERSE * np.linalg.norm(start)):
             point = start.copy()
             room = max(distance**2 - start @ start, 0)
             point[k] = -np.sign(start[k]) * min(np.sqrt(start[k] ** 2 + room), MAX_SCORE)
+            move, point = abs(point[k] - start[k]), centre + point
+            point = restriction.pulled_inside(point[None])[0] if restriction else point
             nearest = np.linalg.norm(np.vstack([runs, *points]) - point, axis=1).min()
-            if nearest > _NEAR_REVERSAL * abs(point[k] - start[k]):
+            if nearest > _NEAR_REVERSAL * move:
                 points.append(point)
     return np.reshape(points, (-1, d))
 

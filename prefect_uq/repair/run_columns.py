@@ -49,8 +49,9 @@ def guesses(table: Table, name: str, rows: slice) -> Iterator[Any]:
     if name == "status":
         # Nothing tells how many of the unfinished runs were queued, so each number is tried.
         status, step = _status(table, rows), table.revision.meta.step
-        places = np.arange(rows.start, rows.stop)
-        for end in range(rows.start - rows.start % step, rows.stop + step, step):
+        places = _places_in_queue(table, rows)
+        first, last = places.min(), places[np.isfinite(places)].max(initial=0)
+        for end in range(int(min(first, last)) // step * step, int(last) + step + 1, step):
             yield np.where(status >= DONE, status, np.where(places < end, PENDING, PLANNED))
 
 
@@ -71,9 +72,20 @@ def _status(table: Table, rows: slice) -> Ints:
     if table.source == "design":
         # The design is queued in order, and in whole steps.
         step = table.revision.meta.step
-        reached = rows.start + np.flatnonzero(is_tried | is_done | has_failed).max(initial=-1) + 1
-        waiting[np.arange(rows.start, rows.stop) >= -(-reached // step) * step] = PLANNED
+        places = _places_in_queue(table, rows)
+        reached = places[(is_tried | is_done | has_failed) & np.isfinite(places)].max(initial=-1)
+        waiting[places >= np.ceil((reached + 1) / step) * step] = PLANNED
     return np.where(is_done, DONE, np.where(has_failed, FAILED, waiting))
+
+
+def _places_in_queue(table: Table, rows: slice) -> Floats:
+    """Number the rows in the order of their queueing. One that must never run gets infinity."""
+    inputs = table.revision.inputs
+    if table.source != "design" or not inputs.constraints:
+        return np.arange(float(rows.start), rows.stop)
+    x = table.if_sound("design/x", slice(rows.stop))
+    is_allowed = np.zeros(rows.stop, bool) if x is None else inputs.allows(x)
+    return np.where(is_allowed, np.cumsum(is_allowed) - 1, np.inf)[rows]
 
 
 def known_values(table: Table, name: str, rows: slice, *, from_folders: bool) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from prefect_uq.samplers import checks, metrics
 from prefect_uq.samplers.methods import METHODS, Extension
 from prefect_uq.samplers.metrics.limits import work_limit
-from prefect_uq.samplers.plans import make_plan
+from prefect_uq.samplers.plans import Plan, make_plan
 
 # The work allowed for one metric of one design, in steps of about a nanosecond.
 _METRIC_WORK = 2e8
@@ -53,6 +53,14 @@ def draw(
     >>> draw("orthogonal_array", 4, 25, seed=0, group_size=8, options={"latinized": True}).shape
     (25, 4)
     """
+    plan = plan_of_size(
+        method, d, n, seed=seed, group_size=group_size, options=options, correlation=correlation
+    )
+    return plan.extend(np.empty((0, d)), n)[:n]
+
+
+def plan_of_size(method: str, d: int, n: int, *, group_size: int, **settings: Any) -> Plan:
+    """Return the plan that `draw` follows, given the same arguments."""
     n = checks.whole("The number of rows", n)
     if method in METHODS and METHODS[method].extension is Extension.POWERS:
         if n < 2 or n & (n - 1):
@@ -60,16 +68,7 @@ def draw(
             raise checks.wrong_size(f"{method} is balanced only at powers of two", n, sizes)
         # The rows of this design do not depend on the group size, and 1 divides every size.
         group_size = 1
-    plan = make_plan(
-        method,
-        d,
-        seed=seed,
-        group_size=group_size,
-        size=n,
-        options=options,
-        correlation=correlation,
-    )
-    return plan.extend(np.empty((0, d)), n)[:n]
+    return make_plan(method, d, group_size=group_size, size=n, **settings)
 
 
 def compare(

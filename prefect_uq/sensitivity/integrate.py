@@ -51,11 +51,12 @@ _WORK_PER_INPUT = 2
 class BaseMatrices:
     """The matrices A and B of a Saltelli design, drawn in stages and shared by all outputs.
 
-    `to_points` maps rows of the d-dimensional unit cube to the points that a surrogate takes. An
-    instance can be pickled, and used from several threads.
+    `to_points` maps rows of the d-dimensional unit cube to the points that a surrogate takes. It is
+    also told how many independent samples those rows make up. An instance can be pickled, and used
+    from several threads.
     """
 
-    def __init__(self, d: int, to_points: Callable[[Floats], Floats], seed: int) -> None:
+    def __init__(self, d: int, to_points: Callable[[Floats, int], Floats], seed: int) -> None:
         self.d, self._to_points = d, to_points
         streams = np.random.default_rng([seed, 1]).spawn(REPLICATES)
         self._engines = [qmc.Sobol(2 * d, bits=52, rng=stream) for stream in streams]
@@ -80,8 +81,8 @@ class BaseMatrices:
                 unit = np.vstack([engine.random(rows) for engine in self._engines])
                 # Each input takes its A and B values from adjacent Sobol' dimensions, because
                 # adjacent early dimensions have the most uniform two-dimensional projections.
-                halves = unit[:, 0::2], unit[:, 1::2]
-                self._stages.append((self._to_points(halves[0]), self._to_points(halves[1])))
+                a, b = (self._to_points(unit[:, k::2], REPLICATES) for k in (0, 1))
+                self._stages.append((a, b))
             return self._stages[k]
 
 

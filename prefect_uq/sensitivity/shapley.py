@@ -1,6 +1,6 @@
 """Each input's Shapley effect, full first-order index and independent total index, on a surrogate.
 
-These indices remain meaningful when inputs are correlated. Fix the d inputs one at a time, in some
+These indices remain meaningful when inputs are dependent. Fix the d inputs one at a time, in some
 order, and credit each with the variance that it explains beyond the inputs before it. As a share of
 the output's variance,
 
@@ -19,6 +19,7 @@ variate. The limits on work count operations instead of seconds, so that a seed 
 
 from collections.abc import Callable
 from functools import partial
+from math import ceil, lcm
 
 import numpy as np
 from scipy.special import ndtri
@@ -48,14 +49,20 @@ Models = Callable[[Floats], Floats]
 _FIRST_ROWS = 256
 # The most rows of each replicate in any stage.
 _MAX_ROWS = 2**14
+# Draws under constraints are random, and need more rows. They get this many if that may save runs.
+_MAX_CONSTRAINED_ROWS = 2**16
 # The most rows that are evaluated at once for one order, which bounds the memory used.
 _ROWS_AT_ONCE = 2**10
 # The most cyclic shifts of one random order that are used.
 _MAX_SHIFTS = 32
+# With constraints, more orders are used as long as each gets this many rows.
+_MIN_ROWS_PER_ORDER = 256
 # The limit on arithmetic for one stage, in the units of `Model.unshared_work`.
 _WORK = 2e9
 # What a prediction costs for each input, in the same units, besides the surrogate's own work.
 _WORK_PER_INPUT = 6
+# What it costs to draw one input's value and to test it against constraints, in the same units.
+_WORK_PER_TRIED_VALUE = 30
 # The limit is multiplied by this if only the integration error keeps the target from being met.
 _EXTRA_WORK_FACTOR = 16
 # The number of random points to which the linear model is fitted.
@@ -79,18 +86,21 @@ def shapley_indices(
     scores: Scores,
     seed: int,
     tolerance: float | None,
-) -> dict[str, IndexEstimate]:
+) -> tuple[dict[str, IndexEstimate], bool]:
     """Estimate the simulator's Shapley effects and two related indices, with 95% intervals.
 
     They are computed on the surrogate, and returned under the names in `KINDS`. Each has shape (d,
     1) for d inputs, and describes the whole output, with variances summed over its elements. The
-    full first-order and independent total indices are NaN for an uncorrelated input, where they
+    full first-order and independent total indices are NaN for an independent input, where they
     would repeat its Sobol' indices.
 
     `found` is the result of `surrogate_indices` for the same output, and `tolerance` is the target
     for the intervals' largest half-width, if it applies to these indices. Rows are added until the
     integration error is negligible or the limit on work is reached. Raises `FitError` if the
     surrogate predicts a value that is not finite.
+
+    The second result says whether the surrogate is well within the tolerance, while the integration
+    error alone exceeds it. More runs of the simulator would then not help.
     """
     conditional, rng = ConditionalSampler(scores), np.random.default_rng([seed, 4])
     model, slopes = _with_linear_fit(surrogate, conditional, rng)
@@ -103,7 +113,7 @@ def shapley_indices(
     rows = _first_rows(affordable)
     variation = _refit_variation(surrogate, conditional, rows, rng)
     precision = min(_PRECISION, (tolerance or 1) / 4)
-    is_reported = np.array([np.ones(scores.d, bool), scores.is_correlated, scores.is_correlated])
+    is_reported = np.array([np.ones(scores.d, bool), scores.is_dependent, scores.is_dependent])
     stages, sizes = [], []
     while True:
         streams = rng.spawn(REPLICATES)
@@ -127,18 +137,30 @@ def shapley_indices(
         of_surrogate = np.sqrt(np.maximum(wholes**2 - errors**2, 0)).max()
         may_save_runs = tolerance is not None and of_surrogate <= tolerance < whole
         rows *= 4
-        if error <= max(precision, _NEGLIGIBLE_SHARE * whole) or rows > min(
-            _MAX_ROWS, affordable * (_EXTRA_WORK_FACTOR if may_save_runs else 1)
-        ):
+        most_rows = min(_MAX_ROWS, affordable)
+        if may_save_runs:
+            cap = _MAX_CONSTRAINED_ROWS if scores.regions else _MAX_ROWS
+            most_rows = min(cap, affordable * _EXTRA_WORK_FACTOR)
+        if error <= max(precision, _NEGLIGIBLE_SHARE * whole) or rows > most_rows:
             break
     ends = np.where(is_reported[..., None], [indices.value, indices.low, indices.high], np.nan)
-    return {kind: IndexEstimate(*ends[:, k]) for k, kind in enumerate(KINDS)}
+    of_integration = shares.half_width[is_reported].max()
+    is_unresolved = tolerance is not None and (
+        np.sqrt(max(whole**2 - of_integration**2, 0)) <= tolerance / 2
+        and of_integration > tolerance
+    )
+    return {kind: IndexEstimate(*ends[:, k]) for k, kind in enumerate(KINDS)}, bool(is_unresolved)
 
 
 def _affordable_rows(surrogate: Surrogate, scores: Scores) -> float:
     """Return how many points each independent repeat of the estimate can afford to evaluate."""
-    predictions = REPLICATES * (scores.d + 2 * int(scores.is_correlated.sum()))
-    return _WORK / (predictions * (surrogate.model.unshared_work + _WORK_PER_INPUT * scores.d))
+    predictions = REPLICATES * (scores.d + 2 * int(scores.is_dependent.sum()))
+    work = predictions * (surrogate.model.unshared_work + _WORK_PER_INPUT * scores.d)
+    for region in scores.regions:
+        # An order needs a draw for each input but the last, and the other indices two for each.
+        draws = 3 * k - 1 if (k := len(region.columns)) > 1 else 0
+        work += REPLICATES * draws * k * _WORK_PER_TRIED_VALUE / region.survey.share
+    return _WORK / work
 
 
 def _first_rows(affordable: float) -> int:
@@ -175,14 +197,14 @@ def _explained_variances(
     """Estimate the variances (models, 3, d) in the numerators of three indices of d inputs.
 
     These are the Shapley effect, the full first-order index and the independent total index. The
-    last two are estimated only for correlated inputs, and are zero for the others. The number of
+    last two are estimated only for dependent inputs, and are zero for the others. The number of
     points, `rows`, is rounded up so that every order of the inputs gets the same power of two.
     """
-    scores, orders = conditional.scores, _balanced_orders(conditional.scores.d, rng)
+    scores, orders = conditional.scores, _orders(conditional.scores, rows, rng)
     d, rows_per_order = scores.d, 2 ** int(np.ceil(np.log2(max(rows / len(orders), 1))))
     count = rows_per_order * len(orders)
     unit = qmc.Sobol(2 * d, rng=rng).random_base2(int(np.ceil(np.log2(count))))[:count]
-    a, b = (scores.correlated(ndtri(inside_cube(unit[:, k::2]))) for k in (0, 1))
+    a, b = (scores.joint(ndtri(inside_cube(unit[:, k::2]))) for k in (0, 1))
     at_a, at_b = models(a), models(b)
     sums = np.zeros((3, d, at_a.shape[1]))
 
@@ -199,13 +221,36 @@ def _explained_variances(
         # difference from the output at `a` is the variance that the fixed inputs leave unexplained.
         unexplained = ((path - at_a[batch]) ** 2).sum(axis=(1, 3)) / 2
         sums[0, order] += unexplained[:-1] - unexplained[1:]
-    for i in np.flatnonzero(scores.is_correlated):
+    for i in np.flatnonzero(scores.is_dependent):
         order = np.roll(np.arange(d), -i)
         only_it = at(slice(None), order, range(1, 2))[0]
         all_but_it = at(slice(None), order[::-1], range(d - 1, d))[0]
         sums[1, i] = (at_a * (only_it - at_b)).sum(axis=(0, 2))
         sums[2, i] = ((all_but_it - at_a) ** 2).sum(axis=(0, 2)) / 2
     return np.moveaxis(sums / count, 2, 0)
+
+
+def _orders(scores: Scores, rows: int, rng: np.random.Generator) -> Ints:
+    """Return the random orders of the inputs among which so many `rows` are shared.
+
+    The control variate does not cover inputs that constraints tie together, and it matters much
+    which of those comes first. So there are then more orders, and they are balanced in each block.
+    """
+    blocks = [region.columns for region in scores.regions if len(region.columns) > 1]
+    if not blocks:
+        return _balanced_orders(scores.d, rng)
+
+    def forwards(d: int, count: int) -> Ints:
+        sets = [np.split(_balanced_orders(d, rng), 2)[0] for _ in range(ceil(count / d))]
+        return np.resize(np.vstack(sets), (count, d))
+
+    sizes = [min(len(block), _MAX_SHIFTS) for block in blocks]
+    multiple = lcm(*sizes) if lcm(*sizes) <= _MAX_SHIFTS else max(sizes)
+    wanted = min(max(scores.d, rows // (2 * _MIN_ROWS_PER_ORDER)), _MAX_SHIFTS)
+    orders = forwards(scores.d, multiple * ceil(wanted / multiple))
+    for block in blocks:
+        orders[np.isin(orders, block)] = np.take(block, forwards(len(block), len(orders))).ravel()
+    return np.vstack([orders, orders[:, ::-1]])
 
 
 def _balanced_orders(d: int, rng: np.random.Generator) -> Ints:
@@ -247,13 +292,15 @@ def _with_linear_fit(
     subtracted from the estimate for the surrogate.
     """
     scores, pooling = conditional.scores, _pooling(surrogate)
-    z = scores.correlated(rng.standard_normal((_LINEAR_FIT_ROWS, scores.d)))
+    z = scores.joint(rng.standard_normal((_LINEAR_FIT_ROWS, scores.d)))
     y = surrogate.model.predict(scores.points_at(z)) @ pooling
     mean = y.mean(axis=0)
     slopes = np.linalg.lstsq(z - z.mean(axis=0), y - mean)[0]
     # The closed form assumes that fixing an input fixes its score, which is false for a discrete
     # input. If one is correlated, the slopes are set to zero, which turns the control variate off.
     slopes *= not conditional.is_correlated_discrete.any()
+    # Nor does it hold for inputs that constraints restrict.
+    slopes[scores.is_constrained] = 0
     centre = mean - z.mean(axis=0) @ slopes
 
     def models(z: Floats) -> Floats:

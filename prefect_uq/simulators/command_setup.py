@@ -6,8 +6,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from prefect_uq.errors import InputError
 from prefect_uq.files.writing import write_file
 from prefect_uq.simulators import dakota, templates
@@ -17,6 +15,7 @@ from prefect_uq.simulators.run_record import RECORD_FILE
 from prefect_uq.simulators.staging import INPUTS_FILE, StagedFiles
 from prefect_uq.simulators.templates import Template
 from prefect_uq.store.outcome import RunFailed
+from prefect_uq.study.derived_inputs import central_point
 from prefect_uq.study.model import Study, inputs_of, read_by_formulas
 from prefect_uq.study.outputs import Output, known_shapes
 from prefect_uq.study.variable_order import variable_order
@@ -58,7 +57,7 @@ class CommandSetup:
                 raise InputError(
                     f"{place}: Dakota's files cannot hold the space in {name!r}. Rename it."
                 )
-        at_medians = Job(0, 1, inputs.rows(inputs.x(np.full((1, inputs.d), 0.5)))[0])
+        at_medians = Job(0, 1, inputs.rows(central_point(inputs))[0])
         context = self._context(at_medians, Path("run"))
         for template in self._templates().values():
             for part in template:

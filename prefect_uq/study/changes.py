@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from prefect_uq.formulas import Formula
+from prefect_uq.formulas import Condition, Formula
 
 # The design settings that may change freely, because they affect only the points yet to be added.
 _FREE_DESIGN_KEYS = {"initial_groups", "groups_per_step", "optimization", "size"}
@@ -90,6 +90,9 @@ def _fixed_settings(study: dict[str, Any], has_results: bool) -> dict[str, Any]:
             for key, value in spec.items()
             if key not in _FREE_INPUT_KEYS
         }
+    # A constraint's name and its place in the table mean nothing to the runs.
+    conditions = {str(Condition.parse(text)) for text in study.get("constraints", {}).values()}
+    fixed["constraints"] = sorted(conditions) or None
     for key, value in study["design"].items():
         if key not in _FREE_DESIGN_KEYS:
             fixed[f"design.{key}"] = value

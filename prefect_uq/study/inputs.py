@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +15,9 @@ from prefect_uq.errors import listing
 from prefect_uq.files.numbers import SAVED_PRECISION
 from prefect_uq.formulas import Variable
 from prefect_uq.formulas.definitions import in_order
+from prefect_uq.samplers.allowed_region import AllowedRegion
 from prefect_uq.samplers.correlation import copula_matrix
+from prefect_uq.study.constraints import all_hold, allowed_region, clauses_of, restricted_levels
 from prefect_uq.study.correlations import rank_correlations
 from prefect_uq.study.distributions import parse_input
 from prefect_uq.study.one_input import Input
@@ -23,6 +26,10 @@ from prefect_uq.study.settings import Correlation, Sensitivity
 from prefect_uq.study.variables import input_formulas, input_variables
 from prefect_uq.surrogates.scores import Scores
 from prefect_uq.surrogates.space import Axis, Space, inside_cube
+
+# The combinations of discrete inputs that constraints allow are listed if there are at most this
+# many to try.
+_MAX_COMBINATIONS = 10_000
 
 
 def recode(x: Floats, old: Input, new: Input) -> Floats:
@@ -38,8 +45,11 @@ class Inputs:
 
     `terms` maps each name that gets an index to its design columns.
 
-    The first `factors` terms are independent and cover every column: single inputs, or
-    correlated blocks. The study's named groups follow.
+    The first `factors` terms are independent and cover every column: single inputs, or blocks
+    that correlations or constraints tie together. The study's named groups follow.
+
+    With `constraints`, the joint distribution is the stated one restricted to where they hold. `x`
+    and `unit` still convert by each input's stated distribution.
 
     `held` has the former distributions of constants that varied in runs of an earlier revision.
     They stay axes of the surrogate, which can then learn from those runs.
@@ -51,6 +61,7 @@ class Inputs:
         correlation: Correlation | None,
         sensitivity: Sensitivity,
         held: dict[str, Input] | None = None,
+        constraints: Mapping[str, str] | None = None,
     ) -> None:
         self.held = held or {}
         self.held_at = [item.code_of(inputs[k].spec["value"]) for k, item in self.held.items()]
@@ -69,22 +80,30 @@ class Inputs:
             label: sorted({self.names.index(name) for name in members})
             for label, members in sensitivity.groups.items()
         }
-        count, block_of = connected_components(matrix != 0)
+        self.constraints = dict(constraints or {})
+        self.clauses = clauses_of(self.constraints, inputs)
+        is_read = np.array([[k in c.names for k in self.names] for c in self.clauses], bool)
+        is_read = is_read.reshape(-1, self.d)
+        count, block_of = connected_components((matrix != 0) | (is_read.T @ is_read))
+        # Whether the constraints change each input's distribution, if only through a correlation.
+        self.is_constrained: Bools = np.isin(block_of, block_of[is_read.any(axis=0)])
         self.terms: dict[str, list[int]] = {}
         for block in (np.flatnonzero(block_of == k).tolist() for k in range(count)):
             members = [self.names[i] for i in block]
-            label = "+".join(members)
+            label, is_constrained = "+".join(members), self.is_constrained[block[0]]
             for name, columns in groups.items():
                 if len(block) > 1 and columns == block:
                     label = name
                 elif 0 < len(set(block) & set(columns)) < len(block):
                     raise KeyProblem(
                         f"sensitivity.groups.{name}",
-                        f"splits the correlated inputs {listing(members)}. Take all or none.",
+                        f"splits the {'dependent' if is_constrained else 'correlated'} inputs "
+                        f"{listing(members)}. Take all or none.",
                     )
             if len(block) > 1 and (label in self.all or groups.get(label, block) != block):
                 raise KeyProblem(
-                    "correlation", f"its block's name {label!r} is taken. Rename that."
+                    "constraints" if is_constrained else "correlation",
+                    f"its block's name {label!r} is taken. Rename that.",
                 )
             self.terms[label] = block
         self.factors = count
@@ -92,14 +111,30 @@ class Inputs:
         # How many of the first terms get second-order indices.
         self.paired = count * sensitivity.second_order
         # The direct method has no surrogate to draw from, so it fits one only on request.
-        by_default = self.correlation is not None and sensitivity.method != "direct"
+        by_default = self.are_dependent and sensitivity.method != "direct"
         self.have_shapley = by_default if sensitivity.shapley is None else sensitivity.shapley
 
     @classmethod
-    def of_specs(cls, specs: Mapping[str, Any], correlation: Mapping[str, Any] | None) -> Self:
-        """Build them from a study file's [inputs] and [correlation] alone."""
+    def of_specs(
+        cls,
+        specs: Mapping[str, Any],
+        correlation: Mapping[str, Any] | None,
+        constraints: Mapping[str, str] | None = None,
+    ) -> Self:
+        """Build them from a study file's [inputs], [correlation] and [constraints] alone."""
         parsed = {name: parse_input(spec) for name, spec in specs.items()}
-        return cls(parsed, Correlation(**correlation) if correlation else None, Sensitivity())
+        table = Correlation(**correlation) if correlation else None
+        return cls(parsed, table, Sensitivity(), constraints=constraints)
+
+    @property
+    def are_dependent(self) -> bool:
+        """Whether correlations or constraints tie any inputs together."""
+        return self.factors < self.d
+
+    @property
+    def middle(self) -> Floats:
+        """The centre of the unit cube, as one row."""
+        return np.full((1, self.d), 0.5)
 
     @property
     def factor_columns(self) -> list[list[int]]:
@@ -121,6 +156,7 @@ class Inputs:
                 for item in (self.sampled | self.held).values()
             ],
             self.held_at,
+            self._allowed_combinations(),
         )
 
     @property
@@ -132,7 +168,53 @@ class Inputs:
 
     @cached_property
     def scores(self) -> Scores:
-        return Scores(self.space, self.copula, self.x)
+        return Scores(self.space, self.copula, self.x, self.regions)
+
+    @cached_property
+    def regions(self) -> list[AllowedRegion]:
+        """Where the constraints hold, for each factor that has any."""
+        return [
+            allowed_region(self.constraints, self.all, block, self.copula[np.ix_(block, block)])
+            for block in self.factor_columns
+            if self.is_constrained[block[0]]
+        ]
+
+    @property
+    def allowed_share(self) -> float:
+        """The share of the stated distribution in which the constraints hold, to about 1%."""
+        return math.prod(region.survey.share for region in self.regions)
+
+    def allows(self, x: Floats) -> Bools:
+        """Tell in which rows the constraints hold. Any columns for held inputs are ignored."""
+        return all_hold(self.clauses, self.all, x[:, : self.d])
+
+    def constrained_values(self, column: int) -> Floats:
+        """Return a large, sorted sample of an input whose distribution the constraints change."""
+        region = next(region for region in self.regions if column in region.columns)
+        unit = inside_cube(ndtr(np.sort(region.survey.z[:, region.columns.index(column)])))
+        return self.sampled[self.names[column]].quantile(unit)
+
+    @cached_property
+    def marginals(self) -> list[Input]:
+        """The sampled inputs, each discrete one with its probabilities under the constraints."""
+        items = list(self.sampled.values())
+        for region in self.regions:
+            for place, column in enumerate(region.columns):
+                if items[column].discrete:
+                    items[column] = restricted_levels(items[column], region, place)
+        return items
+
+    def _allowed_combinations(self) -> Floats | None:
+        """Return every allowed x, if there are constraints and only a few discrete values."""
+        levels = [item.levels for item in self.sampled.values()]
+        if not self.constraints or self.held or math.prod(levels) > _MAX_COMBINATIONS:
+            return None
+        values = [
+            item.listed_numbers or item.law.support()[0] + np.arange(item.levels)
+            for item in self.sampled.values()
+        ]
+        x = np.array(list(product(*values)), float)
+        return x[self.allows(x)]
 
     def x(self, unit: Floats) -> Floats:
         """Turn cumulative probabilities (n, d) into the sampled inputs' values."""
@@ -144,27 +226,40 @@ class Inputs:
         items = self.sampled.values()
         return np.column_stack([item.probability(v) for item, v in zip(items, x.T, strict=True)])
 
-    def dependent(self, unit: Floats) -> Floats:
-        """Give independent uniforms the study's dependence."""
+    def dependent(self, unit: Floats, samples: int = 1) -> Floats:
+        """Turn independent uniforms into cumulative probabilities with the joint distribution.
+
+        The rows make up so many `samples` of equal size. The constraints are applied to each as a
+        whole, so that they stay independent.
+        """
+        unit = np.array(self.correlated(unit))
+        for region, sample in product(self.regions, np.split(unit, samples)):
+            z = region.in_place_of(ndtri(inside_cube(sample[:, region.columns])))
+            sample[:, region.columns] = inside_cube(ndtr(z))
+        return unit
+
+    def correlated(self, unit: Floats) -> Floats:
+        """Give independent uniforms the study's correlation, without regard to its constraints."""
         if self.correlation is None:
             return unit
         root = np.linalg.cholesky(copula_matrix(self.correlation))
         return ndtr(ndtri(inside_cube(unit)) @ root.T)
 
-    def points(self, unit: Floats) -> Floats:
-        """Turn independent uniforms into surrogate points with the study's joint distribution."""
-        return self.space.from_unit(self.dependent(unit))
+    def points(self, unit: Floats, samples: int = 1) -> Floats:
+        """Return the same as `dependent`, as points for a surrogate."""
+        return self.space.from_unit(self.dependent(unit, samples))
 
     def log_density(self, x: Floats) -> Floats:
         """Return each row's joint log density, which is minus infinity if the row holds a NaN."""
         items, known = self.sampled.values(), np.isfinite(x).all(axis=1, keepdims=True)
-        x = np.where(known, x, self.x(np.full((1, self.d), 0.5)))
+        x = np.where(known, x, self.x(self.middle))
         total = np.sum([item.log_density(v) for item, v in zip(items, x.T, strict=True)], axis=0)
         if self.correlation is not None:
             scores, matrix = ndtri(inside_cube(self.unit(x))), copula_matrix(self.correlation)
             excess = scores @ (np.linalg.inv(matrix) - np.eye(self.d)) * scores
             total = total - (excess.sum(axis=1) + np.linalg.slogdet(matrix)[1]) / 2
-        return np.where(known.ravel(), total, -np.inf)
+        total = total - math.log(self.allowed_share)
+        return np.where(known.ravel() & self.allows(x), total, -np.inf)
 
     def recoded(self, x: Floats, source: "Inputs") -> Floats:
         """Convert x of the `source` study into x of this one, whose inputs it must all have."""
@@ -183,7 +278,7 @@ class Inputs:
         """Tell which rows the distribution can give. Columns for held inputs may follow."""
         held = (x[:, self.d :] == self.held_at[: x.shape[1] - self.d]).all(axis=1)
         possible = self.in_range(x[:, : self.d]) & ~self.between_levels(x)
-        return possible.all(axis=1) & held
+        return possible.all(axis=1) & held & self.allows(x)
 
     def between_levels(self, x: Floats) -> Bools:
         """Tell for each value (n, d) whether it falls between the levels of a discrete input."""

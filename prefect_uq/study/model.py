@@ -15,9 +15,12 @@ from pydantic import (
 
 from prefect_uq import limits
 from prefect_uq.errors import InputError, choices, listing
+from prefect_uq.formulas import Condition
 from prefect_uq.samplers.plans import Plan
 from prefect_uq.study import salib
-from prefect_uq.study.derived_inputs import check_derived_inputs
+from prefect_uq.study.allowed_share import check_allowed_share
+from prefect_uq.study.constraints import check_constraints
+from prefect_uq.study.derived_inputs import check_derived_values, check_input_formulas
 from prefect_uq.study.derived_outputs import check_derived_outputs, output_formulas
 from prefect_uq.study.distributions import parse_input
 from prefect_uq.study.inputs import Inputs
@@ -76,6 +79,7 @@ class Study(Section):
     sensitivity: Sensitivity = Sensitivity()
     probabilities: dict[str, Limit] = Field(default_factory=dict, max_length=limits.PROBABILITIES)
     correlation: Correlation | None = None
+    constraints: dict[str, str] = Field(default_factory=dict, max_length=limits.CONSTRAINTS)
     execution: Execution = Execution()
 
     _file: Path | None = PrivateAttr(None)
@@ -123,6 +127,7 @@ class Study(Section):
         check_names([*self.inputs, *outputs], "simulator.outputs")
         check_names([*self.inputs, *self.sensitivity.groups], "sensitivity.groups")
         check_names(self.probabilities, "probabilities")
+        check_names(self.constraints, "constraints")
         if not (sampled := [name for name, item in self.inputs.items() if item.is_sampled]):
             raise KeyProblem(
                 "inputs",
@@ -143,8 +148,10 @@ class Study(Section):
             raise KeyProblem(
                 "simulator.dakota.variables", f"must list every input once, but differs in {odd}."
             )
-        inputs = inputs_of(self)
-        check_derived_inputs(inputs, outputs)
+        check_input_formulas(self.inputs, outputs)
+        check_constraints(self.constraints, self.inputs, outputs)
+        check_allowed_share(inputs := inputs_of(self))
+        check_derived_values(inputs)
         variables, unshaped = check_derived_outputs(
             self.simulator.derived_outputs, self.inputs, self.simulator.outputs
         )
@@ -219,18 +226,19 @@ def read_by_formulas(study: Study) -> set[str]:
     """Return the inputs that a formula or condition reads. The simulator need not take these."""
     readers = [item.formula for item in study.inputs.values()]
     readers += output_formulas(study.simulator.derived_outputs).values()
+    readers += map(Condition.parse, study.constraints.values())
     readers += [limit.condition for limit in study.probabilities.values()]
     return {name for reader in readers if reader for name in reader.names if name in study.inputs}
 
 
 def inputs_of(study: Study, held: dict[str, Any] | None = None) -> Inputs:
-    """Return the study's inputs with their correlation and groups.
+    """Return the study's inputs with their correlation, constraints and groups.
 
     `held` comes from the stored campaign. It names the inputs that are now constant but varied in
     earlier runs, and gives the former distribution of each in the study file's form.
     """
     parsed = {name: parse_input(spec) for name, spec in (held or {}).items()}
-    return Inputs(study.inputs, study.correlation, study.sensitivity, parsed)
+    return Inputs(study.inputs, study.correlation, study.sensitivity, parsed, study.constraints)
 
 
 def plan_of(study: Study, seed: int = 0) -> Plan:

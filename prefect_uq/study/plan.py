@@ -21,6 +21,11 @@ def plan_for(design: Design, sensitivity: Sensitivity, inputs: Inputs, seed: int
     options = design_options(design, sensitivity, inputs)
     if sensitivity.method == "direct" and design.method != "grouped_lhs":
         raise KeyProblem("sensitivity.method", '"direct" needs design.method = "grouped_lhs".')
+    if sensitivity.method == "direct" and inputs.constraints:
+        raise KeyProblem(
+            "sensitivity.method",
+            '"direct" needs every row of its design, and [constraints] rule some out. Remove it.',
+        )
     try:
         return make_plan(
             design.method,

@@ -105,6 +105,11 @@ def refuse_seeds(names: Collection[str], inputs: Mapping[str, Input]) -> None:
             raise InputError(f"{name!r} is a seed, whose value means nothing. Remove it.")
 
 
+def refuse_outputs(names: Collection[str], outputs: Collection[str], fix: str) -> None:
+    for name in sorted(set(names).intersection(outputs)):
+        raise InputError(f"{name!r} is an output, which is only known after the run. {fix}")
+
+
 def without_runs(inputs: Mapping[str, Input], layouts: Mapping[str, Layout]) -> dict[str, Variable]:
     """Return variables that hold no runs, and serve to check a formula."""
     sampled = sum(item.is_sampled for item in inputs.values())

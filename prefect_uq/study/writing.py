@@ -31,6 +31,8 @@ def as_stored(study: Study) -> dict[str, Any]:
     stored["design"] = (
         stored["design"] | default_options(study.design, study.sensitivity) | study.design.options
     )
+    if not study.constraints:
+        del stored["constraints"]
     simulator = stored["simulator"]
     tables = [(simulator, SimulatorSettings), *((s, Output) for s in simulator["outputs"].values())]
     for table, model in tables:

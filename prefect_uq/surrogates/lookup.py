@@ -20,7 +20,8 @@ class Lookup(Model):
 
     def __init__(self, data: Data) -> None:
         self._levels = [np.unique(column) for column in data.points[:, :, UNIT].T]
-        self._values = np.empty((*map(len, self._levels), data.y.shape[1]))
+        # A combination that constraints rule out has no run, and keeps the mean.
+        self._values = np.full((*map(len, self._levels), data.y.shape[1]), data.y.mean(axis=0))
         self._values[self._cells(data.points)] = data.y
 
     def _cells(self, points: Floats) -> tuple[np.ndarray, ...]:
@@ -45,4 +46,11 @@ class Lookup(Model):
 
 def is_complete(data: Data) -> bool:
     """Tell whether the distinct runs cover every possible combination of input values."""
-    return len(data) == prod(axis.levels for axis in data.space.axes)
+    space = data.space
+    if space.combinations is None:
+        return len(data) == prod(axis.levels for axis in space.axes)
+    possible, tried = (
+        {tuple(row) for row in points[:, :, UNIT].tolist()}
+        for points in (space.from_values(space.combinations), data.points)
+    )
+    return possible <= tried

@@ -57,10 +57,17 @@ class Space:
     """Turns input values (n, d) into points (n, d, 4), centred and of about unit spread.
 
     If input values are given without the last few inputs, those take the values in `held_at`.
+    `combinations` lists the possible input values, if all inputs are discrete and constraints rule
+    some out.
     """
 
-    def __init__(self, axes: Sequence[Axis], held_at: Sequence[float] = ()) -> None:
-        self._held_at = held_at
+    def __init__(
+        self,
+        axes: Sequence[Axis],
+        held_at: Sequence[float] = (),
+        combinations: Floats | None = None,
+    ) -> None:
+        self._held_at, self.combinations = held_at, combinations
         self.axes = list(axes)
         self.d = len(self.axes)
         self.categorical: Bools = np.array([axis.categorical for axis in axes])

@@ -17,7 +17,8 @@ def release_aimed(
     """Queue at most `room` runs at the `points` that one analysis has chosen.
 
     `purposes` are the labels that mark this analysis's runs. If a lowered budget has taken some of
-    its earlier runs off the queue, those are queued again instead.
+    its earlier runs off the queue, those are queued again instead. No point outside the
+    constraints is ever queued.
     """
     if room <= 0:
         return
@@ -26,5 +27,6 @@ def release_aimed(
         rows = rows[np.isin(table.design("purpose")[rows].tolist(), list(purposes))][:room]
     if not len(rows):
         design = {"unit": points.unit, "x": points.x, "purpose": np.array(points.purposes, object)}
-        rows = append_runs(store, table, inputs, {k: v[:room] for k, v in design.items()})
+        kept = np.flatnonzero(inputs.allows(points.x))[:room]
+        rows = append_runs(store, table, inputs, {k: v[kept] for k, v in design.items()})
     table.set_status(rows, PENDING)

@@ -55,9 +55,8 @@ def _append(store: Store, inputs: Inputs, copies: Copies) -> None:
     x[:, changed] = inputs.x(unit)[:, changed]
     # A copy is first analysed together with the design's row `place`. Diagnostic runs enter the
     # very next analysis, while repeats wait for the last row that has been queued.
-    due = (
-        latin.released if copies.purpose == REPEAT else store.meta.first_row_ahead or latin.released
-    )
+    end = int(np.flatnonzero(latin.status != PLANNED)[-1]) + 1
+    due = end if copies.purpose == REPEAT else store.meta.first_row_ahead or end
     design = {
         "unit": unit,
         "x": x,

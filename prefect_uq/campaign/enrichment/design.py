@@ -1,16 +1,22 @@
 """Growing the space-filling design: how many rows to release next, and making those rows.
 
 The design grows in units. A unit is `plan.step` rows, which for a grouped design is one group.
+
+With constraints, the stored design is still one of the stated distribution, but the rows outside
+them stay planned for good. Units then count only the allowed rows.
 """
+
+from math import ceil
 
 import numpy as np
 
 from prefect_uq.analysis.criteria import FASTEST_RATE, CriterionStatus, runs_below_minimum
 from prefect_uq.analysis.training import MIN_VALIDATION_RUNS, read_training, scattered_runs
-from prefect_uq.arrays import Floats, Ints
+from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.campaign.enrichment.copies import release_copies, reserved_for_repeats
 from prefect_uq.campaign.enrichment.pacing import Pace
 from prefect_uq.campaign.rows import append_runs
+from prefect_uq.errors import InputError
 from prefect_uq.questions.protocol import MoreDesign
 from prefect_uq.samplers.plans import Plan
 from prefect_uq.store.runs import FAILED, PENDING, PLANNED
@@ -26,6 +32,10 @@ GROWTH_PER_STEP = 1 / 8
 _MAX_GROWTH_PER_STEP = 1 / 2
 # ...but only from this many runs. With fewer, checks are cheap and the error often drops suddenly.
 _MIN_RUNS_FOR_LONG_STEPS = 96
+# A design with constraints is not extended once it has this many rows...
+_MAX_CONSTRAINED_ROWS = 2**21
+# ...or this many values, which would take gigabytes to double.
+_MAX_CONSTRAINED_VALUES = 2**24
 
 
 class DesignGrowth:
@@ -46,6 +56,7 @@ class DesignGrowth:
         self.study, self.inputs, self.plan, self.store = study, inputs, plan, store
         self._workers = workers_to_keep_busy
         require_design_table(store, inputs, plan)
+        self._is_allowed = np.zeros(0, bool)
 
     def runs_left(self) -> int:
         """Return how many more runs the budget pays for. It is negative after a cut in max_runs."""
@@ -78,7 +89,7 @@ class DesignGrowth:
         return samples[self.design_rows(samples) >= first_left_out]
 
     def can_grow(self, repeats_per_run: float) -> bool:
-        return len(self._next_rows(1, repeats_per_run)) > 0
+        return self._rows_to_release(1, repeats_per_run) > 0
 
     def grow(self, checked: Store, request: MoreDesign) -> None:
         """Queue the next step of the design, and any copies of its runs that `request` wants.
@@ -97,7 +108,8 @@ class DesignGrowth:
         least = -(-runs_below_minimum(checked, self.study.stop) // step)
         released = table.released // step
         next_check, to_release = self._plan_step(released, first, request, least=least)
-        self._release(self._next_rows(to_release - released, request.repeats_per_run))
+        count = self._rows_to_release(to_release - released, request.repeats_per_run)
+        self._release(self._next_rows(count))
         self._set_next_check(next_check, table.released // step, request)
         failed_rows = checked.latin.rows(FAILED)
         release_copies(self.store, self.inputs, request, self.runs_left(), failed_rows)
@@ -122,7 +134,7 @@ class DesignGrowth:
         """
         first_left_out, checked = self.store.meta.first_row_ahead, released
         if first_left_out is not None:
-            checked = min(first_left_out // self.plan.step, released)
+            checked = min(self._allowed_before(first_left_out) // self.plan.step, released)
         step = self._step_size(checked, groups_per_unit, request.status) if checked else first
         step = max(step, least)
         if self._workers is None:
@@ -159,10 +171,31 @@ class DesignGrowth:
         the whole budget is queued, an early check could save no run, so it covers them all.
         """
         is_early = units < released and self.can_grow(request.repeats_per_run)
-        self.store.meta.first_row_ahead = units * self.plan.step if is_early else None
+        row = units * self.plan.step
+        if is_early and self.inputs.constraints:
+            row = int(np.flatnonzero(self._allowed())[row])
+        self.store.meta.first_row_ahead = row if is_early else None
 
-    def _next_rows(self, units: int, repeats_per_run: float) -> Ints:
-        """Return the next `units` × `plan.step` rows, as far as the budget and design allow."""
+    def _allowed(self) -> Bools:
+        """Tell for each stored row whether the constraints hold."""
+        table, known = self.store.latin, len(self._is_allowed)
+        if known < len(table):
+            self._is_allowed = np.r_[self._is_allowed, self.inputs.allows(table.x[known:])]
+        return self._is_allowed
+
+    def _allowed_before(self, row: int) -> int:
+        return int(self._allowed()[:row].sum()) if self.inputs.constraints else row
+
+    def _waiting_rows(self) -> Ints:
+        return np.flatnonzero((self.store.latin.status == PLANNED) & self._allowed())
+
+    def _can_extend(self) -> bool:
+        rows = len(self.store.latin)
+        is_large = rows >= min(_MAX_CONSTRAINED_ROWS, _MAX_CONSTRAINED_VALUES / self.inputs.d)
+        return rows != self.plan.limit and not (is_large and self.inputs.constraints)
+
+    def _rows_to_release(self, units: int, repeats_per_run: float) -> int:
+        """Return `units` × `plan.step`, as far as the budget and design allow."""
         table, step, left = self.store.latin, self.plan.step, self.runs_left()
         room = left - reserved_for_repeats(self.store, self.study.stop.max_runs, repeats_per_run)
         # The very first unit may use the budget that is reserved for repeats.
@@ -170,21 +203,36 @@ class DesignGrowth:
         # A unit that an earlier, lower budget cut short is completed first.
         cut = table.released % step
         wanted = max(min(units, (room + cut) // step) * step - cut, 0)
-        end = self.plan.limit or len(table) + wanted
-        return np.concatenate([table.rows(PLANNED), np.arange(len(table), end)])[:wanted]
+        return wanted if self._can_extend() else min(wanted, len(self._waiting_rows()))
+
+    def _next_rows(self, count: int) -> Ints:
+        """Return the next allowed rows, extending the design until it has `count` of them."""
+        table = self.store.latin
+        while (lacking := count - len(self._waiting_rows())) > 0 and self._can_extend():
+            # At most double it at once, since a lucky half may have enough allowed rows.
+            expected = min(ceil(lacking / self.inputs.allowed_share), max(len(table), lacking))
+            self._extend(self.plan.limit or len(table) + expected)
+        if count and not self._allowed().any():
+            raise InputError(
+                f"design: none of its {len(table):,} points meets the constraints. Make it larger, "
+                'or use a method that can grow, such as "grouped_lhs".'
+            )
+        return self._waiting_rows()[:count]
 
     def _release(self, rows: Ints) -> None:
         """Make these rows pending, extending the stored design if it does not have them yet."""
-        table, store = self.store.latin, self.store
-        if len(rows) and rows.max() >= len(table):
-            stored, avoid = table.design("unit"), None
-            if store.imported.exists or store.carried.exists:
-                # Only scattered runs are avoided. Avoiding a cluster would push the new runs into
-                # a pattern of their own, in which they predict each other too well.
-                avoid = inside_cube(scattered_runs(store, self.inputs))
-            new = self.plan.extend(stored, int(rows.max()) + 1, avoid)
-            _append(store, self.inputs, self.plan, stored, new)
-        table.set_status(rows, PENDING)
+        if len(rows) and rows.max() >= len(self.store.latin):
+            self._extend(int(rows.max()) + 1)
+        self.store.latin.set_status(rows, PENDING)
+
+    def _extend(self, rows: int) -> None:
+        """Add planned rows, until the stored design has at least so many."""
+        store, stored, avoid = self.store, self.store.latin.design("unit"), None
+        if store.imported.exists or store.carried.exists:
+            # Only scattered runs are avoided. Avoiding a cluster would push the new runs into a
+            # pattern of their own, in which they predict each other too well.
+            avoid = inside_cube(scattered_runs(store, self.inputs))
+        _append(store, self.inputs, self.plan, stored, self.plan.extend(stored, rows, avoid))
 
 
 def require_design_table(store: Store, inputs: Inputs, plan: Plan) -> None:

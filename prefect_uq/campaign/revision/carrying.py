@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from prefect_uq.analysis.training import fold_given, imported_part
+from prefect_uq.analysis.training import design_folds, fold_given, imported_part
 from prefect_uq.arrays import Floats, Ints
 from prefect_uq.campaign.rows import append_runs
 from prefect_uq.store.outcome import Outcome
@@ -125,7 +125,7 @@ def _folds_and_weights(
     if kinds[0] != kinds[1] or varies_a_constant or source.saltelli.holds(samples).any():
         return folds, weights
     groups, own, extra = (
-        source.latin.design("group"),
+        design_folds(source, old),
         source.latin.holds(samples),
         source.extra.holds(samples),
     )
@@ -150,7 +150,9 @@ def _folds_and_weights(
 
 def _note_draws(store: Store, inputs: Inputs, correlation: Any, draws: float) -> None:
     if draws:
-        specs = {name: item.spec for name, item in inputs.sampled.items()}
-        store.meta.earlier_inputs.append(
-            {"inputs": specs, "correlation": correlation, "draws": float(draws)}
-        )
+        needed = set(inputs.names).union(*(clause.names for clause in inputs.clauses))
+        specs = {name: item.spec for name, item in inputs.all.items() if name in needed}
+        source = {"inputs": specs, "correlation": correlation, "draws": float(draws)}
+        if inputs.constraints:
+            source["constraints"] = inputs.constraints
+        store.meta.earlier_inputs.append(source)

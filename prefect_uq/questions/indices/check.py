@@ -165,15 +165,20 @@ class IndexCheck:
         found = surrogate_indices(
             surrogate, misfit, self._base_matrices, terms, inputs.paired, tolerance
         )
+        is_unresolved = False
         if inputs.have_shapley:
             seed, target = (
                 self._store.meta.seed,
                 tolerance if self._study.sensitivity.shapley else None,
             )
-            by_input = shapley_indices(surrogate, misfit, found, inputs.scores, seed, target)
+            by_input, is_unresolved = shapley_indices(
+                surrogate, misfit, found, inputs.scores, seed, target
+            )
             found = replace(found, indices=self._with_shapley(found.indices, by_input))
         squares = (surrogate.residuals[training.in_design] ** 2).sum(axis=1)
         worst = training.samples[training.in_design][np.argsort(-squares, kind="stable")]
         return on_surrogate(surrogate, found, misfit, training.y[name], seeded).noting(
-            worst_runs=worst[:TESTED_RUNS].tolist(), too_few_draws=training.has_too_few_draws
+            worst_runs=worst[:TESTED_RUNS].tolist(),
+            too_few_draws=training.has_too_few_draws,
+            is_unresolved=is_unresolved,
         )

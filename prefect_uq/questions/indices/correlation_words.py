@@ -60,10 +60,11 @@ def _indirect(results: IndexResults, rows: list[Single]) -> list[str]:
         through = explains * copula[names.index(row.name)] ** 2
         has_partner = through.max() >= row.full_first["value"] / 2
         by_partner.setdefault(names[through.argmax()] if has_partner else None, []).append(row)
-    return [_through(partner, some) for partner, some in list(by_partner.items())[:MAX_NAMED]]
+    kind = ranking.kind_of_dependence(results)
+    return [_through(partner, some, kind) for partner, some in list(by_partner.items())[:MAX_NAMED]]
 
 
-def _through(partner: str | None, rows: list[Single]) -> str:
+def _through(partner: str | None, rows: list[Single], kind: str) -> str:
     is_one = len(rows) == 1
     subject = all_named([row.name for row in rows])
     most = np.ceil(100 * max(row.independent_total["high"] for row in rows)) / 100
@@ -73,7 +74,7 @@ def _through(partner: str | None, rows: list[Single]) -> str:
         return f"{subject} {verb} correlation with {named(partner)}: {own}"
     # Two inputs that move as one can both look like this, however much the simulator uses them.
     return (
-        f"{subject} {'tells' if is_one else 'tell'} little that correlated inputs do not: {own} "
+        f"{subject} {'tells' if is_one else 'tell'} little that {kind} inputs do not: {own} "
         f"That is no reason to fix {'it' if is_one else 'them'}."
     )
 
@@ -82,11 +83,14 @@ def _fixable(results: IndexResults, rows: list[Single], overall: str) -> list[st
     """Name the inputs that explain nothing, and that the simulator hardly uses.
 
     An input's independent total index counts only the part of an input that the others leave free,
-    while fixing it takes away all of its spread. The variance inflation factor is their ratio.
+    while fixing it takes away all of its spread. The variance inflation factor is their ratio. It
+    is not known for an input that constraints tie to others, so none of those is named.
     """
     inflation = dict(
         zip(results.inputs.names, np.linalg.inv(results.inputs.copula).diagonal(), strict=True)
     )
+    for region in (region for region in results.inputs.regions if len(region.columns) > 1):
+        inflation |= {results.inputs.names[column]: np.inf for column in region.columns}
     fixable = [
         row.name
         for row in rows

@@ -32,6 +32,8 @@ _MAX_POINTS = 512
 _MAX_WORK = 2e9
 # ...but never fewer than this.
 _MIN_POINTS = 64
+# A replicate is left out if the share that any constraints leave shrinks by more than this factor.
+_MAX_SHRINKAGE = 100
 
 
 def allow_for_estimates(found: Findings, inputs: Inputs) -> Findings:
@@ -57,10 +59,10 @@ def allow_for_estimates(found: Findings, inputs: Inputs) -> Findings:
         y = surrogate.size * np.vstack([design.a, design.b]) @ surrogate.loadings
         second = indices.second.value if indices.second else np.zeros(0)
         described = [y.mean(axis=0), y.std(axis=0), np.quantile(y, QUANTILES, axis=0)]
-        scores = Scores(inputs.space, other.copula, other.x) if inputs.have_shapley else None
-        by_input = (
-            approximate_shapley_indices(surrogate, scores)[..., None] if scores else np.zeros(0)
-        )
+        by_input = np.zeros(0)
+        if inputs.have_shapley:
+            scores = Scores(inputs.space, other.copula, other.x, other.regions)
+            by_input = approximate_shapley_indices(surrogate, scores)[..., None]
         return [indices.first.value, indices.total.value, second, by_input, *described]
 
     drawn = min(min(sizes), _MAX_TABLE_ROWS)
@@ -116,11 +118,14 @@ def _estimated_again(inputs: Inputs, rows: int) -> Iterator[Inputs]:
     """Yield the inputs as they would be estimated from each of several new tables of this size."""
     rng = np.random.default_rng(0)
     for _ in range(_REPLICATES):
-        x = inputs.x(inputs.dependent(rng.random((rows, inputs.d))))
+        x = inputs.x(inputs.correlated(rng.random((rows, inputs.d))))
         items = zip(inputs.sampled.items(), x.T, strict=True)
         again = {name: estimate_again(item, column) for (name, item), column in items}
         correlation = None
         if inputs.correlation is not None:
             matrix = fit_correlation(x, inputs.correlation != 0)
             correlation = Correlation(inputs=inputs.names, matrix=matrix.tolist())
-        yield Inputs(again, correlation, Sensitivity())
+        other = Inputs(inputs.all | again, correlation, Sensitivity(), None, inputs.constraints)
+        # Another estimate may leave next to nothing inside the constraints, and cannot be sampled.
+        if other.allowed_share >= inputs.allowed_share / _MAX_SHRINKAGE:
+            yield other

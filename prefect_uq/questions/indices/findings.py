@@ -48,6 +48,8 @@ class Diagnosis:
     is_screened: bool = False
     # Whether too few of the runs are independent draws of the inputs to measure the error on.
     too_few_draws: bool = False
+    # Whether the integration error of the Shapley effects alone keeps index_error above its target.
+    is_unresolved: bool = False
     # The sample numbers of the design's runs with the largest held-out residuals, worst first.
     worst_runs: list[int] = field(default_factory=list)
 

@@ -96,5 +96,6 @@ def _inputs_to_screen(stored: StoredIndices, output: str, inputs: Inputs, stop: 
     is_small = total < np.maximum(_NEGLIGIBLE_INDEX, _NEGLIGIBLE_SHARE_OF_BOUND * high)
     is_candidate, factors = is_small & (high > _MIN_BOUND_TO_SCREEN), inputs.factor_columns
     order = [k for k in np.argsort(total[: len(factors)], kind="stable") if is_candidate[k]]
-    # Inputs that are correlated with each other cannot be changed one at a time.
-    return [factors[k][0] for k in order if len(factors[k]) == 1]
+    # A correlated or constrained input cannot be changed freely.
+    alone = [factors[k][0] for k in order if len(factors[k]) == 1]
+    return [column for column in alone if not inputs.is_constrained[column]]

@@ -70,7 +70,12 @@ def leading_shares(results: IndexResults, output: str) -> dict[str, Interval]:
 
 def ranks_by_shapley(results: IndexResults) -> bool:
     has_them = all("shapley" in found for found in results.summary.values())
-    return results.inputs.correlation is not None and has_them
+    return results.inputs.are_dependent and has_them
+
+
+def kind_of_dependence(results: IndexResults) -> str:
+    """Return the word for inputs that are tied together."""
+    return "dependent" if results.inputs.constraints else "correlated"
 
 
 def is_informative(index: Interval) -> bool:
@@ -109,5 +114,5 @@ def label(results: IndexResults, term: str) -> str:
         return f"{term} (group)"
     members = [results.inputs.names[column] for column in results.inputs.terms[term]]
     if len(members) > MAX_NAMED and term == "+".join(members):
-        return f"{members[0]} + {len(members) - 1} correlated inputs"
+        return f"{members[0]} + {len(members) - 1} {kind_of_dependence(results)} inputs"
     return term

@@ -68,10 +68,9 @@ class IndexResults:
 
     def subspaces(self, output: str | None) -> list[list[str]]:
         """Return the sets of inputs that interact enough to be stratified together."""
-        if self.inputs.correlation is not None:
-            raise InputError(
-                "Stratified designs need independent inputs, and these are correlated."
-            )
+        if self.inputs.are_dependent:
+            kind = "tied by constraints" if self.inputs.correlation is None else "correlated"
+            raise InputError(f"Stratified designs need independent inputs, and these are {kind}.")
         pairs = self.pairs(self.snapshot.output(output))
         value, low = np.nan_to_num(pairs.value), np.nan_to_num(pairs.low)
         parts = suggest_subspaces(value, low, self.study.stop.max_runs)

@@ -83,8 +83,8 @@ def _output_section(results: IndexResults, output: str, has_figures: bool) -> li
             "First order: the share of the variance that an input causes by itself. Total: that "
             "plus all its interactions, so totals can add to more than 1."
         )
-        if results.inputs.correlation is not None:
-            caption += " Correlated inputs count as one."
+        if results.inputs.are_dependent:
+            caption += f" {ranking.kind_of_dependence(results).capitalize()} inputs count as one."
         blocks.append(Plot("indices", output, "Sobol' indices", caption))
     blocks.append(numbers(tables.sobol(results, output)))
     if has_figures:
@@ -102,8 +102,8 @@ def _further_figures(results: IndexResults, output: str) -> list[Plot]:
     if results.outputs[output].shape:
         effects = "The output at a low (5%), middle and high (95%) value of each leading input"
     effects += ", averaged over all the others, from the surrogate."
-    if results.inputs.correlation is not None:
-        effects += " Correlated inputs move with it."
+    if results.inputs.are_dependent:
+        effects += f" {ranking.kind_of_dependence(results).capitalize()} inputs move with it."
     figures = {
         "elements": (
             "Indices along the output",

@@ -59,6 +59,12 @@ ESTIMATED_INPUTS = Reason(
     "The rest meets the target. If you know an input's distribution, remove its "
     "estimated_from in the study. Use `prefect-uq revise` if you also correct it.",
 )
+UNRESOLVED_SHAPLEY = Reason(
+    "unresolved_shapley",
+    "Not converged after {runs}, since the target is finer than the Shapley effects are resolved",
+    "The surrogate meets it, so more runs would not help. Accept a larger index_error, or remove "
+    "sensitivity.shapley, which makes them count towards it.",
+)
 ERROR_PLATEAU = Reason(
     "error_plateau",
     "Not converged, and the error stopped falling after {runs}",
@@ -166,6 +172,8 @@ def _why_unreachable(
         ):
             if allowance > target / 2 and history[criterion].values[-1] - allowance <= target:
                 return reason
+        if diagnosis.is_unresolved:
+            return UNRESOLVED_SHAPLEY
         # With noise or a long tail the intervals narrow slowly and unevenly, but they do narrow.
         if diagnosis.noise_in_error or diagnosis.long_tail:
             return None

@@ -33,17 +33,19 @@ def _rarely_tried(
         return
     samples = np.array(sorted(s for status in statuses for s in store.samples(status)), np.int64)
     x = store.x(samples[~store.is_aimed(samples)])
-    for (name, item), values in zip(inputs.sampled.items(), x.T, strict=True):
+    for name, item, values in zip(inputs.names, inputs.marginals, x.T, strict=True):
         if item.categories:
             counts = np.bincount(values.astype(int), minlength=len(item.categories))
-            if len(codes := np.flatnonzero(counts < least)):
+            probabilities = item.law.pmf(np.arange(len(counts)))
+            if len(codes := np.flatnonzero((counts < least) & (probabilities > 0))):
                 names = listing(item.categories[code] for code in codes)
-                yield item.law.pmf(codes), f"No finished run has {name} = {names}"
+                yield probabilities[codes], f"No finished run has {name} = {names}"
         elif item.discrete and len(values):
             seen, counts = np.unique(values, return_counts=True)
             if len(values) - counts.max() < least:
-                usual = seen[counts.argmax()]
-                yield 1 - item.law.pmf([usual]), f"{name} is {usual:g} in every finished run"
+                usual = seen[[counts.argmax()]]
+                if (of_others := 1 - item.law.pmf(usual)).any():
+                    yield of_others, f"{name} is {usual[0]:g} in every finished run"
 
 
 def untried_share(store: Store, inputs: Inputs) -> float:

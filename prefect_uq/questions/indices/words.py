@@ -37,7 +37,7 @@ def _inputs_that_matter(results: IndexResults, output: str) -> str:
     if not ranking.is_informative(top := next(iter(shares.values()))):
         return f"The runs so far cannot tell which inputs matter for {named(output)}."
     if ranking.ranks_by_shapley(results):
-        return _fair_shares(output, shares)
+        return _fair_shares(output, shares, ranking.kind_of_dependence(results))
     leaders = [row for row in rows if row.total["high"] >= top["low"]]
     next_ones = [row for row in rows if row not in leaders and row.total["value"] >= NOTABLE]
     room = max(MAX_NAMED - len(leaders), 0)
@@ -53,12 +53,12 @@ def _inputs_that_matter(results: IndexResults, output: str) -> str:
     return " ".join(filter(None, sentences))
 
 
-def _fair_shares(output: str, shares: dict[str, Interval]) -> str:
+def _fair_shares(output: str, shares: dict[str, Interval], kind: str) -> str:
     notable = [name for name, share in shares.items() if share["value"] >= NOTABLE]
     names = (notable or list(shares))[:MAX_NAMED]
     parts = [f"{named(name)} ({percent(shares[name])})" for name in names]
     text = f"{named(output)} depends most on {joined(parts)}, by the Shapley effect, which shares "
-    text += "its variance out among correlated inputs."
+    text += f"its variance out among {kind} inputs."
     return f"{text} {_others(len(notable[MAX_NAMED:]))}".strip()
 
 

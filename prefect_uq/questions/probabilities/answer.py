@@ -82,8 +82,9 @@ class ProbabilitiesAnswer(Answer):
                 "From the surrogate. An input's share is how far it strays from its usual spread "
                 "when the limit is violated, beside the others."
             )
-            if results.inputs.correlation is not None:
-                caption += " An input also strays if a correlated one does."
+            if results.inputs.are_dependent:
+                kind = "dependent" if results.inputs.constraints else "correlated"
+                caption += f" An input also strays if a {kind} one does."
             title = Heading("The likeliest way to violate the limit", 3)
             blocks += [title, Paragraph(caption, "quiet"), table]
         return blocks

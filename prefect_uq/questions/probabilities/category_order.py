@@ -21,7 +21,8 @@ _CLEARANCE = 1e-13
 class RarestLastScores(Scores):
     """Scores whose `unit` and `from_unit` still use the study's own cumulative probabilities.
 
-    A correlated input keeps its order, since the correlation refers to it.
+    A correlated or constrained input keeps its order, since the copula and the allowed regions
+    refer to it.
     """
 
     def __init__(self, inputs: Inputs) -> None:
@@ -29,9 +30,14 @@ class RarestLastScores(Scores):
         self._orders = {
             column: _Order(item.law.pk)
             for column, item in enumerate(inputs.sampled.values())
-            if item.categories and not is_correlated[column]
+            if item.categories and not (is_correlated[column] or inputs.is_constrained[column])
         }
-        super().__init__(inputs.space, inputs.copula, lambda unit: inputs.x(self._as_listed(unit)))
+        super().__init__(
+            inputs.space,
+            inputs.copula,
+            lambda unit: inputs.x(self._as_listed(unit)),
+            inputs.regions,
+        )
 
     def unit(self, u: Floats) -> Floats:
         return self._as_listed(super().unit(u))

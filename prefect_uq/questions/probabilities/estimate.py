@@ -141,12 +141,14 @@ def _with_exact_inputs(
     try:
         if surrogate := fit_event(event):
             starts = [runs.u[event.violates], suspected_violations(runs, surrogate.margin, rng)]
-            sampled = sample_probability(surrogate.margin, np.vstack(starts), tolerance, rng)
+            sampled = sample_probability(
+                surrogate.margin, np.vstack(starts), tolerance, rng, runs.restriction
+            )
             fit, shares = (surrogate.margin, sampled), _shares(event, surrogate, sampled)
     except np.linalg.LinAlgError as error:
         fit_error = str(error) or "its linear algebra failed"
     untried = untried_levels(event, fit[1] if fit else None, tolerance, rng)
-    search = plan_search(fit, event.history, tolerance, rng)
+    search = plan_search(fit, event.history, tolerance, rng, runs.restriction)
     low, high = _count_bounds(event, _COUNT_CONFIDENCE)
     estimate = LimitEstimate(
         event=event,

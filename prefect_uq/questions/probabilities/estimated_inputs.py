@@ -54,6 +54,10 @@ class Estimation:
         """Return None if every distribution is known. `sampled` is None for a count of runs."""
         if not (n := fewest_values(runs.inputs)):
             return None
+        estimated = [bool(item.estimated_from) for item in runs.inputs.sampled.values()]
+        if runs.inputs.is_constrained[estimated].any():
+            # Only the values that the constraints allow tell anything of the probability.
+            return cls(max(round(n * runs.inputs.allowed_share), 1), 1.0)
         if not sampled:
             # A count of the very rows behind the distributions has their uncertainty already.
             return None if runs.counts_imported_rows(n) else cls(n, 1.0)

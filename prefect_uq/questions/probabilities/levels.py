@@ -132,8 +132,9 @@ def suspected_violations(runs: LimitRuns, margin: Margin, rng: np.random.Generat
     for level in _levels_that_matter(runs, MIN_PROBABILITY):
         if level.probability < _RARE:
             u = _DRAW_SPREAD * rng.standard_normal((_DRAWS_PER_LEVEL, margin.d))
-            u[:, :d] = _at_level(runs, level, u[:, :d])
-            if len(u := u[margin.band(u).high > 0]):
+            moved = _at_level(runs, level, u[:, :d])
+            u = np.hstack([moved, u[: len(moved), d:]])
+            if len(u) and len(u := u[margin.band(u).high > 0]):
                 points.append(u[np.linalg.norm(u, axis=1).argmin(), :d])
     return np.reshape(points, (-1, d))
 
@@ -141,9 +142,9 @@ def suspected_violations(runs: LimitRuns, margin: Margin, rng: np.random.Generat
 def _categories(runs: LimitRuns) -> list[_Level]:
     return [
         _Level(column, code, code, float(probability), code)
-        for column, item in enumerate(runs.inputs.sampled.values())
+        for column, item in enumerate(runs.inputs.marginals)
         if item.categories
-        for code, probability in enumerate(item.law.pk)
+        for code, probability in zip(item.law.xk.tolist(), item.law.pk, strict=True)
     ]
 
 
@@ -166,7 +167,7 @@ def _levels_that_matter(runs: LimitRuns, tolerated: float) -> list[_Level]:
     levels = [level for level in categories if level.probability > negligible]
     tails = np.array([negligible, negligible / _END_RESERVE])
     for column in columns:
-        item = runs.inputs.sampled[runs.inputs.names[column]]
+        item = runs.inputs.marginals[column]
         (low, lowest), (high, highest) = item.quantile(tails), item.quantile(1 - tails)
         from_high = item.law.sf(high) + item.law.pmf(high)
         levels.append(_Level(column, -np.inf, low, float(item.law.cdf(low)), lowest))
@@ -178,7 +179,7 @@ def _unseen_levels(runs: LimitRuns, x: Floats) -> list[_Level]:
     """Return the categories that the runs `x` lack, and each discrete input's values past them."""
     levels = [level for level in _categories(runs) if not level.holds(x).any()]
     for column in _ordered_columns(runs) if len(x) else ():
-        law = runs.inputs.sampled[runs.inputs.names[column]].law
+        law = runs.inputs.marginals[column].law
         least, most = x[:, column].min(), x[:, column].max()
         below, above = np.nextafter(least, -np.inf), np.nextafter(most, np.inf)
         levels.append(_Level(column, -np.inf, below, law.cdf(least) - law.pmf(least), below))
@@ -229,7 +230,17 @@ def _direction(vector: Floats, *excluded: Floats) -> Floats:
 
 
 def _at_level(runs: LimitRuns, level: _Level, u: Floats) -> Floats:
-    """Move the points u to the level. Correlated inputs follow as the copula has them do."""
+    """Move the points u to the level, and inside any constraints. They may then be fewer."""
+    u, restriction = _moved_to_level(runs, level, u), runs.restriction
+    if not restriction:
+        return u
+    anchors = _moved_to_level(runs, level, restriction.typical)
+    anchors = anchors[restriction.allows(anchors)]
+    return restriction.pulled_inside(u, anchors) if len(anchors) else u[:0]
+
+
+def _moved_to_level(runs: LimitRuns, level: _Level, u: Floats) -> Floats:
+    """Set the level's input in the points u. Correlated inputs follow as the copula has them do."""
     item, axis = runs.inputs.sampled[runs.inputs.names[level.column]], _axis(runs, level)
     unit = np.full((1, runs.inputs.d), 0.5)
     unit[0, level.column] = item.probability(np.array([level.value])).item()

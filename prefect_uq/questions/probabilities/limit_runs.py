@@ -11,6 +11,7 @@ from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.questions.probabilities.category_order import RarestLastScores
 from prefect_uq.questions.probabilities.further_runs import FurtherRuns
 from prefect_uq.questions.probabilities.variables import run_variables
+from prefect_uq.reliability.restriction import Restriction
 from prefect_uq.store.runs import DONE, FAILED
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
@@ -83,6 +84,10 @@ class LimitRuns:
         return RarestLastScores(self.inputs) if has_categories else self.inputs.scores
 
     @cached_property
+    def restriction(self) -> Restriction:
+        return Restriction(self.scores)
+
+    @cached_property
     def points(self) -> Floats:
         """The runs' coordinates for a surrogate."""
         return self.inputs.space.from_values(self.tried)
@@ -104,8 +109,9 @@ class LimitRuns:
         return np.isin(len(known) + np.arange(len(x)), firsts)
 
     def new(self, u: Floats) -> Floats:
-        """Return those of the points u, in normal scores, that have not been run."""
-        return u[self.is_new(self.inputs.x(self.scores.unit(u)))]
+        """Return those of the points u, in normal scores, that may be run and have not been."""
+        x = self.inputs.x(self.scores.unit(u))
+        return u[self.is_new(x) & self.inputs.allows(x)]
 
     @property
     def has_repeats(self) -> bool:

@@ -88,7 +88,7 @@ def choose_runs(
         chosen[NARROW] = narrowing_runs(fits, room, np.vstack([*taken, *chosen.values()]))
         room -= len(chosen[NARROW])
     if any(one.is_always_violated or (one.is_searched and not one.violations) for one in estimates):
-        chosen[COUNT] = random_stream(runs, _COUNT_STREAM).standard_normal((room, runs.inputs.d))
+        chosen[COUNT] = runs.restriction.random(room, random_stream(runs, _COUNT_STREAM))
     if pursued and not len(repeats) and not any(map(len, chosen.values())):
         chosen[TRIAL] = max((one.untried.trials for one in estimates), key=len)[:size]
         room = size - len(chosen[TRIAL])
@@ -98,6 +98,7 @@ def choose_runs(
     # Running a point again tells nothing new unless the simulator is noisy. But a count that left
     # out the points it had seen would be biased against the likeliest ones.
     kept = runs.is_new(x) | any(one.event.is_noisy for one in estimates) | (purposes == COUNT)
+    kept &= runs.inputs.allows(x)
     points = AimedPoints(
         np.vstack([runs.inputs.unit(repeats), unit[kept]]),
         np.vstack([repeats, x[kept]]),

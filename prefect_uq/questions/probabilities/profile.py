@@ -52,12 +52,15 @@ def profile_of(estimate: LimitEstimate) -> Profile | None:
     rng = random_stream(runs, 1)
     curve = None if estimate.event.limit.when else exceedance_curve(margin, sampled, rng)
     u, weights = exceeding_draws(margin, sampled, rng)
-    separate = exceedance_regions(margin, u, weights) if sampled.value and len(u) else []
-    points = np.vstack([np.zeros(margin.d), *(region.likeliest for region in separate)])
+    separate = (
+        exceedance_regions(margin, u, weights, runs.restriction) if sampled.value and len(u) else []
+    )
+    centre = np.pad(runs.restriction.centre, (0, margin.d - runs.inputs.d))
+    points = np.vstack([centre, *(region.likeliest for region in separate)])
     medians, *likeliest = runs.inputs.x(runs.scores.unit(points))
     return Profile(
         curve=_in_output_units(curve, estimate) if curve else None,
-        drivers=drivers(runs.scores.correlated(u), weights),
+        drivers=drivers(runs.restriction.marginal_scores(u), weights),
         medians=medians,
         likeliest=likeliest,
         shares=[region.share for region in separate],

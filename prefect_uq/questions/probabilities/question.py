@@ -9,6 +9,7 @@ from prefect_uq.analysis.criteria import CriterionStatus, furthest_from_target
 from prefect_uq.analysis.fingerprints import fingerprint
 from prefect_uq.analysis.snapshot import Snapshot
 from prefect_uq.analysis.training import REPEAT
+from prefect_uq.formulas.definitions import in_order
 from prefect_uq.questions.probabilities import stop
 from prefect_uq.questions.probabilities.answer import ProbabilitiesAnswer
 from prefect_uq.questions.probabilities.check import check_limits
@@ -24,6 +25,8 @@ from prefect_uq.questions.protocol import (
 )
 from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store
+from prefect_uq.study.derived_outputs import output_formulas
+from prefect_uq.study.model import Study
 
 
 class ProbabilitiesQuestion(Question):
@@ -43,6 +46,7 @@ class ProbabilitiesQuestion(Question):
         settings = [limits, targets.probability_error, targets.max_runs, targets.on_stall]
         sampled = self.inputs.sampled.items()
         settings += [[name, item.estimated_from] for name, item in sampled if item.estimated_from]
+        settings += _formulas_read(self.study, store)
         return fingerprint(
             settings,
             ([rows, table.status[rows], table.attempts[rows]] for table, rows in ended),
@@ -69,3 +73,10 @@ class ProbabilitiesQuestion(Question):
             CriterionStatus(runs, "probability_error", name, probability.error, target)
             for name, probability in read_probabilities(dataset, self.study.probabilities).items()
         )
+
+
+def _formulas_read(study: Study, store: Store) -> list[list[str]]:
+    """Return the name and formula of each derived output on which a limit depends."""
+    names = (name for limit in study.probabilities.values() for name in limit.condition.names)
+    needed = in_order(output_formulas(store.outputs), names)
+    return sorted([name, str(formula)] for name, formula in needed.items())

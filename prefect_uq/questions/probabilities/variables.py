@@ -6,14 +6,11 @@ from prefect_uq.arrays import Floats
 from prefect_uq.formulas import Variable
 from prefect_uq.store.runs import Layout
 from prefect_uq.study.inputs import Inputs
-from prefect_uq.study.variables import input_variables, output_variable
+from prefect_uq.study.variables import output_variable
 
 
 def run_variables(
     inputs: Inputs, x: Floats, y: Mapping[str, Floats], layouts: Mapping[str, Layout]
 ) -> dict[str, Variable]:
     """The columns of x may go on to the held inputs, which then have the values of those runs."""
-    variables = input_variables(inputs.all, x[:, : inputs.d])
-    if x.shape[1] > inputs.d:
-        variables |= input_variables(inputs.held, x[:, inputs.d :])
-    return variables | {name: output_variable(layouts[name], values) for name, values in y.items()}
+    return inputs.variables(x) | {k: output_variable(layouts[k], v) for k, v in y.items()}

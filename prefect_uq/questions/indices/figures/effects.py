@@ -22,6 +22,8 @@ from prefect_uq.display.canvas import (
 from prefect_uq.display.numbers import input_value
 from prefect_uq.questions.indices import ranking
 from prefect_uq.questions.indices.results import IndexResults
+from prefect_uq.sensitivity.conditional import ConditionalSampler
+from prefect_uq.study.inputs import Inputs
 from prefect_uq.surrogates.space import inside_cube
 
 # The most that the figure can show and stay readable.
@@ -63,7 +65,7 @@ def _leading_columns(results: IndexResults, output: str) -> list[int]:
             raise NothingToDraw(f"{output} has no indices")
         shares = {inputs.terms[r.name][0]: r.total for r in rows if len(inputs.terms[r.name]) == 1}
     if not shares:
-        raise NothingToDraw("correlated inputs need sensitivity.shapley for their main effects")
+        raise NothingToDraw("dependent inputs need sensitivity.shapley for their main effects")
     columns = [column for column, share in shares.items() if not ranking.matters_little(share)]
     return (columns or list(shares))[:_MAX_INPUTS]
 
@@ -96,16 +98,36 @@ def _means_given(
 ) -> tuple[Floats, Floats]:
     """Return an input's distinct values at the quantile `levels`, and the mean output at each.
 
-    Correlated inputs move with it. The means have the shape (values, elements).
+    Dependent inputs move with it. The means have the shape (values, elements).
     """
     inputs, surrogate = results.inputs, results.snapshot.predictor.surrogate(output)
     scores = ndtri(inside_cube(inputs.dependent(qmc.Sobol(inputs.d, rng=0).random(_DRAWS))))
-    shifts = ndtri(levels)[:, None, None] - scores[:, [column]]
-    unit = ndtr(scores + shifts * inputs.copula[column]).reshape(-1, inputs.d)
-    components = surrogate.model.predict(inputs.space.from_unit(unit))
+    if inputs.is_constrained[column]:
+        scores, levels = _allowed_given(inputs, scores, column, levels)
+    else:
+        shifts = ndtri(levels)[:, None, None] - scores[:, [column]]
+        scores = (scores + shifts * inputs.copula[column]).reshape(-1, inputs.d)
+    components = surrogate.model.predict(inputs.space.from_unit(ndtr(scores)))
     means = components.reshape(len(levels), _DRAWS, -1).mean(axis=1)
     x = inputs.sampled[inputs.names[column]].quantile(levels)
     values = np.unique(x)
     means = np.array([means[x == value].mean(axis=0) for value in values])
     predicted = surrogate.centre + surrogate.size * means @ surrogate.loadings
     return values, np.clip(predicted, *surrogate.bounds)
+
+
+def _allowed_given(
+    inputs: Inputs, scores: Floats, column: int, levels: Floats
+) -> tuple[Floats, Floats]:
+    """Set a constrained input to each of its quantile `levels`, and redraw those tied to it.
+
+    Return a copy of `scores` for each level, and those levels in the input's stated distribution.
+    """
+    fixed = scores[np.argsort(scores[:, column])[(levels * len(scores)).astype(int)]]
+    sampler, order = ConditionalSampler(inputs.scores), np.roll(np.arange(inputs.d), -column)
+    # Every level gets the same random numbers, which keeps the curve smooth.
+    drawn = [
+        sampler.draw(np.tile(a, (len(scores), 1)), scores, order, [1], np.random.default_rng(0))[0]
+        for a in fixed
+    ]
+    return np.vstack(drawn), ndtr(fixed[:, column])
