@@ -23,6 +23,10 @@ class HungUp(KeyboardInterrupt):
     """The terminal has closed (SIGHUP). Unlike Ctrl-C, this leaves a cluster's jobs running."""
 
 
+class Terminated(KeyboardInterrupt):
+    """The process got SIGTERM. Inside a SLURM job, this leaves the campaign's own jobs running."""
+
+
 def interruption_behind(error: BaseException | None) -> BaseException | None:
     """Return the Ctrl-C or termination signal that caused `error`, or None if there was none.
 

@@ -106,4 +106,4 @@ def slurm(slurm_session, monkeypatch):
     for name, value in slurm_session.variables.items():
         monkeypatch.setenv(name, value)
     yield slurm_session
-    slurm_session.call("scancel", "--me")
+    slurm_session.call("scancel", "--me", check=False)

@@ -1,4 +1,7 @@
-"""A real one-node SLURM in a network namespace of its own, which has only loopback. Needs root."""
+"""A real one-node SLURM in a network namespace of its own, which has only loopback. Needs root.
+
+It has no accounting, prolog or epilog, and signals only the descendants of each step's slurmstepd.
+"""
 
 import os
 import shutil
@@ -12,9 +15,14 @@ import psutil
 from helpers import wait_for
 
 CPUS = 16
-_CLIENTS = ("sbatch", "squeue", "scancel", "scontrol", "sinfo")
+# SLURM's own commands, found before any cluster has put its wrappers on the PATH.
+_CLIENTS = {
+    name: shutil.which(name)
+    for name in ("sbatch", "squeue", "scancel", "scontrol", "sinfo", "sacct")
+}
 _CONFIGURATION = """\
-ClusterName=test
+ClusterName={name}
+FirstJobId={first_job}
 SlurmctldHost={host}(127.0.0.1)
 SlurmUser=root
 AuthInfo=socket={home}/munge.socket
@@ -39,11 +47,13 @@ JobAcctGatherParams=OverMemoryKill
 PreemptType=preempt/partition_prio
 PreemptMode=CANCEL
 MessageTimeout=4
-KillWait=3
+KillWait=20
 ReturnToService=2
 MinJobAge=3600
 NodeName={host} NodeAddr=127.0.0.1 CPUs={cpus} RealMemory=64000
 PartitionName=batch Nodes=ALL Default=YES MaxTime=60 PriorityTier=1
+PartitionName=graceful Nodes=ALL MaxTime=60 PriorityTier=1 GraceTime=60
+PartitionName=short Nodes=ALL MaxTime=1 PriorityTier=1
 PartitionName=urgent Nodes=ALL PriorityTier=2
 """
 
@@ -51,7 +61,7 @@ PartitionName=urgent Nodes=ALL PriorityTier=2
 class Cluster:
     """`variables` put SLURM's commands on the PATH. `inside` starts any other in the namespace."""
 
-    def __init__(self, home):
+    def __init__(self, home, cluster_name, first_job):
         self.home, self.node = home, socket.gethostname().split(".")[0]
         self._daemons = {}
         loopback = "ip link set lo up && ip address add 127.0.0.2/8 dev lo && echo up && exec cat"
@@ -59,18 +69,22 @@ class Cluster:
             ["unshare", "--net", "sh", "-c", loopback],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
+            # It must outlast Ctrl-C, so that `stop` can still find the cluster's processes.
+            start_new_session=True,
         )
         self._daemons["namespace"] = holder
         assert holder.stdout.readline() == b"up\n"
         self.inside = ["nsenter", f"--net=/proc/{holder.pid}/ns/net"]
         for name in ("bin", "state", "spool"):
             (home / name).mkdir()
-        for name in _CLIENTS:
+        for name, program in _CLIENTS.items():
             wrapper = home / "bin" / name
-            wrapper.write_text(f'#!/bin/sh\nexec {" ".join(self.inside)} {shutil.which(name)} "$@"')
+            wrapper.write_text(f'#!/bin/sh\nexec {" ".join(self.inside)} {program} "$@"')
             wrapper.chmod(0o755)
         (home / "slurm.conf").write_text(
-            _CONFIGURATION.format(host=self.node, home=home, cpus=CPUS)
+            _CONFIGURATION.format(
+                host=self.node, home=home, cpus=CPUS, name=cluster_name, first_job=first_job
+            )
         )
         self.variables = {
             "SLURM_CONF": str(home / "slurm.conf"),
@@ -132,11 +146,11 @@ class Cluster:
 
 
 @contextmanager
-def slurm_cluster():
+def slurm_cluster(name="test", first_job=1):
     # A socket's path must be short.
     home = Path(tempfile.mkdtemp(prefix="slurm-", dir="/tmp"))
     home.chmod(0o755)
-    cluster = Cluster(home)
+    cluster = Cluster(home, name, first_job)
     try:
         cluster.start()
         yield cluster

@@ -22,7 +22,7 @@ from prefect_uq.cli import (
     run,
 )
 from prefect_uq.cli.options import BAD_INPUT, FAILED, INTERRUPTED, warn
-from prefect_uq.errors import CampaignError, Cancelled, HungUp, InputError
+from prefect_uq.errors import CampaignError, Cancelled, HungUp, InputError, Terminated
 from prefect_uq.flows import NO_TELEMETRY
 
 app = App(
@@ -56,7 +56,9 @@ app.command(analyse.analyse, name="analyze", show=False)
 
 
 def _interrupt(number: int, frame: object) -> NoReturn:
-    """Handle a signal by raising `HungUp` for SIGHUP, and `KeyboardInterrupt` for any other."""
+    """Handle a signal by raising `KeyboardInterrupt`, or the kind of it that names the signal."""
+    if number == signal.SIGTERM:
+        raise Terminated
     raise HungUp if number == signal.SIGHUP else KeyboardInterrupt
 
 

@@ -27,18 +27,36 @@ def watching_for_cancellation(session: Session) -> Iterator[None]:
 
     def watch() -> None:
         while not ended.wait(_POLL_SECONDS):
-            # If the server does not answer, the campaign goes on, and the next poll tries again.
-            with suppress(Exception), get_client(sync_client=True) as client:
-                state = client.read_flow_run(run).state
-                if state and (state.is_cancelling() or state.is_cancelled()):
-                    session.cancelled_run = run
-                    return
+            if _is_cancelled(run):
+                session.cancelled_run = run
+                return
 
     threading.Thread(target=copy_context().run, args=(watch,), daemon=True).start()
     try:
         yield
     finally:
         ended.set()
+
+
+def is_being_cancelled() -> bool:
+    """Ask the server now whether the current flow run is cancelled, without waiting for long."""
+    if not flow_run.id:
+        return False
+    run, answer = UUID(flow_run.id), list[bool]()
+    asking = threading.Thread(
+        target=copy_context().run, args=(lambda: answer.append(_is_cancelled(run)),), daemon=True
+    )
+    asking.start()
+    asking.join(_POLL_SECONDS)
+    return any(answer)
+
+
+def _is_cancelled(run: UUID) -> bool:
+    # If the server does not answer, the campaign goes on, and the next poll tries again.
+    with suppress(Exception), get_client(sync_client=True) as client:
+        state = client.read_flow_run(run).state
+        return bool(state and (state.is_cancelling() or state.is_cancelled()))
+    return False
 
 
 def mark_cancelled(run: UUID) -> None:

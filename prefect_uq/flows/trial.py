@@ -10,20 +10,29 @@ from typing import Any
 from prefect_uq.campaign.progress import PROGRESS_EVERY_SECONDS, Counts, watcher
 from prefect_uq.campaign.session import check_runner
 from prefect_uq.flows.runners import open_runner
-from prefect_uq.simulators.base import Job, stop_simulator
+from prefect_uq.simulators import run_record
+from prefect_uq.simulators.base import Job, run_folder, stop_simulator
 from prefect_uq.simulators.choose import open_simulator
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.study.model import Study
 
+# The trial folder's name is the campaign folder's, with this suffix.
+TRIAL_SUFFIX = ".check"
 # Marks a folder as one that an earlier trial made, and so as safe to empty.
 _MARK = ".prefect-uq-check"
 
 
 def trial_folder(campaign: Path) -> Path:
-    """Return an empty folder beside the campaign's, since a cluster's nodes must see it too."""
-    folder = campaign.with_suffix(".check")
+    """Return an empty folder beside the campaign's, since a cluster's nodes must see it too.
+
+    If an earlier trial's job may be going on, its files are left for the runner to take over.
+    """
+    folder = campaign.with_suffix(TRIAL_SUFFIX)
     try:
         if (folder / _MARK).exists():
+            record = run_record.read(run_folder(folder, 0, 1))
+            if record.job and record.exit is None and not (record.setup or record.signalled):
+                return folder
             shutil.rmtree(folder)
         folder.mkdir()
         (folder / _MARK).touch()

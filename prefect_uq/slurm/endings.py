@@ -1,35 +1,18 @@
-"""Working out why a job ended, from its state in the queue, its logs and its run record.
+"""Working out why a job ended, from the queue, the accounting, its logs and its run record.
 
-No one source is enough. The controller forgets a job minutes after it ends, and a job that is
-killed with SIGKILL cannot record its end.
+No one source is enough. The controller forgets a job minutes after it ends, many clusters keep no
+accounts, and a job that is killed with SIGKILL cannot record its end. A run has finished only if
+none of them shows that the job or one of its steps was cut short.
 """
 
-import re
-from contextlib import suppress
-from enum import Enum, auto
+from collections.abc import Mapping
 from pathlib import Path
 
-from prefect_uq.simulators.base import tail
-from prefect_uq.simulators.in_folder import SLURM_LOG, STDERR
 from prefect_uq.simulators.run_record import RunRecord
-from prefect_uq.slurm.commands import ListedJob
+from prefect_uq.simulators.slurm_messages import Ending, endings_in_files, likeliest
 
-
-class Ending(Enum):
-    """The ways in which a job can end."""
-
-    # The command exited by itself, with any status, or a line of `execution.setup` failed.
-    FINISHED = auto()
-    OUT_OF_TIME = auto()
-    OUT_OF_MEMORY = auto()
-    PREEMPTED = auto()
-    NODE_FAILED = auto()
-    CANCELLED = auto()
-    UNKNOWN = auto()
-
-
-# The ending that each of squeue's job states implies.
-_BY_STATE = {
+# The ending that each state of a job implies.
+_BY_JOB_STATE = {
     "TIMEOUT": Ending.OUT_OF_TIME,
     "DEADLINE": Ending.OUT_OF_TIME,
     "OUT_OF_MEMORY": Ending.OUT_OF_MEMORY,
@@ -38,36 +21,37 @@ _BY_STATE = {
     "BOOT_FAIL": Ending.NODE_FAILED,
     "CANCELLED": Ending.CANCELLED,
 }
-# The messages that slurmstepd and srun write to a job's logs, and the ending that each implies. The
-# first pattern that matches is used.
-_BY_LOG = {
-    r"oom[-_]kill|srun: .*Out Of Memory|[Ee]xceeded .*memory limit": Ending.OUT_OF_MEMORY,
-    r"DUE TO TIME LIMIT": Ending.OUT_OF_TIME,
-    r"DUE TO (PREEMPTION|JOB REQUEUE)": Ending.PREEMPTED,
-    r"DUE TO NODE FAILURE": Ending.NODE_FAILED,
-    r"\*\*\* JOB \d+ .*CANCELLED": Ending.CANCELLED,
-}
+# Files can bear times this many seconds before the start of the job that wrote them, since a file
+# server has a clock of its own.
+_CLOCK_SLACK = 2.0
 
 
-def ending(folder: Path, record: RunRecord, listed: ListedJob | None) -> Ending:
-    """Return why the job in `folder` ended. `listed` is None if squeue no longer shows the job."""
-    by_state = _BY_STATE.get(listed.state) if listed else None
-    if record.exit == 0 and not record.signalled:
-        return Ending.FINISHED
-    by_log = _ending_in_logs(folder)
-    # Some sites enforce memory limits by cancelling the job, so a message about memory in the log
-    # takes precedence over the job's state.
-    cause = by_log if by_log == Ending.OUT_OF_MEMORY else by_state or by_log
+def ending(folder: Path, record: RunRecord, job_id: str, states: Mapping[str, str]) -> Ending:
+    """Return why the job in `folder` ended.
+
+    `states` has whatever SLURM still knows: the job's state under "", and its steps' by their ids.
+    """
+    found = endings_in_files(folder, job_id, record.began / 1e9 - _CLOCK_SLACK)
+    for step, state in states.items():
+        if step and state == "CANCELLED":
+            # A step whose program aborts is accounted as cancelled too, but then the command fails.
+            if step.isdigit() and record.exit == 0:
+                found.add(Ending.SIGNALLED)
+        elif step != "extern" and state in _BY_JOB_STATE:
+            found.add(_BY_JOB_STATE[state])
+    if record.preempted:
+        found.add(Ending.PREEMPTED)
+    if record.timeout:
+        # The study's own timeout has cancelled the steps.
+        found.discard(Ending.SIGNALLED)
+    if record.signalled:
+        found.add(Ending.SIGNALLED)
+    cause = likeliest(found)
+    # SLURM reports a warning by SIGTERM as a cancelled step, and any other warning not at all.
+    if record.warned and cause in (None, Ending.SIGNALLED):
+        return Ending.OUT_OF_TIME
     if cause:
         return cause
-    has_result = record.setup or (record.exit is not None and not record.signalled)
-    return Ending.FINISHED if has_result else Ending.UNKNOWN
-
-
-def _ending_in_logs(folder: Path) -> Ending | None:
-    """Return the ending that SLURM's messages at the end of the job's logs report, if any."""
-    text = ""
-    for name in (SLURM_LOG, STDERR):
-        with suppress(OSError), (folder / name).open("rb") as file:
-            text += tail(file)
-    return next((cause for words, cause in _BY_LOG.items() if re.search(words, text)), None)
+    if record.setup or record.exit is not None:
+        return Ending.FINISHED
+    return Ending.UNKNOWN if record.began else Ending.NOT_STARTED

@@ -1,29 +1,20 @@
 """One job for each run, on a real SLURM."""
 
 import json
-import os
 import signal
 import subprocess
 from collections import Counter
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
-from helpers import COMMAND, TWO_INPUTS, lines, needs, stored, wait_for, write
+from helpers import needs, stored, wait_for
 from slurm_cluster import CPUS
+from slurm_studies import SIMULATOR, assert_each_run_counts_once, calls, running, stand_in, study
 
 from prefect_uq import CampaignError, run_campaign
 
 on_slurm = needs("slurmctld")
 pytestmark = pytest.mark.usefixtures("server")
-# Runs wait until the file `go` exists.
-SCRIPT = """
-    #!/bin/sh
-    echo $1 >> ../../../calls
-    while [ ! -e ../../../go ]; do sleep 0.1; done
-    echo "{\\"y\\": $2}" > outputs.json
-"""
-SIMULATOR = 'command = ["./s.sh", "{{ sample }}", "{{ a }}"]'
 MPI_PROGRAM = """
     #include <mpi.h>
     #include <stdio.h>
@@ -38,46 +29,6 @@ MPI_PROGRAM = """
         return MPI_Finalize();
     }
 """
-
-
-def study(folder, simulator=SIMULATOR, execution="", outputs='["y"]', **files):
-    text = (
-        f"{TWO_INPUTS}[design]\ngroup_size = 4\ninitial_groups = 2\n[stop]\nmax_runs = 8\n"
-        f"[simulator]\n{simulator}\noutputs = {outputs}\n"
-        f'[execution]\nrunner = "slurm"\n{execution}'
-    )
-    return write(folder, study_toml=text, **{"s_sh": SCRIPT} | files)
-
-
-@contextmanager
-def running(folder, **variables):
-    with (folder / "log").open("a") as log:
-        options = {"stdout": log, "stderr": log, "env": os.environ | variables}
-        run = subprocess.Popen([*COMMAND, "run", "study.toml"], cwd=folder, **options)
-    try:
-        yield run
-    finally:
-        run.kill()
-        run.wait()
-
-
-def calls(folder):
-    return Counter(map(int, lines(folder / "calls")))
-
-
-def assert_each_run_counts_once(folder):
-    tree = stored(folder / "study.uq")
-    assert tree["runs/attempts"].values.tolist() == [1] * 8
-    np.testing.assert_array_equal(tree["outputs/y"], tree["design/x"][:, 0])
-
-
-def stand_in(folder, name, script):
-    """Put a script before one of SLURM's commands, which it can call as $REAL."""
-    (folder / "bin").mkdir(exist_ok=True)
-    real = os.environ["PATH"].split(":")[0] + f"/{name}"
-    (folder / "bin" / name).write_text(f"#!/bin/sh\nREAL={real}\n{script}\n")
-    (folder / "bin" / name).chmod(0o755)
-    return f"{folder}/bin:{os.environ['PATH']}"
 
 
 @on_slurm
@@ -234,12 +185,17 @@ def test_running_out_of_time_or_memory_is_named(tmp_path, slurm, cli):
         # A solver that saves its state and exits well when told to stop has still not finished.
         [ $1 = 1 ] && trap "exit 0" TERM && sleep 600
         [ $1 = 2 ] && python3 -c "import time; x = b'1' * 400_000_000; time.sleep(600)"
+        [ $1 = 4 ] && exec srun sh -c 'trap "exit 0" TERM; sleep 600 & wait'
+        # Only the step runs out of time, and the job completes.
+        [ $1 = 5 ] && scontrol update job=$SLURM_JOB_ID TimeLimit=30 &&
+            exec srun --time=1 sh -c 'trap "exit 0" TERM; sleep 600 & wait'
         exit $(($1 == 3))
     """
     path = study(tmp_path, execution='slurm = { time = 1, mem = "100M" }', s_sh=script)
-    assert json.loads(cli("run", path, "--json")[1])["runs"]["failed"] == 3
+    path.write_text(path.read_text().replace("[stop]", "[stop]\nmax_failed_share = 1"))
+    assert json.loads(cli("run", path, "--json")[1])["runs"]["failed"] == 5
     messages = stored(tmp_path / "study.uq")["runs/message"].values
-    assert messages[1].startswith("the job ran out of time")
+    assert all(messages[k].startswith("the job ran out of time") for k in (1, 4, 5))
     assert messages[2].startswith("the job ran out of memory")
     assert messages[3] == "the command exited with status 1"
 

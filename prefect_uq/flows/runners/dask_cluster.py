@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any, Self
 from prefect_uq.errors import CampaignError, count
 from prefect_uq.slurm import commands
 from prefect_uq.slurm.commands import SlurmError
+from prefect_uq.slurm.unstartable import StartForecast
 from prefect_uq.study.settings import Execution
 
 if TYPE_CHECKING:
@@ -183,11 +184,11 @@ class ClusterMonitor:
         gone = set(jobs) - set(ids)
         if not ids or not any("sbatch" in job.submit_command for job in jobs.values()):
             return gone
-        listed = {job.id: job for job in commands.list_jobs()}
+        listed = {job.id: job for job in commands.list_jobs(commands.LOCAL)}
         for name, job in ((name, listed.get(job_id)) for name, job_id in ids.items()):
             if job is None or job.has_ended:
                 gone.add(name)
-            elif job.can_never_start:
+            elif StartForecast(None).never_starts(job):
                 self._fatal_problem = f"SLURM would never start job {job.id}: {job.reason}."
             elif job.is_queued:
                 self._waiting_reason = f"queued, reason: {job.reason}"

@@ -1,17 +1,21 @@
 """The SLURM runner, which submits one job for each run."""
 
+import os
+import signal
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 from prefect_uq.campaign.progress import Backlog, watcher
-from prefect_uq.errors import Cancelled, HungUp, count, interruption_behind
+from prefect_uq.errors import Cancelled, HungUp, Terminated, count, interruption_behind
 from prefect_uq.simulators.base import Job, Report, Simulator, stop_simulator
 from prefect_uq.simulators.in_folder import run_in_folder
-from prefect_uq.slurm.commands import SlurmError
 from prefect_uq.slurm.jobs import CampaignJobs
+from prefect_uq.store.lock import LockLost
 from prefect_uq.study.settings import Execution
 
+# What the user is told of jobs that are left queued or running.
+_LEFT = "will go on, for the next run to collect. `prefect-uq cancel` ends them."
 # The most jobs that are queued or running at once if the study does not set `workers`.
 _DEFAULT_JOBS = 256
 
@@ -33,12 +37,11 @@ class SlurmRunner:
 
     def backlog(self) -> Backlog:
         """Count the queued and the running jobs, and say what is holding them up, if anything."""
-        poller = self._jobs.poller
-        alive = [job for job in poller.jobs.values() if not job.has_ended]
+        alive, last_error = self._jobs.alive(), self._jobs.queues.last_error
         reasons = Counter(job.reason for job in alive if job.is_queued)
         queued, waiting_for = reasons.total(), self._jobs.submitter.waiting_for
-        if poller.last_error:
-            waiting_for = f"SLURM's controller to answer ({poller.last_error.splitlines()[-1]})"
+        if last_error:
+            waiting_for = f"SLURM's controller to answer ({last_error.splitlines()[-1]})"
         elif not waiting_for and queued and queued == len(alive):
             waiting_for = f"SLURM to start a job (reason: {reasons.most_common(1)[0][0]})"
         return Backlog(queued, len(alive) - queued, waiting_for)
@@ -50,9 +53,9 @@ def open_slurm(
 ) -> Iterator[SlurmRunner]:
     """Yield a SLURM runner, and deal with its jobs if the campaign stops early.
 
-    Ctrl-C, SIGTERM or cancelling the flow run cancels all the campaign's jobs. A closed terminal
-    cancels none, and any other error cancels only those that SLURM could never start. Jobs that go
-    on are collected when the campaign is resumed.
+    Ctrl-C, SIGTERM or cancelling the flow run cancels all the campaign's jobs. A closed terminal,
+    the end of the coordinator's own job and a lost lock cancel none. Any other error cancels only
+    those that SLURM could never start. Jobs that go on are collected when the campaign is resumed.
     """
     jobs = CampaignJobs(execution, simulator)
     try:
@@ -61,21 +64,27 @@ def open_slurm(
         stop_simulator(simulator.token)
         jobs.submitter.wait_until_idle()
         interruption = interruption_behind(error)
-        if isinstance(interruption, HungUp):
+        if isinstance(interruption, HungUp) or isinstance(error, LockLost):
             raise
-        if interruption or isinstance(error, Cancelled):
-            _cancel(jobs)
-        else:
-            with suppress(SlurmError):
-                if left := jobs.cancel(only_unstartable=True):
-                    watcher().note(f"{count(left, 'job')} will go on, for the next run to collect.")
+        if _is_end_of_own_job(interruption):
+            watcher().note(f"The coordinator's own job is ending. The campaign's jobs {_LEFT}")
+        elif interruption or isinstance(error, Cancelled):
+            watcher().waiting("Cancelling the campaign's jobs")
+            for problem in jobs.cancel().errors:
+                watcher().note(f"The jobs could not be cancelled ({problem}). They {_LEFT}")
+        elif left := jobs.cancel(only_unstartable=True).spared:
+            watcher().note(f"{count(left, 'job')} {_LEFT}")
         raise
 
 
-def _cancel(jobs: CampaignJobs) -> None:
-    """Cancel all the campaign's jobs. If SLURM fails to, tell the user instead of raising."""
-    watcher().waiting("Cancelling the campaign's jobs")
-    try:
-        jobs.cancel()
-    except SlurmError as error:
-        watcher().note(f"The jobs could not be cancelled, so the next run collects them: {error}")
+def _is_end_of_own_job(interruption: BaseException | None) -> bool:
+    """Tell whether SLURM is ending the job that the coordinator runs in, as at its time limit."""
+    if "SLURM_JOB_ID" not in os.environ:
+        return False
+    # During a flow, Prefect turns SIGTERM into an exception of its own. Its workers also use that
+    # signal to cancel a flow run.
+    if getattr(interruption, "signal", None) == signal.SIGTERM:
+        from prefect_uq.flows.cancellation import is_being_cancelled
+
+        return not is_being_cancelled()
+    return isinstance(interruption, Terminated)
