@@ -1,15 +1,30 @@
 import os
 import subprocess
 from contextlib import ExitStack
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 from distributed import Client
-from helpers import COMMAND, TWO_INPUTS, cube, lines, marked, stored, survivors, wait_for, write
+from helpers import (
+    COMMAND,
+    TWO_INPUTS,
+    command,
+    cube,
+    lines,
+    marked,
+    stored,
+    survivors,
+    wait_for,
+    write,
+)
 from servers import background, free_port, task_names
 
 from prefect_uq import Study, run_campaign
+from prefect_uq.campaign.progress import watched_by
 from prefect_uq.cores import usable_cores
+from prefect_uq.flows.runners.dask_cluster import start_cluster
+from prefect_uq.study.settings import Execution
 
 SMALL = {"design": {"group_size": 4, "initial_groups": 2}, "seed": 0}
 MODEL = """
@@ -98,3 +113,52 @@ def test_threads_divide_a_machines_cores_by_its_own_workers(tmp_path, server, mo
 
     result = run_campaign(Study(cube(), threads, execution=execution, **SMALL), tmp_path)
     assert result.summary()["outputs"]["y"]["mean"] == usable_cores()
+
+
+@pytest.mark.slow
+def test_a_local_cluster_serves_only_those_who_have_its_keys(tmp_path):
+    with start_cluster(Execution(runner="dask"), 1, tmp_path) as cluster:
+        assert cluster.scheduler_address.startswith("tls://127.0.0.1:")
+        with Client(cluster, set_as_default=False) as client:
+            assert client.submit(abs, -3).result() == 3
+        for address in (cluster.scheduler_address, *(w.address for w in cluster.workers.values())):
+            with pytest.raises(OSError, match=r"Timed out|closed"):
+                Client(address.replace("tls", "tcp"), timeout=0.5, set_as_default=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("given", "is_warned"), [({"security": False}, False), ({"protocol": "tcp://"}, True)]
+)
+def test_a_study_can_ask_for_a_cluster_without_keys(tmp_path, given, is_warned):
+    watcher, execution = Mock(), Execution(runner="dask", cluster_kwargs=given)
+    with watched_by(watcher), start_cluster(execution, 1, tmp_path) as cluster:
+        assert cluster.scheduler_address.startswith("tcp://")
+    assert ("has no TLS" in str(watcher.note.call_args)) == is_warned
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lacking", ["scheduler", "worker"])
+def test_a_process_that_lacks_the_package_gets_one_plain_message(tmp_path, lacking):
+    address = f"tcp://127.0.0.1:{free_port()}"
+    settings = f'[execution]\nrunner = "dask"\naddress = "{address}"\n'
+    write(
+        tmp_path, study_toml=f'{TWO_INPUTS}{settings}[simulator]\nfunction = "m.py:f"', m_py=MODEL
+    )
+    (tmp_path / "bare").mkdir()
+    write(tmp_path / "bare", sitecustomize_py="import sys; sys.modules['prefect_uq'] = None")
+    arguments = {
+        "scheduler": ["--host", address],
+        "worker": [address, "--host", "127.0.0.1", "--nthreads", 1, "--no-nanny"],
+    }
+    with ExitStack() as stack:
+        for name, own in arguments.items():
+            variables = {"PYTHONPATH": str(tmp_path / "bare")} if name == lacking else {}
+            program = ["-m", f"distributed.cli.dask_{name}", *own, "--no-dashboard"]
+            program += ["--dashboard-address", "127.0.0.1:0"]
+            options = {"log": tmp_path / "dask.log", "env": os.environ | variables}
+            stack.enter_context(background(*program, **options))
+        done = command("check", "study.toml", cwd=tmp_path)
+    assert (done.returncode, "Traceback" in done.stderr) == (1, False), done.stderr
+    assert done.stderr.count("cannot import prefect-uq") == 1, done.stderr
+    assert f"Dask {lacking}" in done.stderr.splitlines()[-1]

@@ -1,10 +1,13 @@
 """The Dask runner. Dask is an optional dependency, so it is imported only when a study uses it."""
 
+import pickle
 import threading
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from pkgutil import resolve_name
 from typing import TYPE_CHECKING
 
 from prefect_uq import limits
@@ -24,13 +27,15 @@ from prefect_uq.store.outcome import Outcome
 from prefect_uq.study.settings import Execution
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Future
 
 # How long the workers get to end their runs when the campaign stops.
 _STOP_SECONDS = 15
 # An adaptive cluster adds workers only for tasks that are waiting, so it is given at least this
 # many at once.
 _ADAPTIVE_SLOTS = 256
+# A name that only a process which can import this module resolves. Its value is plain text.
+_NAME_IN_PACKAGE = f"{__name__}:__name__"
 
 
 def _run_on_worker(
@@ -58,6 +63,21 @@ def _run_on_worker(
     # repeated.
     is_closing = worker.status not in (Status.running, Status.paused)
     return [outcome for outcome in outcomes if outcome.values or not is_closing]
+
+
+def _submit(client: "Client", task: Callable[[], list[Outcome]]) -> "Future":
+    """Submit a task that the worker unpickles only when it runs it.
+
+    A worker that cannot unpickle a task on receiving it dies without telling why. This way, one
+    that lacks this package fails the task with an `ImportError`.
+    """
+    from distributed.protocol.pickle import dumps
+
+    # A local function is sent as code, with its annotations. So it names nothing of this package.
+    def make_runs(pickled: bytes) -> object:
+        return pickle.loads(pickled)()
+
+    return client.submit(make_runs, dumps(task), pure=False)
 
 
 class DaskRunner:
@@ -90,7 +110,7 @@ class DaskRunner:
         threads = Counter[str]()
         for worker in self._monitor.workers:
             threads[worker["host"]] += worker["nthreads"]
-        future = self._client.submit(_run_on_worker, self._simulator, jobs, threads, pure=False)
+        future = _submit(self._client, partial(_run_on_worker, self._simulator, jobs, threads))
         ended = threading.Event()
         future.add_done_callback(lambda future: ended.set())
         while not ended.wait(STOP_CHECK_SECONDS):
@@ -107,6 +127,8 @@ class DaskRunner:
                 reason = "every Dask worker that tried this run died, or its job ran out of time"
                 version = self._simulator.version
                 report([Outcome(jobs[0].sample, jobs[0].attempt, None, reason, version=version)])
+        except ImportError as error:
+            raise _lacks_package("worker", error) from None
         except CancelledError as error:
             self._simulator.children.raise_if_stopping()
             raise CampaignError(
@@ -134,16 +156,35 @@ def open_dask(
         try:
             cluster = None
             if not execution.address:
-                cluster = stack.enter_context(start_cluster(execution, size))
+                cluster = stack.enter_context(start_cluster(execution, size, simulator.runs))
             client = stack.enter_context(Client(cluster or execution.address, set_as_default=False))
         except Exception as error:
             raise CampaignError(
                 f"The Dask cluster of [execution] is not available: {error}"
             ) from None
+        _require_package_on_scheduler(client)
         monitor = stack.enter_context(ClusterMonitor(client, cluster, execution, size))
         stack.callback(_stop_runs_on_workers, client, simulator.token)
         stack.callback(stop_simulator, simulator.token)
         yield DaskRunner(client, monitor, simulator, workers)
+
+
+def _require_package_on_scheduler(client: "Client") -> None:
+    """Raise `CampaignError` if the scheduler cannot import this package."""
+    try:
+        client.run_on_scheduler(resolve_name, _NAME_IN_PACKAGE)
+    except ImportError as error:
+        raise _lacks_package(f"scheduler at {client.scheduler.address}", error) from None
+    except Exception:
+        # A scheduler may forbid such calls and still take tasks.
+        return
+
+
+def _lacks_package(process: str, error: ImportError) -> CampaignError:
+    return CampaignError(
+        f"The Dask {process} cannot import prefect-uq ({error}). Install this version of it for "
+        "the scheduler and the workers, restart them, and run again."
+    )
 
 
 def _stop_runs_on_workers(client: "Client", token: str) -> None:

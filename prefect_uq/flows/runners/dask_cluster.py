@@ -9,13 +9,18 @@ import logging
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, Self
 
+from prefect_uq.campaign.progress import watcher
 from prefect_uq.errors import CampaignError, count
+from prefect_uq.flows.runners import dask_security
+from prefect_uq.flows.runners.dask_jobs import worker_job
 from prefect_uq.slurm import commands
 from prefect_uq.slurm.commands import SlurmError
+from prefect_uq.slurm.pacing import LONGEST_POLL_WAIT, Backoff
 from prefect_uq.slurm.unstartable import StartForecast
 from prefect_uq.study.settings import Execution
 
@@ -27,7 +32,7 @@ if TYPE_CHECKING:
 _LOCAL_DEFAULTS = {
     "dashboard_address": None,
     "silence_logs": logging.CRITICAL,
-    "host": "tcp://127.0.0.1",
+    "host": "127.0.0.1",
     "threads_per_worker": 1,
     "processes": False,
 }
@@ -36,10 +41,6 @@ _LOCAL_DEFAULTS = {
 _ADAPT_DEFAULTS = {"target_duration": "100ms", "interval": "1s", "wait_count": 600}
 # The time between requests to the Dask scheduler for its list of workers.
 _POLL_SECONDS = 1.0
-# The initial time between queries to SLURM about jobs that have no connected worker.
-_FIRST_QUEUE_SECONDS = 2.0
-# The time between those queries grows up to this.
-_MAX_QUEUE_SECONDS = 30.0
 # A job counts as ended once all its workers have been disconnected for this long. Dask's nanny
 # process restarts a crashed worker in less time.
 _LOST_SECONDS = 20.0
@@ -48,15 +49,42 @@ _MAX_ROUNDS_WITHOUT_RESULT = 3
 
 
 @contextmanager
-def start_cluster(execution: Execution, workers: int) -> Iterator[Any]:
-    """Start the study's `cluster_class`, or else a local cluster, and close it on exit."""
+def start_cluster(execution: Execution, workers: int, runs: Path) -> Iterator[Any]:
+    """Start the study's `cluster_class`, or else a local cluster, and close it on exit.
+
+    `runs` is the folder of the campaign's runs, which batch jobs are taken to see.
+    """
     from distributed import LocalCluster
 
     kind = resolve_name(execution.cluster_class) if execution.cluster_class else LocalCluster
-    given = execution.cluster_kwargs
-    if isinstance(kind, type) and issubclass(kind, LocalCluster):
-        given = _LOCAL_DEFAULTS | {"n_workers": workers} | given
-    with kind(**given) as cluster:
+    given, first_workers, has_own_keys = dict(execution.cluster_kwargs), 0, False
+    is_open_on_purpose = given.get("security") is False
+    needs_keys = dask_security.needs_keys(kind, given)
+    if is_open_on_purpose:
+        del given["security"]
+    with ExitStack() as stack:
+        if isinstance(kind, type) and issubclass(kind, LocalCluster):
+            given = _LOCAL_DEFAULTS | {"n_workers": workers} | given
+            given |= {"security": True} if needs_keys else {}
+            if is_open_on_purpose and "://" not in str(given["host"]):
+                given.setdefault("protocol", "tcp://")
+        elif hasattr(kind, "job_cls"):
+            # No job may be submitted before its class has been replaced, below.
+            first_workers, has_own_keys = given.pop("n_workers", 0), needs_keys
+            if needs_keys:
+                given = stack.enter_context(dask_security.secured_jobs(kind, given, runs))
+        cluster = stack.enter_context(kind(**given))
+        if hasattr(cluster, "job_cls"):
+            cluster.new_spec["cls"] = worker_job(cluster.new_spec["cls"], runs, has_own_keys)
+        if first_workers:
+            cluster.scale(first_workers)
+        address = str(getattr(cluster, "scheduler_address", ""))
+        if address.startswith(dask_security.OPEN_PROTOCOLS) and not is_open_on_purpose:
+            watcher().note(
+                f"The Dask cluster at {address} has no TLS, so anyone who can reach it can run "
+                "code as you. Remove any protocol from cluster_kwargs and set security = true "
+                "there, or accept this with security = false."
+            )
         yield cluster
 
 
@@ -73,10 +101,9 @@ class ClusterMonitor:
         self._has_jobs = hasattr(cluster, "job_cls")
         self._seen_at: dict[str, float] = {}
         self._replaced, self._waiting_reason, self._fatal_problem = 0, "", ""
-        self._queue_seconds, self._ask_queue_at = _FIRST_QUEUE_SECONDS, 0.0
+        self._between_polls, self._ask_queue_at = Backoff(LONGEST_POLL_WAIT), 0.0
+        self._forecast = StartForecast(execution.cluster_kwargs.get("queue"))
         self._closing = threading.Event()
-        if self._has_jobs:
-            cluster.new_spec["cls"] = self._reporting_refusals(cluster.new_spec["cls"])
         if self.adapts:
             cluster.adapt(**_ADAPT_DEFAULTS | execution.adapt_kwargs)
         elif execution.cluster_class and "n_workers" not in execution.cluster_kwargs:
@@ -90,28 +117,6 @@ class ClusterMonitor:
 
     def __exit__(self, *error: object) -> None:
         self._closing.set()
-
-    def _reporting_refusals(self, job_class: Any) -> Any:
-        """Return a subclass of the cluster's job class that reports failed submissions to us."""
-        from distributed.core import Status
-
-        monitor = self
-
-        class Reporting(job_class):
-            async def start(self) -> None:
-                try:
-                    await super().start()
-                except (RuntimeError, OSError) as error:
-                    monitor._record_refusal(str(error).rpartition("stderr:")[2].strip())
-                    raise
-
-            async def close(self) -> None:
-                await super().close()
-                # When the cluster closes, Dask asserts that every job it still holds has this
-                # status.
-                self.status = Status.closed
-
-        return Reporting
 
     def _record_refusal(self, message: str) -> None:
         """Record why a job was refused. Only a full queue or an unreachable SLURM is temporary."""
@@ -152,7 +157,11 @@ class ClusterMonitor:
     def _poll(self) -> None:
         """Update the list of workers, and replace any batch jobs that have ended."""
         self.workers = list(self._client.sync(self._identity)["workers"].values())
-        if self._has_jobs and (ended := self._ended_jobs()):
+        if not self._has_jobs:
+            return
+        while refusals := self._cluster.new_spec["cls"].refusals:
+            self._record_refusal(refusals.pop())
+        if ended := self._ended_jobs():
             self._replace(ended)
 
     async def _identity(self) -> dict[str, Any]:
@@ -169,8 +178,7 @@ class ClusterMonitor:
                 disconnected.append(name)
         lost = {name for name in disconnected if now - self._seen_at.get(name, now) > _LOST_SECONDS}
         if disconnected and now >= self._ask_queue_at:
-            self._ask_queue_at = now + self._queue_seconds
-            self._queue_seconds = min(1.5 * self._queue_seconds, _MAX_QUEUE_SECONDS)
+            self._ask_queue_at = now + self._between_polls.lengthen()
             lost |= self._not_in_queue(disconnected)
         return sorted(lost)
 
@@ -180,15 +188,16 @@ class ClusterMonitor:
         For the others, record why they are still queued, or that SLURM could never start them.
         """
         jobs = {name: job for name in names if (job := self._cluster.workers.get(name))}
-        ids = {name: job.job_id for name, job in jobs.items() if job.job_id}
+        ids = {name: (job.cluster, job.job_id) for name, job in jobs.items() if job.job_id}
         gone = set(jobs) - set(ids)
         if not ids or not any("sbatch" in job.submit_command for job in jobs.values()):
             return gone
-        listed = {job.id: job for job in commands.list_jobs(commands.LOCAL)}
+        clusters = {cluster for cluster, _ in ids.values()}
+        listed = {(job.cluster, job.id): job for on in clusters for job in commands.list_jobs(on)}
         for name, job in ((name, listed.get(job_id)) for name, job_id in ids.items()):
             if job is None or job.has_ended:
                 gone.add(name)
-            elif StartForecast(None).never_starts(job):
+            elif self._forecast.never_starts(job):
                 self._fatal_problem = f"SLURM would never start job {job.id}: {job.reason}."
             elif job.is_queued:
                 self._waiting_reason = f"queued, reason: {job.reason}"
