@@ -12,6 +12,7 @@ from cyclopts import App, CycloptsError, Parameter
 from prefect_uq.cli import (
     analyse,
     ask_tell,
+    cancel,
     check,
     design,
     import_runs,
@@ -38,6 +39,7 @@ _COMMANDS: tuple[Callable, ...] = (
     init.init,
     check.check,
     run.run,
+    cancel.cancel,
     results.status,
     results.report,
     results.export,

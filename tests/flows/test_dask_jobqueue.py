@@ -2,8 +2,10 @@
 
 import json
 import os
+import shlex
 import subprocess
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 from helpers import COMMAND, TWO_INPUTS, lines, needs, stored, wait_for, write
@@ -84,6 +86,26 @@ def test_expired_jobs_are_replaced_and_fail_no_run(tmp_path, slurm, execution):
         (tmp_path / "go").touch()
         summary = json.loads(run.communicate(timeout=180)[0])
     assert summary["runs"] == {"done": 8, "failed": 0, "pending": 0}
+    assert "Traceback" not in (tmp_path / "log").read_text()
     assert stored(tmp_path / "study.uq")["runs/attempts"].values.tolist() == [1] * 8
     assert len(slurm.jobs(tmp_path)) == 2 * len(first)
     wait_for(lambda: not slurm.jobs(tmp_path, "PENDING,RUNNING"), 30)
+
+
+@on_slurm
+def test_jobs_connect_with_private_keys_and_cancel_ends_them(tmp_path, slurm, cli):
+    folder = tmp_path / "a folder's name"
+    folder.mkdir()
+    # The node has room for one of these jobs, so the other stays in the queue.
+    execution = "workers = 2\ncluster_kwargs.cores = 1\ncluster_kwargs.job_cpu = 12"
+    with running(folder, slurm, execution):
+        wait_for(lambda: lines(folder / "calls"))
+        script = slurm.call("scontrol", "write", "batch_script", slurm.jobs(folder)[0][0], "-")
+        words = shlex.split(script.splitlines()[-1])
+        key = Path(words[words.index("--tls-key") + 1])
+        assert any(word.startswith("tls://127.0.0.1:") for word in words)
+        assert key.is_relative_to(folder / "study.uq") and key.stat().st_mode & 0o077 == 0
+    assert slurm.jobs(folder, "PENDING,RUNNING")
+    status, out, _ = cli("cancel", folder / "study.toml")
+    assert (status, out.startswith("Cancelled")) == (0, True)
+    wait_for(lambda: not slurm.jobs(folder, "PENDING,RUNNING"), 30)
