@@ -55,10 +55,10 @@ def significant_digits(value: float, width: float) -> int:
     return min(max(needed, 3, whole if whole <= _MAX_PLAIN_DIGITS else 0), _DOUBLE_DIGITS)
 
 
-def two_digits(value: float, direction: Callable[[float], float] = round) -> float:
-    """Round a positive number to two significant digits, with `round`, `floor` or `ceil`."""
-    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
-    # Without the inner rounding, floating-point error could move a value that has two digits.
+def rounded(value: float, digits: int, direction: Callable[[float], float] = round) -> float:
+    """Round a positive number to significant digits, with `round`, `floor` or `ceil`."""
+    unit = 10.0 ** (math.floor(math.log10(value)) + 1 - digits)
+    # Without the inner rounding, floating-point error could move a value that has those digits.
     return direction(round(value / unit, 9)) * unit
 
 
@@ -70,6 +70,6 @@ def odds(probability: float, direction: int = 0) -> str:
         return f"{min(percentage, 99) if not direction else percentage}%"
     if not probability:
         return "0"
-    number = two_digits(1 / probability, ways[-direction])
+    number = rounded(1 / probability, 2, ways[-direction])
     size, word = next(pair for pair in _LARGE_NUMBERS if number >= pair[0] * 0.999)
     return f"1 in {number / size:,g}{word}"

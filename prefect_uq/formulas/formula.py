@@ -9,6 +9,7 @@ import numpy as np
 from prefect_uq import limits
 from prefect_uq.errors import InputError
 from prefect_uq.formulas import nodes, scope
+from prefect_uq.formulas.contradictions import refuse_contradictions
 from prefect_uq.formulas.evaluation import Evaluator
 from prefect_uq.formulas.logic import Logic
 from prefect_uq.formulas.parsing import parse_condition, parse_number
@@ -116,6 +117,7 @@ class Condition(_Parsed):
         `unshaped` names the variables whose shapes are only made up, so that their subscripts
         cannot be checked. If it is None, any unknown name is taken to be such a variable.
         """
+        refuse_contradictions(self._tree)
         variables, unshaped = self._assuming(variables, unshaped)
         evaluator = Evaluator(variables, scope.dimensions_named(self._tree, variables))
         comparisons = nodes.comparisons_in(self._tree)

@@ -7,6 +7,7 @@ from prefect_uq.errors import count
 from prefect_uq.questions.answers import Answers
 from prefect_uq.questions.protocol import OUT_OF_BUDGET
 from prefect_uq.store.metadata import Reason, State
+from prefect_uq.study.model import counts_crashes
 
 # For a campaign that stalled before reasons were stored, if today's rules would not stop it.
 _UNKNOWN_STALL = Reason(
@@ -50,7 +51,7 @@ def _runs(answers: Answers, suffix: str = "") -> str:
         "carried over": snapshot.carried,
         "to probe the error": snapshot.extra,
         **answers.aimed_runs,
-        "failed": snapshot.counts["failed"],
+        "failed" if suffix else "more failed": snapshot.counts["failed"],
         "pending": snapshot.counts["pending"],
     }
     details = ", ".join(f"{n:,} {kind}" for kind, n in kinds.items() if n)
@@ -66,7 +67,7 @@ def next_step(answers: Answers) -> str:
     """Say what the user can do next."""
     snapshot, study = answers.snapshot, answers.snapshot.study
     match snapshot.state:
-        case State.CONVERGED if snapshot.failures:
+        case State.CONVERGED if snapshot.failures and not counts_crashes(study):
             return "To try the failed runs again, use `prefect-uq retry`, then run again."
         case State.CONVERGED:
             # The most specific question that has any advice gives it.

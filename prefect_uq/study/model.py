@@ -187,8 +187,7 @@ class Study(Section):
 
         They are written into the study, although it is frozen, so that the campaign stores them.
         """
-        counts_crashes = any(limit.crash_counts for limit in self.probabilities.values())
-        if counts_crashes and "max_failed_share" not in self.stop.model_fields_set:
+        if counts_crashes(self) and "max_failed_share" not in self.stop.model_fields_set:
             share = {"max_failed_share": _FAILED_SHARE_IF_CRASHES_COUNT}
             object.__setattr__(self, "stop", self.stop.model_copy(update=share))
         stop, design = self.stop, self.design
@@ -208,6 +207,11 @@ class Study(Section):
             runs = max(_MIN_INITIAL_RUNS, inputs.d + min(inputs.d, _MIN_INITIAL_RUNS))
             groups = {"initial_groups": -(-runs // design.group_size)}
             object.__setattr__(self, "design", design.model_copy(update=groups))
+
+
+def counts_crashes(study: Study) -> bool:
+    """Tell whether a failed run is a result, since it violates a limit."""
+    return any(limit.crash_counts for limit in study.probabilities.values())
 
 
 def named_outputs(study: Study) -> list[tuple[str, str]]:

@@ -5,6 +5,7 @@ from typing import Any
 
 from prefect_uq.display.numbers import finite_or_none
 from prefect_uq.errors import count
+from prefect_uq.questions.probabilities.estimate import DEFAULT_TOLERANCE
 from prefect_uq.questions.probabilities.results import ProbabilityResults
 from prefect_uq.questions.probabilities.stored import StoredProbability
 
@@ -29,7 +30,13 @@ def evidence(results: ProbabilityResults, name: str) -> str:
     share = math.floor(100 * stored.ruled_out)
     extent = "none" if not share else "over 99%" if share == 100 else f"{share}%"
     ways = "other ways" if stored.violations else "ways"
-    search = f"The runs rule out {extent} of the {ways} to violate the limit that would matter."
+    search = f"The runs rule out {extent} of the {ways} to violate the limit"
+    tolerance = results.study.stop.probability_error or DEFAULT_TOLERANCE
+    search += (
+        f" that would add over {100 * tolerance:g}% to its probability."
+        if stored.violations
+        else "."
+    )
     return f"{_confirmation(stored)} {search}" if stored.violations else search
 
 

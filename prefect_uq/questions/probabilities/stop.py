@@ -14,7 +14,7 @@ from prefect_uq.questions.protocol import CONVERGED, NEEDS_RUNS, OUT_OF_BUDGET, 
 from prefect_uq.reliability.probability import MIN_PROBABILITY, relative_error
 from prefect_uq.store.metadata import Reason, State
 from prefect_uq.store.store import Store
-from prefect_uq.study.model import Study
+from prefect_uq.study.model import Study, counts_crashes
 
 # With this many runs, the noise has been measured well enough to stop the campaign for it.
 _MIN_RUNS_TO_STOP_ON_NOISE = 128
@@ -185,7 +185,7 @@ def stall_reason(
     stop, failures = study.stop, estimate.event.runs.failures_near_limits
     tolerance = stop.probability_error or 1
     # Where crashes count, runs are aimed at them on purpose.
-    if any(limit.crash_counts for limit in study.probabilities.values()):
+    if counts_crashes(study):
         failures = None
     if _is_limited_by_estimation(estimate, tolerance):
         return ESTIMATED_INPUTS

@@ -4,7 +4,7 @@ import math
 
 from prefect_uq.display.blocks import MAX_UNFOLDED_ROWS, NEGLIGIBLE, NOTABLE, Table
 from prefect_uq.display.names import MAX_NAMED, joined, named
-from prefect_uq.display.numbers import input_value, odds, two_digits
+from prefect_uq.display.numbers import input_value, odds, rounded
 from prefect_uq.errors import listing
 from prefect_uq.questions.probabilities.cautions import fit_warning, ties_warning, undefined_warning
 from prefect_uq.questions.probabilities.estimated_inputs import fewest_values, least_bound
@@ -14,6 +14,8 @@ from prefect_uq.study.settings import Limit
 
 # A formula's yield is given if its probability is at least this. A smaller one reads better alone.
 _MIN_PROBABILITY_FOR_YIELD = 1e-4
+# An interval's ends get three digits if they lie within this share of the probability.
+_MAX_ERROR_FOR_THREE_DIGITS = 0.25
 
 
 def event(results: ProbabilityResults, limit: Limit) -> str:
@@ -58,17 +60,22 @@ def shares(results: ProbabilityResults, name: str) -> Table:
         (text, "under 1%" if 0 < share < NEGLIGIBLE else f"{share:.0%}")
         for text, share in sorted(results.shares(name).items(), key=lambda item: -item[1])
     ]
-    return Table(("condition", "share of violations"), rows)
+    # Conditions that are joined by `and` alone all hold in every violation.
+    return Table(
+        ("condition", "share of violations"), rows if any(r[1] != "100%" for r in rows) else []
+    )
 
 
 def numbers(results: ProbabilityResults, name: str) -> str:
-    """Return, for example, "0.00241 [0.0023, 0.0026]", or nothing if there is no result yet."""
+    """Return, for example, "0.00241 [0.00228, 0.00259]", or nothing if there is no result yet."""
     stored = results.stored.get(name)
     if not stored or not math.isfinite(stored.value):
         return ""
-    low = stored.low and two_digits(stored.low, math.floor)
+    # Two digits would make a narrow interval look much wider than it is.
+    digits = 3 if stored.error < _MAX_ERROR_FOR_THREE_DIGITS else 2
+    low = stored.low and rounded(stored.low, digits, math.floor)
     value = f"{stored.value:.3g}" if stored.value else "no estimate"
-    return f"{value} [{low:.2g}, {two_digits(stored.high, math.ceil):.2g}]"
+    return f"{value} [{low:.3g}, {rounded(stored.high, digits, math.ceil):.3g}]"
 
 
 def drivers(results: ProbabilityResults, name: str) -> str:

@@ -76,3 +76,9 @@ def test_runs_in_which_a_formula_has_no_value_are_named(tmp_path):
     result = finish(study, tmp_path, lambda a, b: a)
     assert has_warning(result, "the formula of p has no value")
     assert stop_reason(tmp_path)[0] != "converged" or settles(result, TAIL(2.25))
+
+
+@pytest.mark.parametrize("when", ["f < 960 and f > 1040", "q > 1 or -1 < f < -2"])
+def test_bounds_that_cannot_both_hold_are_refused(when):
+    with pytest.raises(InputError, match=r"cannot both hold.*join them with `or`"):
+        aiming(when=when, tables=TWO_OUTPUTS)
