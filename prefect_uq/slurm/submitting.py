@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from prefect_uq.errors import CampaignError
+from prefect_uq.files.writing import write_file
 from prefect_uq.simulators import run_record
 from prefect_uq.simulators.base import STOP_CHECK_SECONDS, ChildProcesses
 from prefect_uq.simulators.in_folder import SLURM_LOG
@@ -72,7 +73,7 @@ class Submitter:
         The record, with the job's name and clusters, is written before sbatch starts. So if this
         process is killed, the next one can look for the job instead of submitting it again.
         """
-        (folder / _SCRIPT).write_text(script, encoding="utf-8")
+        write_file(folder / _SCRIPT, script)
         options = {
             "chdir": folder,
             "output": str(folder / SLURM_LOG).replace("%", "%%"),
