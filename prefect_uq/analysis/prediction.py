@@ -52,7 +52,8 @@ class Predictor:
     @cached_property
     def base_matrices(self) -> BaseMatrices:
         """The points on which the campaign integrates its surrogates to find the indices."""
-        return BaseMatrices(self._inputs.d, self._inputs.points, self._seed)
+        inputs = self._inputs
+        return BaseMatrices(inputs.d, inputs.points, self._seed, inputs.tried_per_point)
 
     def surrogate(self, output: str) -> Surrogate:
         return self.fit(output)[0]

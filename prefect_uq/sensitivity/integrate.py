@@ -33,6 +33,8 @@ _MAX_ROWS = 2**15
 _REFIT_ROWS = 1024
 # Sets the limit on arithmetic for one output, in the units of `Model.work`.
 _WORK = 6e8
+# With constraints, the same limit on the values that are tried for each of the two matrices.
+_TRIED_VALUES = 2**26
 # The most floating-point values that are held in memory for one output.
 _MAX_VALUES = 2e7
 # The limit on arithmetic is multiplied by this when the integration error could delay convergence,
@@ -52,12 +54,20 @@ class BaseMatrices:
     """The matrices A and B of a Saltelli design, drawn in stages and shared by all outputs.
 
     `to_points` maps rows of the d-dimensional unit cube to the points that a surrogate takes. It is
-    also told how many independent samples those rows make up. An instance can be pickled, and used
+    also told how many independent samples those rows make up. `tried_per_row` is how many values it
+    tries and rejects for each row, if there are constraints. An instance can be pickled, and used
     from several threads.
     """
 
-    def __init__(self, d: int, to_points: Callable[[Floats, int], Floats], seed: int) -> None:
+    def __init__(
+        self,
+        d: int,
+        to_points: Callable[[Floats, int], Floats],
+        seed: int,
+        tried_per_row: float = 0,
+    ) -> None:
         self.d, self._to_points = d, to_points
+        self.affordable_rows = _TRIED_VALUES / tried_per_row if tried_per_row else np.inf
         streams = np.random.default_rng([seed, 1]).spawn(REPLICATES)
         self._engines = [qmc.Sobol(2 * d, bits=52, rng=stream) for stream in streams]
         self._stages: list[tuple[Floats, Floats]] = []
@@ -143,6 +153,7 @@ def surrogate_indices(
     model, loadings = surrogate.model, surrogate.loadings
     matrices = 2 + len(terms) + paired_terms
     affordable_rows = 3 * _WORK / (model.work * (matrices + _WORK_PER_INPUT * sample.d))
+    affordable_rows = min(affordable_rows, sample.affordable_rows)
     values_per_row = 2 * sample.stage(0)[0][0].size
     max_rows = min(
         _MAX_ROWS * REPLICATES, _MAX_VALUES / (matrices * len(loadings) + values_per_row)

@@ -86,24 +86,28 @@ def all_hold(clauses: list[Clause], inputs: Mapping[str, Input], x: Floats) -> B
 
 
 def allowed_region(
-    texts: Mapping[str, str], inputs: Mapping[str, Input], columns: list[int], copula: Floats
+    texts: Mapping[str, str],
+    clauses: list[Clause],
+    inputs: Mapping[str, Input],
+    block: Mapping[str, int],
+    copula: Floats,
 ) -> AllowedRegion:
-    """Return the region of the block of inputs that has these design `columns` and this copula."""
-    specs = {name: item.spec for name, item in inputs.items()}
-    return _cached_region(json.dumps([texts, specs, columns, copula.tolist()]))
+    """Return the region of one block, given its inputs' design columns by name and their copula."""
+    own = {c.constraint: texts[c.constraint] for c in clauses if not c.names.isdisjoint(block)}
+    needed = set(block).union(*(clause.names for clause in clauses if clause.constraint in own))
+    specs = {name: item.spec for name, item in inputs.items() if name in needed}
+    return _cached_region(json.dumps([own, specs, block, copula.tolist()]))
 
 
 @lru_cache(maxsize=256)
 def _cached_region(description: str) -> AllowedRegion:
     """A study's inputs are built many times, and surveying a small region takes a while."""
-    texts, specs, columns, copula = json.loads(description)
+    texts, specs, block, copula = json.loads(description)
     inputs = {name: parse_input(spec) for name, spec in specs.items()}
-    sampled = [name for name, item in inputs.items() if item.is_sampled]
-    block = {sampled[column] for column in columns}
-    clauses = [clause for clause in clauses_of(texts, inputs) if clause.names & block]
-    needed = block.union(*(clause.names for clause in clauses))
+    clauses = [clause for clause in clauses_of(texts, inputs) if not clause.names.isdisjoint(block)]
+    needed = set(block).union(*(clause.names for clause in clauses))
     test = _TestOfScores(clauses, {name: item for name, item in inputs.items() if name in needed})
-    return AllowedRegion(columns, np.array(copula), test)
+    return AllowedRegion(list(block.values()), np.array(copula), test)
 
 
 def restricted_levels(item: Input, region: AllowedRegion, place: int) -> Input:

@@ -173,16 +173,22 @@ class Inputs:
     @cached_property
     def regions(self) -> list[AllowedRegion]:
         """Where the constraints hold, for each factor that has any."""
-        return [
-            allowed_region(self.constraints, self.all, block, self.copula[np.ix_(block, block)])
-            for block in self.factor_columns
-            if self.is_constrained[block[0]]
-        ]
+        regions = []
+        for columns in (block for block in self.factor_columns if self.is_constrained[block[0]]):
+            block = {self.names[column]: column for column in columns}
+            copula = self.copula[np.ix_(columns, columns)]
+            regions.append(allowed_region(self.constraints, self.clauses, self.all, block, copula))
+        return regions
 
     @property
     def allowed_share(self) -> float:
         """The share of the stated distribution in which the constraints hold, to about 1%."""
         return math.prod(region.survey.share for region in self.regions)
+
+    @property
+    def tried_per_point(self) -> float:
+        """About how many values are drawn and tested to find one point within the constraints."""
+        return sum(len(region.columns) / region.survey.share for region in self.regions)
 
     def allows(self, x: Floats) -> Bools:
         """Tell in which rows the constraints hold. Any columns for held inputs are ignored."""

@@ -77,7 +77,9 @@ class IndicesQuestion(Question):
 
     def check(self, store: Store, context: CheckContext) -> CheckResult:
         inputs = self.inputs
-        base = self._base_matrices or BaseMatrices(inputs.d, inputs.points, store.meta.seed)
+        base = self._base_matrices or BaseMatrices(
+            inputs.d, inputs.points, store.meta.seed, inputs.tried_per_point
+        )
         self._base_matrices = base
         findings = IndexCheck(self.study, inputs, store, base, is_last=context.is_last).findings()
         settings = {
