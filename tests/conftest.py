@@ -14,13 +14,14 @@ with suppress(OSError):
         tempfile.tempdir = os.environ.setdefault("TMPDIR", "/dev/shm")
 
 # Before Prefect is imported: no telemetry, and none of the developer's own settings or database.
-for name in [name for name in os.environ if name.startswith("PREFECT_")]:
+for name in [name for name in os.environ if name.startswith(("PREFECT_", "AWS_"))]:
     del os.environ[name]
 HOME = tempfile.mkdtemp(prefix="prefect-home-")
 os.environ |= {
     "DO_NOT_TRACK": "1",
     "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
     "PREFECT_HOME": HOME,
+    "AWS_EC2_METADATA_DISABLED": "true",
 }
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
@@ -107,3 +108,21 @@ def slurm(slurm_session, monkeypatch):
         monkeypatch.setenv(name, value)
     yield slurm_session
     slurm_session.call("scancel", "--me", check=False)
+
+
+@pytest.fixture(scope="session")
+def s3_session():
+    from s3_server import s3_server
+
+    with s3_server() as server:
+        yield server
+
+
+@pytest.fixture
+def s3(s3_session, monkeypatch, tmp_path):
+    """Point this process, and the commands it starts, at a real S3 server and an empty cache."""
+    for name, value in s3_session.variables.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    yield s3_session
+    s3_session.fault = None

@@ -4,11 +4,11 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from prefect_uq.bucket.locating import folder_at
 from prefect_uq.campaign.decisions import Decisions
 from prefect_uq.campaign.imports import runs_of_campaign
 from prefect_uq.campaign.locating import FolderLike, StudyLike
@@ -21,6 +21,7 @@ from prefect_uq.store.folder import holds_campaign
 from prefect_uq.store.lock import running_holder
 from prefect_uq.store.metadata import State
 from prefect_uq.store.reading import read_between_checks
+from prefect_uq.store.remote import refresh
 from prefect_uq.store.settling import settle
 
 
@@ -76,7 +77,7 @@ class Campaign:
         note. Returns the number added.
         """
         if isinstance(runs, str | os.PathLike):
-            runs = runs_of_campaign(Path(runs), self._loop.study)
+            runs = runs_of_campaign(folder_at(runs), self._loop.study)
         with self._loop.writing(), _all_or_nothing(runs):
             return self._loop.import_runs(runs)
 
@@ -99,6 +100,7 @@ class Campaign:
     def result(self) -> Result:
         """Return the results so far. This also works while another process runs the campaign."""
         loop = self._loop
+        refresh(loop.folder)
         if running_holder(loop.folder) or (
             loop.folder.exists() and not os.access(loop.folder, os.W_OK)
         ):

@@ -17,6 +17,7 @@ from prefect_uq.errors import InputError, listing
 from prefect_uq.files.columns import cells_of_frame
 from prefect_uq.files.summary_rows import find_runs
 from prefect_uq.repair.opening import open_to_read
+from prefect_uq.store.remote import address
 from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store
 from prefect_uq.study.derived_inputs import undefined_inputs
@@ -157,7 +158,9 @@ def runs_of_campaign(folder: Path, study: Study) -> pd.DataFrame:
     theirs = inputs_of(Study(**store.meta.study), store.meta.held)
     for name in (*theirs.sampled, *theirs.held):
         if name not in study.inputs:
-            raise InputError(f"{folder}: its runs vary {name}, which is no input of this study.")
+            raise InputError(
+                f"{address(folder)}: its runs vary {name}, which is no input of this study."
+            )
     samples = np.array(store.samples(DONE), np.int64)
     columns = stored_inputs(store, theirs, samples)
     for name, layout in store.outputs.items():

@@ -4,7 +4,9 @@ from os import PathLike
 from pathlib import Path
 
 from prefect_uq.analysis.derived_outputs import refuse_unfit_formulas
+from prefect_uq.bucket.locating import folder_at
 from prefect_uq.errors import InputError
+from prefect_uq.store.remote import address
 from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store
 from prefect_uq.study.changes import differences
@@ -22,7 +24,7 @@ def locate(study: StudyLike, directory: FolderLike) -> tuple[Study, Path]:
     if not isinstance(study, Study):
         study = Study.from_file(study)
     if directory is not None:
-        return study, Path(directory).absolute()
+        return study, folder_at(directory).absolute()
     return study, study.folder / f"{study.file.stem if study.file else 'study'}.uq"
 
 
@@ -40,7 +42,7 @@ def changes(store: Store, study: Study) -> list[str]:
 def refuse_changes(store: Store, study: Study) -> None:
     if lines := changes(store, study):
         raise InputError(
-            f"{study.file or 'The study'}: differs from the campaign in {store.folder}:\n"
+            f"{study.file or 'The study'}: differs from the campaign in {address(store.folder)}:\n"
             + "".join(f"  {line}\n" for line in lines[:_MOST_DIFFERENCES])
             + "To keep the runs for the edited study, use `prefect-uq revise`. Or undo the "
             "change, or start a new campaign in another folder with --dir."

@@ -26,6 +26,7 @@ from prefect_uq.simulators.base import Job, Simulator
 from prefect_uq.simulators.choose import open_simulator
 from prefect_uq.store.folder import holds_campaign
 from prefect_uq.store.outcome import Outcome
+from prefect_uq.store.remote import address
 from prefect_uq.store.runs import DONE, FAILED, PENDING
 from prefect_uq.study.model import Study
 from prefect_uq.study.outputs import check_output_names
@@ -198,8 +199,8 @@ def _made_by_another_version(folder: Path, simulator: Simulator) -> bool:
 
 def _changed_simulator_error(simulator: Simulator, folder: Path) -> InputError:
     return InputError(
-        f"{simulator.place}: has changed since it made the runs in {folder}. Undo the change, or "
-        "start a new campaign with --dir. If only its output readers have changed, use "
+        f"{simulator.place}: has changed since it made the runs in {address(folder)}. Undo the "
+        "change, or start a new campaign with --dir. If only its output readers have changed, use "
         "`prefect-uq revise`. If the change does not alter the results, go on with "
         "--accept-simulator-change (in Python, accept_simulator_change=True)."
     )

@@ -14,6 +14,7 @@ from prefect_uq.store import commit
 from prefect_uq.store.folder import holds_campaign
 from prefect_uq.store.lock import locked
 from prefect_uq.store.outcome import Outcome
+from prefect_uq.store.remote import refresh
 from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store
 from prefect_uq.study.model import inputs_of
@@ -24,6 +25,8 @@ from prefect_uq.study.variable_order import with_stored_order
 _MIN_SECONDS_BETWEEN_SAVES = 1.0
 # Saves are made rarer still if they would take more than this share of the time.
 _MAX_SHARE_OF_TIME_SAVING = 0.02
+# The longest pause between saves, since one save may have had to wait out an outage of its bucket.
+_MAX_SECONDS_BETWEEN_SAVES = 120.0
 
 
 class Writer:
@@ -83,6 +86,7 @@ class Writer:
 
     def _open(self, *, accept_losses: bool = False) -> Damage:
         """Read the store, bring it in line with the study, and save it."""
+        refresh(self.folder)
         holds_campaign(self.folder)
         store, damage = examine(self.folder)
         judge(damage, accept_losses=accept_losses)
@@ -108,7 +112,7 @@ class Writer:
             self.store.save()
             end = time.monotonic()
             pause = max(_MIN_SECONDS_BETWEEN_SAVES, (end - start) / _MAX_SHARE_OF_TIME_SAVING)
-            self._next_save = end + pause
+            self._next_save = end + min(pause, _MAX_SECONDS_BETWEEN_SAVES)
 
     def salvage(self) -> None:
         """After an interruption, move the journal into the arrays, trusting nothing in memory."""

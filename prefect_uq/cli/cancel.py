@@ -7,6 +7,7 @@ from prefect_uq.errors import InputError, count
 def cancel(study: StudyFile, /, *, directory: Folder = None) -> int:
     """End the jobs and runs that a dead coordinator left. Finished runs are kept."""
     from prefect_uq.flows.leftovers import end_leftovers
+    from prefect_uq.store.remote import address
     from prefect_uq.study.model import Study
 
     folder, loaded = campaign_folder(study, directory).absolute(), None
@@ -21,7 +22,7 @@ def cancel(study: StudyFile, /, *, directory: Folder = None) -> int:
     if what := " and ".join(count(kind.number, kind.noun) for kind in ended if kind.number):
         print(f"Cancelled {what}. Finished runs are kept, and `prefect-uq run` resumes.")
     elif not problems:
-        print(f"Nothing is queued or running for {folder}.")
+        print(f"Nothing is queued or running for {address(folder)}.")
     for problem in problems:
         warn(f"Some of the campaign's work may go on, so repeat the command: {problem}")
     return FAILED if problems else 0

@@ -1,6 +1,5 @@
 """The import command."""
 
-from pathlib import Path
 from typing import Annotated
 
 from cyclopts import Parameter
@@ -12,7 +11,7 @@ from prefect_uq.errors import count
 def import_(
     study: StudyFile,
     runs: Annotated[
-        Path, Parameter(help="A table of inputs and outputs, or another campaign's folder.")
+        str, Parameter(help="A table of inputs and outputs, or another campaign's folder or URL.")
     ],
     /,
     *,
@@ -21,22 +20,25 @@ def import_(
     directory: Folder = None,
 ) -> None:
     """Add runs you already have. They train the surrogate, outside the Latin design."""
+    from prefect_uq.bucket.locating import folder_at
     from prefect_uq.campaign import Campaign
     from prefect_uq.campaign.imports import as_checked, runs_of_campaign, without_incomplete_rows
     from prefect_uq.campaign.locating import locate
     from prefect_uq.campaign.tables.reading import read_runs
+    from prefect_uq.store.remote import address
     from prefect_uq.study.frames import input_values
     from prefect_uq.study.model import inputs_of
 
     parsed, folder = locate(study, directory)
     campaign = Campaign(parsed, folder)
     inputs = inputs_of(parsed)
+    source = folder_at(runs)
     frame, notes = (
-        (runs_of_campaign(runs, parsed), [])
-        if runs.is_dir()
-        else read_runs(runs, parsed, folder, encoding, keep_rows or [])
+        (runs_of_campaign(source, parsed), [])
+        if source.is_dir()
+        else read_runs(source, parsed, folder, encoding, keep_rows or [])
     )
-    with errors_about(runs):
+    with errors_about(address(source)):
         frame, on_missing = without_incomplete_rows(frame, inputs)
         added = campaign.import_runs(as_checked(frame))
     for note in (*notes, *on_missing):

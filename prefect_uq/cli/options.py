@@ -21,8 +21,11 @@ INTERRUPTED = 130
 
 StudyFile = Annotated[Path, Parameter(help="The study file.")]
 Folder = Annotated[
-    Path | None,
-    Parameter(name="--dir", help="The campaign folder, if not <study stem>.uq beside the study."),
+    str | None,
+    Parameter(
+        name="--dir",
+        help="The campaign's folder or s3:// URL, if not <study stem>.uq beside the study.",
+    ),
 ]
 Json = Annotated[
     bool, Parameter(name="--json", help="Print the results as one JSON object.", show_default=False)
@@ -46,11 +49,13 @@ def warn(text: str) -> None:
         print(text, file=sys.stderr, flush=True)
 
 
-def campaign_folder(study: Path, directory: Path | None) -> Path:
+def campaign_folder(study: Path, directory: str | None) -> Path:
     """Return a study's campaign folder without reading the study, which may be half edited."""
+    from prefect_uq.bucket.locating import folder_at
+
     if not study.is_file() and directory is None:
         raise InputError(f"{study}: there is no such study file.")
-    return directory or study.with_suffix(".uq")
+    return study.with_suffix(".uq") if directory is None else folder_at(directory)
 
 
 def refuse_overwriting(study: Path, destination: Path | None) -> None:
@@ -59,7 +64,7 @@ def refuse_overwriting(study: Path, destination: Path | None) -> None:
 
 
 @contextmanager
-def errors_about(path: Path) -> Iterator[None]:
+def errors_about(path: Path | str) -> Iterator[None]:
     """Put a file's name before any complaint about its contents."""
     try:
         yield

@@ -35,6 +35,7 @@ def predict(
     from prefect_uq.files.writing import element_names, write_csv
     from prefect_uq.questions.answers import Answers
     from prefect_uq.result import Result
+    from prefect_uq.store.remote import address
 
     refuse_overwriting(study, output)
     if output and output.resolve() == points.resolve():
@@ -42,7 +43,9 @@ def predict(
     answers = Answers.read(campaign_folder(study, directory))
     snapshot = answers.snapshot
     if not snapshot.is_checked:
-        raise CampaignError(f"{snapshot.folder}: has no results yet. Use `run` or `import` first.")
+        raise CampaignError(
+            f"{address(snapshot.folder)}: has no results yet. Use `run` or `import` first."
+        )
     frame, notes = read_points(points, snapshot.study, encoding)
     with errors_about(points), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)

@@ -64,9 +64,11 @@ def report(study: StudyFile, /, *, directory: Folder = None) -> None:
     """Write report.html in the campaign folder."""
     from prefect_uq.questions.answers import Answers
     from prefect_uq.report.page import write_report
+    from prefect_uq.store.remote import address
 
     answers = Answers.read(campaign_folder(study, directory))
-    print(f"Wrote {write_report(answers)}")
+    path = write_report(answers)
+    print(f"Wrote {address(path.parent)}/{path.name}")
     _mention_new_limits(study, answers)
 
 

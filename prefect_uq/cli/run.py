@@ -36,7 +36,7 @@ def run(
 
 def _run(
     study: Path,
-    directory: Path | None,
+    directory: str | None,
     workers: int | None,
     as_json: bool,
     accept_simulator_change: bool,
@@ -48,6 +48,7 @@ def _run(
     from prefect_uq.cli.display import display
     from prefect_uq.report.page import write_report
     from prefect_uq.store.metadata import State
+    from prefect_uq.store.remote import address, remotes
 
     with (
         redirect_stdout(sys.stderr),
@@ -71,7 +72,9 @@ def _run(
         warn(common_reasons(answers.snapshot.failures))
     show(answers, as_json)
     if not as_json:
-        print(f"Report: {os.path.relpath(answers.snapshot.folder / 'report.html')}")
+        folder = answers.snapshot.folder
+        place = address(folder) if folder in remotes else os.path.relpath(folder)
+        print(f"Report: {place}/report.html")
     return {State.CONVERGED: 0, State.FAILED: FAILED}.get(answers.snapshot.state, NOT_CONVERGED)
 
 

@@ -27,7 +27,7 @@ def run_campaign(
 
     Args:
         study: A study, or the path of a study file.
-        directory: The campaign folder. By default `<study stem>.uq` beside the study file.
+        directory: A folder or an s3:// URL. By default `<study stem>.uq` beside the study.
         workers: How many runs to make at once, in place of the study's setting.
         accept_simulator_change: Go on although the simulator has changed since the stored runs.
     """

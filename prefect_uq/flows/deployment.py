@@ -6,6 +6,7 @@ from pathlib import Path
 from prefect.client.orchestration import get_client
 from prefect.runtime import deployment
 
+from prefect_uq.bucket.urls import is_url
 from prefect_uq.campaign.locating import FolderLike, StudyLike, locate
 from prefect_uq.errors import InputError
 
@@ -16,14 +17,14 @@ _FETCHING_STEPS = ("git_clone", "pull_from", "pull_with_block")
 
 def refuse_temporary_folder(study: StudyLike, directory: FolderLike) -> None:
     """In a deployment, raise `InputError` if Prefect would not keep the campaign folder."""
-    if not deployment.id:
+    if not deployment.id or is_url(directory):
         return
     folder = locate(study, directory)[1].resolve()
     if _is_in_prefects_scratch(folder) or (folder.is_relative_to(Path.cwd()) and _fetches_code()):
         raise InputError(
             f"{folder}: lies in a working copy that Prefect deletes or replaces after this flow "
-            "run, with every result in it. Give the deployment the parameter `directory`: an "
-            "absolute path on a disk that lasts."
+            "run, with every result in it. Give the deployment the parameter `directory`: a "
+            "URL such as s3://bucket/beam.uq, or an absolute path on a disk that lasts."
         )
 
 

@@ -24,6 +24,7 @@ from prefect_uq.simulators import disk_space
 from prefect_uq.simulators.base import stop_simulator
 from prefect_uq.store.lock import confirm_lock
 from prefect_uq.store.outcome import Outcome
+from prefect_uq.store.remote import stop_waiting
 from prefect_uq.tasks.evaluate import Batch, evaluate
 
 
@@ -183,6 +184,8 @@ def open_dispatcher(session: Session) -> Iterator[Dispatcher]:
                 session, runner, tasks, stack.enter_context(ThreadPoolExecutor(1))
             )
             stack.callback(dispatcher.stop_background)
+            # An interrupted campaign must not wait for its tasks to outlast a bucket's outage.
+            stack.push(lambda kind, *_: stop_waiting(session.folder) if kind else None)
             yield dispatcher
     except BaseException:
         with suppress(Exception):

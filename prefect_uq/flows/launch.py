@@ -8,6 +8,7 @@ from prefect import Flow
 from prefect.runtime import flow_run
 from prefect.utilities.callables import get_call_parameters
 
+from prefect_uq.bucket.urls import may_hold_credentials
 from prefect_uq.campaign.progress import watcher
 from prefect_uq.campaign.session import open_session
 from prefect_uq.errors import Cancelled
@@ -64,6 +65,8 @@ class CampaignFlow(Flow[P, R]):
         """
         if isinstance(study := parameters.get("study"), Study):
             parameters = parameters | {"study": str(study.file or "<Study>")}
+        if may_hold_credentials(parameters.get("directory")):
+            parameters = parameters | {"directory": "<URL>"}
         return super().serialize_parameters(parameters)
 
 
@@ -72,7 +75,8 @@ def _run_name() -> str:
     given = flow_run.parameters
     study = given["study"]
     source = study.file if isinstance(study, Study) else study
-    return campaign_name(Path(given["directory"] or source or "study"))
+    directory = None if may_hold_credentials(given["directory"]) else given["directory"]
+    return campaign_name(Path(directory or source or "study"))
 
 
 def campaign_flow(function: Callable[P, R]) -> Flow[P, R]:

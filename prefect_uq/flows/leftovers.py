@@ -13,7 +13,9 @@ from prefect_uq.simulators.disk_space import as_disk_full
 from prefect_uq.simulators.processes import end_groups
 from prefect_uq.slurm.cancelling import cancel_jobs
 from prefect_uq.slurm.clusters import Clusters
+from prefect_uq.store.checksums import ZARR
 from prefect_uq.store.lock import LOCK, locked
+from prefect_uq.store.remote import remotes
 from prefect_uq.study.model import Study
 from prefect_uq.study.settings import Execution
 
@@ -85,7 +87,7 @@ def end_leftovers(campaign: Path, study: Study | None) -> list[Ended]:
     left = Leftovers(campaign, [campaign / "runs", *([trial] if trial.is_dir() else [])], study)
     with ExitStack() as stack:
         try:
-            if (campaign / LOCK).exists():
+            if (campaign / LOCK).exists() or (campaign in remotes and (campaign / ZARR).exists()):
                 stack.enter_context(locked(campaign, running=False))
         except OSError as error:
             # The lock was free, but there is no room to sign it. The jobs may be filling the disk.

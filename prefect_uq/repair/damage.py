@@ -9,6 +9,7 @@ import numpy as np
 from prefect_uq.errors import listing
 from prefect_uq.store.checksums import ZARR
 from prefect_uq.store.files import DamagedStore
+from prefect_uq.store.remote import address
 
 # A message lists this many damaged files, and counts the rest.
 _MAX_LINES = 20
@@ -38,7 +39,7 @@ class Damage:
         lines = [*self.losses, *self.lost_results, *self.notes]
         if len(lines) > _MAX_LINES:
             lines[_MAX_LINES:] = [f"{len(lines) - _MAX_LINES:,} more files are damaged."]
-        return "\n  ".join([f"{self.folder}: is damaged.", *lines])
+        return "\n  ".join([f"{address(self.folder)}: is damaged.", *lines])
 
     def error(self) -> DamagedStore:
         if not self.losses:

@@ -21,6 +21,7 @@ from prefect_uq.repair.tables import Table, revisions_of
 from prefect_uq.store.checksums import CHECKSUMS, CHUNK, METADATA, ZARR, checksum
 from prefect_uq.store.commit import JOURNAL
 from prefect_uq.store.files import MISSING, DamagedStore, Files
+from prefect_uq.store.remote import address
 from prefect_uq.store.runs import DONE, FAILED, PLANNED
 from prefect_uq.store.tree import Tree
 
@@ -82,9 +83,9 @@ def _compare_metadata(files: Files, copies: dict[str, Any], damage: Damage) -> N
         # As text, NaN equals itself.
         if json.dumps(own, sort_keys=True) != json.dumps(copy, sort_keys=True):
             raise DamagedStore(
-                f"{files.folder / ZARR / key}: differs from its copy in {ZARR}/{METADATA}, so one "
-                "of the two is damaged. Restore the whole folder from a copy. If the first is the "
-                "wrong one, delete it, and it is rebuilt."
+                f"{address(files.folder)}/{ZARR}/{key}: differs from its copy in "
+                f"{ZARR}/{METADATA}, so one of the two is damaged. Restore the whole folder from a "
+                "copy. If the first is the wrong one, delete it, and it is rebuilt."
             )
     # Another program may have added a group. If a file is missing too, its copy may be misspelt.
     strangers = [key for key in files if key.endswith(f"/{METADATA}") and key not in copies]

@@ -7,6 +7,7 @@ from prefect_uq.errors import listing
 from prefect_uq.repair.damage import Damage
 from prefect_uq.store.checksums import CHECKSUMS, METADATA, ZARR
 from prefect_uq.store.files import STRAY, DamagedStore, Files
+from prefect_uq.store.remote import address
 from prefect_uq.store.tree import consolidated_root
 
 
@@ -54,7 +55,7 @@ def own_metadata(node: dict[str, Any]) -> dict[str, Any]:
 def beyond_repair(files: Files, keys: list[str]) -> DamagedStore:
     names = listing((f"{ZARR}/{key}" for key in keys), most=5)
     return DamagedStore(
-        f"{files.folder}: is damaged in {names}, without which none of its runs can be read. "
-        "Restore the whole folder from a copy, or start a new campaign with --dir. If you move "
-        "runs/ into that after `prefect-uq ask`, it collects the finished runs from there."
+        f"{address(files.folder)}: is damaged in {names}, without which none of its runs can be "
+        "read. Restore the whole folder from a copy, or start a new campaign with --dir. If you "
+        "move runs/ into that after `prefect-uq ask`, it collects the finished runs from there."
     )

@@ -16,6 +16,7 @@ from prefect_uq.store.commit import JOURNAL, MANIFEST
 from prefect_uq.store.files import DamagedStore, Files
 from prefect_uq.store.folder import holds_campaign
 from prefect_uq.store.last_commit import LastCommit
+from prefect_uq.store.remote import address
 from prefect_uq.store.settling import settle
 from prefect_uq.store.store import Store
 
@@ -56,7 +57,9 @@ def open_to_read(folder: Path, *, needs_results: bool = False) -> Store:
 
 def require_campaign(folder: Path) -> None:
     if not holds_campaign(folder):
-        raise InputError(f"{folder}: there is no campaign yet. Start it with `prefect-uq run`.")
+        raise InputError(
+            f"{address(folder)}: there is no campaign yet. Start it with `prefect-uq run`."
+        )
 
 
 def open_overview(folder: Path) -> Store:
@@ -82,7 +85,7 @@ def examine(folder: Path) -> tuple[Store, Damage]:
             continue
         if not damage or _is_certain(files):
             return store, damage
-    raise CampaignError(f"{folder}: kept changing while it was read. Try again.")
+    raise CampaignError(f"{address(folder)}: kept changing while it was read. Try again.")
 
 
 def _is_certain(files: Files) -> bool:

@@ -17,6 +17,7 @@ from prefect_uq.files.writing import replacing
 from prefect_uq.questions.answers import Answers
 from prefect_uq.report import state_words
 from prefect_uq.store.lock import confirm_lock
+from prefect_uq.store.remote import remotes
 from prefect_uq.study.writing import as_toml
 
 _TEMPLATES = jinja2.Environment(
@@ -57,6 +58,8 @@ def write_report(answers: Answers) -> Path:
     confirm_lock(path)
     with replacing(path, follow_link=False) as draft:
         draft.write_text(page, encoding="utf-8", errors="replace")
+    if remote := remotes.get(snapshot.folder):
+        remote.publish(path)
     return path
 
 

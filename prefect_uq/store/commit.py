@@ -14,14 +14,23 @@ import re
 import shutil
 import stat
 from collections.abc import Iterable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from uuid import uuid4
 
 from prefect_uq.errors import InputError
 from prefect_uq.files.writing import naming
-from prefect_uq.store.checksums import CHECKSUMS, ZARR, Inventory, from_line, stays_inside, to_line
+from prefect_uq.store.checksums import (
+    CHECKSUMS,
+    METADATA,
+    ZARR,
+    Inventory,
+    from_line,
+    stays_inside,
+    to_line,
+)
 from prefect_uq.store.lock import confirm_lock
+from prefect_uq.store.remote import remotes
 
 STAGING = ".staging"
 MANIFEST = f"{STAGING}/manifest.json"
@@ -37,9 +46,31 @@ Moves = dict[str, str | None]
 
 def commit(folder: Path, number: int, files: dict[str, bytes | None]) -> None:
     """Write each file, or delete it if None. They reach their places in the order given."""
-    staging = folder / STAGING
     _refuse_other_places(folder, files)
     confirm_lock(folder)
+    with remotes[folder].committing(number, files) if folder in remotes else nullcontext():
+        _commit(folder, number, files)
+
+
+def commit_here(folder: Path, number: int, files: dict[str, bytes | None]) -> None:
+    """Like `commit`, but change only a working copy, to what its remote has already."""
+    _refuse_other_places(folder, files)
+    _commit(folder, number, files)
+
+
+def stage_of(name: str, *, is_deleted: bool) -> tuple[bool, ...]:
+    """Return a key that sorts a commit's files. Those with equal keys may go in any order.
+
+    Values come first, then `status`, then the metadata, the root's last. So plain xarray can open
+    the store at any instant, and never finds a run marked as done before its values are there.
+    """
+    is_root, is_metadata = name == f"{ZARR}/{METADATA}", name.endswith(".json")
+    in_zarr = (is_deleted, is_root, is_metadata, "/status/" in name)
+    return name == JOURNAL, name == CHECKSUMS, name.startswith(f"{ZARR}/"), *in_zarr
+
+
+def _commit(folder: Path, number: int, files: dict[str, bytes | None]) -> None:
+    staging = folder / STAGING
     staging.mkdir()
     prefix = uuid4().hex
     moves: Moves = {}
@@ -79,9 +110,9 @@ def moves_of(folder: Path, manifest: bytes | None) -> tuple[Moves, bool]:
         stated = {"commit": 0, "moves": json.loads(manifest)} if is_old else from_line(manifest)
         moves = dict(stated["moves"])
         sources = (source for source in moves.values() if source is not None)
-        if all(map(_is_own_name, moves)) and all(_is_staged(folder, name) for name in sources):
+        if all(map(is_own_name, moves)) and all(_is_staged(folder, name) for name in sources):
             # One that was copied in from an earlier time would undo the commits since.
-            return (moves if stated["commit"] >= _last_number(folder) else {}), True
+            return (moves if stated["commit"] >= last_number(folder) else {}), True
     except (ValueError, KeyError, TypeError, AttributeError):
         pass
     return {}, False
@@ -100,7 +131,7 @@ def _is_staged(folder: Path, name: str) -> bool:
         return True
 
 
-def _last_number(folder: Path) -> int:
+def last_number(folder: Path) -> int:
     """Return the number of the last commit whose inventory has reached its place."""
     lines = ((read_file(folder / name) or b"").partition(b"\n")[0] for name in (JOURNAL, CHECKSUMS))
     return max((found.commit for found in map(Inventory.from_line, lines) if found), default=0)
@@ -152,7 +183,7 @@ def _finish(folder: Path, moves: Moves) -> None:
             elif (staging / source).exists():
                 target.parent.mkdir(parents=True, exist_ok=True)
                 os.replace(staging / source, target)
-    for parent in _parents(moves):
+    for parent in parents(moves):
         with suppress(FileNotFoundError):
             sync_folder(folder / parent)
     confirm_lock(folder)
@@ -162,12 +193,12 @@ def _finish(folder: Path, moves: Moves) -> None:
         shutil.rmtree(staging)
 
 
-def _is_own_name(name: str) -> bool:
+def is_own_name(name: str) -> bool:
     is_nested = name.startswith((f"{ZARR}/", f"{SET_ASIDE}/")) and stays_inside(name)
     return is_nested or name in (JOURNAL, CHECKSUMS)
 
 
-def _parents(names: Iterable[str]) -> set[str]:
+def parents(names: Iterable[str]) -> set[str]:
     """Return every folder above these files, with "" for the campaign folder."""
     paths = [name.split("/") for name in names]
     return {"/".join(parts[:depth]) for parts in paths for depth in range(len(parts))}
@@ -176,9 +207,9 @@ def _parents(names: Iterable[str]) -> set[str]:
 def _refuse_other_places(folder: Path, names: Iterable[str]) -> None:
     """Refuse to change files that lie, by their name or through a link, outside the folder."""
     for name in names:
-        if not _is_own_name(name):
+        if not is_own_name(name):
             raise InputError(f"{folder}: {name!r} is not a name that its store can hold.")
-    for parent in sorted(_parents(names) - {""}):
+    for parent in sorted(parents(names) - {""}):
         if os.path.islink(f"{folder}/{parent}"):
             raise InputError(
                 f"{folder / parent}: is a link, and the store writes through none. Put the folder "

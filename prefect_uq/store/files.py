@@ -13,6 +13,7 @@ from prefect_uq.errors import CampaignError
 from prefect_uq.store import commit, journal
 from prefect_uq.store.checksums import CHECKSUMS, CHUNK, METADATA, ZARR, Inventory, checksum
 from prefect_uq.store.last_commit import LastCommit
+from prefect_uq.store.remote import address
 
 MISSING = "is missing"
 CHANGED = "has changed since it was stored"
@@ -102,8 +103,8 @@ class Files(MutableMapping[str, Buffer]):
             if fault := self._confirmed([key]).get(key):
                 break
         raise DamagedStore(
-            f"{self.folder / ZARR / key}: {fault}. Repeat the command, which rebuilds the file or "
-            "says which runs it held."
+            f"{address(self.folder)}/{ZARR}/{key}: {fault}. Repeat the command, which rebuilds "
+            "the file or says which runs it held."
         )
 
     def replace(self, key: str, data: bytes | None, *, set_aside: bool = False) -> None:
@@ -170,20 +171,16 @@ class Files(MutableMapping[str, Buffer]):
         number = before.commit + 1 if before else 1
         present = {key: digest for key, digest in sums.items() if digest}
         inventory = Inventory(number, present, attributes)
-
-        # Values are moved into place first, then `status`, then the metadata, the root's last.
-        # So plain xarray can open the store at any instant, and never finds a run marked as done
-        # before its values are there.
-        def order(key: str) -> tuple[bool, ...]:
-            return edits[key] is None, key == METADATA, key.endswith(".json"), "/status/" in key
-
         files: dict[str, bytes | None] = {
             f"{commit.SET_ASIDE}/{number}/{key}": data for key, data in self._set_aside.items()
         }
-        files |= {f"{ZARR}/{key}": edits[key] for key in sorted(edits, key=order)}
+        files |= {f"{ZARR}/{key}": data for key, data in edits.items()}
         after = LastCommit.to_be(self.folder, inventory, records)
         files |= {CHECKSUMS: journal.first_line(after.journal), commit.JOURNAL: after.journal}
-        commit.commit(self.folder, number, files)
+        order = sorted(
+            files, key=lambda name: commit.stage_of(name, is_deleted=files[name] is None)
+        )
+        commit.commit(self.folder, number, {name: files[name] for name in order})
         self.last, self.checksums, self.needs_commit = after, inventory.files, False
         for done in (edits, self._set_aside, self._replaced):
             done.clear()

@@ -9,6 +9,7 @@ from prefect_uq.store.checksums import METADATA, ZARR
 from prefect_uq.store.last_commit import LastCommit
 from prefect_uq.store.lock import LOCK
 from prefect_uq.store.metadata import FORMAT_VERSION
+from prefect_uq.store.remote import address
 
 
 def stored_format(folder: Path) -> int | None:
@@ -27,8 +28,8 @@ def stored_format(folder: Path) -> int | None:
     if root is None and not last.inventory:
         if found >= {ZARR, commit.JOURNAL}:
             raise InputError(
-                f"{folder / ZARR / METADATA}: is missing. Restore the campaign from a copy, or "
-                "choose another folder with --dir."
+                f"{address(folder)}/{ZARR}/{METADATA}: is missing. Restore the campaign from a "
+                "copy, or choose another folder with --dir."
             )
         if found:
             raise InputError(
@@ -44,14 +45,14 @@ def stored_format(folder: Path) -> int | None:
         stored = max(stored, last.inventory.attributes["format_version"])
     if stored < 1:
         raise InputError(
-            f"{folder}: its {ZARR}/{METADATA} is damaged, or is not a campaign's. Restore it from "
-            "a copy, or choose another folder with --dir."
+            f"{address(folder)}: its {ZARR}/{METADATA} is damaged, or is not a campaign's. "
+            "Restore it from a copy, or choose another folder with --dir."
         )
     if stored > FORMAT_VERSION:
         is_in_doubt = last.inventory and last.inventory.attributes["format_version"] != stored
         doubt = f" If no newer one has used it, {ZARR}/{METADATA} is damaged: delete that file."
         raise InputError(
-            f"{folder}: has format version {stored}, and this prefect-uq reads up to "
+            f"{address(folder)}: has format version {stored}, and this prefect-uq reads up to "
             f"{FORMAT_VERSION}. Upgrade prefect-uq to open it.{doubt if is_in_doubt else ''}"
         )
     return stored
@@ -64,5 +65,5 @@ def holds_campaign(folder: Path) -> bool:
 
 def campaign_name(folder: Path) -> str:
     """Name a campaign by its folder, or by the one around it if that says more."""
-    folder = folder.absolute()
+    folder = Path(address(folder.absolute()))
     return (folder.parent.name or "study") if folder.stem == "study" else folder.stem

@@ -7,6 +7,7 @@ checksum, so a torn one is skipped and spoils no other.
 import os
 import re
 from collections.abc import Iterable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from prefect_uq.store.checksums import from_line, to_line
 from prefect_uq.store.commit import JOURNAL
 from prefect_uq.store.lock import confirm_lock
 from prefect_uq.store.outcome import Outcome
+from prefect_uq.store.remote import remotes
 
 # What a kill or a full disk can leave of a record, and what a reader sees of one being written...
 _START_OF_RECORD = re.compile(rb"[0-9a-f]{0,8}|[0-9a-f]{8} (\{[ -~]*)?")
@@ -38,10 +40,11 @@ def first_line(data: bytes) -> bytes:
 
 def append(folder: Path, outcomes: Iterable[Outcome]) -> None:
     confirm_lock(folder)
-    with naming(path := f"{folder}/{JOURNAL}"):
+    records, path = encode(outcomes), f"{folder}/{JOURNAL}"
+    with remotes[folder].appending(records) if folder in remotes else nullcontext(), naming(path):
         descriptor = open_to_append(path)
         try:
-            commit.write_all(descriptor, encode(outcomes))
+            commit.write_all(descriptor, records)
         finally:
             os.close(descriptor)
 

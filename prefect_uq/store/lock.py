@@ -8,7 +8,7 @@ import stat
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from typing import Any
 import psutil
 
 from prefect_uq.errors import CampaignError, InputError
+from prefect_uq.store.remote import address, remotes
 
 LOCK = "lock"
 # On some cluster file systems flock is absent or sees one machine only. So the holder also
@@ -26,7 +27,7 @@ _STALE_SECONDS = 30.0
 # The longest time between finding a holder dead and writing one's own name in the file.
 _TAKE_OVER_SECONDS = 1.0
 # The seconds to wait for a brief holder, such as a `tell` that is in the middle of a check.
-_PATIENCE = 600.0
+PATIENCE = 600.0
 _RETRY_SECONDS = 0.05
 # The system derives a process's start from the time of boot, which can be seconds off.
 _CLOCK_SLACK = 5.0
@@ -42,13 +43,13 @@ class _Hold:
     def __init__(self, folder: Path, descriptor: int, running: bool) -> None:
         self._folder, self._descriptor = folder, descriptor
         self._touched = time.time()
-        holder = {
+        self.holder = {
             "host": socket.gethostname(),
             "pid": os.getpid(),
             "since": self._touched,
             "running": running,
         }
-        self._contents = json.dumps(holder).encode()
+        self._contents = json.dumps(self.holder).encode()
         self._is_lost = False
 
     def sign(self) -> None:
@@ -75,19 +76,10 @@ class _Hold:
         return self._is_named()
 
     def confirm(self) -> None:
-        if self.lasts():
-            return
-        holder = _holder(self._folder)
-        cause = (
-            f"was taken over by {_describe(holder)}"
-            if holder
-            else "was used by another process, or its lock file was removed"
-        )
-        raise LockLost(
-            f"{self._folder}: {cause}. This process has lost the campaign's lock, perhaps while it "
-            "was suspended, so it stops and changes nothing more. `prefect-uq status` shows where "
-            "the campaign stands."
-        )
+        if not self.lasts():
+            raise lost(address(self._folder), holder_of(self._folder))
+        if remote := remotes.get(self._folder):
+            remote.confirm()
 
     def _touch(self) -> None:
         os.utime(self._descriptor)
@@ -125,7 +117,8 @@ def locked(folder: Path, *, running: bool) -> Iterator[None]:
         heart.start()
         _holds[folder] = hold
         try:
-            yield
+            with remotes[folder].holding(hold.holder) if folder in remotes else nullcontext():
+                yield
         finally:
             _holds.pop(folder, None)
             released.set()
@@ -148,8 +141,10 @@ def confirm_lock(path: Path) -> None:
 
 def running_holder(folder: Path) -> str | None:
     """Describe the process that is running the campaign, without touching the lock."""
-    holder = _holder(folder)
-    return _describe(holder) if holder.get("running") and _alive(holder) else None
+    if remote := remotes.get(folder):
+        return remote.running_holder()
+    holder = holder_of(folder)
+    return describe(holder) if holder.get("running") and is_alive(holder) else None
 
 
 def _open(path: Path) -> int:
@@ -157,57 +152,61 @@ def _open(path: Path) -> int:
     with suppress(FileNotFoundError):
         found = path.lstat()
         # Backups make hard links too. Those are harmless, since the file is empty or a lock's.
-        is_shared = found.st_nlink > 1 and found.st_size > 0 and not _holder(path.parent)
+        is_shared = found.st_nlink > 1 and found.st_size > 0 and not holder_of(path.parent)
         if is_shared or not stat.S_ISREG(found.st_mode):
             raise InputError(f"{path}: is not an ordinary file. Delete it, then run again.")
     return os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
 
 
 def _acquire(folder: Path, descriptor: int) -> None:
-    deadline = time.monotonic() + _PATIENCE
-    first_seen = _holder(folder)
+    deadline = time.monotonic() + PATIENCE
+    first_seen = holder_of(folder)
     while True:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            holder = _holder(folder)
+            holder = holder_of(folder)
             # The lock is ours, so only a holder that flock cannot see from here can remain.
-            busy = holder.get("host") != socket.gethostname() and _alive(holder)
+            busy = holder.get("host") != socket.gethostname() and is_alive(holder)
         except BlockingIOError:
-            holder, busy = _holder(folder), True
+            holder, busy = holder_of(folder), True
         except OSError:
-            holder = _holder(folder)
-            busy = _alive(holder)
+            holder = holder_of(folder)
+            busy = is_alive(holder)
         if not busy:
             return
         # A job restarted on another machine finds its own recent lock file. So a holder elsewhere
         # only counts as alive once its heartbeat is seen to change.
         here = holder.get("host") == socket.gethostname()
-        certain = (here and _alive(holder)) or holder.get("beat") != first_seen.get("beat")
+        certain = (here and is_alive(holder)) or holder.get("beat") != first_seen.get("beat")
         if (holder.get("running") and certain) or time.monotonic() > deadline:
-            raise InputError(
-                f"{folder}: is in use by {_describe(holder)}. Wait for it to end, or stop it. "
-                "`prefect-uq status` works meanwhile."
-            )
+            raise in_use(address(folder), holder)
         time.sleep(_RETRY_SECONDS)
 
 
-def _holder(folder: Path) -> dict[str, Any]:
+def holder_of(folder: Path) -> dict[str, Any]:
     """Return what the lock's file says of its holder, or nothing if it is empty or damaged."""
     try:
         with open(os.open(folder / LOCK, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)) as file:
-            found = json.load(file)
-            return {
-                "host": str(found["host"]),
-                "pid": abs(int(found["pid"])),
-                "since": datetime.fromtimestamp(found["since"]).timestamp(),
-                "running": found.get("running"),
-                "beat": os.fstat(file.fileno()).st_mtime,
-            }
+            holder = as_holder(json.load(file))
+            return holder and holder | {"beat": os.fstat(file.fileno()).st_mtime}
+    except (OSError, ValueError):
+        return {}
+
+
+def as_holder(found: Any) -> dict[str, Any]:
+    """Return the process that a lock's contents name, or nothing if they name none."""
+    try:
+        return {
+            "host": str(found["host"]),
+            "pid": abs(int(found["pid"])),
+            "since": datetime.fromtimestamp(found["since"]).timestamp(),
+            "running": found.get("running"),
+        }
     except (OSError, ValueError, TypeError, KeyError, OverflowError):
         return {}
 
 
-def _alive(holder: dict[str, Any]) -> bool:
+def is_alive(holder: dict[str, Any]) -> bool:
     if holder.get("host") != socket.gethostname():
         return time.time() - holder.get("beat", 0) < _STALE_SECONDS
     try:
@@ -222,8 +221,28 @@ def started_by(process: psutil.Process, moment: float) -> bool:
     return process.create_time() < moment + _CLOCK_SLACK
 
 
-def _describe(holder: dict[str, Any]) -> str:
+def describe(holder: dict[str, Any]) -> str:
     if not holder:
         return "another process"
     since = datetime.fromtimestamp(holder["since"])
     return f"process {holder['pid']} on {holder['host']}, since {since:%Y-%m-%d %H:%M:%S}"
+
+
+def in_use(campaign: str, holder: dict[str, Any]) -> InputError:
+    return InputError(
+        f"{campaign}: is in use by {describe(holder)}. Wait for it to end, or stop it. "
+        "`prefect-uq status` works meanwhile."
+    )
+
+
+def lost(campaign: str, holder: dict[str, Any]) -> LockLost:
+    cause = (
+        f"was taken over by {describe(holder)}"
+        if holder
+        else "was used by another process, or its lock file was removed"
+    )
+    return LockLost(
+        f"{campaign}: {cause}. This process has lost the campaign's lock, perhaps while it was "
+        "suspended, so it stops and changes nothing more. `prefect-uq status` shows where the "
+        "campaign stands."
+    )

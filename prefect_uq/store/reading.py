@@ -9,6 +9,7 @@ from prefect_uq.errors import CampaignError
 from prefect_uq.store import commit, journal
 from prefect_uq.store.checksums import METADATA, ZARR
 from prefect_uq.store.folder import holds_campaign
+from prefect_uq.store.remote import address
 from prefect_uq.store.results import FINGERPRINT
 
 T = TypeVar("T")
@@ -37,7 +38,7 @@ def read_between_checks(folder: Path, read: Callable[[], T]) -> T:
             continue
         if _stored_checks(folder) == checks:
             return result
-    raise CampaignError(f"{folder}: kept changing while it was read. Try again.")
+    raise CampaignError(f"{address(folder)}: kept changing while it was read. Try again.")
 
 
 def _last_commit(folder: Path) -> bytes:

@@ -1,5 +1,6 @@
 """What a campaign shows in the Prefect UI, and the events it emits."""
 
+import os
 import re
 from collections.abc import Callable
 from hashlib import sha256
@@ -19,6 +20,7 @@ from prefect_uq.analysis.criteria import CriterionStatus
 from prefect_uq.errors import Cancelled
 from prefect_uq.questions.answers import Answers
 from prefect_uq.store.folder import campaign_name
+from prefect_uq.store.remote import address
 from prefect_uq.tasks.outbox import Outbox
 
 # A table is cut to this many rows, since the Prefect UI shows it all on one page.
@@ -85,10 +87,10 @@ class Board:
         self._announce(state, {"runs": runs, "warnings": answers.summary["warnings"]})
 
     def _announce(self, state: str, payload: dict[str, Any]) -> None:
-        identity = sha256(bytes(self._folder)).hexdigest()[:16]
+        identity = sha256(os.fsencode(address(self._folder))).hexdigest()[:16]
         resource = {
             "prefect.resource.id": f"prefect-uq.campaign.{identity}",
             "prefect.resource.name": campaign_name(self._folder),
         }
         event = f"prefect-uq.campaign.{state.replace('_', '-')}"
-        emit_event(event, resource, payload=payload | {"directory": str(self._folder)})
+        emit_event(event, resource, payload=payload | {"directory": address(self._folder)})

@@ -1,0 +1,172 @@
+"""Campaigns in a bucket, used as those in folders are."""
+
+import json
+import shutil
+import signal
+import subprocess
+import threading
+
+import pytest
+from helpers import (
+    COMMAND,
+    TWO_INPUTS,
+    contents,
+    evaluate,
+    finish,
+    lines,
+    manual,
+    stored,
+    unpack,
+    wait_for,
+    write,
+)
+from s3_server import KEY, SECRET, stored_at
+from servers import query
+
+from prefect_uq import Campaign, run_campaign
+from prefect_uq.tasks import publish
+
+pytestmark = pytest.mark.slow
+
+SMALL = {"surrogate": {"method": "thin_plate"}, "design": {"group_size": 8, "initial_groups": 1}}
+STUDY = f"""{TWO_INPUTS}
+[surrogate]
+method = "thin_plate"
+[design]
+size = 8
+[stop]
+max_runs = 8
+[simulator]
+outputs = ["y"]
+"""
+# From its fourth call, it waits for the file "go".
+MODEL = """
+import os, time
+def f(a, b):
+    with open("calls", "a") as log:
+        print(a, file=log)
+    while len(open("calls").readlines()) > 3 and not os.path.exists("go"):
+        time.sleep(0.02)
+    return a + b
+"""
+
+
+def model(a, b):
+    return abs(a - 0.3) * b
+
+
+def test_a_new_machine_for_each_step_gives_what_a_folder_gives(url, s3, elsewhere, tmp_path):
+    study = manual(**SMALL, stop={"cv_error": 1e-9, "max_runs": 16})
+    expected = finish(study, tmp_path / "beam.uq", model)
+    while elsewhere() or len(points := Campaign(study, url).ask()):
+        elsewhere()
+        Campaign(study, url).tell(evaluate(model, points))
+    assert Campaign(study, url).result().summary() == expected.summary()
+    assert stored_at(url, s3).equals(stored(tmp_path / "beam.uq"))
+
+    # The objects are a campaign folder as they are, and the log has been cleared away.
+    objects = {name: s3.get(url, name) for name in s3.names(url)}
+    assert sum(name.startswith(".log/") for name in objects) == 2
+    for name, data in objects.items():
+        (path := tmp_path / "download" / name).parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(data)
+    assert Campaign(study, tmp_path / "download").result().summary() == expected.summary()
+    for data in [*objects.values(), *contents(tmp_path).values()]:
+        assert KEY.encode() not in data and SECRET.encode() not in data
+
+
+def test_every_command_takes_the_url(url, s3, elsewhere, cli, tmp_path):
+    write(tmp_path, s_toml=STUDY)
+
+    def out(command, *more, status=0):
+        elsewhere()
+        found, *texts = cli(command, "s.toml", *more, "--dir", url)
+        text = "".join(texts)
+        assert found == status and "cache-" not in text, text
+        return text
+
+    assert out("status", status=2).startswith(f"{url}: there is no campaign yet")
+    out("ask", "-o", "points.csv")
+    rows = "".join(f"{k},{k * k}\n" for k in range(7))
+    write(tmp_path, y_csv=f"sample,y\n{rows}7,NaN")
+    assert "7 new results" in out("tell", "y.csv")
+    assert "Queued 1 run: sample 7" in out("retry")
+    assert json.loads(out("status", "--json"))["runs"]["done"] == 7
+    assert out("cancel") == f"Nothing is queued or running for {url}.\n"
+    assert out("report") == f"Wrote {url}/report.html\n"
+    assert b"<title>beam" in s3.get(url, "report.html")
+    write(tmp_path, s_toml=STUDY.replace("high = 1", "high = 2", 1))
+    assert f"differs from the campaign in {url}:" in out("ask", status=2)
+    assert "now revision 1" in out("revise")
+    assert "Wrote 7 runs" in out("export", "-o", "runs.csv", "--revision", 0)
+    assert "Imported 7 runs" in cli("import", "s.toml", url, "--dir", "other.uq")[1]
+    assert not (tmp_path / "s3:").exists()
+
+
+def test_a_released_campaign_can_be_uploaded(url, s3, elsewhere, cli, tmp_path):
+    folder = unpack("format-1-interrupted", tmp_path)
+    for path, data in contents(folder).items():
+        s3.put(url, str(path.relative_to(folder)), data)
+    assert cli("ask", "study.toml", "--dir", url) == cli("ask", "study.toml")
+    elsewhere()
+    assert cli("status", "study.toml", "--dir", url) == cli("status", "study.toml")
+    assert json.loads(s3.get(url, "samples.zarr/zarr.json"))["attributes"]["format_version"] == 3
+
+
+def test_the_flow_names_the_url_and_waits_out_an_outage(url, s3, server, tmp_path, monkeypatch):
+    study = write(tmp_path, s_toml=f'{STUDY}function = "m.py:f"', m_py=MODEL)
+    events, emit = [], publish.emit_event
+    monkeypatch.setattr(publish, "emit_event", lambda *a, **k: events.append(k) or emit(*a, **k))
+
+    def outage():
+        wait_for(lambda: len(lines(tmp_path / "calls")) > 3)
+        s3.fault = lambda *_: (503, "ServiceUnavailable")
+        (tmp_path / "go").touch()
+        before = len(s3.requests)
+        wait_for(lambda: len(s3.requests) > before + 4)
+        s3.fault = None
+
+    threading.Thread(target=outage, daemon=True).start()
+    assert run_campaign(study, url, workers=1).summary()["runs"]["done"] == 8
+    assert len(lines(tmp_path / "calls")) == 8
+    assert [event["payload"]["directory"] for event in events] == [url]
+    runs = query(server, "flow_runs", flow_runs={"name": {"any_": ["beam"]}})
+    assert url in [run["parameters"]["directory"] for run in runs]
+    (copy,) = tmp_path.glob("cache/prefect-uq/*/beam.uq")
+    assert s3.get(url, "report.html") == (copy / "report.html").read_bytes()
+
+
+def test_a_running_campaign_is_read_refused_interrupted_and_resumed(
+    url, s3, server, elsewhere, cli, tmp_path
+):
+    write(tmp_path, s_toml=f'{STUDY}function = "m.py:f"', m_py=MODEL)
+    arguments = ["run", "s.toml", "--dir", url, "--workers", "1"]
+    log = tmp_path / "log"
+    with (
+        log.open("w") as errors,
+        subprocess.Popen([*COMMAND, *arguments], cwd=tmp_path, stderr=errors) as run,
+    ):
+        try:
+            wait_for(lambda: len(lines(tmp_path / "calls")) == 4)
+            (copy,) = tmp_path.glob("cache/prefect-uq/*/beam.uq")
+            assert "is only a working copy" in cli("ask", "s.toml", "--dir", copy)[2]
+            for _ in ("with the writer's working copy", "with another"):
+                out = cli("status", "s.toml", "--dir", url)[1]
+                assert "3 runs done" in out and f"being run by process {run.pid}" in out
+                for command in ("cancel", "ask"):
+                    error = cli(command, "s.toml", "--dir", url)[2]
+                    assert error.startswith(f"{url}: is in use by process {run.pid}")
+                elsewhere()
+            # Ctrl-C works while a result is waiting for the bucket.
+            s3.fault = lambda *_: (503, "ServiceUnavailable")
+            (tmp_path / "go").touch()
+            wait_for(lambda: "The campaign waits" in log.read_text(), 60)
+            run.send_signal(signal.SIGINT)
+            assert run.wait(120) == 130
+        finally:
+            run.kill()
+    s3.fault = None
+    shutil.rmtree(tmp_path / "cache")
+    assert f"Report: {url}/report.html" in cli(*arguments)[1]
+    calls = lines(tmp_path / "calls")
+    assert (len(calls), len(set(calls)), calls[3]) == (9, 8, calls[4])
