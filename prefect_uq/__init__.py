@@ -37,6 +37,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("prefect-uq")
     if name not in _HOMES:
         raise AttributeError(f"module 'prefect_uq' has no attribute {name!r}")
     return getattr(import_module(f"prefect_uq.{_HOMES[name]}"), name)

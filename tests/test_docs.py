@@ -71,7 +71,7 @@ def test_the_tutorial_prints_what_it_quotes(tmp_path, cli, server):
 def test_python_examples_run(tmp_path, monkeypatch, server):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "manual"}
-    for page in ("python", "store", "designs", "clusters"):
+    for page in ("python", "store", "designs", "prefect"):
         for text in blocks(ROOT / f"docs/{page}.md", "python"):
             exec(text, names)
     assert names["together"] == [["a", "b"]]

@@ -1,7 +1,7 @@
 """The campaign's loop as ask and tell, without Prefect."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
@@ -50,14 +50,7 @@ class Campaign:
 
         Asking again before telling gives the same runs.
         """
-        loop = self._loop
-        with loop.writing():
-            loop.design()
-            while not loop.awaited() and loop.check() == State.IN_PROGRESS:
-                loop.enrich()
-            samples = sorted(loop.wanted())
-            columns = loop.input_values(samples)
-            return pd.DataFrame(columns, index=pd.Index(samples, np.int64, name="sample"))
+        return wanted_runs(self._loop, Loop.design, Loop.check, Loop.enrich)
 
     def tell(self, results: pd.DataFrame) -> None:
         """Record outputs, indexed by sample. NaN marks a failed run; a cell may hold an array.
@@ -114,6 +107,27 @@ class Campaign:
             loop.design()
             loop.check()
             return Result(loop.answers())
+
+
+def loop_of(campaign: Campaign) -> Loop:
+    return campaign._loop
+
+
+def wanted_runs(
+    loop: Loop,
+    design: Callable[[Loop], None],
+    check: Callable[[Loop], State],
+    enrich: Callable[[Loop], None],
+) -> pd.DataFrame:
+    """Take the steps, which may be Prefect tasks, until runs are wanted or the campaign ends."""
+    with loop.writing():
+        if loop.decisions.schedule.needs_first_step():
+            design(loop)
+        while not loop.awaited() and check(loop) == State.IN_PROGRESS:
+            enrich(loop)
+        samples = sorted(loop.wanted())
+        columns = loop.input_values(samples)
+        return pd.DataFrame(columns, index=pd.Index(samples, np.int64, name="sample"))
 
 
 def _answers_without_writing(loop: Loop) -> Answers | None:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from prefect_uq.campaign.failure_stop import failure_stop
 from prefect_uq.campaign.imports import import_runs
+from prefect_uq.campaign.progress import Counts
 from prefect_uq.campaign.told import new_outcomes
 from prefect_uq.campaign.writer import Writer
 from prefect_uq.errors import InputError
@@ -16,7 +17,7 @@ from prefect_uq.questions.protocol import CheckContext, CheckResult, Question
 from prefect_uq.repair.opening import open_to_read
 from prefect_uq.store.metadata import State
 from prefect_uq.store.outcome import Outcome
-from prefect_uq.store.runs import FAILED, PENDING
+from prefect_uq.store.runs import DONE, FAILED, PENDING
 from prefect_uq.store.store import Store
 from prefect_uq.study.derived_inputs import undefined_inputs
 
@@ -27,6 +28,10 @@ class Loop(Writer):
     @property
     def state(self) -> State:
         return self.store.meta.state
+
+    def counts(self) -> Counts:
+        done, failed, pending = map(self.store.count, (DONE, FAILED, PENDING))
+        return Counts(done, failed, pending, in_flight=0, seconds_left=None)
 
     def design(self) -> None:
         """Queue the first runs of a new campaign for the simulator."""

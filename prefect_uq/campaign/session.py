@@ -24,6 +24,7 @@ from prefect_uq.repair.opening import examine
 from prefect_uq.result import Result
 from prefect_uq.simulators.base import Job, Simulator
 from prefect_uq.simulators.choose import open_simulator
+from prefect_uq.simulators.deployed import DeployedSimulator
 from prefect_uq.store.folder import holds_campaign
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.store.remote import address
@@ -119,10 +120,9 @@ class Session:
         slots: int = 1,
         backlog: Backlog | None = None,
     ) -> Counts:
-        pending = self.loop.store.count(PENDING)
-        left = seconds_each and seconds_each * -(-pending // slots)
-        done, failed = self.loop.store.count(DONE), self.loop.store.count(FAILED)
-        return Counts(done, failed, pending, in_flight, left, backlog or Backlog())
+        counts = self.loop.counts()
+        left = seconds_each and seconds_each * -(-counts.pending // slots)
+        return replace(counts, in_flight=in_flight, seconds_left=left, backlog=backlog or Backlog())
 
     def failures_stop_it(self) -> bool:
         return bool(self.loop.failure() or self._misnamed_output())
@@ -171,7 +171,7 @@ def open_session(
             raise _changed_simulator_error(simulator, loop.folder)
         with loop.writing(running=True):
             session = Session(loop, simulator)
-            _begin(loop, simulator.version)
+            _begin(loop, simulator)
             token = _current.set(session)
             try:
                 yield session
@@ -179,10 +179,12 @@ def open_session(
                 _current.reset(token)
 
 
-def _begin(loop: Loop, simulator_version: str) -> None:
-    """Note which version of the simulator makes the coming runs."""
+def _begin(loop: Loop, simulator: Simulator) -> None:
+    """Note which version of the simulator makes the coming runs, and the tag of its flow runs."""
     store = loop.store
-    store.meta.simulator_version = simulator_version
+    store.meta.simulator_version = simulator.version
+    if isinstance(simulator, DeployedSimulator):
+        store.meta.flow_run_tag = simulator.tag = store.meta.flow_run_tag or simulator.tag
     if store.count(FAILED) and not store.count(DONE):
         # Nothing has worked yet, so running again means that something was repaired.
         loop.retry()

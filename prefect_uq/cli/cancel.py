@@ -5,7 +5,7 @@ from prefect_uq.errors import InputError, count
 
 
 def cancel(study: StudyFile, /, *, directory: Folder = None) -> int:
-    """End the jobs and runs that a dead coordinator left. Finished runs are kept."""
+    """End the jobs, runs and flow runs that a dead coordinator left. Finished runs are kept."""
     from prefect_uq.flows.leftovers import end_leftovers
     from prefect_uq.store.remote import address
     from prefect_uq.study.model import Study

@@ -34,7 +34,7 @@ def check(study: StudyFile, /, *, directory: Folder = None) -> int:
     x = _show_quantiles(loop.inputs)
     if settings.commands:
         _show_destinations(loop.study)
-    elif settings.function is None:
+    elif not settings.can_be_run:
         print("\nThe study is valid. It names no simulator to try: use `ask` and `tell`.")
         return 0
     print("\nTrying one run at the medians...", flush=True)

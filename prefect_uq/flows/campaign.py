@@ -7,7 +7,7 @@ from prefect_uq.flows.cancellation import watching_for_cancellation
 from prefect_uq.flows.deployment import refuse_temporary_folder
 from prefect_uq.flows.dispatch import open_dispatcher
 from prefect_uq.flows.launch import campaign_flow
-from prefect_uq.flows.outages import server_answers, without_last_calls_in_an_outage
+from prefect_uq.flows.outages import without_last_calls_in_an_outage
 from prefect_uq.result import Result
 from prefect_uq.store.metadata import State
 from prefect_uq.study.model import Study
@@ -35,15 +35,16 @@ def run_campaign(
     with (
         without_last_calls_in_an_outage(),
         open_session(study, directory, workers, accept_simulator_change) as session,
-        Board(session.folder, server_answers) as board,
+        Board(session.folder) as board,
         watching_for_cancellation(session),
     ):
         # Start from a space-filling design, and add runs until every answer is as sure as asked.
         # Each step reads the store, so after a kill the same code goes on where it stopped.
-        design(session)
+        design(loop := session.loop)
         with open_dispatcher(session) as dispatcher:
             dispatcher.evaluate_wanted()
-            while check(session, board) == State.IN_PROGRESS or dispatcher.is_busy():
-                enrich(session)
+            while check(loop, board) == State.IN_PROGRESS or dispatcher.is_busy():
+                enrich(loop)
                 dispatcher.evaluate_wanted()
-        return analyse(session, board)
+        session.result = analyse(loop, board)
+        return session.result

@@ -17,14 +17,16 @@ from prefect_uq import limits
 from prefect_uq.campaign.progress import PROGRESS_EVERY_SECONDS, watcher
 from prefect_uq.campaign.session import Session
 from prefect_uq.errors import Cancelled
-from prefect_uq.flows.runners import open_runner
+from prefect_uq.flows.child_runs import account_for_failed_children, adopt_simulator
 from prefect_uq.flows.runners.protocol import Runner
+from prefect_uq.flows.runners.task_runner import open_flows_runner
 from prefect_uq.flows.workload import Workload
 from prefect_uq.simulators import disk_space
 from prefect_uq.simulators.base import stop_simulator
 from prefect_uq.store.lock import confirm_lock
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.store.remote import stop_waiting
+from prefect_uq.tasks.allowance import Allowance
 from prefect_uq.tasks.evaluate import Batch, evaluate
 
 
@@ -41,17 +43,13 @@ class Dispatcher:
         session: Session,
         runner: Runner,
         tasks: ThreadPoolTaskRunner,
-        background: ThreadPoolExecutor,
+        threads: ThreadPoolExecutor,
     ) -> None:
-        self._session, self._runner, self._tasks, self._background = (
-            session,
-            runner,
-            tasks,
-            background,
-        )
+        self._session, self._runner, self._tasks, self._threads = session, runner, tasks, threads
+        self._allowance = Allowance()
         self._workload = Workload(session, runner)
         self._queue: deque[int] = deque()
-        self._in_flight: dict[Batch, PrefectFuture] = {}
+        self._in_flight: dict[Batch, PrefectFuture | Future] = {}
         # The batches that have ended. None is put in only to wake the background thread.
         self._finished = SimpleQueue[Batch | None]()
         self._in_background: Future[None] | None = None
@@ -87,7 +85,7 @@ class Dispatcher:
             self._halted = False
         self._refill()
         if self._has_work():
-            self._in_background = self._background.submit(
+            self._in_background = self._threads.submit(
                 copy_context().run, self._dispatch_in_background
             )
 
@@ -123,13 +121,21 @@ class Dispatcher:
             size = self._workload.batch_size(queue)
             jobs = session.jobs(sorted(queue.popleft() for _ in range(size)))
             batch = Batch(jobs, self._runner.run, self._report)
-            self._in_flight[batch] = future = self._tasks.submit(evaluate, {"batch": batch})
+            self._in_flight[batch] = future = self._submit(batch)
             future.add_done_callback(partial(_announce, self._finished, batch))
         with suppress(Empty):
             wait = PROGRESS_EVERY_SECONDS if self._in_flight else 0
             if ended := self._finished.get(timeout=wait):
                 return self._collect(ended)
         return set()
+
+    def _submit(self, batch: Batch) -> PrefectFuture | Future:
+        """Start a batch as a task, unless Prefect shows it anyway or has been sent too many."""
+        simulator, allowance = self._session.simulator, self._allowance
+        is_shown = self._runner.has_own_tasks or (simulator.is_flow_or_task and simulator.parent)
+        if is_shown or not (allowance.take() or self._workload.may_be_long()):
+            return self._threads.submit(copy_context().run, evaluate.fn, batch, allowance)
+        return self._tasks.submit(evaluate, {"batch": batch, "allowance": allowance})
 
     def _collect(self, batch: Batch) -> set[int]:
         future, samples = self._in_flight.pop(batch), [job.sample for job in batch.jobs]
@@ -152,6 +158,7 @@ class Dispatcher:
 
         A run that failed for lack of disk space is left pending, and ends the campaign.
         """
+        account_for_failed_children(self._session.simulator, outcomes)
         full = [disk_space.complaint(o.message, f"Run {o.sample}") for o in outcomes]
         sound = [outcome for outcome, error in zip(outcomes, full, strict=True) if not error]
         recorded = self._session.record(sound)
@@ -175,14 +182,12 @@ def open_dispatcher(session: Session) -> Iterator[Dispatcher]:
     try:
         with ExitStack() as stack:
             tasks: ThreadPoolTaskRunner = stack.enter_context(ThreadPoolTaskRunner(limits.WORKERS))
-            # Closing the pool waits for its tasks, so their processes must be ended first.
+            threads = stack.enter_context(ThreadPoolExecutor(limits.WORKERS + 1))
+            # Closing the pools waits for their tasks, so their processes must be ended first.
             stack.callback(stop_simulator, simulator.token)
-            runner = stack.enter_context(
-                open_runner(session.study.execution, simulator, session.workers)
-            )
-            dispatcher = Dispatcher(
-                session, runner, tasks, stack.enter_context(ThreadPoolExecutor(1))
-            )
+            adopt_simulator(session.study, simulator)
+            runner = stack.enter_context(open_flows_runner(session))
+            dispatcher = Dispatcher(session, runner, tasks, threads)
             stack.callback(dispatcher.stop_background)
             # An interrupted campaign must not wait for its tasks to outlast a bucket's outage.
             stack.push(lambda kind, *_: stop_waiting(session.folder) if kind else None)

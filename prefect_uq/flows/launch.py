@@ -1,6 +1,7 @@
 """The campaign's flow class, which does some work before and after Prefect runs the flow."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
@@ -13,6 +14,8 @@ from prefect_uq.campaign.progress import watcher
 from prefect_uq.campaign.session import open_session
 from prefect_uq.errors import Cancelled
 from prefect_uq.flows.cancellation import mark_cancelled
+from prefect_uq.flows.child_runs import refuse_deployment_without_server
+from prefect_uq.flows.runners.task_runner import refuse_contradiction
 from prefect_uq.flows.server import prefect_api
 from prefect_uq.store.folder import campaign_name
 from prefect_uq.study.model import Study
@@ -37,10 +40,10 @@ class CampaignFlow(Flow[P, R]):
             # which Prefect must resolve before the study can be checked.
             return super().__call__(*args, **kwargs)
         given = get_call_parameters(self.fn, args, own)
-        with (
-            open_session(**given) as session,
-            prefect_api(session.folder / "logs", meanwhile=session.loop.design),
-        ):
+        with open_session(**given) as session, ExitStack() as stack:
+            refuse_contradiction(self.task_runner, session.study)
+            refuse_deployment_without_server(session.study)
+            stack.enter_context(prefect_api(session.folder / "logs", meanwhile=session.loop.design))
             try:
                 return super().__call__(*args, **kwargs)
             except Exception:

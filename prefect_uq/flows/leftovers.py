@@ -6,14 +6,17 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from prefect_uq.errors import CampaignError, InputError
 from prefect_uq.flows.runners.dask_jobs import clusters_of_worker_jobs
 from prefect_uq.flows.trial import TRIAL_SUFFIX
+from prefect_uq.repair.opening import examine
 from prefect_uq.simulators import run_record
 from prefect_uq.simulators.disk_space import as_disk_full
 from prefect_uq.simulators.processes import end_groups
 from prefect_uq.slurm.cancelling import cancel_jobs
 from prefect_uq.slurm.clusters import Clusters
 from prefect_uq.store.checksums import ZARR
+from prefect_uq.store.folder import holds_campaign
 from prefect_uq.store.lock import LOCK, locked
 from prefect_uq.store.remote import remotes
 from prefect_uq.study.model import Study
@@ -72,13 +75,36 @@ def _end_local_commands(left: Leftovers) -> Ended:
     return Ended("local run", len(groups), problems)
 
 
+def _end_flow_runs(left: Leftovers) -> Ended:
+    """Cancel the flow runs of `simulator.deployment`."""
+    try:
+        tag = holds_campaign(left.campaign) and examine(left.campaign)[0].meta.flow_run_tag
+    except (CampaignError, InputError) as error:
+        # A store that cannot be read must not keep other kinds of work from being ended.
+        has_flow_runs = left.study and left.study.simulator.deployment
+        return Ended("flow run", 0, [str(error)] if has_flow_runs else [])
+    if not tag:
+        return Ended("flow run", 0)
+    # Prefect takes seconds to import, and no other kind of work needs it.
+    from prefect_uq.flows.child_runs import cancel_deployed_runs
+
+    try:
+        return Ended("flow run", cancel_deployed_runs(tag, left.campaign / "logs"))
+    except CampaignError as error:
+        return Ended("flow run", 0, [str(error)])
+
+
 def _run_folders(runs: Path) -> list[Path]:
     return sorted(runs.glob("[0-9]*"))
 
 
 # A function for each kind of work that can outlive a coordinator. All are tried whatever the
 # study's runner, since that may have been changed.
-_KINDS: tuple[Callable[[Leftovers], Ended], ...] = (_end_slurm_jobs, _end_local_commands)
+_KINDS: tuple[Callable[[Leftovers], Ended], ...] = (
+    _end_slurm_jobs,
+    _end_local_commands,
+    _end_flow_runs,
+)
 
 
 def end_leftovers(campaign: Path, study: Study | None) -> list[Ended]:

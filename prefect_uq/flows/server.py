@@ -24,8 +24,9 @@ from prefect.settings import (
 
 from prefect_uq.campaign.progress import watcher
 from prefect_uq.errors import CampaignError
-from prefect_uq.flows.outages import drain_logs_and_events, dropping_what_cannot_be_sent
+from prefect_uq.flows.outages import dropping_what_cannot_be_sent
 from prefect_uq.flows.server_launch import TemporaryServer, temporary_server
+from prefect_uq.tasks.server_health import drain_logs_and_events
 
 # How long the temporary server may take to start. A first start builds Prefect's database, which
 # can take minutes on a busy login node.
@@ -36,6 +37,12 @@ _START_POLL_SECONDS = 0.1
 _RECORDING_SECONDS = 0.3
 # The host names that mean this machine.
 _LOOPBACK = ("127.0.0.1", "localhost", "::1")
+# The addresses of the temporary servers that this process has running.
+_temporary_urls: set[str] = set()
+
+
+def is_server_temporary() -> bool:
+    return get_current_settings().api.url in _temporary_urls
 
 
 @contextmanager
@@ -69,8 +76,10 @@ def prefect_api(logs: Path, meanwhile: Callable[[], Any] = lambda: None) -> Iter
         own: Any = {PREFECT_API_URL: server.url, PREFECT_API_AUTH_STRING: server.password}
         with _without_proxy(server.url), temporary_settings(own):
             try:
+                _temporary_urls.add(server.url)
                 yield
             finally:
+                _temporary_urls.discard(server.url)
                 # Send these now. At the end of the process, the server would already be gone.
                 drain_logs_and_events()
         time.sleep(_RECORDING_SECONDS)

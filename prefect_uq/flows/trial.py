@@ -1,8 +1,9 @@
-"""One trial run through the study's runner, without Prefect or a campaign."""
+"""One trial run through the study's runner, without a campaign."""
 
 import shutil
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
+from contextvars import copy_context
 from pathlib import Path
 from tempfile import mkdtemp
 from typing import Any
@@ -53,11 +54,16 @@ def try_run(study: Study, inputs: dict[str, Any], runs: Path) -> Outcome:
 
     with ExitStack() as stack:
         simulator = stack.enter_context(open_simulator(study, 1, runs))
+        if simulator.is_flow_or_task or study.simulator.deployment:
+            # Any other trial does without Prefect, which takes seconds to import.
+            from prefect_uq.flows.child_runs import with_server
+
+            stack.enter_context(with_server(study, simulator, runs))
         thread = stack.enter_context(ThreadPoolExecutor(1))
         stack.callback(stop_simulator, simulator.token)
         runner = stack.enter_context(open_runner(study.execution, simulator, 1))
         while not outcomes:
-            attempt = thread.submit(runner.run, [Job(0, 1, inputs)], keep)
+            attempt = thread.submit(copy_context().run, runner.run, [Job(0, 1, inputs)], keep)
             while not wait([attempt], PROGRESS_EVERY_SECONDS).done:
                 if (backlog := runner.backlog()).waiting_for:
                     watcher().running(Counts(0, 0, 1, 1, None, backlog))

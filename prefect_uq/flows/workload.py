@@ -11,6 +11,8 @@ from prefect_uq.store.outcome import Outcome
 
 # A run this slow gets a task of its own, since Prefect's 10 ms for a task is then a small share.
 _SLOW_SECONDS = 0.2
+# A run this long gets a task however many workers there are, since users look for it in the UI.
+_LONG_SECONDS = 60.0
 _LARGEST_BATCH = 1024
 # About what a run costs beyond the simulator's own time, as benchmarks/overhead.py measures it.
 _OVERHEAD_SECONDS = 0.001
@@ -46,6 +48,9 @@ class Workload:
         runner = self._runner
         return self._session.counts(in_flight, self._typical(), runner.slots(), runner.backlog())
 
+    def may_be_long(self) -> bool:
+        return (typical := self._typical()) is None or typical >= _LONG_SECONDS
+
     def run_singly(self, samples: list[int]) -> None:
         self._singly.update(samples)
 
@@ -53,9 +58,9 @@ class Workload:
         typical, slots = self._typical(), self._runner.slots()
         if queue[0] in self._singly or not self._runner.takes_batches:
             return 1
-        if self._session.simulator.vectorized:
+        if (simulator := self._session.simulator).vectorized:
             return min(len(queue), -(-self._step_runs // slots), _LARGEST_BATCH)
-        if typical is None or typical >= _SLOW_SECONDS:
+        if typical is None or typical >= _SLOW_SECONDS or simulator.is_flow_or_task:
             return 1
         # Half of a batch's time limit leaves room for runs that are slower than typical.
         fits = int(0.5 * BATCH_SECONDS / (typical + _OVERHEAD_SECONDS))

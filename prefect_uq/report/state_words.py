@@ -87,6 +87,6 @@ def next_step(answers: Answers) -> str:
             return "Repair the cause and use `prefect-uq retry`, or raise stop.max_failed_share."
         case State.FAILED:
             return "Repair the cause, try it with `prefect-uq check`, and run again."
-    if study.simulator.function is None and not study.simulator.commands:
+    if not study.simulator.can_be_run:
         return "To go on, use `prefect-uq ask` and `prefect-uq tell`."
     return "`prefect-uq run` goes on from here."

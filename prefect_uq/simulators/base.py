@@ -4,12 +4,11 @@ import json
 import os
 import threading
 import time
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from hashlib import sha256
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Protocol, Self
 from uuid import uuid4
 
 from prefect_uq.arrays import Floats
@@ -52,6 +51,22 @@ class Job:
     sample: int
     attempt: int
     inputs: dict[str, Any]
+
+
+def run_name(jobs: list[Job]) -> str:
+    """Return the name by which Prefect shows the task run or flow run that makes these runs."""
+    first, last = jobs[0], jobs[-1]
+    if first is not last:
+        return f"runs {first.sample} to {last.sample}"
+    return f"run {first.sample}" + (f", attempt {first.attempt}" if first.attempt > 1 else "")
+
+
+class Parent(Protocol):
+    """A Prefect context that can be sent to a worker process; see tasks/children.py."""
+
+    def adopt(self, function: Callable, name: str) -> Callable: ...
+
+    def without_secrets(self) -> Self: ...
 
 
 @dataclass(frozen=True)
@@ -128,7 +143,7 @@ def stop_simulator(token: str) -> None:
         worker.kill()
 
 
-class Simulator(ABC):
+class Simulator:
     """The user's model, as something that turns a `Job` into an `Outcome`.
 
     `run` makes a run on this machine. A cluster runner instead calls `stage` to prepare a folder,
@@ -136,7 +151,11 @@ class Simulator(ABC):
     files, and `runs` is the folder that holds the runs' folders.
     """
 
-    version: str
+    version = ""
+    # Whether the model's code imports Prefect, and whether it is itself a flow or a task.
+    imports_prefect = is_flow_or_task = False
+    # The flow run whose children any flow runs and task runs of the model are to be.
+    parent: Parent | None = None
 
     def __init__(self, study: Study, workers: int, runs: Path) -> None:
         self.runs = runs
@@ -181,17 +200,20 @@ class Simulator(ABC):
         """
         return digest([self.version, json.dumps(job.inputs | self._formulas, sort_keys=True)])
 
-    @abstractmethod
     def stage(self, job: Job, folder: Path) -> Launch:
         """Write the files that the run needs into its empty folder, and return how to start it."""
+        raise self._nothing_to_run()
 
-    @abstractmethod
     def read(self, folder: Path) -> dict[str, Floats]:
         """Return the outputs that a finished run left in its folder, or raise `RunFailed`."""
+        raise self._nothing_to_run()
 
-    @abstractmethod
     def run(self, job: Job) -> Outcome:
         """Make one attempt at a run. If it fails, return a failed outcome instead of raising."""
+        raise self._nothing_to_run()
+
+    def _nothing_to_run(self) -> InputError:
+        return InputError(f"{self.place}: has no function or command to run. Add one.")
 
     def run_batch(self, jobs: list[Job], report: Report) -> None:
         """Run the jobs in order, and pass each outcome to `report` before starting the next.
@@ -205,7 +227,7 @@ class Simulator(ABC):
             if not report([self.run(job)]) or time.monotonic() > deadline:
                 return
 
-    def recorded(self, outcome: Outcome) -> None:  # noqa: B027
+    def recorded(self, outcome: Outcome) -> None:
         """Remove any files of the run that are not to be kept, now that its outcome is stored."""
 
     def has_changed(self) -> bool:

@@ -3,28 +3,13 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NoReturn
 
 from prefect_uq.errors import InputError
-from prefect_uq.simulators.base import Job, Simulator, stop_simulator
+from prefect_uq.simulators.base import Simulator, stop_simulator
 from prefect_uq.simulators.command import CommandSimulator
+from prefect_uq.simulators.deployed import DeployedSimulator
 from prefect_uq.simulators.function import FunctionSimulator
 from prefect_uq.study.model import Study
-
-
-class _NoSimulator(Simulator):
-    """A placeholder for a study that uses only imported runs and so has no function or command."""
-
-    version = ""
-
-    def run(self, job: Job) -> NoReturn:
-        raise InputError(f"{self.place}: has no function or command to run. Add one.")
-
-    def stage(self, job: Job, folder: Path) -> NoReturn:
-        self.run(job)
-
-    def read(self, folder: Path) -> NoReturn:
-        raise NotImplementedError
 
 
 @contextmanager
@@ -39,8 +24,11 @@ def open_simulator(study: Study, workers: int, runs: Path) -> Iterator[Simulator
         simulator = CommandSimulator(study, workers, runs)
     elif study.simulator.function is not None:
         simulator = FunctionSimulator(study, workers, runs)
+    elif study.simulator.deployment:
+        simulator = DeployedSimulator(study, workers, runs)
     elif not study.stop.max_runs:
-        simulator = _NoSimulator(study, workers, runs)
+        # The study uses only imported runs.
+        simulator = Simulator(study, workers, runs)
     else:
         raise InputError(
             f"{study.file or 'The study'}: simulator: has no function or command to run. Add one, "

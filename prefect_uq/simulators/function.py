@@ -16,7 +16,16 @@ from typing import Any
 from prefect_uq.arrays import Floats
 from prefect_uq.errors import InputError
 from prefect_uq.files.writing import write_file
-from prefect_uq.simulators.base import Job, Launch, Report, Simulator, digest, tail, with_log
+from prefect_uq.simulators.base import (
+    Job,
+    Launch,
+    Report,
+    Simulator,
+    digest,
+    run_name,
+    tail,
+    with_log,
+)
 from prefect_uq.simulators.callables import definition, pickled
 from prefect_uq.simulators.processes import GuardedProcess, describe_exit
 from prefect_uq.simulators.single_call import CALL_FILE, read_reply
@@ -29,9 +38,9 @@ _LOG_BYTES = 64_000
 _OUR_FRAMES = re.compile(
     r'^(  File ".*(simulators/worker\.py|runpy>)"|Extension modules).*\n', re.M
 )
-# On a Dask cluster a worker process exits after being idle this long, because nothing else would
-# end it if the campaign were killed.
-_IDLE_SECONDS_ON_DASK = 60
+# On a cluster a worker process exits after being idle this long, because nothing else would end it
+# if the campaign were killed.
+_IDLE_SECONDS_ON_CLUSTER = 60
 
 
 class _Worker:
@@ -106,21 +115,27 @@ class FunctionSimulator(Simulator):
             "vectorized": self.vectorized,
             "folder": str(study.folder),
             "path": [str(study.folder), *(os.path.abspath(entry) for entry in sys.path)],
-            "idle_seconds": _IDLE_SECONDS_ON_DASK if study.execution.runner == "dask" else None,
+            "idle_seconds": None,
         }
         if callable(function):
             self._setup["pickled"], source = pickled(function, self.place), definition(function)
         else:
             source = self._load_reference(function)
         try:
-            worker, files = self._start_worker()
+            worker, loaded = self._start_worker()
         except RunFailed as error:
             raise InputError(f"{self.place}.function: {error}") from None
         if study.execution.runner == "local":
             self.children.idle.append(worker)
         else:
             self._discard(worker)
-        self.version = digest([source, *map(Path, files), *self.sources])
+        self.version = digest([source, *map(Path, loaded["files"]), *self.sources])
+        self.imports_prefect = loaded["imports_prefect"]
+        self.is_flow_or_task = loaded["is_flow_or_task"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A simulator is pickled only to be sent to a cluster's workers."""
+        return vars(self) | {"_setup": self._setup | {"idle_seconds": _IDLE_SECONDS_ON_CLUSTER}}
 
     def _load_reference(self, reference: str) -> object:
         """Add a reference such as "model.py:solve" or "package.module:solve" to the workers' setup.
@@ -140,8 +155,8 @@ class FunctionSimulator(Simulator):
             self._setup["path"].insert(0, str(path.parent))
         return name, self._setup.get("source")
 
-    def _start_worker(self) -> tuple[_Worker, list[str]]:
-        """Start a worker, and return it with the paths of the function's source files.
+    def _start_worker(self) -> tuple[_Worker, dict[str, Any]]:
+        """Start a worker, and return it with what it has found out about the function.
 
         Raises `RunFailed` if the worker cannot load the function.
         """
@@ -183,7 +198,10 @@ class FunctionSimulator(Simulator):
         self.children.workers.discard(worker)
 
     def stage(self, job: Job, folder: Path) -> Launch:
-        write_file(folder / CALL_FILE, pickle.dumps((self._setup, job.inputs)))
+        parent = self.parent and self.parent.without_secrets()
+        write_file(
+            folder / CALL_FILE, pickle.dumps((self._setup, job.inputs, parent, run_name([job])))
+        )
         return Launch([sys.executable, "-Pum", "prefect_uq.simulators.single_call"])
 
     def read(self, folder: Path) -> dict[str, Floats]:
@@ -223,8 +241,9 @@ class FunctionSimulator(Simulator):
             reply, duration = str(error), 0.0
         else:
             try:
+                request = [job.inputs for job in jobs], self.parent, run_name(jobs)
                 timeout = self.timeout and self.timeout * len(jobs)
-                reply, duration = worker.ask([job.inputs for job in jobs], timeout)
+                reply, duration = worker.ask(request, timeout)
                 log = worker.take_log()
                 self.children.idle.append(worker)
             except (TimeoutError, EOFError) as error:

@@ -33,10 +33,16 @@ def read_reply(folder: Path) -> dict[str, Floats]:
 def main(folder: Path) -> None:
     """Make the call that is stored in the folder, and write its result there."""
     faulthandler.enable()
-    setup, inputs = pickle.loads((folder / CALL_FILE).read_bytes())
+    # A job that an earlier release has queued has no parent.
+    setup, inputs, *rest = pickle.loads((folder / CALL_FILE).read_bytes())
+    parent, name = rest or (None, "")
     os.chdir(setup["folder"])
     function = load_checked(setup)
-    reply = function if isinstance(function, str) else call_or_explain(function, [inputs], setup)
+    reply = (
+        function
+        if isinstance(function, str)
+        else call_or_explain(function, [inputs], setup, parent, name)
+    )
     reply = reply if isinstance(reply, str) else reply[0]
     write_file(folder / _REPLY_FILE, json.dumps(reply, default=lambda array: array.tolist()))
 

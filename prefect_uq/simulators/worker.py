@@ -9,6 +9,7 @@ import importlib
 import inspect
 import os
 import pickle
+import re
 import sys
 import time
 import traceback
@@ -23,6 +24,9 @@ import numpy as np
 from prefect_uq.errors import choices, guess, listing
 from prefect_uq.simulators.curves import Rule, as_columns, from_named
 from prefect_uq.store.outcome import RunFailed, Shapes, collect
+
+# The files whose frames are left out of a traceback, as they only pass the call on.
+_LIBRARY_FILES = re.compile(r"importlib|site-packages/prefect/|prefect_uq/tasks/")
 
 
 class LoadError(Exception):
@@ -56,13 +60,21 @@ def load(setup: dict[str, Any]) -> Callable:
     return found
 
 
+def is_flow_or_task(function: object) -> bool:
+    """Tell that without importing Prefect, which takes seconds."""
+    return any(
+        kind.__module__ in ("prefect.flows", "prefect.tasks") for kind in type(function).__mro__
+    )
+
+
 def check_arguments(function: Callable, names: list[str], optional: Collection[str]) -> list[str]:
     """Return the names to pass as keyword arguments, or raise `LoadError` if they do not fit.
 
     An `optional` name is left out if the function takes neither it nor one that looks like it.
     """
     try:
-        signature = inspect.signature(function, follow_wrapped=False)
+        plain = function.fn if is_flow_or_task(function) else function  # type: ignore[attr-defined]
+        signature = inspect.signature(plain, follow_wrapped=False)
     except (TypeError, ValueError):
         return names
     taken = signature.parameters
@@ -155,7 +167,7 @@ def _split_by_run(result: Any, n: int) -> list[Any]:
 def _describe(error: BaseException) -> str:
     """Print the user's part of the traceback to standard error, and return "Type: message"."""
     frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename != __file__]
-    frames = [frame for frame in frames if "importlib" not in frame.filename]
+    frames = [frame for frame in frames if not _LIBRARY_FILES.search(frame.filename)]
     if isinstance(error, SyntaxError):
         print(f'  File "{error.filename}", line {error.lineno}', file=sys.stderr)
     print("".join(traceback.format_list(frames)), end="", file=sys.stderr, flush=True)
@@ -177,9 +189,15 @@ def load_checked(setup: dict[str, Any]) -> Callable | str:
     return function
 
 
-def call_or_explain(function: Callable, rows: list[dict], setup: dict[str, Any]) -> list[Any] | str:
-    """Return the results of `call`, or a message saying why the whole call failed."""
+def call_or_explain(
+    function: Callable, rows: list[dict], setup: dict[str, Any], parent: Any, name: str
+) -> list[Any] | str:
+    """Return the results of `call`, or a message saying why the whole call failed.
+
+    If there is a `parent`, the call is made as its child, with this run `name`.
+    """
     try:
+        function = parent.adopt(function, name) if parent else function
         taken = set(setup["names"])
         rows = [{name: value for name, value in row.items() if name in taken} for row in rows]
         return call(function, rows, setup["vectorized"], setup["shapes"], setup["rules"])
@@ -190,19 +208,26 @@ def call_or_explain(function: Callable, rows: list[dict], setup: dict[str, Any])
 
 
 def main(connection: Connection) -> None:
-    """Receive the setup and reply with the function's source files, then serve calls.
+    """Receive the setup and reply with what loading the function has shown, then serve calls.
 
-    Each request is a list of rows of inputs, and each reply holds the results and the time taken.
+    Each request has rows of inputs, a parent and a name. Each reply has the results and the time.
     """
     faulthandler.enable()
     os.set_inheritable(connection.fileno(), False)
     setup = connection.recv()
     if isinstance(function := load_checked(setup), str):
         return connection.send(function)
-    connection.send(source_files(setup))
+    connection.send(
+        {
+            "files": source_files(setup),
+            "imports_prefect": "prefect" in sys.modules,
+            "is_flow_or_task": is_flow_or_task(function),
+        }
+    )
     while connection.poll(setup["idle_seconds"]):
-        rows, start = connection.recv(), time.perf_counter()
-        connection.send((call_or_explain(function, rows, setup), time.perf_counter() - start))
+        (rows, parent, name), start = connection.recv(), time.perf_counter()
+        results = call_or_explain(function, rows, setup, parent, name)
+        connection.send((results, time.perf_counter() - start))
     return None
 
 

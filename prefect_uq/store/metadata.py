@@ -61,6 +61,8 @@ class Metadata:
     # Why failed runs have ended the campaign, if they have.
     failure: str | None = None
     simulator_version: str | None = None
+    # The tag of the flow runs that a deployment makes for this campaign. It is stored only if set.
+    flow_run_tag: str | None = None
     # The order in which a Dakota driver has been given the inputs.
     variable_order: list[str] = field(default_factory=list)
     package_versions: dict[str, str] = field(default_factory=dict)
@@ -86,6 +88,8 @@ class Metadata:
         for layout in attrs["outputs"].values():
             if not layout["formula"]:
                 del layout["formula"]
+        if not self.flow_run_tag:
+            del attrs["flow_run_tag"]
         attrs["horizon"] = attrs.pop("first_row_ahead")
         return attrs
 

@@ -143,6 +143,11 @@ class Study(Section):
                 if name not in sampled:
                     hint = choices(name, sampled, "uncertain inputs")
                     raise KeyProblem(place, f"{name!r} is not an uncertain input. {hint}")
+        if self.simulator.deployment and self.execution.runner != "local":
+            raise KeyProblem(
+                "execution.runner",
+                "is not for a deployment, whose work pool makes the runs. Remove it.",
+            )
         if (order := self.simulator.dakota.variables) and sorted(order) != sorted(self.inputs):
             odd = listing(map(repr, sorted(set(order) ^ set(self.inputs)))) or "a repeated name"
             raise KeyProblem(

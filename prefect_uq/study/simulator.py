@@ -51,6 +51,7 @@ class SimulatorSettings(Section):
     steps: list[list[str]] | None = Field(default=None, min_length=1, max_length=_MAX_STEPS)
     env: dict[str, str] = Field(default_factory=dict)
     encoding: str | None = None
+    deployment: str | None = None
 
     _derived_outputs: dict[str, Output] = PrivateAttr(default_factory=dict)
 
@@ -70,6 +71,20 @@ class SimulatorSettings(Section):
     def commands(self) -> list[list[str]]:
         """The commands of one run, in order. A study without a command has none."""
         return self.steps or ([self.command] if self.command else [])
+
+    @property
+    def can_be_run(self) -> bool:
+        return self.function is not None or bool(self.commands or self.deployment)
+
+    @field_validator("deployment")
+    @classmethod
+    def _is_deployment(cls, value: str | None) -> str | None:
+        if value is not None and not re.fullmatch(r"[^/]+/[^/]+", value):
+            raise ValueError(
+                f'must be "flow-name/deployment-name", but is {value!r:.60}. '
+                "`prefect deployment ls` lists them."
+            )
+        return value
 
     @field_validator("failure_value", mode="before")
     @classmethod
@@ -153,7 +168,8 @@ class SimulatorSettings(Section):
             self._derived_outputs[name] = self.outputs.pop(name)
         if self.function is None and self._derived_outputs and not self.outputs:
             raise KeyProblem("outputs", "has only formulas. Add those that the simulator gives.")
-        given = [key for key in ("function", "command", "steps") if getattr(self, key) is not None]
+        kinds = ("function", "command", "steps", "deployment")
+        given = [key for key in kinds if getattr(self, key) is not None]
         if len(given) > 1:
             raise ValueError(f"has both {given[0]} and {given[1]}. Keep one.")
         if self.protocol == "dakota" and len(self.commands) > 1:

@@ -16,6 +16,7 @@ _STORED_ONLY_IF_SET = {
     "steps",
     "env",
     "encoding",
+    "deployment",
     "coordinate_units",
     "widths",
     "default",

@@ -7,8 +7,9 @@ from prefect import get_run_logger, task
 from prefect.cache_policies import NO_CACHE
 from prefect.states import Failed, State
 
-from prefect_uq.simulators.base import Job, Report, Stopped
+from prefect_uq.simulators.base import Job, Report, Stopped, run_name
 from prefect_uq.store.outcome import Outcome
+from prefect_uq.tasks.allowance import Allowance
 
 
 class Batch:
@@ -29,10 +30,7 @@ class Batch:
         self.has_run = False
 
     def __str__(self) -> str:
-        first, last = self.jobs[0], self.jobs[-1]
-        if first is not last:
-            return f"runs {first.sample} to {last.sample}"
-        return f"run {first.sample}" + (f", attempt {first.attempt}" if first.attempt > 1 else "")
+        return run_name(self.jobs)
 
     def run(self) -> None:
         with suppress(Stopped):
@@ -46,12 +44,13 @@ class Batch:
 
 
 @task(task_run_name="{batch}", cache_policy=NO_CACHE, persist_result=False, retries=0)
-def evaluate(batch: Batch) -> State | None:
+def evaluate(batch: Batch, allowance: Allowance) -> State | None:
     """Run the simulator for one slow run or several quick ones. It fails if they all do."""
     batch.run()
     failures = [outcome for outcome in batch.outcomes if not outcome.values]
     for outcome in failures:
-        get_run_logger().warning("Run %d failed: %s", outcome.sample, outcome.message)
+        if allowance.take():
+            get_run_logger().warning("Run %d failed: %s", outcome.sample, outcome.message)
     if failures and len(failures) == len(batch.outcomes):
         return Failed(message=failures[0].message.split("\n")[0])
     return None

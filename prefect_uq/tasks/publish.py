@@ -2,7 +2,6 @@
 
 import os
 import re
-from collections.abc import Callable
 from hashlib import sha256
 from pathlib import Path
 from typing import Any, Self
@@ -20,32 +19,38 @@ from prefect_uq.analysis.criteria import CriterionStatus
 from prefect_uq.errors import Cancelled
 from prefect_uq.questions.answers import Answers
 from prefect_uq.store.folder import campaign_name
+from prefect_uq.store.metadata import State
 from prefect_uq.store.remote import address
 from prefect_uq.tasks.outbox import Outbox
+from prefect_uq.tasks.server_health import server_answers
 
 # A table is cut to this many rows, since the Prefect UI shows it all on one page.
 _MAX_ROWS = 1000
 
 
 class Board:
-    """The campaign's artifacts and events. A thread sends the artifacts, so no check waits."""
+    """The campaign's artifacts and events. A thread sends the artifacts, so no check waits.
 
-    def __init__(self, folder: Path, server_answers: Callable[[], bool]) -> None:
-        self._folder, self._server_answers = folder, server_answers
+    It is used inside a `with` block, and may be entered again.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
         self._key = (
             re.sub(r"[^a-z0-9]+", "-", campaign_name(folder).lower()).strip("-") or "campaign"
         )
         self._progress: Any = None
-        self._outbox = Outbox()
 
     def __enter__(self) -> Self:
-        self._set_progress(0, "Waiting for the first check")
+        self._outbox = Outbox()
+        if self._progress is None:
+            self._set_progress(0, "Waiting for the first check")
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         if isinstance(error, Exception) and not isinstance(error, Cancelled):
             self._announce("failed", {"warnings": [str(error)]})
-        self._outbox.close(self._server_answers)
+        self._outbox.close(server_answers)
 
     def _set_progress(self, percent: float, text: str) -> None:
         def send() -> None:
@@ -80,11 +85,13 @@ class Board:
 
     def finished(self, answers: Answers) -> None:
         state, runs = answers.snapshot.state, answers.snapshot.counts
-        self._set_progress(100, f"Ended after {runs['done']:,} runs: {state.replace('_', ' ')}")
         for answer in answers.each:
             for name, (table, description) in answer.artifacts().items():
                 self._table(name, table, description)
-        self._announce(state, {"runs": runs, "warnings": answers.summary["warnings"]})
+        # A user's own flow may finish before the campaign has.
+        if state != State.IN_PROGRESS:
+            self._set_progress(100, f"Ended after {runs['done']:,} runs: {state.replace('_', ' ')}")
+            self._announce(state, {"runs": runs, "warnings": answers.summary["warnings"]})
 
     def _announce(self, state: str, payload: dict[str, Any]) -> None:
         identity = sha256(os.fsencode(address(self._folder))).hexdigest()[:16]

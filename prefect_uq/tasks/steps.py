@@ -3,8 +3,8 @@
 from prefect import task
 from prefect.cache_policies import NO_CACHE
 
+from prefect_uq.campaign.loop import Loop
 from prefect_uq.campaign.progress import watcher
-from prefect_uq.campaign.session import Session
 from prefect_uq.questions.verdicts import joint_status
 from prefect_uq.report.page import write_report
 from prefect_uq.result import Result
@@ -16,16 +16,15 @@ step = task(cache_policy=NO_CACHE, persist_result=False, retries=0)
 
 
 @step
-def design(session: Session) -> None:
+def design(loop: Loop) -> None:
     """Generate and store the first groups, unless the campaign has them."""
     watcher().waiting("Generating the design")
-    session.loop.design()
+    loop.design()
 
 
 @step
-def check(session: Session, board: Board) -> State:
+def check(loop: Loop, board: Board) -> State:
     """Bring every analysis up to date with the runs so far, and return the campaign's state."""
-    loop = session.loop
     watcher().waiting(f"Checking convergence at {loop.store.count(DONE):,} runs")
     state = loop.check()
     if state != State.FAILED:
@@ -33,24 +32,23 @@ def check(session: Session, board: Board) -> State:
         status = joint_status(questions, store)
         tables = {question.groups[0]: question.history_table(store) for question in questions}
         histories = {name: table for name, table in tables.items() if table is not None}
-        watcher().checked(session.counts(), status)
-        board.checked(status, histories, session.study.stop.max_runs)
+        watcher().checked(loop.counts(), status)
+        board.checked(status, histories, loop.study.stop.max_runs)
     return state
 
 
 @step
-def enrich(session: Session) -> None:
+def enrich(loop: Loop) -> None:
     """Queue the runs that the unfinished analyses want next."""
     watcher().waiting("Enriching the design")
-    session.loop.enrich()
+    loop.enrich()
 
 
 @step
-def analyse(session: Session, board: Board) -> Result:
+def analyse(loop: Loop, board: Board) -> Result:
     """Gather the answers, write the report, and publish both."""
     watcher().waiting("Writing the report")
-    answers = session.loop.answers()
+    answers = loop.answers()
     write_report(answers)
     board.finished(answers)
-    session.result = Result(answers)
-    return session.result
+    return Result(answers)

@@ -8,6 +8,7 @@ from prefect_uq.flows.runners.local import open_local
 from prefect_uq.flows.runners.protocol import Runner
 from prefect_uq.flows.runners.slurm import open_slurm
 from prefect_uq.simulators.base import Simulator
+from prefect_uq.simulators.deployed import DeployedSimulator
 from prefect_uq.study.settings import Execution
 
 # A function that starts a runner, and has the same arguments as `open_runner`.
@@ -23,4 +24,9 @@ def open_runner(
 
     `workers` is the number of runs to make at once, or None for the runner's own default.
     """
+    if isinstance(simulator, DeployedSimulator):
+        # A trial run of any other simulator does without Prefect, which takes seconds to import.
+        from prefect_uq.flows.runners.deployment import open_deployment
+
+        return open_deployment(simulator, workers)
     return _RUNNERS[execution.runner](execution, simulator, workers)

@@ -88,6 +88,7 @@ class DaskRunner:
     """
 
     takes_batches = True
+    has_own_tasks = False
 
     def __init__(
         self, client: "Client", monitor: ClusterMonitor, simulator: Simulator, workers: int | None

@@ -13,6 +13,7 @@ class LocalRunner:
     """Makes `workers` runs at once on this machine, or by default one for each usable core."""
 
     takes_batches = True
+    has_own_tasks = False
 
     def __init__(self, simulator: Simulator, workers: int | None) -> None:
         self._simulator, self._workers = simulator, workers

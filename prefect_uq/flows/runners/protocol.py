@@ -9,12 +9,13 @@ from prefect_uq.simulators.base import Job, Report
 class Runner(Protocol):
     """Executes simulator runs, on this machine or on others.
 
-    The runs' Prefect tasks always stay in the campaign's process, where each calls `run` from a
-    thread of its own.
+    `run` is called in the campaign's process, from a thread of its own for each batch.
     """
 
     # Whether several quick runs may be given to one call of `run`.
     takes_batches: bool
+    # Whether `run` creates a task run or flow run. If not, it is called inside a task.
+    has_own_tasks: bool
 
     def slots(self) -> int:
         """Return how many calls of `run` may be in progress at once. The number may change."""

@@ -1,21 +1,17 @@
 """The SLURM runner, which submits one job for each run."""
 
-import os
-import signal
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from prefect_uq.campaign.progress import Backlog, watcher
-from prefect_uq.errors import Cancelled, HungUp, Terminated, count, interruption_behind
+from prefect_uq.errors import count
+from prefect_uq.flows.runners.stopping import LEFT_RUNNING, Ending, ending_of
 from prefect_uq.simulators.base import Job, Report, Simulator, stop_simulator
 from prefect_uq.simulators.in_folder import run_in_folder
 from prefect_uq.slurm.jobs import CampaignJobs
-from prefect_uq.store.lock import LockLost
 from prefect_uq.study.settings import Execution
 
-# What the user is told of jobs that are left queued or running.
-_LEFT = "will go on, for the next run to collect. `prefect-uq cancel` ends them."
 # The most jobs that are queued or running at once if the study does not set `workers`.
 _DEFAULT_JOBS = 256
 
@@ -24,6 +20,7 @@ class SlurmRunner:
     """Submits each run as a SLURM job, and waits for it to end."""
 
     takes_batches = False
+    has_own_tasks = False
 
     def __init__(self, jobs: CampaignJobs, simulator: Simulator, workers: int | None) -> None:
         self._jobs, self._simulator, self._workers = jobs, simulator, workers
@@ -63,28 +60,16 @@ def open_slurm(
     except BaseException as error:
         stop_simulator(simulator.token)
         jobs.submitter.wait_until_idle()
-        interruption = interruption_behind(error)
-        if isinstance(interruption, HungUp) or isinstance(error, LockLost):
+        if (ending := ending_of(error)) == Ending.DETACHED:
             raise
-        if _is_end_of_own_job(interruption):
-            watcher().note(f"The coordinator's own job is ending. The campaign's jobs {_LEFT}")
-        elif interruption or isinstance(error, Cancelled):
+        if ending == Ending.EVICTED:
+            watcher().note(
+                f"The coordinator's own job is ending. The campaign's jobs {LEFT_RUNNING}"
+            )
+        elif ending == Ending.BY_USER:
             watcher().waiting("Cancelling the campaign's jobs")
             for problem in jobs.cancel().errors:
-                watcher().note(f"The jobs could not be cancelled ({problem}). They {_LEFT}")
+                watcher().note(f"The jobs could not be cancelled ({problem}). They {LEFT_RUNNING}")
         elif left := jobs.cancel(only_unstartable=True).spared:
-            watcher().note(f"{count(left, 'job')} {_LEFT}")
+            watcher().note(f"{count(left, 'job')} {LEFT_RUNNING}")
         raise
-
-
-def _is_end_of_own_job(interruption: BaseException | None) -> bool:
-    """Tell whether SLURM is ending the job that the coordinator runs in, as at its time limit."""
-    if "SLURM_JOB_ID" not in os.environ:
-        return False
-    # During a flow, Prefect turns SIGTERM into an exception of its own. Its workers also use that
-    # signal to cancel a flow run.
-    if getattr(interruption, "signal", None) == signal.SIGTERM:
-        from prefect_uq.flows.cancellation import is_being_cancelled
-
-        return not is_being_cancelled()
-    return isinstance(interruption, Terminated)
