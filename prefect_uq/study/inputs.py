@@ -157,6 +157,7 @@ class Inputs:
             ],
             self.held_at,
             self._allowed_combinations(),
+            is_constrained=bool(self.constraints),
         )
 
     @property

@@ -26,13 +26,14 @@ _MIN_TIES = 4
 _MIN_TIED_SHARE = 0.03
 
 
-def floor_and_ceiling(y: Floats, typical: Floats) -> tuple[Floats, Floats]:
+def floor_and_ceiling(y: Floats, typical: Floats, is_even: bool = True) -> tuple[Floats, Floats]:
     """Return the floor and the ceiling of each column of y, which are infinite if it has none.
 
     A floor or ceiling is an extreme value at which the runs tie or crowd together.
-    `typical` holds those rows of y whose runs were drawn from the inputs' distribution.
+    `typical` holds those rows of y whose runs were drawn from the inputs' distribution. Unless they
+    are an even sample of it, they often crowd by chance, and that can only show a bound at zero.
     """
-    return _floor(y, typical), -_floor(-y, -typical)
+    return _floor(y, typical, is_even), -_floor(-y, -typical, is_even)
 
 
 def outer_bounds(y: Floats, typical: Floats) -> tuple[Floats, Floats]:
@@ -60,7 +61,7 @@ def is_tied_at_floor(y: Floats) -> Bools:
     return (y == y.min(axis=0)).sum(axis=0) >= max(_MIN_TIES, _MIN_TIED_SHARE * len(y))
 
 
-def _floor(y: Floats, typical: Floats) -> Floats:
+def _floor(y: Floats, typical: Floats, is_even: bool) -> Floats:
     lowest = y.min(axis=0)
     if len(typical) < _MIN_RUNS:
         return np.where(is_tied_at_floor(y), lowest, -np.inf)
@@ -69,7 +70,7 @@ def _floor(y: Floats, typical: Floats) -> Floats:
     ratio = tail / (upper - lower + TINY)
     # The more abruptly the runs end, the closer the floor is put to the lowest run.
     softness = (ratio - _ABRUPT_TAIL_RATIO) / (_CROWDED_TAIL_RATIO - _ABRUPT_TAIL_RATIO)
-    floor = lowest - tail * np.clip(softness, 0, 1)
+    floor = lowest - (tail * np.clip(softness, 0, 1) if is_even else np.inf)
     floor = np.where(lowest >= 0, np.maximum(floor, 0), floor)
     # A separate cluster of runs just above zero also shows a floor, even though the tail is long.
     near_zero_limit = _NEAR_ZERO_WIDTH * (upper - lower)

@@ -57,8 +57,8 @@ class Space:
     """Turns input values (n, d) into points (n, d, 4), centred and of about unit spread.
 
     If input values are given without the last few inputs, those take the values in `held_at`.
-    `combinations` lists the possible input values, if all inputs are discrete and constraints rule
-    some out.
+    `is_constrained` says that constraints rule some values out. `combinations` then lists the
+    possible ones, if all inputs are discrete.
     """
 
     def __init__(
@@ -66,8 +66,10 @@ class Space:
         axes: Sequence[Axis],
         held_at: Sequence[float] = (),
         combinations: Floats | None = None,
+        is_constrained: bool = False,
     ) -> None:
         self._held_at, self.combinations = held_at, combinations
+        self.is_constrained = is_constrained
         self.axes = list(axes)
         self.d = len(self.axes)
         self.categorical: Bools = np.array([axis.categorical for axis in axes])

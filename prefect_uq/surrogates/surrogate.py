@@ -128,7 +128,8 @@ def fit_surrogate(
     data, point_of = _distinct_runs(space, runs, components)
     weights = runs.weights * (data.folds[point_of] != NO_FOLD)
     point_weights = _point_weights(point_of, weights)
-    bounds = _bounds(runs.y, weights, varies)
+    # The runs that constraints leave of a Latin design are not Latin, and are nearly random.
+    bounds = _bounds(runs.y, weights, varies, is_even=not space.is_constrained)
     # The models predict principal components, which mix the elements of an array. So the floor and
     # the ceiling can be applied to the models themselves only if the output is a single number.
     scaled = [(bound - centre) / size / loadings[0] for bound in bounds]
@@ -218,8 +219,8 @@ def _point_weights(point_of: Ints, weights: Floats) -> Floats:
     return heaviest
 
 
-def _bounds(y: Floats, weights: Floats, varies: Bools) -> tuple[Floats, Floats]:
-    floor, ceiling = floor_and_ceiling(y, y[weights > 0])
+def _bounds(y: Floats, weights: Floats, varies: Bools, is_even: bool) -> tuple[Floats, Floats]:
+    floor, ceiling = floor_and_ceiling(y, y[weights > 0], is_even)
     return np.where(varies, floor, -np.inf), np.where(varies, ceiling, np.inf)
 
 

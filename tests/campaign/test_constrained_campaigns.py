@@ -24,6 +24,7 @@ from prefect_uq.analysis.training import design_folds, read_training
 from prefect_uq.campaign.loop import Loop
 from prefect_uq.repair.opening import open_to_read
 from prefect_uq.study.model import inputs_of
+from prefect_uq.surrogates.surrogate import Runs, fit_surrogate
 
 ORDERED = {"constraints": {"ordered": "a < b"}}
 PLAIN = {"optimization": "none"}
@@ -193,3 +194,17 @@ def test_runs_under_a_constraint_cannot_validate_without_it(tmp_path):
     campaign = Campaign(wider, tmp_path)
     campaign.tell(evaluate(lambda a, **_: a, campaign.ask()))
     assert within(campaign.result().summary()["outputs"]["y"]["intervals"]["mean"], 1 / 2)
+
+
+def test_runs_that_crowd_by_chance_are_not_taken_for_a_ceiling():
+    a = np.r_[np.linspace(0.01, 0.45, 22), np.linspace(0.46, 0.48, 10)]
+    x = np.column_stack([a, np.random.default_rng(0).uniform(a, 1)])
+    runs = Runs(x, a[:, None], np.arange(32) % 4, np.ones(32))
+    spaces = [inputs_of(manual(**tables)).space for tables in ({}, ORDERED)]
+    free, tied = (
+        fit_surrogate(space, runs, "polynomial_chaos").predict(
+            space.from_values(np.full((1, 2), 0.7))
+        )
+        for space in spaces
+    )
+    assert (free.item(), tied.item()) == pytest.approx((0.48, 0.7), abs=0.01)

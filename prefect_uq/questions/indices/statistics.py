@@ -133,6 +133,12 @@ def of_surrogate(surrogate: Surrogate, found: Integration, misfit: Misfit, y: Fl
     mean = found.of_surrogate.mean + np.array([[0], [-1], [1]]) * of_mean
     quantiles = surrogate.centre + surrogate.size * _quantiles(surrogate, found)
     outer = outer_bounds(y, y[surrogate.weights > 0])
+    # A bound that the surrogate has not accepted must not cut off its statistics either.
+    (floor, ceiling), varies = surrogate.bounds, varying(y)
+    outer = (
+        np.where(varies, np.minimum(outer[0], floor), outer[0]),
+        np.where(varies, np.maximum(outer[1], ceiling), outer[1]),
+    )
     quantiles[0] = np.clip(quantiles[0], *surrogate.bounds)
     # With enough runs, one of them almost surely lies beyond a quantile, whatever the surrogate.
     has_lower, has_higher = (
