@@ -20,7 +20,7 @@ from prefect_uq import Campaign, Study
 
 TARGETS = {"index_error": 0.02, "cv_error": 0.05}
 ENDS = ("value", "low", "high")
-# The grid gives each Shapley effect to about this much.
+# An interval holds if it comes this close to a Shapley effect, which allows for the grid's error.
 GRID_ERROR = 2e-4
 
 
