@@ -1,6 +1,7 @@
 """Restoring damaged files from the copies that the store keeps of them."""
 
 import json
+from contextlib import suppress
 from typing import Any
 
 from prefect_uq.errors import listing
@@ -56,6 +57,23 @@ def beyond_repair(files: Files, keys: list[str]) -> DamagedStore:
     names = listing((f"{ZARR}/{key}" for key in keys), most=5)
     return DamagedStore(
         f"{address(files.folder)}: is damaged in {names}, without which none of its runs can be "
-        "read. Restore the whole folder from a copy, or start a new campaign with --dir. If you "
-        "move runs/ into that after `prefect-uq ask`, it collects the finished runs from there."
+        "read. If it was being copied, finish that copy. Restore the whole folder from "
+        f"a copy if you have one, or start a new campaign with --dir. {_how_to_keep_runs(files)}"
+    )
+
+
+def _how_to_keep_runs(files: Files) -> str:
+    """A new campaign has the same design, and so can use the run folders, only by the same seed."""
+    attributes = files.last.inventory.attributes if files.last.inventory else {}
+    with suppress(ValueError, KeyError, TypeError):
+        attributes = attributes or dict(json.loads(files.last.read(METADATA) or b"")["attributes"])
+    if attributes.get("series"):
+        return "That cannot collect the runs made since the inputs were revised."
+    if "seed" in attributes:
+        first = f"put `seed = {attributes['seed']}` on the study's first line, unless it has a seed"
+    else:
+        first = "the study must name the seed that this campaign had"
+    return (
+        f"For that to collect the finished runs, {first}. Then start it with `prefect-uq ask`, "
+        "move runs/ into it, and `run`."
     )

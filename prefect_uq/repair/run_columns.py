@@ -15,6 +15,7 @@ from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.repair.tables import Revision, Table
 from prefect_uq.simulators import run_record
 from prefect_uq.simulators.base import run_folder
+from prefect_uq.simulators.kept_folders import has_inputs, inputs_by_run
 from prefect_uq.simulators.readers import read_outputs
 from prefect_uq.store.files import DamagedStore
 from prefect_uq.store.outcome import RunFailed
@@ -102,21 +103,33 @@ def known_values(table: Table, name: str, rows: slice, *, from_folders: bool) ->
         for run, value in _in_other_revisions(table, name):
             if run in places:
                 values[places.pop(run)] = value
-        folders = _folders(table, rows)
-        for k in places.values() if from_folders else ():
+        if not (from_folders and places and table.revision.study.simulator.commands):
+            return values
+        folders, inputs = _folders(table, rows), _inputs(table, rows)
+        for k in (k for k in places.values() if has_inputs(folders[k], inputs[k])):
             found = _read_folder(table.revision, folders[k], name)
             if found is not None and found.size == layout.size:
                 values[k] = found.reshape(layout.shape)
     return values
 
 
+def _points(table: Table, rows: slice) -> Floats:
+    """Return the runs' x, followed by any inputs that varied in them and are now constants."""
+    held = len(table.revision.inputs.held) if table.source == "carried" else 0
+    columns = ["design/x", *(f"design/held_{k + 1}" for k in range(held))]
+    return np.column_stack([table.read(column, rows) for column in columns])
+
+
+def _inputs(table: Table, rows: slice) -> list[dict[str, Any]]:
+    inputs, x = table.revision.inputs, _points(table, rows)
+    seeds = [table.read(f"design/seed_{k + 1}", rows) for k in range(len(inputs.seeds))]
+    return inputs_by_run(inputs, x, np.array(seeds, np.int64).T.reshape(len(x), len(seeds)))
+
+
 def _derived(table: Table, name: str, rows: slice) -> Floats:
     """Work a derived output out again, from the inputs and the simulator's outputs."""
     inputs, layouts = table.revision.inputs, table.revision.meta.outputs
-    x = table.read("design/x", rows)
-    if table.source == "carried":
-        held = [table.read(f"design/held_{k + 1}", rows) for k in range(len(inputs.held))]
-        x = np.column_stack([x, *held])
+    x = _points(table, rows)
     given = {
         key: output_variable(layout, table.read(f"outputs/{key}", rows))
         for key, layout in layouts.items()
@@ -153,7 +166,7 @@ def reads_alike(one: Revision, other: Revision, name: str) -> bool:
 
 def _read_folder(revision: Revision, folder: Path, name: str) -> Floats | None:
     settings, record = revision.study.simulator, run_record.read(folder)
-    if not settings.commands or record.exit != 0 or not record.ran_to_its_end or record.timeout:
+    if record.exit != 0 or not record.ran_to_its_end or record.timeout:
         return None
     # A Dakota results file can only be read whole.
     specs = settings.outputs if settings.protocol == "dakota" else {name: settings.outputs[name]}

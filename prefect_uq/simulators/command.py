@@ -4,7 +4,6 @@ import logging
 import os
 import shutil
 import subprocess
-import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,7 +12,13 @@ from prefect_uq.errors import listing
 from prefect_uq.simulators import run_record
 from prefect_uq.simulators.base import Job, Launch, Simulator, Stopped
 from prefect_uq.simulators.command_setup import CommandSetup
-from prefect_uq.simulators.in_folder import STDERR, STDOUT, run_in_folder
+from prefect_uq.simulators.in_folder import (
+    STDERR,
+    STDOUT,
+    run_in_folder,
+    set_aside,
+    set_aside_other_run,
+)
 from prefect_uq.simulators.processes import end_groups
 from prefect_uq.simulators.readers import read_outputs
 from prefect_uq.simulators.run_record import RunRecord
@@ -105,9 +110,11 @@ class CommandSimulator(Simulator):
         if finished and found.identity == identity:
             return found
         confirm_lock(folder)
-        if found.host and not found.is_local and not finished:
+        if finished:
+            set_aside_other_run(folder)
+        elif found.host and not found.is_local:
             # The run may still be going on another host, so its folder is moved, not deleted.
-            folder.rename(f"{folder}.abandoned-{time.time_ns()}")
+            set_aside(folder)
         else:
             shutil.rmtree(folder)
         return None
@@ -139,6 +146,8 @@ class CommandSimulator(Simulator):
         ended = run_record.read(folder)
         if ended.exit is None:
             end_groups([process.pid])
+        if ended.exit == 0 and ended.is_local and ended.pid == process.pid:
+            run_record.note_sizes(folder)
         if ended.exit != 0 and not ended.timeout:
             try:
                 self.children.raise_if_stop_ended_run(

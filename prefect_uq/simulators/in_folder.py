@@ -1,9 +1,11 @@
 """Turning the files in a run's folder into an outcome, for local commands and SLURM jobs alike."""
 
+import logging
 import shutil
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import NoReturn
 
@@ -11,6 +13,7 @@ from prefect_uq.simulators import disk_space
 from prefect_uq.simulators.base import Job, Simulator, tail, with_log
 from prefect_uq.simulators.disk_space import DiskFull, lack_of_room
 from prefect_uq.simulators.processes import describe_exit
+from prefect_uq.simulators.result_files import DamagedResult
 from prefect_uq.simulators.run_record import RECORD_FILE, RunRecord
 from prefect_uq.store.lock import confirm_lock
 from prefect_uq.store.outcome import Outcome, RunFailed
@@ -44,14 +47,43 @@ def run_in_folder(simulator: Simulator, job: Job, execute: Execute) -> Outcome:
     confirm_lock(folder)
     if folder.exists():
         # An earlier process started this run. If it lacked room then, there may be room by now.
-        with suppress(DiskFull):
-            return _attempt(simulator, job, execute, folder)
+        try:
+            with suppress(DiskFull):
+                return _attempt(simulator, job, execute, folder, is_resumed=True)
+        except DamagedResult as damage:
+            logging.getLogger("prefect_uq").warning(
+                f"Warning: in {folder}, {damage} The run is made again."
+            )
+            set_aside(folder)
         if error := lack_of_room(simulator.runs):
             raise error
     return _attempt(simulator, job, execute, folder)
 
 
-def _attempt(simulator: Simulator, job: Job, execute: Execute, folder: Path) -> Outcome:
+def set_aside(folder: Path) -> None:
+    """Make way for a new run, without deleting what the folder holds."""
+    confirm_lock(folder)
+    folder.rename(f"{folder}.abandoned-{time.time_ns()}")
+
+
+def set_aside_other_run(folder: Path) -> None:
+    """Make way for a new run where one with other inputs, or another simulator, has finished."""
+    set_aside(folder)
+    _warn_of_other_runs(folder.parent)
+
+
+@cache
+def _warn_of_other_runs(runs: Path) -> None:
+    logging.getLogger("prefect_uq").warning(
+        f"Warning: {runs} holds finished runs of other inputs, or of another version of the "
+        "simulator. Each that is in the way is renamed to *.abandoned-*, and its sample is run "
+        "again. If they are from an earlier campaign of this study, its seed was another."
+    )
+
+
+def _attempt(
+    simulator: Simulator, job: Job, execute: Execute, folder: Path, *, is_resumed: bool = False
+) -> Outcome:
     values, message, duration = None, "", 0.0
     try:
         ended = execute(job, folder, simulator.identity(job))
@@ -65,6 +97,8 @@ def _attempt(simulator: Simulator, job: Job, execute: Execute, folder: Path) -> 
             _discard(folder, full)
         values = simulator.read(folder)
     except RunFailed as error:
+        if is_resumed and isinstance(error, DamagedResult):
+            raise
         message = with_log(str(error), _log_excerpt(folder), lines=None)
         if full := disk_space.complaint(message, folder) or lack_of_room(simulator.runs):
             _discard(folder, full)

@@ -104,6 +104,7 @@ class _FolderReader:
         return replace(reading, notes=[*notes, *reading.notes])
 
     def dakota_results(self, specs: Mapping[str, Output]) -> dict[str, Reading]:
+        self._files.refuse_if_damaged(dakota.RESULTS)
         path = self._folder / dakota.RESULTS
         lines, metadata = self._lines(path, ()), len(self._settings.dakota.metadata)
         self._files.refuse_if_stale(path, dakota.RESULTS)

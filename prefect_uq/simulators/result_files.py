@@ -6,16 +6,22 @@ import os
 import re
 from collections.abc import Iterable
 from contextlib import suppress
+from fnmatch import fnmatchcase
 from functools import cached_property
 from pathlib import Path
 
 from prefect_uq.errors import listing
 from prefect_uq.files.writing import write_file
+from prefect_uq.simulators.run_record import sizes_at_end
 from prefect_uq.store.outcome import RunFailed
 
 # Lists the size and modification time of each file that was in the folder before the run.
 _INITIAL_FILES = ".initial-files"
 _NUMBER_IN_NAME = re.compile(r"\d+(?:\.\d+)?(?:e[-+]?\d+)?")
+
+
+class DamagedResult(RunFailed):
+    """A file that an output is read from has shrunk or gone since the run ended."""
 
 
 def matching_files(folder: Path, pattern: str) -> list[Path]:
@@ -38,6 +44,13 @@ def _stamp(path: Path) -> list[int]:
     return [status.st_size, status.st_mtime_ns]
 
 
+def _may_match(name: str, pattern: str) -> bool:
+    """Tell whether a name with wildcards can mean a file, which need not exist any more."""
+    if "**" in pattern:
+        return fnmatchcase(name, pattern.replace("**/", "*"))
+    return name == pattern or (name.count("/") == pattern.count("/") and fnmatchcase(name, pattern))
+
+
 class ResultFiles:
     """The files of one run's folder, after the run."""
 
@@ -46,6 +59,7 @@ class ResultFiles:
 
     def find(self, pattern: str, *, latest: bool) -> tuple[Path, list[str]]:
         """Return the one file that an output's `file` means, and notes on how it was chosen."""
+        self.refuse_if_damaged(pattern)
         matches = matching_files(self._folder, pattern)
         if not matches:
             raise RunFailed(f"{pattern}: there is no such file.")
@@ -61,6 +75,30 @@ class ResultFiles:
             )
         path, rule = self._latest(fresh)
         return path, [*notes, f"{len(fresh):,} files match; took the one {rule}"]
+
+    def refuse_if_damaged(self, pattern: str) -> None:
+        """Raise `DamagedResult` if a file that `pattern` means has shrunk or gone since the run.
+
+        A number that is cut short is still a number, and `latest` would take an earlier file.
+        """
+        pattern = os.path.normpath(pattern)
+        if (path := self._folder / pattern).is_symlink():
+            pattern = os.path.relpath(os.path.realpath(path), self._folder.resolve())
+        for name in (name for name in self._sizes if _may_match(name, pattern)):
+            try:
+                # Only opening a file makes a network file system show its present size.
+                with (self._folder / name).open("rb") as file:
+                    size = os.fstat(file.fileno()).st_size
+            except FileNotFoundError:
+                raise DamagedResult(f"{name} has gone since the run ended.") from None
+            except OSError:
+                # The reader reports this, if it needs the file.
+                continue
+            if size < self._sizes[name]:
+                raise DamagedResult(
+                    f"{name} has been cut from {self._sizes[name]:,} to {size:,} bytes since the "
+                    "run ended."
+                )
 
     def refuse_if_stale(self, path: Path, source: str) -> None:
         """Fail a run that has left a result file as it was. `source` is where the value stood."""
@@ -88,6 +126,10 @@ class ResultFiles:
     def _is_stale(self, path: Path) -> bool:
         before = self._initial.get(os.path.relpath(path, self._folder))
         return before is not None and path.is_file() and before == _stamp(path)
+
+    @cached_property
+    def _sizes(self) -> dict[str, int]:
+        return sizes_at_end(self._folder)
 
     @cached_property
     def _initial(self) -> dict[str, list[int]]:

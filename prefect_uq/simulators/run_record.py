@@ -4,7 +4,8 @@ The command runs under a small shell script that holds a lock on this file and a
 status to it. So even if the campaign's process is killed, a later one can tell whether the run has
 finished, is still running or was interrupted. A SLURM job's script writes the same file.
 
-The first line is a JSON object. Each later line is a name and an integer, such as "exit 0".
+The first line is a JSON object. Each later line is a name and an integer, such as "exit 0", or
+else the size and path of a file that was in the folder when the command ended: "211 ./stdout.log".
 """
 
 import fcntl
@@ -14,7 +15,7 @@ import re
 import socket
 import subprocess
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,19 +28,31 @@ from prefect_uq.store.lock import started_by
 
 # The name of the record in a run's folder.
 RECORD_FILE = ".run"
+# The shell command that lists the sizes of the files in the current folder. Only GNU's find has
+# -printf, which saves starting a second program.
+LIST_SIZES = (
+    "{ command -p find . -type f -printf '%s %p\\n' || "
+    "command -p find . -type f -exec wc -c {} +; } 2> /dev/null"
+)
 # The shell script that runs a command and records its end. It receives the open record as its
 # standard input, and moves it to descriptor 9. $1 is the file for the command's standard input, and
 # the arguments from $3 are the command. $2 is a time limit, which the script enforces itself in
 # case the campaign has died. A timeout is recorded only if `sleep` completes, because a scheduler
-# that ends the job also kills `sleep`.
-_SCRIPT = """exec 9<&0 <"$1"; echo "pid $$" >&9
+# that ends the job also kills `sleep`. Listing the files takes another program, so the script
+# leaves that to `note_sizes` if it sees that the process which started it is still alive.
+_SCRIPT = f"""exec 9<&0 <"$1"; echo "pid $$" >&9
 if [ "$2" ]; then (sleep "$2" && echo "timeout 1" >&9 && kill -s KILL 0) & fi
-shift 2; (exec "$@"); echo "exit $?" >&9; kill -s KILL 0"""
+shift 2; (exec "$@"); uq_status=$?
+read -r _ _ _ uq_parent _ 2> /dev/null < /proc/$$/stat
+[ "$uq_parent" = $PPID ] || {LIST_SIZES} >&9
+echo "exit $uq_status" >&9; kill -s KILL 0"""
 # The script's time limit is this many seconds longer than the study's, so that the campaign, which
 # sends SIGTERM before SIGKILL, gets to end the run first.
 _TIMEOUT_SLACK = 5
 # A complete line of the record after the first: a name and an integer.
 _ENTRY = re.compile(r"^([a-z]+) (\d+)\n", re.MULTILINE)
+# A complete line of the record that gives a file's size and its path.
+_SIZE = re.compile(r"^ *(\d+) \./(.+)\n", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -129,15 +142,52 @@ def start(
 def read(folder: Path) -> RunRecord:
     """Return the folder's record, or an empty one if the file is missing or unreadable."""
     try:
-        with (folder / RECORD_FILE).open() as file:
-            head, _, rest = file.read().partition("\n")
-            ended = os.fstat(file.fileno()).st_mtime
-        # A requeued SLURM job runs its script again, so only the lines from the last start count.
-        lines = _ENTRY.findall(rest[max(rest.rfind("began "), 0) :])
-        entries: dict = {key: int(value) for key, value in lines}
+        head, rest, ended = _contents(folder)
+        entries: dict = {key: int(value) for key, value in _ENTRY.findall(rest)}
         return RunRecord(**json.loads(head), ended=ended, **entries)
     except (OSError, ValueError, TypeError):
         return RunRecord()
+
+
+def note_sizes(folder: Path) -> None:
+    """Add the sizes of the folder's files to the record of a command that has just ended."""
+    # The results can be read without this note, and a full disk is looked for later.
+    with suppress(OSError):
+        lines = os.fsencode("".join(_size_lines(str(folder), ".")))
+        descriptor = os.open(folder / RECORD_FILE, os.O_WRONLY | os.O_APPEND | os.O_NOFOLLOW)
+        try:
+            before = os.fstat(descriptor)
+            os.write(descriptor, lines)
+            # The record's modification time is the end of the run.
+            os.utime(descriptor, ns=(before.st_atime_ns, before.st_mtime_ns))
+        finally:
+            os.close(descriptor)
+
+
+def _size_lines(folder: str, prefix: str) -> Iterator[str]:
+    with suppress(OSError), os.scandir(folder) as entries:
+        for entry in entries:
+            if entry.is_dir(follow_symlinks=False):
+                yield from _size_lines(entry.path, f"{prefix}/{entry.name}")
+            elif entry.is_file(follow_symlinks=False):
+                yield f"{entry.stat().st_size} {prefix}/{entry.name}\n"
+
+
+def sizes_at_end(folder: Path) -> dict[str, int]:
+    """Return the size of each file when the command ended. Older releases recorded none."""
+    try:
+        return {name: int(size) for size, name in _SIZE.findall(_contents(folder)[1])}
+    except OSError:
+        return {}
+
+
+def _contents(folder: Path) -> tuple[str, str, float]:
+    """Return the record's first line, the later lines that count, and when it was last written."""
+    with (folder / RECORD_FILE).open("rb") as file:
+        head, _, rest = os.fsdecode(file.read()).partition("\n")
+        ended = os.fstat(file.fileno()).st_mtime
+    # A requeued SLURM job runs its script again, so only the lines from the last start count.
+    return head, rest[rest.rfind("\nbegan ") + 1 :], ended
 
 
 def mark_cut_short(folder: Path) -> None:

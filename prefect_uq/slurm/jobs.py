@@ -13,6 +13,7 @@ from prefect_uq.errors import CampaignError
 from prefect_uq.simulators import run_record
 from prefect_uq.simulators.base import STOP_CHECK_SECONDS, Job, Simulator
 from prefect_uq.simulators.disk_space import lack_of_room
+from prefect_uq.simulators.in_folder import set_aside, set_aside_other_run
 from prefect_uq.simulators.run_record import RunRecord
 from prefect_uq.simulators.slurm_messages import (
     MAX_SIGNALLED,
@@ -104,6 +105,9 @@ class CampaignJobs:
             self._children.raise_if_stopping(STOP_CHECK_SECONDS)
         record = run_record.read(folder)
         is_same = record.identity == identity
+        if not is_same and record.ran_to_its_end:
+            set_aside_other_run(folder)
+            return None
         if not record.job:
             if is_same and record.ran_to_its_end and not endings_in_files(folder):
                 return record
@@ -118,8 +122,11 @@ class CampaignJobs:
             ended = EndedJob(record, ending(folder, record, "", {}), None)
         if is_same and (found := self._final_record(ended)):
             return found
-        # A queued job that was overlooked would find its name gone from the folder, and exit.
-        _clear(folder, has_ended=ended.is_confirmed or not ended.record.began)
+        if not is_same and ended.record.ran_to_its_end:
+            set_aside_other_run(folder)
+        else:
+            # A queued job that was overlooked would find its name gone from the folder, and exit.
+            _clear(folder, has_ended=ended.is_confirmed or not ended.record.began)
         return None
 
     def _run(self, job: Job, folder: Path, identity: str) -> RunRecord:
@@ -232,4 +239,4 @@ def _clear(folder: Path, *, has_ended: bool) -> None:
     if has_ended:
         shutil.rmtree(folder)
     else:
-        folder.rename(f"{folder}.abandoned-{time.time_ns()}")
+        set_aside(folder)

@@ -9,7 +9,7 @@ from pathlib import Path
 from prefect_uq.simulators.base import THREAD_VARIABLES, Launch
 from prefect_uq.simulators.disk_space import ANY_ROOM
 from prefect_uq.simulators.in_folder import SLURM_LOG, STDERR, STDOUT
-from prefect_uq.simulators.run_record import RECORD_FILE
+from prefect_uq.simulators.run_record import LIST_SIZES, RECORD_FILE
 
 # A symbolic link in a run's folder whose target is the id of the job that uses the folder. Creating
 # a link is atomic, so if a job was submitted twice, only one of the two makes the run.
@@ -59,6 +59,7 @@ if [ "$uq_signal" ]; then
     uq_step=$(timeout {ask} {srun} printenv SLURM_STEP_ID < /dev/null 2> /dev/null)
     [ "$uq_step" = $uq_own_steps ] || uq_ending+=("$uq_signal 1")
 fi
+uq_is_ours && {list_sizes} >> {record}
 # On a full disk, the results may be cut off even if the command has succeeded.
 uq_error=$({{ LC_ALL=C head -c {room} /dev/urandom > .room; }} 2>&1)
 [[ $uq_error =~ No\\ space|[Qq]uota ]] && uq_ending+=("full 1")
@@ -117,6 +118,7 @@ def batch_script(
     return _SCRIPT.format(
         folder=shlex.quote(str(folder)),
         record=RECORD_FILE,
+        list_sizes=LIST_SIZES,
         owner=OWNER_LINK,
         name=shlex.quote(name),
         setup="\n".join(

@@ -225,7 +225,8 @@ def test_a_linked_campaign_with_its_runs_in_scratch_space_works(study, tmp_path,
     run_one(study, record=False)
     study.write_text(STUDY.replace("# $1", "# changed $1"))
     run_one(study, accept_change=True)
-    assert sorted(os.listdir(scratch)) == ["000000", "000001", "000002", "20260101"]
+    names = [name.partition("-")[0] for name in sorted(os.listdir(scratch))]
+    assert names == ["000000", "000001", "000002", "000002.abandoned", "20260101"]
     assert (done(folder), cli("report", study)[0]) == (3, 0)
 
 

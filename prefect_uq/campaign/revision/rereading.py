@@ -12,11 +12,12 @@ import numpy as np
 from prefect_uq.arrays import Floats, Ints
 from prefect_uq.simulators import run_record
 from prefect_uq.simulators.base import run_folder
+from prefect_uq.simulators.kept_folders import has_inputs, inputs_by_run
 from prefect_uq.simulators.readers import read_outputs
 from prefect_uq.store.outcome import Outcome, RunFailed
 from prefect_uq.store.runs import DONE, FAILED, PENDING, PLANNED, RunTable
 from prefect_uq.store.store import Store
-from prefect_uq.study.model import Study
+from prefect_uq.study.model import Study, inputs_of
 from prefect_uq.study.outputs import Output
 
 # These keys describe an output, and do not change the numbers that are read for it.
@@ -30,6 +31,13 @@ def reader_keys(specs: Mapping[str, Mapping[str, Any]], name: str) -> dict[str, 
     return {
         k: v for k, v in given.items() if k not in _LABELS or (keeps_grid and k == "coordinates")
     }
+
+
+def _inputs_of_runs(store: Store, table: RunTable, rows: Ints) -> list[dict[str, Any]]:
+    if not len(rows):
+        return []
+    inputs = inputs_of(Study(**store.meta.study))
+    return inputs_by_run(inputs, table.x[rows], table.seeds(len(inputs.seeds))[rows])
 
 
 class Rereader:
@@ -63,6 +71,7 @@ class Rereader:
         rows = np.flatnonzero(table.status != PLANNED)
         samples, notes = table.first + rows, ("message", "duration", "version")
         stored = {name: self._stored(history, table, rows, name) for name in self._outputs}
+        inputs = _inputs_of_runs(history[0], table, rows)
         found = []
         for k, (message, duration, version) in enumerate(
             zip(*(table.notes(n, rows) for n in notes), strict=True)
@@ -72,7 +81,7 @@ class Rereader:
             outcome = Outcome(
                 int(samples[k]), attempt + (status == PENDING), None, message, duration, version
             )
-            values = self._from_folder(outcome)
+            values = self._from_folder(outcome, inputs[k])
             if status == DONE:
                 known = {name: v for name, column in stored.items() if (v := column[k]) is not None}
                 self.read_anew.update(
@@ -91,11 +100,15 @@ class Rereader:
             self.newly_failed += status == DONE and checked.values is None
         return found
 
-    def _from_folder(self, run: Outcome) -> dict[str, Floats]:
+    def _from_folder(self, run: Outcome, inputs: Mapping[str, Any]) -> dict[str, Floats]:
         """Read the outputs from a run's folder, if that is kept and its command succeeded."""
         folder = run_folder(self._runs, run.sample, run.attempt)
         record = run_record.read(folder) if self._settings.commands else run_record.RunRecord()
         if record.exit != 0 or not record.ran_to_its_end or record.timeout:
+            return {}
+        if not has_inputs(folder, inputs):
+            reason = f"in {folder.name}, inputs.json is missing, or is that of another run"
+            self.read_errors = dict.fromkeys(self._outputs, reason) | self.read_errors
             return {}
         values: dict[str, Floats] = {}
         for specs in self._readable_together():
