@@ -88,9 +88,7 @@ class InBucket:
         assert self._stored == set(range(128)) and set(calls) == set(a[:128])
         for started, stored in self._at_kills:
             assert not set(a[sorted(stored)]) & set(calls[started:]), "a stored run was repeated"
-        for name in self._server.names(self.url):
-            (path := self._folder / "study.uq" / name).parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(self._server.get(self.url, name))
+        self._server.download(self.url, self._folder / "study.uq")
 
 
 def campaign(folder, kind, kills, rng, s3=None):

@@ -93,6 +93,11 @@ class S3Server:
         pages = self.client.get_paginator("list_objects_v2").paginate(Bucket=bucket, Prefix=prefix)
         return [o["Key"].removeprefix(prefix) for page in pages for o in page.get("Contents", [])]
 
+    def download(self, url, folder):
+        for name in self.names(url):
+            (path := folder / name).parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(self.get(url, name))
+
 
 def _error(start_response, status, code):
     # Some servers repeat the key in their errors.

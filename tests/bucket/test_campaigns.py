@@ -20,6 +20,7 @@ from helpers import (
     wait_for,
     write,
 )
+from prefect_ways import assert_same_as_without_prefect, copy_examples, python
 from s3_server import KEY, SECRET, stored_at
 from servers import query
 
@@ -65,13 +66,10 @@ def test_a_new_machine_for_each_step_gives_what_a_folder_gives(url, s3, elsewher
     assert stored_at(url, s3).equals(stored(tmp_path / "beam.uq"))
 
     # The objects are a campaign folder as they are, and the log has been cleared away.
-    objects = {name: s3.get(url, name) for name in s3.names(url)}
-    assert sum(name.startswith(".log/") for name in objects) == 2
-    for name, data in objects.items():
-        (path := tmp_path / "download" / name).parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(data)
+    assert sum(name.startswith(".log/") for name in s3.names(url)) == 2
+    s3.download(url, tmp_path / "download")
     assert Campaign(study, tmp_path / "download").result().summary() == expected.summary()
-    for data in [*objects.values(), *contents(tmp_path).values()]:
+    for data in contents(tmp_path).values():
         assert KEY.encode() not in data and SECRET.encode() not in data
 
 
@@ -111,6 +109,14 @@ def test_a_released_campaign_can_be_uploaded(url, s3, elsewhere, cli, tmp_path):
     elsewhere()
     assert cli("status", "study.toml", "--dir", url) == cli("status", "study.toml")
     assert json.loads(s3.get(url, "samples.zarr/zarr.json"))["attributes"]["format_version"] == 3
+
+
+def test_the_example(url, s3, server, tmp_path):
+    copy_examples(tmp_path)
+    printed = python("bucket.py", url, cwd=tmp_path)
+    s3.download(url, tmp_path / "download.uq")
+    runs = assert_same_as_without_prefect(tmp_path / "download.uq")
+    assert f"The bucket holds {runs} results." in printed
 
 
 def test_the_flow_names_the_url_and_waits_out_an_outage(url, s3, server, tmp_path, monkeypatch):

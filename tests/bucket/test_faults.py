@@ -84,6 +84,14 @@ def test_a_writer_cut_off_at_any_request_loses_nothing(campaign, url, s3, tmp_pa
     assert stored_at(url, s3)["outputs/y"].to_series().dropna().to_dict() == expected
 
 
+def test_the_tag_of_flow_runs_is_in_the_bucket_once_saved(url, elsewhere):
+    with (loop := Loop(STUDY, url)).writing(running=True):
+        loop.store.meta.flow_run_tag = "tag"
+        loop.save()
+        elsewhere()
+        assert examine(folder_at(url))[0].meta.flow_run_tag == "tag"
+
+
 def test_every_reply_may_be_lost_once(campaign, url, s3, elsewhere):
     seen = set()
 
