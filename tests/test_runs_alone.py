@@ -22,6 +22,7 @@ def table(rows=60, names="ab", seed=0):
     return frame.assign(y=frame.a + 2 * frame.b)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", ["[stop]\nmax_runs = 0", "[design]\ninitial_groups = 1"])
 def test_imported_runs_alone_give_indices_a_report_and_predictions(tmp_path, cli, setting):
     path = write(tmp_path, study_toml=ALONE + setting, points_csv="b,a\n0.5,0.25\n0.5,3")
@@ -85,6 +86,7 @@ def test_a_failure_value_marks_runs_as_failed(tmp_path):
     assert holds(summary["outputs"]["y"], "first", [0.2, 0.8])
 
 
+@pytest.mark.slow
 def test_analyse_needs_only_a_table_and_its_study_can_go_on(tmp_path, cli):
     rng, n = np.random.default_rng(0), 150
     runs = pd.DataFrame(

@@ -59,6 +59,7 @@ def test_cv_error_tells_the_error_at_fresh_points(tmp_path, design):
     assert "imported runs cluster" in result.summary()["warnings"][0]
 
 
+@pytest.mark.slow
 def test_a_few_fresh_runs_cannot_vouch_for_a_grid(tmp_path):
     study = manual(cube(NAMES), design={"initial_groups": 1})
     old = pd.DataFrame(DESIGNS["grid"](), columns=NAMES)

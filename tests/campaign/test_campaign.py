@@ -203,6 +203,7 @@ def test_imported_runs_train_the_surrogate_and_repel_new_points(tmp_path):
     np.testing.assert_array_equal(stored(tmp_path / "with")["imported/outputs/y"], runs.y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "runs"),
     [

@@ -94,6 +94,7 @@ def test_subflow_with_any_worker_count_equals_ask_and_tell(tmp_path, server):
         assert stored(tmp_path / "inner")[group].equals(stored(tmp_path / "by-hand")[group])
 
 
+@pytest.mark.slow
 def test_slow_runs_get_a_task_each_and_stay_within_the_workers(tmp_path, server):
     def model(a, b):
         start = time.time()
@@ -106,6 +107,7 @@ def test_slow_runs_get_a_task_each_and_stay_within_the_workers(tmp_path, server)
     assert ((start[:, None] >= start) & (start[:, None] < end)).sum(axis=1).max() == 2
 
 
+@pytest.mark.slow
 def test_retries_failures_and_kept_folders(tmp_path):
     script = """
         #!/bin/sh
@@ -136,6 +138,7 @@ def test_retries_failures_and_kept_folders(tmp_path):
     assert [versions.count(version) for version in (versions[0], versions[5])] == [15, 1]
 
 
+@pytest.mark.slow
 def test_a_broken_simulator_stops_early_and_runs_once_repaired(tmp_path, cli):
     script = (
         f"#!/bin/sh\necho >> {tmp_path}/calls\ncat {tmp_path}/licence && echo "
@@ -150,6 +153,7 @@ def test_a_broken_simulator_stops_early_and_runs_once_repaired(tmp_path, cli):
     assert cli("run", path)[0] == 0
 
 
+@pytest.mark.slow
 def test_wrong_output_name_is_bad_input(tmp_path, cli):
     study = f'{TWO_INPUTS}[simulator]\nfunction = "m.py:f"\noutputs = ["flwo"]'
     path = write(tmp_path, study_toml=study, m_py="def f(a, b): return {'flow': a}")

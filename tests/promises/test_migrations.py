@@ -12,6 +12,7 @@ from prefect_uq.repair.opening import examine
 SAVED = [path.stem for path in sorted(RELEASED_CAMPAIGNS.glob("*.zip"))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAVED)
 def test_migration_finds_no_damage_and_gives_every_file_a_checksum(tmp_path, caplog, name):
     folder = unpack(name, tmp_path)
@@ -25,6 +26,7 @@ def test_migration_finds_no_damage_and_gives_every_file_a_checksum(tmp_path, cap
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["format-1-ended", "format-2-aimed"])
 @pytest.mark.parametrize(
     "key", ["outputs/y/c/0", "runs/status/c/0", "design/x/c/0/0", "design/x/zarr.json"]

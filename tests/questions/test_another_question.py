@@ -103,6 +103,7 @@ def hill(a, b):
     return 5 - (a - 0.3) ** 2 - 2 * (b - 0.6) ** 2
 
 
+@pytest.mark.slow
 def test_it_runs_through_the_flow_and_appears_in_the_report(tmp_path, cli, server):
     tables = '[simulator]\nfunction = "m.py:f"\n[design]\ninitial_groups = 2'
     result = run_campaign(write(tmp_path, study_toml=TWO_INPUTS + tables, m_py=MODEL))

@@ -45,6 +45,7 @@ def running(tmp_path):
         yield loop
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "read",
     [

@@ -119,6 +119,7 @@ def test_a_limit_on_a_mistyped_output_is_named_and_can_be_corrected(tmp_path, cl
     assert summary["probabilities"]["p"]["value"] == pytest.approx(1 / 8, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("study", "model"), [(FAILING, failing_corner), (UNREACHED, total)], ids=["indices", "limit"]
 )

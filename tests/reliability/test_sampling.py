@@ -29,6 +29,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_sampling_intervals_hold_the_exact_probability(case):
     margin, truth = CASES[case]

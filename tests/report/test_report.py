@@ -55,6 +55,7 @@ def test_page_is_self_contained_and_names_stay_text(campaign):
     assert {MARKUP, MATH} <= set(figures(page)["Sobol&#39; indices"])
 
 
+@pytest.mark.slow
 def test_several_outputs_open_with_one_table(campaign):
     opening = page_of(campaign[0]).split("<h2>")[0]
     cells = re.findall(r'<td class="share"[^>]*>(\d+)%', opening)
@@ -99,6 +100,7 @@ def test_main_effects_of_correlated_inputs_are_conditional_means(tmp_path):
         np.testing.assert_allclose(y, slope * x, atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_limit_gets_its_curve_its_drivers_and_its_likeliest_inputs(tmp_path):
     limits = {"p": {"output": "y", "above": 15}}
     study = manual(

@@ -168,6 +168,7 @@ def test_bad_arguments_are_refused(options, message):
         GroupedLHS(3, **options)
 
 
+@pytest.mark.slow
 def test_numba_is_imported_late_and_needs_no_writable_cache():
     program = """
 import sys

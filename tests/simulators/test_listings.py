@@ -177,6 +177,7 @@ def test_a_script_saved_on_windows_is_named(tmp_path, monkeypatch, start, comman
         attempt(Study(cube(), {"command": command, "outputs": ["y"]}), tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first_seed", range(0, 1500, 500))
 def test_no_random_listing_is_misread(tmp_path, first_seed):
     outcomes = Counter(outcome_of(seed, tmp_path) for seed in range(first_seed, first_seed + 500))

@@ -34,6 +34,7 @@ def error(surrogate, model):
     return np.std(surrogate.predict(SPACE.from_values(FRESH))[:, 0] - truth) / truth.std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "gain"),
     [

@@ -64,6 +64,7 @@ def shares(*variances):
     return np.array(variances) / sum(variances)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("after", "variances", "most_runs"),
     [
@@ -86,6 +87,7 @@ def test_a_changed_distribution_keeps_the_runs(tmp_path, after, variances, most_
     assert new_runs <= most_runs
 
 
+@pytest.mark.slow
 def test_a_widened_range_cannot_converge_on_the_old_runs(tmp_path):
     def model(a, b):
         return a + 20 * np.maximum(b - 1, 0) ** 2
@@ -98,6 +100,7 @@ def test_a_widened_range_cannot_converge_on_the_old_runs(tmp_path):
     assert not np.isin(tree["design/x"][:, 0], tree["revisions/0/design/x"][:, 0]).any()
 
 
+@pytest.mark.slow
 def test_a_new_correlation_reweights_the_runs(tmp_path):
     normals = {name: stats.norm() for name in "abc"}
     correlation = {"inputs": ["a", "b"], "matrix": [[1, 0.482584], [0.482584, 1]]}
@@ -115,6 +118,7 @@ def test_a_constant_becomes_uncertain_and_an_input_is_fixed(tmp_path):
     assert stored(tmp_path / "2")["carried/design/held_1"].std() > 0.2
 
 
+@pytest.mark.slow
 def test_a_category_is_added(tmp_path):
     def rocks(*values):
         return cube("a") | {"rock": {"distribution": "categorical", "values": list(values)}}
@@ -213,6 +217,7 @@ def test_runs_that_cannot_be_used_are_named_and_kept(tmp_path):
     assert (stored(tmp_path)["revisions/0/runs/status"] == 2).sum() == 32
 
 
+@pytest.mark.slow
 def test_a_released_campaign_with_a_journal_can_be_revised(tmp_path):
     folder, path = unpack("format-1-interrupted", tmp_path), tmp_path / "study.toml"
     done = Campaign(path).result().summary()["runs"]["done"]

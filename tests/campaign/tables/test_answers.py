@@ -28,6 +28,7 @@ def scattered(rows=24):
     return runs.assign(y=runs.a + 2 * runs.b)
 
 
+@pytest.mark.slow
 def test_a_catalogues_key_carries_the_index_of_the_whole_item():
     runs = pd.DataFrame([(*s, g / 20) for s in SHAPES for g in range(12)], columns=list("awhg"))
     runs["y"] = runs.h * runs.w / 80 + 12 * runs.g
@@ -37,6 +38,7 @@ def test_a_catalogues_key_carries_the_index_of_the_whole_item():
     assert named["a+w+h"] == pytest.approx(expected["a"], abs=0.01)
 
 
+@pytest.mark.slow
 def test_columns_that_only_together_tell_the_item_become_one_input(cli):
     sizes = [(100, 4), (100, 6), (150, 6), (150, 8.5), (200, 8.5), (200, 4)]
     runs = pd.DataFrame([(*s, q / 7) for s in sizes for q in range(10)], columns=["d", "t", "q"])
@@ -50,6 +52,7 @@ def test_columns_that_only_together_tell_the_item_become_one_input(cli):
     np.testing.assert_allclose(pd.read_csv("out.csv").y, runs.y, atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("levels", "between", "model"),
     [
@@ -102,6 +105,7 @@ def test_no_order_of_the_rows_changes_the_answer():
     assert outputs[0]["cv_error"] < 0.05
 
 
+@pytest.mark.slow
 def test_units_are_converted_kept_in_the_study_and_used_by_predict(cli, tmp_path):
     runs = scattered()
     gaps = [f"{a / 1000:.7f} m" if k % 3 else f"{a}mm" for k, a in enumerate(runs.a)]
@@ -135,6 +139,7 @@ def test_import_leaves_out_statistics_and_incomplete_rows_and_says_so(cli, tmp_p
     assert "are left out: row count" in caplog.text
 
 
+@pytest.mark.slow
 def test_every_command_reads_a_named_encoding(cli, tmp_path):
     runs = scattered().rename(columns={"a": "толщина", "y": "прогиб"})
     runs.to_csv("runs.csv", index=False, encoding="cp1251")

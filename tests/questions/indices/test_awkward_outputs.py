@@ -81,6 +81,7 @@ def test_discontinuous_output_gets_wide_intervals(tmp_path):
     assert holds(summary["outputs"]["y"], "total", [2 / 3, 2 / 3, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_heavy_tailed_output_gets_wide_intervals(tmp_path, seed):
     inputs = {"a": stats.norm(0, 1.6), "b": stats.norm(0, 1)}

@@ -38,6 +38,7 @@ def test_repeated_points_do_not_leak_across_folds(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(2,), (2, 2), (3, 4)])
 def test_every_combination_run_gives_exact_indices_at_once(tmp_path, shape):
     inputs = {name: stats.randint(0, n) for name, n in zip("ab", shape, strict=False)}

@@ -48,6 +48,7 @@ def test_seeds_are_distinct_and_look_random():
     assert abs(np.corrcoef(seeds.T)[0, 1]) < 0.01
 
 
+@pytest.mark.slow
 def test_declared_noise_gets_its_share_and_the_indices_converge(tmp_path):
     inputs = {name: stats.uniform(-np.pi, 2 * np.pi) for name in ("x1", "x2")} | SEED
     study = manual(inputs, design=DOUBLING, surrogate=CHAOS, stop={"max_runs": 1024})

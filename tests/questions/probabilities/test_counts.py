@@ -10,6 +10,7 @@ from scipy import stats
 from prefect_uq import Campaign
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "inputs",
     [NORMAL, pytest.param(dict.fromkeys("ab", stats.randint(0, 2)), marks=pytest.mark.slow)],
@@ -65,6 +66,7 @@ def reserve(a, b):
     return np.maximum(3 + a - b, 0)
 
 
+@pytest.mark.slow
 def test_an_output_that_stops_at_its_limit_is_named(tmp_path):
     result = finish(aiming(below=0), tmp_path, reserve)
     assert stop_reason(tmp_path) == ("stalled", "on_limit")

@@ -64,6 +64,7 @@ def test_a_certain_event_has_a_probability_of_one(tmp_path):
     assert found["value"] == found["high"] == 1 > found["low"] > 0.999
 
 
+@pytest.mark.slow
 def test_a_revised_study_samples_its_own_inputs_for_its_statistics(tmp_path):
     finish(manual(NORMAL), tmp_path, plane)
     fixed = aiming(NORMAL | {"b": {"distribution": "constant", "value": 2}}, above=3)
@@ -73,6 +74,7 @@ def test_a_revised_study_samples_its_own_inputs_for_its_statistics(tmp_path):
     assert result.summary()["outputs"]["y"]["mean"] == pytest.approx(ROOT_2, abs=0.01)
 
 
+@pytest.mark.slow
 def test_any_element_of_an_array_counts(tmp_path):
     result = finish(aiming(above=2.5), tmp_path, lambda a, b: np.column_stack([a, b, 0 * a]))
     settles(result, 1 - stats.norm.cdf(2.5) ** 2)
@@ -91,6 +93,7 @@ def test_several_limits_share_their_runs(tmp_path):
     assert runs[0] < 2 * alone.summary()["runs"]["done"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("declared", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_noise_counts_towards_the_probability(tmp_path, declared):
     noise = np.random.default_rng(0)
@@ -142,6 +145,7 @@ def curved(a, b):
 CURVED_ABOVE_6 = stats.norm.expect(lambda b: stats.norm.sf(6 - np.exp(b / 2)), lb=-9, ub=9)
 
 
+@pytest.mark.slow
 def test_a_limit_added_later_is_answered_and_then_settled_beside_the_design(tmp_path):
     before = finish(manual(NORMAL), tmp_path, curved)
     design = stored(tmp_path)["design"].to_dataset()
@@ -181,6 +185,7 @@ def test_batches_suit_the_workers_and_the_budget(tmp_path):
     assert campaign.result().summary()["state"] == "budget_exhausted"
 
 
+@pytest.mark.slow
 def test_aimed_runs_carry_over_a_revision_for_the_probability_alone(tmp_path):
     finish(aiming(above=3), tmp_path, plane)
     wider = aiming(NORMAL | {"b": stats.norm(0, 1.2)}, above=3)
