@@ -12,7 +12,6 @@ import pandas as pd
 from cache import PROCESSES, cached, source_digest
 from dakota_reliability import global_reliability
 from limit_states import LIMIT_STATES, SEEN, UNSEEN, LimitState, standard
-from scipy import stats
 from tables import header, row
 
 from prefect_uq import Campaign, Study
@@ -105,33 +104,6 @@ def unaimed(names, seeds):
         row(runs, f"{table['held'].mean():.0%}", lowest, f"{(table['low'] == 0).mean():.0%}")
 
 
-def _two_modes(digest, steepness, seed):
-    """Run a campaign on a problem with two flat failure boundaries at right angles.
-
-    The likelier failure mode is `steepness` times as steep, so typical runs show only the other.
-    """
-    d, distance = (2, 3, 5)[seed % 3], (3, 4.5)[seed % 2]
-    gentle, steep = np.linalg.qr(np.random.default_rng(seed).standard_normal((d, d)))[0][:2]
-
-    def g(*x):
-        return np.minimum(distance + 0.2 - gentle @ x, steepness * (distance - steep @ x))
-
-    truth = 1 - stats.norm.cdf(distance + 0.2) * stats.norm.cdf(distance)
-    problem = LimitState(g, standard(d), truth)
-    found = cached([digest, steepness, seed], lambda: campaign(problem, seed, stop=STOP))
-    return found | {"truth": truth}
-
-
-def hidden(names, seeds):
-    header("Times as steep", "Runs", "Converged", "Within 10%", "Held", "Least value, of the truth")
-    with ProcessPoolExecutor(PROCESSES) as pool:
-        for steepness in (3, 10, 30):
-            one = partial(_two_modes, source_digest(), steepness)
-            table = _judged(pd.DataFrame(pool.map(one, range(seeds))))
-            runs, least = table["runs"].median(), table["ratio"].min()
-            row(steepness, f"{runs:g}", *_scores(table), f"{least:.0%}")
-
-
 def seconds(names, seeds):
     """Time each `ask` of a 10-input campaign that cannot meet its tolerance; show the last."""
 
@@ -156,7 +128,7 @@ def seconds(names, seeds):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (aimed, unaimed, hidden, seconds)}
+    parts = {part.__name__: part for part in (aimed, unaimed, seconds)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=parts, default="aimed")
     parser.add_argument("--problems", nargs="+", choices=LIMIT_STATES, default=list(LIMIT_STATES))
