@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from cache import PROCESSES, cached, source_digest
 from dakota_reliability import global_reliability
-from limit_states import LIMIT_STATES, SEEN, UNSEEN, LimitState, standard
+from limit_states import LIMIT_STATES, LimitState, standard
 from tables import header, row
 
 from prefect_uq import Campaign, Study
@@ -87,7 +87,7 @@ def aimed(names, seeds):
             "no answer" if np.isnan(error) else f"{error:.0%}",
         )
     rare = [name for name in names if LIMIT_STATES[name].probability < 1e-5]
-    for title, some in {"Seen": SEEN, "Unseen": UNSEEN, "Below 1e-5": rare, "All": names}.items():
+    for title, some in {"Below 1e-5": rare, "All": names}.items():
         if len(part := table[table["name"].isin(list(some))]):
             row(title, "", "", "", f"{part['error'].median():.1%}", *_scores(part), "", "")
     ours, theirs = np.sum(list(solved.values()), axis=0)

@@ -4,7 +4,7 @@ The *margin* is how far the output lies beyond its limit, so the limit is exceed
 is positive. It is the negative of the usual limit state function. Points are given as independent
 standard normal scores u, which surrogates/scores.py converts to input values.
 
-The constants in this package were chosen on the `SEEN` problems of benchmarks/limit_states.py and
-benchmarks/untidy_problems.py, on others of the same kinds, and on EPANET's pressure. The `UNSEEN`
-problems of the latter were not used. Those of the former served only to check the number of runs.
+The constants in this package were chosen on benchmarks/limit_states.py, on the `SEEN` problems of
+benchmarks/untidy_problems.py and others of their kinds, and on three real solvers. The `UNSEEN`
+problems of that file were not used.
 """
