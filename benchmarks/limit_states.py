@@ -1,8 +1,7 @@
 """Problems with a known probability that g falls below 0.
 
-`SEEN` were in view when the constants were chosen, and `UNSEEN` were not. Those are problems of the
-TNO reliability challenge, under their numbers in otbenchmark. Run this file to check every
-probability by sampling the function itself.
+Those that are named with rp and a number are problems of the TNO reliability challenge, under their
+numbers in otbenchmark. Run this file to check every probability by sampling the function itself.
 """
 
 from collections.abc import Callable
@@ -77,7 +76,7 @@ def rp110(x, y):
     )
 
 
-SEEN = {
+LIMIT_STATES = {
     "four_branches": LimitState(four_branches, standard(2), 4.4573e-3),
     "multimodal": LimitState(
         lambda x, y: 2 + np.sin(2.5 * x) - (x**2 + 4) * (y - 1) / 20,
@@ -93,8 +92,6 @@ SEEN = {
     "lognormal_sum": LimitState(
         lambda *x: 40 + 0.6 * np.sqrt(40) - sum(x), lognormal(*[(1, 0.2)] * 40), 1.981e-3
     ),
-}
-UNSEEN = {
     "rp8": LimitState(
         lambda a, b, c, d, e, f: a + 2 * b + 2 * c + d - 5 * e - 5 * f,
         lognormal(*[(120, 12)] * 4, (50, 10), (40, 8)),
@@ -126,7 +123,6 @@ UNSEEN = {
     "rp110": LimitState(rp110, standard(2), 3.196e-5),
     "rp111": LimitState(lambda x, y: 12.5 - np.abs(x * y), standard(2), 8.035e-7),
 }
-LIMIT_STATES = SEEN | UNSEEN
 
 
 def scipy_law(name, first, second):
