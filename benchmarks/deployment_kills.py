@@ -15,20 +15,16 @@ from tempfile import TemporaryDirectory
 
 import common  # noqa: F401 (it turns telemetry off)
 import xarray as xr
+from kills import COMMON_SETTINGS
 from tables import header, row
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 
 RUNS = 32
-STUDY = f"""
-seed = 1
-inputs.a = {{ distribution = "uniform", low = 0, high = 1 }}
-inputs.b = {{ distribution = "normal", mean = 0, std = 1 }}
-surrogate.method = "thin_plate"
-design = {{ group_size = 4, initial_groups = 2, groups_per_step = 2, optimization = "none" }}
+STUDY = f"""{COMMON_SETTINGS}
 stop = {{ cv_error = 1e-9, max_runs = {RUNS} }}
 execution.workers = 2
-simulator = {{ deployment = "solve/kills", outputs = ["y"] }}
+simulator.deployment = "solve/kills"
 """
 FLOW = """
 from pathlib import Path

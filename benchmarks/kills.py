@@ -22,15 +22,18 @@ sys.path.append(str(Path(__file__).parent.parent / "tests"))
 
 # There are more workers than runs in a group, so runs are started ahead of the checks.
 WORKERS = 6
-STUDY = f"""
+# What every killed campaign has, whichever way makes its runs.
+COMMON_SETTINGS = """
 seed = 1
-inputs.a = {{ distribution = "uniform", low = 0, high = 1 }}
-inputs.b = {{ distribution = "normal", mean = 0, std = 1 }}
+inputs.a = { distribution = "uniform", low = 0, high = 1 }
+inputs.b = { distribution = "normal", mean = 0, std = 1 }
 surrogate.method = "thin_plate"
-design = {{ group_size = 4, initial_groups = 2, groups_per_step = 2, optimization = "none" }}
+design = { group_size = 4, initial_groups = 2, groups_per_step = 2, optimization = "none" }
+simulator.outputs = ["y"]
+"""
+STUDY = f"""{COMMON_SETTINGS}
 stop = {{ cv_error = 1e-9, max_runs = 128 }}
 execution.workers = {WORKERS}
-simulator.outputs = ["y"]
 """
 SIMULATORS = {
     "function": 'simulator.function = "model.py:f"',

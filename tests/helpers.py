@@ -177,3 +177,16 @@ def attempt(study, folder, *rows):
     study = study if isinstance(study, Study) else Study.from_file(study)
     with open_simulator(study, 2, folder / "runs") as simulator:
         return [simulator.run(Job(k, 1, row)) for k, row in enumerate(rows)]
+
+
+def waiting_model(free_calls):
+    """Return a model that notes its calls, and after so many waits for the file "go"."""
+    return f"""
+import os, time
+def f(a, b):
+    with open("calls", "a") as log:
+        print(a, file=log)
+    while len(open("calls").readlines()) > {free_calls} and not os.path.exists("go"):
+        time.sleep(0.02)
+    return a + b
+"""

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from prefect_uq.analysis.training import held_values
+from prefect_uq.analysis.training import x_with_held
 from prefect_uq.arrays import Ints
 from prefect_uq.errors import InputError, count
 from prefect_uq.formulas import Variable
@@ -72,7 +72,7 @@ def _batches(store: Store, rows: Ints) -> Iterator[Ints]:
 
 def _variables(store: Store, inputs: Inputs, samples: Ints) -> dict[str, Variable]:
     """Return every input and output of finished runs, which are given in rising order."""
-    x = np.hstack([store.x(samples), held_values(store, inputs, samples)])
+    x = x_with_held(store, inputs, samples)
     given = {
         name: output_variable(layout, store.values(name, samples))
         for name, layout in store.outputs.items()

@@ -217,9 +217,14 @@ def held_values(store: Store, inputs: Inputs, samples: Ints) -> Floats:
     return values
 
 
+def x_with_held(store: Store, inputs: Inputs, samples: Ints) -> Floats:
+    """Return the runs' x, followed by any inputs that varied in them and are now constants."""
+    return np.hstack([store.x(samples), held_values(store, inputs, samples)])
+
+
 def stored_inputs(store: Store, inputs: Inputs, samples: Ints) -> dict[str, list[Any]]:
     """Return every input's values as the simulator received them, for samples in rising order."""
-    x = np.hstack([store.x(samples), held_values(store, inputs, samples)])
+    x = x_with_held(store, inputs, samples)
     return inputs.columns(x, store.seeds(samples, len(inputs.seeds)))
 
 

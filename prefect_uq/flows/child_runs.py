@@ -26,9 +26,7 @@ def adopt_simulator(study: Study, simulator: Simulator) -> None:
     """Give the current Prefect context to a simulator whose code uses Prefect."""
     if not simulator.imports_prefect:
         return
-    execution = study.execution
-    is_remote = execution.runner == "slurm" or execution.address or execution.cluster_class
-    if not (is_remote and is_server_temporary()):
+    if not (study.execution.is_remote and is_server_temporary()):
         simulator.parent = ParentRun.current()
     elif simulator.is_flow_or_task:
         watcher().note(

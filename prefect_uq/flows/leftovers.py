@@ -9,7 +9,7 @@ from pathlib import Path
 from prefect_uq.errors import CampaignError, InputError
 from prefect_uq.flows.runners.dask_jobs import clusters_of_worker_jobs
 from prefect_uq.flows.trial import TRIAL_SUFFIX
-from prefect_uq.repair.opening import examine
+from prefect_uq.repair.opening import open_overview
 from prefect_uq.simulators import run_record
 from prefect_uq.simulators.disk_space import as_disk_full
 from prefect_uq.simulators.processes import end_groups
@@ -78,7 +78,7 @@ def _end_local_commands(left: Leftovers) -> Ended:
 def _end_flow_runs(left: Leftovers) -> Ended:
     """Cancel the flow runs of `simulator.deployment`."""
     try:
-        tag = holds_campaign(left.campaign) and examine(left.campaign)[0].meta.flow_run_tag
+        tag = holds_campaign(left.campaign) and open_overview(left.campaign).meta.flow_run_tag
     except (CampaignError, InputError) as error:
         # A store that cannot be read must not keep other kinds of work from being ended.
         has_flow_runs = left.study and left.study.simulator.deployment

@@ -5,6 +5,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from hashlib import sha256
 from pathlib import Path
@@ -226,6 +227,18 @@ class Simulator:
             self.children.raise_if_stopping()
             if not report([self.run(job)]) or time.monotonic() > deadline:
                 return
+
+    def collect_batch(self, jobs: list[Job]) -> list[Outcome]:
+        """Run a batch on a cluster's worker, and return the outcomes up to its end or a stop."""
+        outcomes: list[Outcome] = []
+
+        def keep(ended: list[Outcome]) -> bool:
+            outcomes.extend(ended)
+            return True
+
+        with suppress(Stopped):
+            self.run_batch(jobs, keep)
+        return outcomes
 
     def recorded(self, outcome: Outcome) -> None:
         """Remove any files of the run that are not to be kept, now that its outcome is stored."""

@@ -30,9 +30,7 @@ class Programs:
         self._place = f"{place_of(study)}.{'steps' if study.simulator.steps else 'command'}"
         execution = study.execution
         # A cluster's nodes may have programs that this machine lacks.
-        self._runs_elsewhere = bool(
-            execution.address or execution.cluster_class or execution.runner == "slurm"
-        )
+        self._runs_elsewhere = execution.is_remote
 
     def resolve(self, word: str, *, is_first_step: bool) -> str:
         """Return what to execute, from the run's folder, for the first word of a command."""

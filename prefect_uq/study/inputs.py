@@ -132,6 +132,11 @@ class Inputs:
         return self.factors < self.d
 
     @property
+    def kind_of_dependence(self) -> str:
+        """The word for inputs that are tied together."""
+        return "dependent" if self.constraints else "correlated"
+
+    @property
     def middle(self) -> Floats:
         """The centre of the unit cube, as one row."""
         return np.full((1, self.d), 0.5)

@@ -279,6 +279,11 @@ class Execution(Section):
     cluster_kwargs: dict[str, Any] = Field(default_factory=dict)
     adapt_kwargs: dict[str, Any] = Field(default_factory=dict)
 
+    @property
+    def is_remote(self) -> bool:
+        """Whether the runs may be made on other machines."""
+        return bool(self.address or self.cluster_class or self.runner == "slurm")
+
     @field_validator("slurm")
     @classmethod
     def _are_long_options(cls, given: dict[str, Any]) -> dict[str, Any]:

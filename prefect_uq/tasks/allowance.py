@@ -4,7 +4,8 @@ A task run sends about one log record and four events. The smallest plan takes 5
 """
 
 import threading
-import time
+
+from prefect_uq.slurm.pacing import RateLimit
 
 # This many task runs or log records may be sent in quick succession...
 _BURST = 100
@@ -13,16 +14,15 @@ _PER_SECOND = 3.0
 
 
 class Allowance:
-    """A token bucket, which any thread may use."""
+    """A rate limit that refuses instead of waiting, and that any thread may use."""
 
     def __init__(self) -> None:
-        self._tokens, self._time, self._lock = float(_BURST), time.monotonic(), threading.Lock()
+        self._rate, self._lock = RateLimit(_BURST, 1 / _PER_SECOND), threading.Lock()
 
     def take(self) -> bool:
         """Return whether one more may be sent now, and if so, count it."""
         with self._lock:
-            now = time.monotonic()
-            self._tokens = min(self._tokens + _PER_SECOND * (now - self._time), _BURST)
-            self._time, is_allowed = now, self._tokens >= 1
-            self._tokens -= is_allowed
-            return is_allowed
+            if self._rate.wait():
+                return False
+            self._rate.count_call()
+            return True

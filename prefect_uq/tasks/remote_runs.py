@@ -3,7 +3,6 @@
 import multiprocessing
 import os
 import threading
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -14,7 +13,6 @@ from prefect_uq.simulators.base import (
     STOP_CHECK_SECONDS,
     Job,
     Simulator,
-    Stopped,
     run_name,
     stop_simulator,
 )
@@ -61,11 +59,7 @@ def evaluate_remotely(batch: RemoteBatch) -> list[Outcome]:
 
 
 def make_runs(batch: RemoteBatch) -> list[Outcome]:
-    outcomes, has_ended = list[Outcome](), threading.Event()
-
-    def keep(ended: list[Outcome]) -> bool:
-        outcomes.extend(ended)
-        return True
+    has_ended = threading.Event()
 
     def stop_when_asked() -> None:
         while not has_ended.wait(STOP_CHECK_SECONDS):
@@ -79,11 +73,9 @@ def make_runs(batch: RemoteBatch) -> list[Outcome]:
         return []
     threading.Thread(target=stop_when_asked, daemon=True).start()
     try:
-        with suppress(Stopped):
-            batch.simulator.run_batch(batch.jobs, keep)
+        return batch.simulator.collect_batch(batch.jobs)
     finally:
         has_ended.set()
-    return outcomes
 
 
 @cache

@@ -18,6 +18,7 @@ from helpers import (
     stored,
     unpack,
     wait_for,
+    waiting_model,
     write,
 )
 from prefect_ways import assert_same_as_without_prefect, copy_examples, python
@@ -41,15 +42,7 @@ max_runs = 8
 outputs = ["y"]
 """
 # From its fourth call, it waits for the file "go".
-MODEL = """
-import os, time
-def f(a, b):
-    with open("calls", "a") as log:
-        print(a, file=log)
-    while len(open("calls").readlines()) > 3 and not os.path.exists("go"):
-        time.sleep(0.02)
-    return a + b
-"""
+MODEL = waiting_model(3)
 
 
 def model(a, b):

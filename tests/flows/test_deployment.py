@@ -8,19 +8,11 @@ from contextlib import contextmanager
 import httpx
 import psutil
 import pytest
-from helpers import TWO_INPUTS, lines, marked, stored, survivors, wait_for, write
+from helpers import TWO_INPUTS, lines, marked, stored, survivors, wait_for, waiting_model, write
 from s3_server import stored_at
 from servers import background, post, query
 
-MODEL = """
-import os, time
-def f(a, b):
-    with open("calls", "a") as log:
-        print(a, file=log)
-    while len(open("calls").readlines()) > 5 and not os.path.exists("go"):
-        time.sleep(0.05)
-    return a + b
-"""
+MODEL = waiting_model(5)
 SERVE = """
 from prefect_uq import run_campaign
 if __name__ == "__main__":

@@ -20,7 +20,6 @@ from prefect_uq.simulators.base import (
     Job,
     Report,
     Simulator,
-    Stopped,
     stop_simulator,
 )
 from prefect_uq.store.outcome import Outcome
@@ -49,15 +48,9 @@ def _run_on_worker(
     from distributed import get_worker
     from distributed.core import Status
 
-    worker, outcomes = get_worker(), list[Outcome]()
+    worker = get_worker()
     simulator.workers = threads_by_host.get(worker.ip) or worker.state.nthreads
-
-    def keep(ended: list[Outcome]) -> bool:
-        outcomes.extend(ended)
-        return True
-
-    with suppress(Stopped):
-        simulator.run_batch(jobs, keep)
+    outcomes = simulator.collect_batch(jobs)
     # When a batch job runs out of time, the scheduler signals both the worker and its run. That is
     # not the simulator's fault, so a closing worker drops its failures, and those runs are
     # repeated.

@@ -60,7 +60,7 @@ def _indirect(results: IndexResults, rows: list[Single]) -> list[str]:
         through = explains * copula[names.index(row.name)] ** 2
         has_partner = through.max() >= row.full_first["value"] / 2
         by_partner.setdefault(names[through.argmax()] if has_partner else None, []).append(row)
-    kind = ranking.kind_of_dependence(results)
+    kind = results.inputs.kind_of_dependence
     return [_through(partner, some, kind) for partner, some in list(by_partner.items())[:MAX_NAMED]]
 
 

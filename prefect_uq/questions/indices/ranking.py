@@ -73,11 +73,6 @@ def ranks_by_shapley(results: IndexResults) -> bool:
     return results.inputs.are_dependent and has_them
 
 
-def kind_of_dependence(results: IndexResults) -> str:
-    """Return the word for inputs that are tied together."""
-    return "dependent" if results.inputs.constraints else "correlated"
-
-
 def is_informative(index: Interval) -> bool:
     """Tell whether an index is surely not negligible, and its size is roughly known."""
     return index["low"] >= NEGLIGIBLE and index["high"] - index["low"] <= _MAX_INFORMATIVE_WIDTH
@@ -114,5 +109,5 @@ def label(results: IndexResults, term: str) -> str:
         return f"{term} (group)"
     members = [results.inputs.names[column] for column in results.inputs.terms[term]]
     if len(members) > MAX_NAMED and term == "+".join(members):
-        return f"{members[0]} + {len(members) - 1} {kind_of_dependence(results)} inputs"
+        return f"{members[0]} + {len(members) - 1} {results.inputs.kind_of_dependence} inputs"
     return term

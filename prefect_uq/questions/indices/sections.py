@@ -84,7 +84,7 @@ def _output_section(results: IndexResults, output: str, has_figures: bool) -> li
             "plus all its interactions, so totals can add to more than 1."
         )
         if results.inputs.are_dependent:
-            caption += f" {ranking.kind_of_dependence(results).capitalize()} inputs count as one."
+            caption += f" {results.inputs.kind_of_dependence.capitalize()} inputs count as one."
         blocks.append(Plot("indices", output, "Sobol' indices", caption))
     blocks.append(numbers(tables.sobol(results, output)))
     if has_figures:
@@ -103,7 +103,7 @@ def _further_figures(results: IndexResults, output: str) -> list[Plot]:
         effects = "The output at a low (5%), middle and high (95%) value of each leading input"
     effects += ", averaged over all the others, from the surrogate."
     if results.inputs.are_dependent:
-        effects += f" {ranking.kind_of_dependence(results).capitalize()} inputs move with it."
+        effects += f" {results.inputs.kind_of_dependence.capitalize()} inputs move with it."
     figures = {
         "elements": (
             "Indices along the output",

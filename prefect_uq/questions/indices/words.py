@@ -37,7 +37,7 @@ def _inputs_that_matter(results: IndexResults, output: str) -> str:
     if not ranking.is_informative(top := next(iter(shares.values()))):
         return f"The runs so far cannot tell which inputs matter for {named(output)}."
     if ranking.ranks_by_shapley(results):
-        return _fair_shares(output, shares, ranking.kind_of_dependence(results))
+        return _fair_shares(output, shares, results.inputs.kind_of_dependence)
     leaders = [row for row in rows if row.total["high"] >= top["low"]]
     next_ones = [row for row in rows if row not in leaders and row.total["value"] >= NOTABLE]
     room = max(MAX_NAMED - len(leaders), 0)

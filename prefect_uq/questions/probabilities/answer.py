@@ -83,7 +83,7 @@ class ProbabilitiesAnswer(Answer):
                 "when the limit is violated, beside the others."
             )
             if results.inputs.are_dependent:
-                kind = "dependent" if results.inputs.constraints else "correlated"
+                kind = results.inputs.kind_of_dependence
                 caption += f" An input also strays if a {kind} one does."
             title = Heading("The likeliest way to violate the limit", 3)
             blocks += [title, Paragraph(caption, "quiet"), table]

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import stats
 
 from prefect_uq.analysis.failure_regions import failure_regions
-from prefect_uq.analysis.training import REPEAT, Training, held_values
-from prefect_uq.arrays import Bools, Floats, Ints
+from prefect_uq.analysis.training import REPEAT, Training, x_with_held
+from prefect_uq.arrays import Bools, Floats
 from prefect_uq.questions.probabilities.category_order import RarestLastScores
 from prefect_uq.questions.probabilities.further_runs import FurtherRuns
 from prefect_uq.questions.probabilities.variables import run_variables
@@ -48,13 +48,13 @@ class LimitRuns:
         aimed = np.concatenate([t.first + t.rows(DONE) for t in (store.carried, table)])
         aimed = aimed[store.is_aimed(aimed)]
         aimed = aimed[inputs.can_learn_from(store.x(aimed))]
-        self.x = np.vstack([training.x, _with_held(store, inputs, aimed)])
+        self.x = np.vstack([training.x, x_with_held(store, inputs, aimed)])
         y = {k: np.vstack([y, store.values(k, aimed)]) for k, y in training.y.items()}
         self.variables = run_variables(inputs, self.x, y, self.outputs)
         failed = np.concatenate(
             [t.first + t.rows(FAILED)[:_MAX_FAILED] for t in (store.latin, table)]
         )
-        self.failed_x = _with_held(store, inputs, failed)
+        self.failed_x = x_with_held(store, inputs, failed)
         samples = np.r_[training.samples, aimed, failed]
         self.tried = np.vstack([self.x, self.failed_x])
         self.tried_x = self.tried[:, : inputs.d]
@@ -133,7 +133,3 @@ class LimitRuns:
     def has_systematic_failures(self) -> bool:
         """Whether runs fail because of their inputs, and not at random."""
         return self._design_has_a_failing_region or bool(self.failures_near_limits)
-
-
-def _with_held(store: Store, inputs: Inputs, samples: Ints) -> Floats:
-    return np.hstack([store.x(samples), held_values(store, inputs, samples)])
