@@ -8,6 +8,8 @@ OUTPUTS = 100
 PROBABILITIES = 100
 # The most entries in a study's [constraints] table.
 CONSTRAINTS = 100
+# The most entries in a study's [cases] table.
+CASES = 100
 # The least share of the inputs' distribution that the constraints may leave. The design stores a
 # row for each point that it tries, so this much makes a thousand rows for each run.
 MIN_ALLOWED_SHARE = 0.001

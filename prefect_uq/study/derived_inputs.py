@@ -65,6 +65,7 @@ def undefined_inputs(inputs: Inputs, x: Floats) -> dict[int, tuple[str, str]]:
         for row in np.flatnonzero(~np.isfinite(variables[name].values)).tolist():
             if row not in found:
                 values = values_in_words(variables, causes, row)
+                values += f" in case {inputs.case}" * bool(inputs.case)
                 found[row] = name, f"the formula of {name} has no finite value for {values}"
     return dict(sorted(found.items()))
 

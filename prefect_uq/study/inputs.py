@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from copy import copy
 from functools import cached_property
 from itertools import product
 from typing import Any, Self
@@ -17,6 +18,7 @@ from prefect_uq.formulas import Variable
 from prefect_uq.formulas.definitions import in_order
 from prefect_uq.samplers.allowed_region import AllowedRegion
 from prefect_uq.samplers.correlation import copula_matrix
+from prefect_uq.study.case_variables import over_cases
 from prefect_uq.study.constraints import all_hold, allowed_region, clauses_of, restricted_levels
 from prefect_uq.study.correlations import rank_correlations
 from prefect_uq.study.distributions import parse_input
@@ -53,6 +55,9 @@ class Inputs:
 
     `held` has the former distributions of constants that varied in runs of an earlier revision.
     They stay axes of the surrogate, which can then learn from those runs.
+
+    With `cases`, `all` has only the inputs that are the same in every case, and `cases` has all
+    that the simulator gets in each. `each_case` gives those as `Inputs` of their own.
     """
 
     def __init__(
@@ -62,7 +67,11 @@ class Inputs:
         sensitivity: Sensitivity,
         held: dict[str, Input] | None = None,
         constraints: Mapping[str, str] | None = None,
+        cases: Mapping[str, dict[str, Input]] | None = None,
     ) -> None:
+        self.cases = dict(cases or {})
+        # The name of the one case that these inputs are of, if they come from `each_case`.
+        self.case = ""
         self.held = held or {}
         self.held_at = [item.code_of(inputs[k].spec["value"]) for k, item in self.held.items()]
         self.all = inputs
@@ -125,6 +134,14 @@ class Inputs:
         parsed = {name: parse_input(spec) for name, spec in specs.items()}
         table = Correlation(**correlation) if correlation else None
         return cls(parsed, table, Sensitivity(), constraints=constraints)
+
+    def each_case(self) -> list[Self]:
+        """Return the inputs in each case. A study without cases has just these."""
+        found = []
+        for name, inputs in self.cases.items():
+            found.append(one := copy(self))
+            one.case, one.cases, one.all, one.formulas = name, {}, inputs, input_formulas(inputs)
+        return found or [self]
 
     @property
     def are_dependent(self) -> bool:
@@ -307,8 +324,17 @@ class Inputs:
         return np.array((self.in_range(x) | bounded).all(axis=1))
 
     def variables(self, x: Floats) -> dict[str, Variable]:
-        """Return every input but the seeds, for a formula. Columns for held inputs may follow."""
-        return input_variables(self.all, x, self.held)
+        """Return every input but the seeds, for a formula. Columns for held inputs may follow.
+
+        Those that depend on the case lie over `case`; see case_variables.py.
+        """
+        if not self.cases:
+            return input_variables(self.all, x, self.held)
+        each = {case: input_variables(own, x, self.held) for case, own in self.cases.items()}
+        return {
+            name: first if name in self.all else over_cases({k: each[k][name] for k in each})
+            for name, first in next(iter(each.values())).items()
+        }
 
     def columns(self, x: Floats, seeds: Ints | None = None) -> dict[str, list[Any]]:
         """Return every input's values as the simulator receives them, constant and derived too.

@@ -19,6 +19,14 @@ from prefect_uq.formulas import Condition
 from prefect_uq.samplers.plans import Plan
 from prefect_uq.study import salib
 from prefect_uq.study.allowed_share import check_allowed_share
+from prefect_uq.study.cases import (
+    check_cases,
+    differing_names,
+    inputs_in_case,
+    inputs_to_check,
+    refuse_constraints_on_cases,
+    value_names,
+)
 from prefect_uq.study.constraints import check_constraints
 from prefect_uq.study.derived_inputs import check_derived_values, check_input_formulas
 from prefect_uq.study.derived_outputs import check_derived_outputs, output_formulas
@@ -80,6 +88,7 @@ class Study(Section):
     probabilities: dict[str, Limit] = Field(default_factory=dict, max_length=limits.PROBABILITIES)
     correlation: Correlation | None = None
     constraints: dict[str, str] = Field(default_factory=dict, max_length=limits.CONSTRAINTS)
+    cases: dict[str, dict[str, Any]] = Field(default_factory=dict, max_length=limits.CASES)
     execution: Execution = Execution()
 
     _file: Path | None = PrivateAttr(None)
@@ -128,6 +137,10 @@ class Study(Section):
         check_names([*self.inputs, *self.sensitivity.groups], "sensitivity.groups")
         check_names(self.probabilities, "probabilities")
         check_names(self.constraints, "constraints")
+        if len(self.inputs) + len(value_names(self.cases)) > limits.INPUTS:
+            raise KeyProblem("cases", f"the limit is {limits.INPUTS} values and inputs together.")
+        check_cases(self.cases, self.inputs, outputs)
+        readable = inputs_to_check(self.inputs, self.cases)
         if not (sampled := [name for name, item in self.inputs.items() if item.is_sampled]):
             raise KeyProblem(
                 "inputs",
@@ -148,17 +161,19 @@ class Study(Section):
                 "execution.runner",
                 "is not for a deployment, whose work pool makes the runs. Remove it.",
             )
-        if (order := self.simulator.dakota.variables) and sorted(order) != sorted(self.inputs):
-            odd = listing(map(repr, sorted(set(order) ^ set(self.inputs)))) or "a repeated name"
+        if (order := self.simulator.dakota.variables) and sorted(order) != sorted(readable):
+            odd = listing(map(repr, sorted(set(order) ^ set(readable)))) or "a repeated name"
             raise KeyProblem(
                 "simulator.dakota.variables", f"must list every input once, but differs in {odd}."
             )
-        check_input_formulas(self.inputs, outputs)
-        check_constraints(self.constraints, self.inputs, outputs)
+        check_input_formulas(readable, outputs)
+        refuse_constraints_on_cases(self.constraints, differing_names(self.inputs, self.cases))
+        check_constraints(self.constraints, readable, outputs)
         check_allowed_share(inputs := inputs_of(self))
-        check_derived_values(inputs)
+        for in_one_case in inputs.each_case():
+            check_derived_values(in_one_case)
         variables, unshaped = check_derived_outputs(
-            self.simulator.derived_outputs, self.inputs, self.simulator.outputs
+            self.simulator.derived_outputs, readable, self.simulator.outputs
         )
         for place, name in named_outputs(self) if self.simulator.outputs else ():
             if name not in outputs:
@@ -178,12 +193,13 @@ class Study(Section):
                 'failure = { output = "stress", above = 235e6 }.',
             )
         self._fill_dependent_defaults(inputs)
-        least = smallest_step(plan_of(self), self.sensitivity, inputs)
+        least = smallest_step(plan_of(self), self.sensitivity, inputs) * runs_per_sample(self)
         if 0 < self.stop.max_runs < least:
+            cases = f" in its {len(self.cases)} cases" * (len(self.cases) > 1)
             raise KeyProblem(
                 "stop.max_runs",
-                f"is {self.stop.max_runs}, but this design's smallest step has {least} runs. "
-                "Raise it, or make it 0 to use imported runs alone.",
+                f"is {self.stop.max_runs}, but this design's smallest step has {least} runs"
+                f"{cases}. Raise it, or make it 0 to use imported runs alone.",
             )
         return self
 
@@ -212,6 +228,29 @@ class Study(Section):
             runs = max(_MIN_INITIAL_RUNS, inputs.d + min(inputs.d, _MIN_INITIAL_RUNS))
             groups = {"initial_groups": -(-runs // design.group_size)}
             object.__setattr__(self, "design", design.model_copy(update=groups))
+
+
+def runs_per_sample(study: Study) -> int:
+    return len(study.cases) or 1
+
+
+def in_case(study: Study, case: str | None = None) -> Study:
+    """Return the study without cases that one case is, by default the first.
+
+    The simulator is the same in every case, so it is set up from the first.
+    """
+    if not study.cases:
+        return study
+    inputs = inputs_in_case(study.inputs, study.cases, case or next(iter(study.cases)))
+    return study.model_copy(update={"inputs": inputs, "cases": {}})
+
+
+def counting_samples(study: Study) -> Study:
+    """Return the study with `max_runs` and `min_runs` in samples, in which the questions count."""
+    stop, runs = study.stop, runs_per_sample(study)
+    least = stop.min_runs and -(-stop.min_runs // runs)
+    stop = stop.model_copy(update={"max_runs": stop.max_runs // runs, "min_runs": least})
+    return study.model_copy(update={"stop": stop})
 
 
 def counts_crashes(study: Study) -> bool:
@@ -247,7 +286,10 @@ def inputs_of(study: Study, held: dict[str, Any] | None = None) -> Inputs:
     earlier runs, and gives the former distribution of each in the study file's form.
     """
     parsed = {name: parse_input(spec) for name, spec in (held or {}).items()}
-    return Inputs(study.inputs, study.correlation, study.sensitivity, parsed, study.constraints)
+    differing = differing_names(study.inputs, study.cases)
+    shared = {name: item for name, item in study.inputs.items() if name not in differing}
+    cases = {name: inputs_in_case(study.inputs, study.cases, name) for name in study.cases}
+    return Inputs(shared, study.correlation, study.sensitivity, parsed, study.constraints, cases)
 
 
 def plan_of(study: Study, seed: int = 0) -> Plan:

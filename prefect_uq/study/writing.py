@@ -32,8 +32,9 @@ def as_stored(study: Study) -> dict[str, Any]:
     stored["design"] = (
         stored["design"] | default_options(study.design, study.sensitivity) | study.design.options
     )
-    if not study.constraints:
-        del stored["constraints"]
+    for table_name in ("constraints", "cases"):
+        if not stored[table_name]:
+            del stored[table_name]
     simulator = stored["simulator"]
     tables = [(simulator, SimulatorSettings), *((s, Output) for s in simulator["outputs"].values())]
     for table, model in tables:
