@@ -8,10 +8,6 @@ from typing import Any
 Interval = dict[str, float]
 # Those keys, each with the suffix that its variable has in the store.
 ENDS = {"value": "", "low": "_low", "high": "_high"}
-# A number with more whole digits than this is written with an exponent.
-_MAX_PLAIN_DIGITS = 6
-# The significant digits that a double-precision number holds.
-_DOUBLE_DIGITS = 15
 # From this probability on, a percentage reads better than "1 in so many".
 _MIN_PERCENTAGE = 0.1
 _LARGE_NUMBERS = ((1e9, " billion"), (1e6, " million"), (1, ""))
@@ -41,18 +37,6 @@ def interval(share: Interval) -> str:
 def percent(share: Interval) -> str:
     """Return the interval's ends alone, as "70% to 74%"."""
     return "{:.0%} to {:.0%}".format(*_rounded_outwards(share, 100))
-
-
-def input_value(value: object, digits: int) -> str:
-    """Round a float without giving one such as 15570 an exponent. Other values are not changed."""
-    return f"{float(f'{value:.{digits}g}'):g}" if isinstance(value, float) else str(value)
-
-
-def significant_digits(value: float, width: float) -> int:
-    """Return how many digits of `value` show all its whole part, and a change of size `width`."""
-    whole = len(f"{abs(value):.0f}")
-    needed = 1 + len(f"{abs(value) / width:.0f}") if width else _DOUBLE_DIGITS // 2
-    return min(max(needed, 3, whole if whole <= _MAX_PLAIN_DIGITS else 0), _DOUBLE_DIGITS)
 
 
 def rounded(value: float, digits: int, direction: Callable[[float], float] = round) -> float:

@@ -165,7 +165,7 @@ class Question(ABC):
 class Answer(ABC):
     """A question's results at one moment, as data, words and figures."""
 
-    # Whether this is all that the study asks for, so that the report should open with it.
+    # Whether this is what the study is for. The report then opens with it, and has its title.
     is_main: bool = False
 
     @abstractmethod
@@ -175,6 +175,13 @@ class Answer(ABC):
     @abstractmethod
     def brief(self) -> Sequence[Paragraph | Table]:
         """Return the answer as a terminal or notebook shows it."""
+
+    def title(self) -> str:
+        """Return the question as a phrase for the report's title, such as "which inputs matter".
+
+        It is empty if the study does not ask the question.
+        """
+        return ""
 
     def opening(self) -> Sequence[Block]:
         """Return this answer's part of the summary at the top of the report."""

@@ -2,6 +2,7 @@
 
 import warnings
 from base64 import b64encode
+from collections.abc import Sequence
 from functools import partial
 from io import BytesIO
 from pathlib import Path
@@ -10,11 +11,12 @@ import jinja2
 
 from prefect_uq.analysis.failures import common_reasons
 from prefect_uq.display.blocks import Block, Plot
-from prefect_uq.display.names import as_html
+from prefect_uq.display.names import as_html, as_text
 from prefect_uq.display.numbers import percent
 from prefect_uq.errors import CampaignError
 from prefect_uq.files.writing import replacing
 from prefect_uq.questions.answers import Answers
+from prefect_uq.questions.protocol import Answer
 from prefect_uq.report import state_words
 from prefect_uq.store.lock import confirm_lock
 from prefect_uq.store.remote import remotes
@@ -43,12 +45,14 @@ _FAILURES = Plot(
 
 def write_report(answers: Answers) -> Path:
     snapshot = answers.snapshot
-    main_first = sorted(answers.each, key=lambda answer: not answer.is_main)
+    # The main answers come first, and then the others from the most specific to the most general.
+    ordered = sorted(answers.each, key=lambda answer: answer.is_main)[::-1]
     page = _TEMPLATES.get_template("report.html").render(
         answers=answers,
         snapshot=snapshot,
-        opening=[block for answer in main_first for block in answer.opening()],
-        sections=[block for answer in reversed(answers.each) for block in answer.sections()],
+        title=_title(ordered),
+        opening=[block for answer in ordered for block in answer.opening()],
+        sections=[block for answer in ordered for block in answer.sections()],
         picture=partial(_picture, answers),
         failures=[_FAILURES],
         reasons=common_reasons(snapshot.failures),
@@ -61,6 +65,12 @@ def write_report(answers: Answers) -> Path:
     if remote := remotes.get(snapshot.folder):
         remote.publish(path)
     return path
+
+
+def _title(ordered: Sequence[Answer]) -> str:
+    """Name the questions that the study is for, or else all that it asks."""
+    main = [answer.title() for answer in ordered if answer.is_main and answer.title()]
+    return as_text(", and ".join(main or filter(None, (answer.title() for answer in ordered))))
 
 
 def notebook_view(answers: Answers) -> str:

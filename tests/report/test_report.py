@@ -18,6 +18,7 @@ from prefect_uq.questions.indices.figures.kinds import KINDS
 from prefect_uq.report.page import write_report
 
 MARKUP, MATH = "<img src=x onerror=alert(1)>", r"$\nope{$ é_流"
+LIMIT = {"high": {"output": "y", "above": 0.9}}
 
 
 @pytest.fixture(scope="module")
@@ -159,3 +160,16 @@ def test_unfinished_campaign_has_a_report(tmp_path, told):
     page = page_of(tmp_path)
     assert "There are no indices for <code>y</code> yet" in page
     assert f"In progress, with {told} runs done ({32 - told} pending)" in page
+
+
+@pytest.mark.parametrize(
+    ("tables", "title"),
+    [
+        ({}, "which inputs matter"),
+        ({"probabilities": LIMIT}, "the chance of high, and which inputs matter"),
+        ({"probabilities": LIMIT, "stop": {"probability_error": 0.1}}, "the chance of high"),
+    ],
+)
+def test_the_title_follows_the_questions(tmp_path, tables, title):
+    Campaign(manual(cube("a"), **tables), tmp_path / "beam.uq").ask()
+    assert f"<h1>beam: {title}</h1>" in page_of(tmp_path / "beam.uq")

@@ -50,6 +50,9 @@ class IndicesAnswer(Answer):
                 blocks.append(Paragraph("\n".join(lines)))
         return blocks
 
+    def title(self) -> str:
+        return "which inputs matter"
+
     def opening(self) -> list[Block]:
         return sections.opening(self.results)
 

@@ -3,7 +3,8 @@
 from typing import Any, NamedTuple
 
 from prefect_uq.display.blocks import MAX_UNFOLDED_ROWS, NEGLIGIBLE, Table
-from prefect_uq.display.numbers import Interval, interval, significant_digits
+from prefect_uq.display.numbers import Interval, interval
+from prefect_uq.display.quantities import Scale, significant_digits
 from prefect_uq.errors import count
 from prefect_uq.questions.indices import ranking
 from prefect_uq.questions.indices.results import IndexResults
@@ -74,13 +75,14 @@ def statistics(results: IndexResults, output: str) -> Table:
     found, layout = results.summary[output], results.outputs[output]
     if found["mean"] is None:
         return Table()
-    intervals, units = found["intervals"] or {}, f" {layout.units}" if layout.units else ""
+    intervals = found["intervals"] or {}
+    scale = Scale.of(layout.units, [found["mean"], found["std"]])
 
     def row(value: float, ends: Interval | None) -> str:
         if not ends or None in ends.values() or ends["low"] == ends["high"]:
-            return f"{value:.{significant_digits(value, found['std'] / 10)}g}{units}"
-        digits = significant_digits(value, ends["high"] - ends["low"])
-        return f"{value:.{digits}g} [{ends['low']:.{digits}g}, {ends['high']:.{digits}g}]{units}"
+            digits = significant_digits(value / scale.size, found["std"] / scale.size / 10)
+            return scale.quantity(value, digits)
+        return scale.estimate(value, ends["low"], ends["high"])
 
     over = f" over {count(layout.size, 'element')}" if layout.shape else ""
     rows: list[tuple[str, ...]] = [

@@ -15,6 +15,7 @@ from prefect_uq.display.blocks import (
     Plot,
     Table,
 )
+from prefect_uq.display.names import all_named
 from prefect_uq.display.numbers import as_interval
 from prefect_uq.questions.probabilities import evidence, words
 from prefect_uq.questions.probabilities.results import ProbabilityResults
@@ -48,6 +49,10 @@ class ProbabilitiesAnswer(Answer):
             ]
             blocks += [Paragraph("\n".join(filter(None, lines))), words.shares(results, name)]
         return [block for block in blocks if isinstance(block, Paragraph) or block.rows]
+
+    def title(self) -> str:
+        names = list(self.results.limits)
+        return f"the chance{'s' * (len(names) > 1)} of {all_named(names)}" if names else ""
 
     def opening(self) -> list[Paragraph]:
         results = self.results

@@ -1,5 +1,6 @@
 """The warnings that both a campaign's summary and `Result.probability` give."""
 
+from prefect_uq.display.quantities import number
 from prefect_uq.errors import count
 from prefect_uq.study.settings import Limit
 
@@ -13,7 +14,8 @@ def ties_warning(name: str, limit: Limit, ties: int) -> str:
     change = "lower" if limit.sign > 0 else "raise"
     return (
         f"In {count(ties, 'run')}, the output equals the limit of {name} exactly, which does not "
-        f"count as going {limit.side} {limit.level:.6g}. If it should, {change} the limit a little."
+        f"count as going {limit.side} {number(limit.level, 6)}. If it should, {change} the limit "
+        "a little."
     )
 
 

@@ -2,9 +2,12 @@
 
 import math
 
+import numpy as np
+
 from prefect_uq.display.blocks import MAX_UNFOLDED_ROWS, NEGLIGIBLE, NOTABLE, Table
 from prefect_uq.display.names import MAX_NAMED, joined, named
-from prefect_uq.display.numbers import input_value, odds, rounded
+from prefect_uq.display.numbers import odds, rounded
+from prefect_uq.display.quantities import input_values, number, quantity
 from prefect_uq.errors import listing
 from prefect_uq.questions.probabilities.cautions import fit_warning, ties_warning, undefined_warning
 from prefect_uq.questions.probabilities.estimated_inputs import fewest_values, least_bound
@@ -19,14 +22,14 @@ _MAX_ERROR_FOR_THREE_DIGITS = 0.25
 
 
 def event(results: ProbabilityResults, limit: Limit) -> str:
-    """Return, for example, "stress goes above 2.35e+08 Pa"."""
+    """Return, for example, "stress goes above 235 MPa"."""
     crash = ", or that the simulator fails," * limit.crash_counts
     if limit.when:
         return f"{named(limit.when)}{crash}"
     layout = results.outputs.get(output := str(limit.output))
-    units = f" {layout.units}" if layout and layout.units else ""
+    level = quantity(limit.level, layout.units if layout else None, digits=6)
     anywhere = " in any element" if layout and layout.shape else ""
-    return f"{named(output)} goes {limit.side} {limit.level:.6g}{units}{anywhere}{crash}"
+    return f"{named(output)} goes {limit.side} {level}{anywhere}{crash}"
 
 
 def sentence(results: ProbabilityResults, name: str) -> str:
@@ -74,8 +77,8 @@ def numbers(results: ProbabilityResults, name: str) -> str:
     # Two digits would make a narrow interval look much wider than it is.
     digits = 3 if stored.error < _MAX_ERROR_FOR_THREE_DIGITS else 2
     low = stored.low and rounded(stored.low, digits, math.floor)
-    value = f"{stored.value:.3g}" if stored.value else "no estimate"
-    return f"{value} [{low:.3g}, {rounded(stored.high, digits, math.ceil):.3g}]"
+    value = number(stored.value) if stored.value else "no estimate"
+    return f"{value} [{number(low)}, {number(rounded(stored.high, digits, math.ceil))}]"
 
 
 def drivers(results: ProbabilityResults, name: str) -> str:
@@ -104,14 +107,13 @@ def likeliest_inputs(results: ProbabilityResults, name: str) -> Table:
     regions = [f"region {k + 1} ({share:.0%})" for k, share in enumerate(profile.shares)]
     regions = regions if len(regions) > 1 else ["likeliest violation"]
     table = Table(("input", "share", "median", *regions))
+    points = np.array([profile.medians, *profile.likeliest])
     for k in (-profile.drivers).argsort(kind="stable"):
         item = inputs.sampled[inputs.names[k]]
-        units = f" ({item.spec['units']})" if "units" in item.spec else ""
-        values = (item.as_given(x[k : k + 1])[0] for x in (profile.medians, *profile.likeliest))
-        cells = (input_value(value, digits=4) for value in values)
+        label, cells = input_values(inputs.names[k], item, points[:, k], digits=4)
         is_folded = inputs.d > MAX_UNFOLDED_ROWS and table.rows and profile.drivers[k] < NEGLIGIBLE
         rows = table.folded if is_folded else table.rows
-        rows.append((inputs.names[k] + units, f"{profile.drivers[k]:.0%}", *cells))
+        rows.append((label, f"{profile.drivers[k]:.0%}", *cells))
     return table
 
 

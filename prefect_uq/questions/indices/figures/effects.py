@@ -19,7 +19,7 @@ from prefect_uq.display.canvas import (
     text,
     with_units,
 )
-from prefect_uq.display.numbers import input_value
+from prefect_uq.display.quantities import input_values
 from prefect_uq.questions.indices import ranking
 from prefect_uq.questions.indices.results import IndexResults
 from prefect_uq.sensitivity.conditional import ConditionalSampler
@@ -81,11 +81,12 @@ def _curves(results: IndexResults, output: str, columns: list[int]) -> Figure:
         levels = _ACROSS if item.categories else _LOW_TO_HIGH
         values, means = _means_given(results, output, column, levels)
         colours: list[Any] = [None] * _MAX_CATEGORIES if item.categories else [BLUE, GREY, ORANGE]
-        for value, mean, colour in zip(item.as_given(values), means, colours, strict=False):
-            shown = text(input_value(value, digits=3), 16)
+        title, labels = input_values(name, item, values, digits=3)
+        for value, mean, colour in zip(labels, means, colours, strict=False):
+            shown = text(value, 16)
             marker = "o" * (len(along) < _MAX_MARKED)
             axes.plot(along[step], mean[step], marker=marker, color=colour, label=shown)
-        axes.set_title(with_units(name, item.spec.get("units"), 28), size=9.5)
+        axes.set_title(text(title, 28, lines=3), size=9.5)
         axes.set_xlabel(label)
         axes.grid(axis="y")
         axes.legend(handlelength=1.2)
