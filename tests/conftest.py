@@ -20,6 +20,7 @@ HOME = tempfile.mkdtemp(prefix="prefect-home-")
 os.environ |= {
     "DO_NOT_TRACK": "1",
     "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+    "ORT_DISABLE_TELEMETRY": "1",
     "PREFECT_HOME": HOME,
     "AWS_EC2_METADATA_DISABLED": "true",
 }

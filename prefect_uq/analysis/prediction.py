@@ -79,11 +79,16 @@ class Predictor:
             tuned, base = self._tuned[output], self.base_matrices
             return fit_output(settings, self._inputs, base, training, tuned, retune=False)
 
+    def is_constant(self, output: str) -> bool:
+        """Tell whether an output has had the same value in every run, and so needs no surrogate."""
+        y = self._training.giving(output).y[output]
+        return len(y) > 1 and not varying(y).any()
+
     def predict(self, output: str, x: Floats, intervals: bool = False) -> list[Floats]:
         """Return the prediction (n, elements), followed on request by its interval's two ends."""
         training = self._training.giving(output)
         y = training.y[output]
-        if not len(x) or (len(y) > 1 and not varying(y).any()):
+        if not len(x) or self.is_constant(output):
             return [np.repeat(y[:1], len(x), axis=0)] * (3 if intervals else 1)
         surrogate, points = self.surrogate(output), self._inputs.space.from_values(x)
         ends = list(prediction_interval(surrogate, points)) if intervals else []

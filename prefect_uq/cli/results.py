@@ -77,10 +77,11 @@ def export(
     /,
     *,
     output: Annotated[
-        Path, Parameter(name=["--output", "-o"], help="The file to write: .csv, .nc or .dat.")
+        Path,
+        Parameter(name=["--output", "-o"], help="The file to write: .csv, .nc, .dat or .onnx."),
     ],
     kind: Annotated[
-        Literal["csv", "netcdf", "dakota"] | None,
+        Literal["csv", "netcdf", "dakota", "onnx"] | None,
         Parameter(name="--format", help="The format, if the file's suffix does not tell."),
     ] = None,
     every: Annotated[
@@ -92,7 +93,7 @@ def export(
     ] = None,
     directory: Folder = None,
 ) -> None:
-    """Write the runs' inputs and outputs as CSV, NetCDF or a Dakota table."""
+    """Write the runs as CSV, NetCDF or a Dakota table, or the surrogate as ONNX."""
     from prefect_uq.repair.opening import open_to_read
     from prefect_uq.report import export as formats
     from prefect_uq.store.store import Store
@@ -100,8 +101,13 @@ def export(
     refuse_overwriting(study, output)
     if not (chosen := kind or formats.SUFFIXES.get(output.suffix.lower())):
         raise InputError(
-            f"{output}: its suffix names no format. Use .csv, .nc or .dat, or --format."
+            f"{output}: its suffix names no format. Use .csv, .nc, .dat or .onnx, or --format."
         )
+    if chosen == "onnx":
+        if every or revision is not None:
+            raise InputError("Only the latest surrogate is exported. Remove --all and --revision.")
+        _export_surrogates(campaign_folder(study, directory), output)
+        return
     store = open_to_read(campaign_folder(study, directory))
     if revision not in (None, *range(store.meta.revision + 1)):
         raise InputError(f"--revision must be from 0 to {store.meta.revision}, but is {revision}.")
@@ -111,3 +117,12 @@ def export(
         store = Store(store.files, revision)
     written = formats.export_all(store, output) if every else formats.export(store, output, chosen)
     print(f"Wrote {count(written, 'run')} to {output}")
+
+
+def _export_surrogates(folder: Path, output: Path) -> None:
+    from prefect_uq.questions.answers import Answers
+    from prefect_uq.report.surrogate_file.writing import require_onnx, write_surrogates
+
+    require_onnx(output)
+    write_surrogates(answers := Answers.read(folder), output)
+    print(f"Wrote the surrogate of {listing(answers.snapshot.outputs)} to {output}")

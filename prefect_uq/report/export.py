@@ -18,7 +18,7 @@ from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.model import Study, inputs_of
 from prefect_uq.study.variable_order import by_kind
 
-SUFFIXES = {".csv": "csv", ".nc": "netcdf", ".nc4": "netcdf", ".dat": "dakota"}
+SUFFIXES = {".csv": "csv", ".nc": "netcdf", ".nc4": "netcdf", ".dat": "dakota", ".onnx": "onnx"}
 
 
 def export_all(store: Store, path: Path) -> int:

@@ -17,6 +17,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from prefect_uq.arrays import TINY, Bools, Floats, Ints
+from prefect_uq.surrogates.graph.points import GraphPoints
+from prefect_uq.surrogates.graph.tensors import Tensor
 from prefect_uq.surrogates.space import Space
 
 # The fold number of a run that is used in every fit and is never held out.
@@ -88,6 +90,10 @@ class Model(ABC):
     @abstractmethod
     def predict(self, points: Floats) -> Floats:
         """Map points (n, d, 4) to outputs (n, m)."""
+
+    def graph(self, points: GraphPoints) -> Tensor:
+        """Add to a graph what `predict` computes, so that the model can be exported."""
+        raise NotImplementedError(f"a model of the kind {type(self).__name__} has no graph")
 
     def mixed(self, a: Floats, b: Floats, subsets: Sequence[Sequence[int]]) -> Floats:
         """Predict at the points `a`, with the inputs in each subset replaced by those of `b`.

@@ -11,6 +11,8 @@ import numpy as np
 from prefect_uq.arrays import Floats
 from prefect_uq.surrogates.base import Data, Fit, Model
 from prefect_uq.surrogates.extrapolation import BoundedFit
+from prefect_uq.surrogates.graph.points import GraphPoints
+from prefect_uq.surrogates.graph.tensors import Tensor
 
 # This is subtracted from every weight, so that a surrogate with twice the best error gets none.
 _WEIGHT_OFFSET = 0.08
@@ -35,6 +37,10 @@ class Blend(Model):
 
     def predict(self, points: Floats) -> Floats:
         return np.sum([w * model.predict(points) for w, model in self.members], axis=0)
+
+    def graph(self, points: GraphPoints) -> Tensor:
+        first, *others = (model.graph(points) * w for w, model in self.members)
+        return sum(others, first)
 
     def mixed(self, a: Floats, b: Floats, subsets: Sequence[Sequence[int]]) -> Floats:
         return np.sum([w * model.mixed(a, b, subsets) for w, model in self.members], axis=0)

@@ -13,6 +13,8 @@ import numpy as np
 
 from prefect_uq.arrays import TINY, Floats
 from prefect_uq.surrogates.base import Data, Fit, Model
+from prefect_uq.surrogates.graph.points import GraphPoints
+from prefect_uq.surrogates.graph.tensors import Tensor
 
 # The overshoot that a model is allowed is this number divided by its held-out error.
 _OVERSHOOT_TIMES_ERROR = 0.1
@@ -41,6 +43,9 @@ class _Clipped(Model):
 
     def predict(self, points: Floats) -> Floats:
         return np.clip(self._model.predict(points), *self._limits)
+
+    def graph(self, points: GraphPoints) -> Tensor:
+        return self._model.graph(points).clip(*self._limits)
 
     def mixed(self, a: Floats, b: Floats, subsets: Sequence[Sequence[int]]) -> Floats:
         return np.clip(self._model.mixed(a, b, subsets), *self._limits)

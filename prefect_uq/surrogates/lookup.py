@@ -7,6 +7,8 @@ from scipy.interpolate import RegularGridInterpolator
 
 from prefect_uq.arrays import Floats
 from prefect_uq.surrogates.base import Data, Model
+from prefect_uq.surrogates.graph.points import GraphPoints
+from prefect_uq.surrogates.graph.tensors import Tensor
 from prefect_uq.surrogates.space import UNIT
 
 # The name of this surrogate in the results.
@@ -42,6 +44,22 @@ class Lookup(Model):
             interpolate = RegularGridInterpolator(self._levels, self._values)
             values[is_between] = interpolate(np.clip(x[is_between], lowest, highest))
         return values
+
+    def graph(self, points: GraphPoints) -> Tensor:
+        # Each cell's weight is a product over the inputs of the weights of its levels.
+        weights, cells = points.constant(1.0), np.indices(self._values.shape[:-1])
+        for i, levels in enumerate(self._levels):
+            if len(levels) > 1:
+                of_levels = _interpolation_weights(points.coordinate(i, UNIT), levels)
+                weights = weights * of_levels.columns(cells[i].ravel())
+        return weights @ self._values.reshape(-1, self._values.shape[-1])
+
+
+def _interpolation_weights(x: Tensor, levels: Floats) -> Tensor:
+    """Return the weight (n, levels) that linear interpolation at x (n, 1) gives to each level."""
+    offsets, gaps = x.clip(levels[0], levels[-1]) - levels, np.diff(levels)
+    gap_towards_x = (offsets >= 0).where(np.r_[gaps, 1], np.r_[1, gaps])
+    return (1 - abs(offsets) / gap_towards_x).at_least(0)
 
 
 def is_complete(data: Data) -> bool:

@@ -53,6 +53,18 @@ class Axis:
     discrete: bool = False
 
 
+@dataclass(frozen=True)
+class Scaling:
+    """The constants that centre and scale the coordinates of one numeric input."""
+
+    ends: Floats | None  # the ends of its range, if it is bounded
+    median: float
+    width: float  # the distance between two quantiles on either side of the median
+    log_width: float | None  # the same for its logarithm, if that is used
+    log_floor: float  # smaller values are raised to this before their logarithm is taken
+    spread: float  # the distance between those two quantiles' coordinates
+
+
 class Space:
     """Turns input values (n, d) into points (n, d, 4), centred and of about unit spread.
 
@@ -88,28 +100,35 @@ class Space:
     def from_values(self, x: Floats) -> Floats:
         if x.shape[1] < self.d:
             x = np.hstack([x, np.tile(self._held_at, (len(x), 1))])
-        return np.stack([self._column(i, x[:, i]) for i in range(self.d)], axis=1)
+        return np.stack([self.coordinates(i, x[:, i]) for i in range(self.d)], axis=1)
 
-    def _column(self, i: int, x: Floats) -> Floats:
+    def scaling(self, i: int) -> Scaling:
+        least, low, median, high, most = self._quantiles[i]
+        if low == high:
+            low, high = least, max(most, np.nextafter(least, np.inf))
+        spread = _UNIFORM_WIDTH if self.axes[i].bounded else _NORMAL_WIDTH
+        # If an input comes close to zero, its logarithm has a very long tail and is not used.
+        has_log = least > 0 and np.log(median / least) < _MAX_LOG_TAIL * np.log(high / low)
+        log_width = np.log(high / low) if has_log else None
+        return Scaling(self._ends[i], median, high - low, log_width, least / 10, spread)
+
+    def coordinates(self, i: int, x: Floats) -> Floats:
         """Return the coordinates (n, 4) of the values x of input i."""
         axis = self.axes[i]
         unit = inside_cube(axis.probability(x))
         uniform = (unit - 0.5) * np.sqrt(12)
         if axis.categorical:
             return np.column_stack([uniform] * 4)
-        if (ends := self._ends[i]) is not None:
+        scaling = self.scaling(i)
+        if scaling.ends is not None:
             # Values outside the input's range all have the probability 0 or 1. The scale is
             # continued linearly there, so that such runs still get different coordinates.
-            start, end = ends
+            start, end = scaling.ends
             uniform = uniform + (x - np.clip(x, start, end)) / (end - start) * np.sqrt(12)
-        least, low, median, high, most = self._quantiles[i]
-        if low == high:
-            low, high = least, max(most, np.nextafter(least, np.inf))
-        spread = _UNIFORM_WIDTH if axis.bounded else _NORMAL_WIDTH
-        value = logarithm = (x - median) / (high - low) * spread
-        # If an input comes close to zero, its logarithm has a very long tail and is not used.
-        if least > 0 and np.log(median / least) < _MAX_LOG_TAIL * np.log(high / low):
-            logarithm = np.log(np.maximum(x, least / 10) / median) / np.log(high / low) * spread
+        value = logarithm = (x - scaling.median) / scaling.width * scaling.spread
+        if scaling.log_width is not None:
+            logarithm = np.log(np.maximum(x, scaling.log_floor) / scaling.median)
+            logarithm = logarithm / scaling.log_width * scaling.spread
         return np.column_stack(
             [uniform, uniform if axis.bounded else ndtri(unit), value, logarithm]
         )

@@ -17,6 +17,8 @@ from prefect_uq.surrogates.blend import blend
 from prefect_uq.surrogates.bounds import floor_and_ceiling
 from prefect_uq.surrogates.components import principal_components
 from prefect_uq.surrogates.extrapolation import BoundedFit, limit_extrapolation
+from prefect_uq.surrogates.graph.points import GraphPoints
+from prefect_uq.surrogates.graph.tensors import Tensor
 from prefect_uq.surrogates.lookup import LOOKUP, Lookup, is_complete
 from prefect_uq.surrogates.regressor import fit_regressor
 from prefect_uq.surrogates.rounding import varying
@@ -74,6 +76,11 @@ class Surrogate:
     def predict(self, points: Floats) -> Floats:
         deviations = self.model.predict(points) @ self.loadings
         return np.clip(self.centre + self.size * deviations, *self.bounds)
+
+    def graph(self, points: GraphPoints) -> Tensor:
+        """Add to a graph what `predict` computes."""
+        deviations = self.model.graph(points) @ self.loadings
+        return (deviations * self.size + self.centre).clip(*self.bounds)
 
     def mean(self, per_run: Floats) -> Floats:
         """Return the weighted mean over the runs of an array that has a row for each run."""

@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import exprel
 
 from prefect_uq.arrays import Floats
+from prefect_uq.surrogates.graph.tensors import Tensor
 
 # With a negative power, the inverse has a pole. To avoid it, the inverse continues as an
 # exponential from this many times the distance between the origin and the furthest run.
@@ -92,6 +93,18 @@ class Warp:
             logs = np.log1p(np.maximum(self.power * inside, -1 + 1e-15)) / self.power
         logs = logs + (t - inside) * np.exp(-self.power * top)
         return self.sign * (self.low + self.gap * np.expm1(np.minimum(logs, _MAX_LOG)))
+
+    def inverse_graph(self, t: Tensor) -> Tensor:
+        """Add to a graph what `inverse` computes."""
+        t = t / self.gap
+        top = np.log1p((self.high - self.low) / self.gap) + np.log(_POLE_GUARD)
+        inside = t.at_most(top * exprel(self.power * top)) if self.power < 0 else t
+        if abs(self.power) < 1e-9:
+            logs = inside
+        else:
+            logs = (inside * self.power).at_least(-1 + 1e-15).log1p() / self.power
+        logs = logs + (t - inside) * np.exp(-self.power * top)
+        return ((logs.at_most(_MAX_LOG).exp() - 1) * self.gap + self.low) * self.sign
 
     def derivatives(self, y: Floats) -> tuple[Floats, Floats, Floats]:
         """Return three derivatives at y that the gradient of the likelihood needs.

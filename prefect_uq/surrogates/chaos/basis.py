@@ -40,13 +40,14 @@ class Basis:
         self.degrees: Ints = np.minimum(
             np.where(unbounded, _MAX_UNBOUNDED_DEGREE, _MAX_DEGREE), levels - 1
         )
-        self._recurrence = []
+        # For each degree k, the columns aₖ and bₖ₊₁, with a row for each input.
+        self.recurrence = []
         before, last, norm = np.zeros_like(grid), np.ones_like(grid), np.zeros(space.d)
         for degree in range(self.degrees.max()):
             centre = (grid * last**2).mean(axis=0)
             following = ((grid - centre) * last - norm * before) * (degree < self.degrees)
             norm = np.where(degree < self.degrees, np.sqrt((following**2).mean(axis=0)), 1.0)
-            self._recurrence.append((centre[:, None], norm[:, None]))
+            self.recurrence.append((centre[:, None], norm[:, None]))
             before, last = last, following / norm
 
     def table(
@@ -55,7 +56,7 @@ class Basis:
         """Return the values of the polynomials up to `degree`, in shape (degree + 1, inputs, n)."""
         x = np.ascontiguousarray(points[:, inputs, self.scale].T)
         rows, previous_norm = [np.zeros_like(x), np.ones_like(x)], np.zeros(1)
-        for k, step in enumerate(self._recurrence[:degree]):
+        for k, step in enumerate(self.recurrence[:degree]):
             centre, norm, live = step[0][inputs], step[1][inputs], (k < self.degrees)[inputs, None]
             rows.append(((x - centre) * rows[-1] - previous_norm * rows[-2]) * (live / norm))
             previous_norm = norm

@@ -19,6 +19,9 @@ from scipy import linalg
 from prefect_uq.arrays import Floats, Ints
 from prefect_uq.surrogates.base import Data, Model, blocks, fold_rows
 from prefect_uq.surrogates.chaos.basis import Basis, Term, term_values
+from prefect_uq.surrogates.chaos.graph import table_graph, term_values_graph
+from prefect_uq.surrogates.graph.points import GraphPoints
+from prefect_uq.surrogates.graph.tensors import Tensor
 from prefect_uq.surrogates.warp import Warp
 
 # This is added to the diagonal when runs are held out. Without it, the system would be singular if
@@ -53,6 +56,11 @@ class Chaos(Model):
             for b in blocks(len(points), len(self.terms) // 2 + len(self._inputs))
         ]
         return self._outputs(np.vstack(parts))
+
+    def graph(self, points: GraphPoints) -> Tensor:
+        table = table_graph(self._basis, points, self._degree, self._inputs)
+        targets = term_values_graph(table, len(self._inputs), self._own_terms) @ self._weights
+        return self._warp.inverse_graph(targets) if self._warp else targets
 
     def _residuals_without(self, rows: Ints) -> Floats:
         q = self._q[rows]

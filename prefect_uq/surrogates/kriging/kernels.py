@@ -36,15 +36,15 @@ Gradient = Callable[[Floats], Floats]
 
 # Exponents are capped here. The correlation is already negligible, and smaller values would lead
 # to subnormal numbers, on which arithmetic is slow.
-_MAX_EXPONENT = 200.0
+MAX_EXPONENT = 200.0
 # The squared difference between two different categories. It equals the mean squared difference
 # between two random values of a numeric input of unit variance.
-_CATEGORY_SQUARED_DIFFERENCE = 2.0
+CATEGORY_SQUARED_DIFFERENCE = 2.0
 
 
 def gaussian(s: Floats) -> tuple[Floats, Floats]:
     """Return the Gaussian correlation exp(−s), and the negative of its derivative."""
-    value = np.minimum(s, _MAX_EXPONENT)
+    value = np.minimum(s, MAX_EXPONENT)
     np.exp(np.negative(value, out=value), out=value)
     return value, value
 
@@ -74,7 +74,7 @@ def squared_differences(a: Floats, b: Floats, categorical: Bools) -> Floats:
     result = a - b
     result *= result
     if categorical.any():
-        result[categorical] = (result[categorical] > 0) * _CATEGORY_SQUARED_DIFFERENCE
+        result[categorical] = (result[categorical] > 0) * CATEGORY_SQUARED_DIFFERENCE
     return result
 
 
@@ -140,18 +140,18 @@ class Radial(Kernel):
         value, decay = self.correlation(rate @ pairs.squares)
         return value, lambda w: -rate * (pairs.squares @ (w * decay))
 
-    def _stretched(self, theta: Floats, x: Floats, categorical: Bools) -> Floats:
+    def stretched(self, theta: Floats, x: Floats, categorical: Bools) -> Floats:
         """Rescale x so that the kernel's distance over the numeric inputs is the Euclidean one."""
         return x * (np.exp(theta[: len(x)] / 2) * ~categorical)[:, None]
 
     def between(self, theta: Floats, x: Floats, runs: Floats, categorical: Bools) -> Floats:
-        p, q = (self._stretched(theta, v, categorical) for v in (x, runs))
+        p, q = (self.stretched(theta, v, categorical) for v in (x, runs))
         # One matrix product gives all squared distances, as |p|² + |q|² − 2 p·q.
         left = np.vstack([p, (p * p).sum(axis=0), np.ones(p.shape[1])])
         right = np.vstack([-2 * q, np.ones(q.shape[1]), (q * q).sum(axis=0)])
         s = np.abs(left.T @ right)
         for i in np.flatnonzero(categorical):
-            s += np.exp(theta[i]) * _CATEGORY_SQUARED_DIFFERENCE * (x[i, :, None] != runs[i])
+            s += np.exp(theta[i]) * CATEGORY_SQUARED_DIFFERENCE * (x[i, :, None] != runs[i])
         return self.correlation(s)[0]
 
 
@@ -189,9 +189,9 @@ class Slanted(Radial):
 
         return value, gradient
 
-    def _stretched(self, theta: Floats, x: Floats, categorical: Bools) -> Floats:
+    def stretched(self, theta: Floats, x: Floats, categorical: Bools) -> Floats:
         directions = theta[len(x) :].reshape(-1, len(x)) * ~categorical
-        return np.vstack([super()._stretched(theta, x, categorical), directions @ x])
+        return np.vstack([super().stretched(theta, x, categorical), directions @ x])
 
 
 class Trended(Radial):

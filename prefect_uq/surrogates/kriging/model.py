@@ -36,6 +36,9 @@ import numpy as np
 
 from prefect_uq.arrays import TINY, Bools, Floats, Ints
 from prefect_uq.surrogates.base import Data, Model, blocks, fold_rows
+from prefect_uq.surrogates.graph.points import GraphPoints
+from prefect_uq.surrogates.graph.tensors import Tensor
+from prefect_uq.surrogates.kriging.graph import between_graph
 from prefect_uq.surrogates.kriging.hyperparameters import MAX_NUGGET, Hyperparameters
 from prefect_uq.surrogates.kriging.kernels import Product
 from prefect_uq.surrogates.kriging.likelihood import projected_inverse_root
@@ -111,6 +114,13 @@ class Kriging(Model):
             self._with_runs(points[rows]) @ self._weights for rows in self._blocks(len(points))
         ]
         return self.hyperparameters.unwarp(np.vstack(parts) + self._mean)
+
+    def graph(self, points: GraphPoints) -> Tensor:
+        tuned = self.hyperparameters
+        x = [points.coordinate(i, tuned.scale) for i in self._columns]
+        correlations = between_graph(tuned.kernel, tuned.theta, x, self._runs, self._categorical)
+        targets = correlations @ self._weights + self._mean
+        return tuned.warp.inverse_graph(targets) if tuned.warp else targets
 
     def mean_and_variance(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the predictive mean and variance on the warped scale, each of shape (n, m).

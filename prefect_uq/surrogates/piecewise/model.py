@@ -23,6 +23,9 @@ from scipy.special import expit
 
 from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.surrogates.base import Model, blocks
+from prefect_uq.surrogates.graph.points import GraphPoints
+from prefect_uq.surrogates.graph.tensors import Tensor, hstack
+from prefect_uq.surrogates.piecewise import graph
 from prefect_uq.surrogates.space import Space
 
 # Takes the polynomials' values (..., polynomials, n) and the width over which kinks are rounded.
@@ -77,6 +80,7 @@ class Form:
     """One way of joining polynomials into a piecewise model."""
 
     join: Join
+    join_graph: Callable[[Tensor, float], Tensor]  # adds to a graph the outputs that `join` gives
     polynomials: int  # how many it joins, including the base
     gates: tuple[int, ...] = ()  # the polynomials whose sign switches another one on or off
     # Whether it takes a minimum or maximum. The base then needs only the minor inputs, because any
@@ -89,12 +93,12 @@ class Form:
 
 # Every form, by the name under which it is stored.
 FORMS = {
-    "jump": Form(_switches, 3, gates=(1,), jumps=True),
-    "front": Form(_switches, 3, gates=(1,)),
-    "two fronts": Form(_switches, 5, gates=(1, 3)),
-    "least": Form(partial(_extreme, -1.0), 4, is_extreme=True),
-    "greatest": Form(partial(_extreme, 1.0), 4, is_extreme=True),
-    "hinges": Form(_hinges, 5),
+    "jump": Form(_switches, graph.one_switch, 3, gates=(1,), jumps=True),
+    "front": Form(_switches, graph.one_switch, 3, gates=(1,)),
+    "two fronts": Form(_switches, graph.two_switches, 5, gates=(1, 3)),
+    "least": Form(partial(_extreme, -1.0), graph.least, 4, is_extreme=True),
+    "greatest": Form(partial(_extreme, 1.0), graph.greatest, 4, is_extreme=True),
+    "hinges": Form(_hinges, graph.hinges, 5),
 }
 
 
@@ -147,3 +151,8 @@ class Piecewise(Model):
             for b in blocks(len(points), self._weights.shape[-1])
         ]
         return np.hstack(parts).T
+
+    def graph(self, points: GraphPoints) -> Tensor:
+        terms = self._terms
+        at = graph.terms_at(points, terms.scale, terms.major + terms.minor, terms.curved)
+        return hstack([self._form.join_graph(at @ fit.T, KINK_WIDTH) for fit in self._weights])

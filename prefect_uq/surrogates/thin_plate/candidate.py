@@ -8,6 +8,8 @@ import numpy as np
 
 from prefect_uq.arrays import Floats
 from prefect_uq.surrogates.base import Candidate, Data, Fit, Model, fit_on_rows
+from prefect_uq.surrogates.graph.points import GraphPoints
+from prefect_uq.surrogates.graph.tensors import Tensor
 from prefect_uq.surrogates.space import SCORE, UNIT, Space
 from prefect_uq.surrogates.thin_plate.model import ThinPlateSpline
 
@@ -28,6 +30,9 @@ class _Spline(Model):
 
     def predict(self, points: Floats) -> Floats:
         return self.spline(self._columns(points))
+
+    def graph(self, points: GraphPoints) -> Tensor:
+        return self.spline.graph(points.columns(self._scale) / np.sqrt(12))
 
 
 @dataclass(frozen=True)

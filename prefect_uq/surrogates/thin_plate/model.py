@@ -13,12 +13,13 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import xlogy
 
-from prefect_uq.arrays import Bools, Floats, Ints
+from prefect_uq.arrays import TINY, Bools, Floats, Ints
 from prefect_uq.surrogates.base import (
     FitError,
     blocks,
     fold_rows,
 )
+from prefect_uq.surrogates.graph.tensors import Tensor, squared_distances
 
 
 class ThinPlateSpline:
@@ -42,6 +43,12 @@ class ThinPlateSpline:
 
     def __call__(self, x: Floats) -> Floats:
         return np.vstack([self._basis(x[b]) @ self._weights for b in blocks(len(x), len(self._x))])
+
+    def graph(self, x: Tensor) -> Tensor:
+        """Add to a graph what calling the spline computes."""
+        squares = squared_distances(x, self._x).at_least(TINY)
+        radial, constant, linear = np.split(self._weights, [len(self._x), len(self._x) + 1])
+        return (squares * squares.log()) @ (0.5 * radial) + constant + x @ linear
 
     def residuals(self, folds: Ints) -> Floats:
         """Return each run's residual when the spline is fitted without the run's fold."""
