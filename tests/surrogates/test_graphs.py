@@ -207,6 +207,14 @@ def test_a_factor_next_to_one_is_not_optimised_away(scale):
     np.testing.assert_array_equal(found, scale(MIXED.space.from_values(x)[:, [0], VALUE]))
 
 
+@pytest.mark.slow
+def test_a_distribution_function_from_numerical_integration_is_tabulated():
+    inputs = Inputs.of_specs({"x": {"distribution": "geninvgauss", "p": 2.3, "b": 1.5}}, None)
+    x = np.linspace(0, 50, 300)[:, None]
+    found = in_onnxruntime(inputs, lambda at: at.coordinate(0, UNIT), x, 1)
+    np.testing.assert_allclose(found, inputs.space.from_values(x)[:, :, UNIT], atol=1e-7)
+
+
 def test_a_function_that_cannot_be_tabulated_is_refused(monkeypatch):
     monkeypatch.setattr("prefect_uq.surrogates.graph.tables._MAX_PIECES", 1000)
     noise = np.random.default_rng(0)

@@ -26,6 +26,9 @@ _TOLERANCE = 1e-10
 _MAX_MISSES = 128
 # The tolerance is then raised tenfold at a time, up to this.
 _LOOSEST_TOLERANCE = 1e-6
+# A function's own error is allowed for up to this size. SciPy computes some distribution functions
+# by numerical integration, to about 1e-8.
+_MAX_NOISE = 1e-7
 # The most pieces that may be tried for one function.
 _MAX_PIECES = 50_000
 # A probability must be right to a share of its distance from 0 and 1, or of this if that is less.
@@ -91,15 +94,15 @@ def tabulate_probability(
 
 def normal_score(p: Tensor) -> Tensor:
     """Invert the standard normal distribution function."""
-    size = _score_by_log_tail()(p.at_most(1 - p).log())
-    return (p >= 0.5).where(size, -size)
+    lower = _score_by_log_probability()(p.at_most(1 - p).log())
+    return (p <= 0.5).where(lower, -lower)
 
 
 @cache
-def _score_by_log_tail() -> Table:
-    """Tabulate the size of a normal score against the logarithm of the probability beyond it."""
+def _score_by_log_probability() -> Table:
+    """Tabulate the negative normal scores against the logarithms of their probabilities."""
     ends = np.log([_MIN_PROBABILITY, 0.5]).tolist()
-    return _tabulate(lambda log_tail: -ndtri(np.exp(log_tail)), ends, np.ones_like)
+    return _tabulate(lambda logarithm: ndtri(np.exp(logarithm)), ends, np.ones_like)
 
 
 def _tabulate(
@@ -108,7 +111,7 @@ def _tabulate(
     size: Callable[[Floats], Floats],
     is_whole: bool = False,
 ) -> Table:
-    """Halve pieces until each one's error is a small share of the `size` of its values."""
+    """Tabulate a rising function, with errors that are a small share of its values' `size`."""
     starts, ends = np.array(edges[:-1], float), np.array(edges[1:], float)
     kept_starts, kept_coefficients = [], []
     tolerance, tried = _TOLERANCE, 0
@@ -149,7 +152,9 @@ def _fit(
     # Fitting only the rise within the piece keeps the last digits of a probability near 1.
     rises = (y - y[:, :1])[:, :, None]
     coefficients = np.linalg.pinv(powers, rtol=1e-12) @ rises
-    errors = np.abs(powers @ coefficients - rises)[:, :, 0] / size(y)
+    # Where a rising function falls, that is its own error, which a polynomial need not follow.
+    noise = (np.maximum.accumulate(y, axis=1) - y).max(axis=1, keepdims=True).clip(max=_MAX_NOISE)
+    errors = (np.abs(powers @ coefficients - rises)[:, :, 0] - noise) / size(y)
     coefficients[:, 0, 0] += y[:, 0]
     return coefficients[:, :, 0], errors.max(axis=1)
 
