@@ -121,8 +121,14 @@ def export(
 
 def _export_surrogates(folder: Path, output: Path) -> None:
     from prefect_uq.questions.answers import Answers
+    from prefect_uq.report.surrogate_file.inputs import category_codes
     from prefect_uq.report.surrogate_file.writing import require_onnx, write_surrogates
 
     require_onnx(output)
     write_surrogates(answers := Answers.read(folder), output)
     print(f"Wrote the surrogate of {listing(answers.snapshot.outputs)} to {output}")
+    for name, item in answers.snapshot.inputs.sampled.items():
+        if item.categories:
+            pairs = zip(category_codes(item), item.categories, strict=True)
+            print(f"Give {name} as {listing(f'{code:.15g} for {value}' for code, value in pairs)}.")
+    print("The file gives no warning outside the ranges that the runs cover. See its metadata.")

@@ -134,6 +134,12 @@ def test_the_file_describes_itself(mixed):
 
 
 @pytest.mark.slow
+def test_the_command_says_how_to_give_categories(mixed, cli):
+    out = cli("export", mixed[2] / "study.toml", "-o", "again.onnx")[1]
+    assert "Give rock as 0 for granite, 1 for shale.\nGive grade as 316 for 316, 304" in out
+
+
+@pytest.mark.slow
 def test_an_impossible_value_gives_nan_for_its_point_alone(mixed):
     found = mixed[1](
         **{"wall thickness": [1.5, np.nan, 1.5, 1.5, 1.5, 1.5]},

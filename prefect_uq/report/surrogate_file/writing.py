@@ -71,11 +71,6 @@ def _fits(snapshot: Snapshot) -> dict[str, Fitted]:
             "export one of the built-in kinds, remove surrogate.method and run the study again; "
             "the stored runs are kept."
         )
-    if shared := snapshot.outputs.keys() & snapshot.inputs.sampled.keys():
-        raise InputError(
-            f"{place}: {min(shared)} is both an input and an output, and ONNX needs a name for "
-            "each. Rename one, and use `prefect-uq revise`."
-        )
     predictor = snapshot.predictor
     return {
         name: (None, snapshot.training.giving(name))
