@@ -4,7 +4,7 @@ VENV ?= .venv
 # Three processes suit two cores, since many tests wait on a server or the disk.
 PYTEST = $(VENV)/bin/pytest -n 3 --dist worksteal
 
-.PHONY: demo test test-slow test-all lint
+.PHONY: demo test test-slow test-all lint docs
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/prefect-uq run examples/borehole/study.toml
@@ -24,6 +24,12 @@ lint: $(VENV)/.installed-test
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports
 
+# Every page is read afresh, since the front page and the references depend on other files.
+docs: $(VENV)/.installed-docs
+	rm -rf site
+	$(VENV)/bin/sphinx-build --quiet --fail-on-warning docs site
+	@echo "Open site/index.html"
+
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -33,4 +39,8 @@ $(VENV)/.installed: pyproject.toml | $(VENV)/bin/python
 
 $(VENV)/.installed-test: pyproject.toml | $(VENV)/bin/python
 	$(VENV)/bin/python -m pip install --quiet --editable ".[test]"
+	touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-docs: pyproject.toml | $(VENV)/bin/python
+	$(VENV)/bin/python -m pip install --quiet --editable ".[docs]"
 	touch $@ $(VENV)/.installed

@@ -26,23 +26,38 @@ if TYPE_CHECKING:
 
 
 class Result:
-    """What `run_campaign` and `Campaign.result` return. It is not made by hand."""
+    """A campaign's results at one moment, from `run_campaign`, `Campaign.result` or `analyse`.
+
+    Printing it gives the text that the command line shows, and a notebook shows its findings and
+    tables. None of its methods runs the simulator.
+    """
 
     def __init__(self, answers: Answers) -> None:
         self._answers = answers
         self._snapshot = answers.snapshot
 
     def summary(self) -> dict[str, Any]:
-        """Return the state, run counts, indices and warnings as plain data."""
+        """Return the state, run counts, answers and warnings as the plain data that --json prints.
+
+        An index is at ``["outputs"][output]["total"][input]`` and a probability at
+        ``["probabilities"][name]``. Each has a `value`, and the `low` and `high` ends of its 95%
+        interval. Whatever is not known is None.
+        """
         return deepcopy(self._answers.summary)
 
     def predict(self, points: Any, *, intervals: bool = False) -> pd.DataFrame:
         """Evaluate the surrogates, giving a column for each output, as `Campaign.tell` takes.
 
-        `points` is a DataFrame or dict with the inputs' values by name, or an array (n, d) of
-        the uncertain inputs in the study's order. With `intervals`, the columns NAME_low and
-        NAME_high bound a new run's result with 95% probability. Points outside what the runs cover
-        raise a warning.
+        Points outside what the runs cover raise a warning.
+
+        Args:
+            points: A DataFrame or dict with the inputs' values by name, or an array (n, d) of the
+                uncertain inputs in the study's order.
+            intervals: Add the columns NAME_low and NAME_high, which bound a new run's result with
+                95% probability.
+
+        Returns:
+            A DataFrame with a row for each point. An array output has an array in each cell.
         """
         snapshot = self._snapshot
         names = snapshot.inputs.names
@@ -95,10 +110,15 @@ class Result:
     ) -> dict[str, float | None]:
         """Return the probability of violating a limit: `value`, and its 95% `low` and `high`.
 
-        Give `above` or `below`, or else a condition as `when`, such as "f < 960 or f > 1040". For
-        an array, any element beyond the limit counts. With `crash_counts`, so does a failed run.
-        This makes no runs; to narrow the interval, add the limit to the study with
-        stop.probability_error.
+        This makes no runs. To narrow the interval, add the limit to the study with
+        ``stop.probability_error``.
+
+        Args:
+            output: The output's name, by default the first. Any element of an array counts.
+            above: The limit is violated where the output is above this.
+            below: The limit is violated where the output is below this.
+            when: A condition in place of those three, such as ``"f < 960 or f > 1040"``.
+            crash_counts: Whether a failed run violates the limit too.
         """
         output = self._snapshot.output(output) if when is None else output
         given = {"output": output, "above": above, "below": below, "when": when}
@@ -120,7 +140,11 @@ class Result:
             raise InputError(f"probability: when: {error}") from None
 
     def to_pandas(self) -> pd.DataFrame:
-        """Return the indices and their intervals, with a row for each (output, input)."""
+        """Return the Sobol' indices, with a row for each (output, input).
+
+        The columns are `first` and `total`, and the ends of their 95% intervals, as in `first_low`
+        and `first_high`.
+        """
         return self._answers.of(IndicesAnswer).results.table()
 
     def to_xarray(self) -> xr.DataTree:
@@ -134,7 +158,7 @@ class Result:
         return xr.DataTree.from_dict(groups).copy(deep=True)
 
     def plot(self, kind: str = "indices", output: str | None = None) -> "Figure":
-        """Return one of the report's figures, by default for the first output.
+        """Return one of the report's figures for Matplotlib, by default for the first output.
 
         The kinds are indices, shapley, elements, interactions, effects, distribution, held_out,
         convergence, design, failures and exceedance. For the last, `output` may also be the name
@@ -145,7 +169,11 @@ class Result:
         return draw(self._answers, kind, output)
 
     def suggest_subspaces(self, output: str | None = None) -> list[list[str]]:
-        """Return which inputs to stratify together, as `design.subspaces` takes them."""
+        """Return which inputs to stratify together, as `design.subspaces` takes them.
+
+        They are those that interact in `output`, by default the first. The inputs must be
+        independent.
+        """
         return self._answers.of(IndicesAnswer).results.subspaces(output)
 
     def __repr__(self) -> str:

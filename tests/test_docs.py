@@ -1,9 +1,11 @@
 """The manual's examples work."""
 
 import doctest
+import inspect
 import re
 import shutil
 import tomllib
+from importlib import import_module
 
 import pytest
 from helpers import ROOT, needs
@@ -91,6 +93,23 @@ def test_table_example_is_accepted(tmp_path, cli):
 def test_docstring_examples(module):
     outcome = doctest.testmod(module)
     assert (outcome.failed, outcome.attempted > 0) == (0, True)
+
+
+@pytest.mark.parametrize("name", ["", ".tasks", ".samplers", ".samplers.metrics"])
+def test_every_public_name_has_a_docstring_for_the_reference(name):
+    module = import_module("prefect_uq" + name)
+    for found in (getattr(module, member) for member in module.__all__):
+        own = vars(found) if isinstance(found, type) else {}
+        methods = [getattr(found, key) for key in own if not key.startswith(("_", "model_"))]
+        for documented in [getattr(found, "fn", found), *filter(callable, methods)]:
+            assert inspect.getdoc(documented), documented
+
+
+def test_the_readme_lists_every_page_once():
+    table = (ROOT / "README.md").read_text(encoding="utf-8").partition("\n## Manual\n")[2]
+    first_column = "".join(re.findall(r"^\|([^|]*)\|", table, re.M))
+    listed = ["README.md", "index.md", *re.findall(r"\(docs/(.+?)\)", first_column)]
+    assert sorted(listed) == sorted(page.name for page in PAGES)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -31,6 +31,10 @@ class Campaign:
     Each call takes the folder's lock, and leaves everything on disk. Make a new `Campaign` on
     the same folder to go on later.
 
+    Args:
+        study: A `Study`, or the path of a study file.
+        directory: A folder or an s3:// URL. By default ``<study stem>.uq`` beside the study.
+
     >>> from tempfile import mkdtemp
     >>> from scipy import stats
     >>> from prefect_uq import Study
@@ -55,7 +59,9 @@ class Campaign:
     def tell(self, results: pd.DataFrame) -> None:
         """Record outputs, indexed by sample. NaN marks a failed run; a cell may hold an array.
 
-        Telling a result twice is harmless. If any row is refused, none is recorded.
+        `results` has a column for each output, and may hold any part of the runs that `ask` gave.
+        Telling a result twice is harmless. If any row is refused, `InputError` is raised and none
+        is recorded.
         """
         with self._loop.writing(), _all_or_nothing(results):
             self._loop.tell(results)

@@ -25,11 +25,20 @@ def run_campaign(
 ) -> Result:
     """Start a campaign or resume it, and run it until it stops.
 
+    This is a Prefect flow. It also writes report.html in the campaign's folder.
+
     Args:
         study: A study, or the path of a study file.
-        directory: A folder or an s3:// URL. By default `<study stem>.uq` beside the study.
+        directory: A folder or an s3:// URL. By default ``<study stem>.uq`` beside the study.
         workers: How many runs to make at once, in place of the study's setting.
         accept_simulator_change: Go on although the simulator has changed since the stored runs.
+
+    Returns:
+        The `Result`, also if the campaign has not converged. Its summary has the state.
+
+    Raises:
+        InputError: If the study is invalid, or the stored campaign differs from it or is in use.
+        CampaignError: If the campaign cannot go on. Every finished run is still stored.
     """
     refuse_temporary_folder(study, directory)
     with (

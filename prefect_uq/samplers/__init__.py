@@ -4,6 +4,9 @@ A design is an array of shape (n, d): one row for each of n points, and one colu
 inputs. A stratum is one of the equal intervals into which an input's range is cut. A design is a
 Latin hypercube, or "Latin", if every column has exactly one value in each of n strata.
 
+Each sampler has SciPy's methods: ``random(n)`` draws n points, ``reset()`` starts again, and
+``fast_forward(n)`` skips n points.
+
 Measures of a design's quality are in `prefect_uq.samplers.metrics`.
 """
 

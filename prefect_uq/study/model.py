@@ -64,9 +64,18 @@ _MAX_ERROR_LINES = 20
 class Study(Section):
     """Uncertain inputs, a simulator, and how far to go.
 
-    The arguments are the study file's tables, as dicts. Beyond what a file can hold, an input
-    may be a SciPy distribution, `inputs` a SALib problem dict, `simulator` a function, and
-    `surrogate` a scikit-learn style regressor. A mistake raises `InputError`.
+    The arguments are the study file's tables, as dicts, with a few things that no file can hold.
+
+    Args:
+        inputs: Each input's table or frozen SciPy distribution, by name. A SALib problem dict may
+            stand for them all.
+        simulator: The simulator's table, or a function that takes the inputs by name. For runs
+            that you make yourself, give only the outputs, as in ``{"outputs": ["y"]}``.
+        **tables: The study file's other entries, such as `seed`, `stop`, `probabilities` and
+            `design`. `surrogate` may also be a scikit-learn style regressor.
+
+    Raises:
+        InputError: For any mistake, with its key and the fix.
 
     >>> from scipy import stats
     >>> study = Study(

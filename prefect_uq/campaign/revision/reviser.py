@@ -45,8 +45,16 @@ Shapes = dict[str, tuple[int, ...]]
 def revise(study: StudyLike, directory: FolderLike = None, *, dry_run: bool = False) -> Revision:
     """Carry a stored campaign over to the edited study, keeping every run.
 
-    Returns what has changed, how many runs carry over and what must be run; print it to read that.
-    With `dry_run`, nothing is written.
+    It makes no run. Run the campaign afterwards, with the edited study.
+
+    Args:
+        study: The edited `Study`, or the path of the edited study file.
+        directory: A folder or an s3:// URL. By default ``<study stem>.uq`` beside the study.
+        dry_run: Only say what would happen, and write nothing.
+
+    Returns:
+        An account to print. It has the `changes` and further `notes` as lists of sentences, the
+        number of `runs_kept`, and the fewest `new_runs` that the edited study needs.
     """
     return revise_announcing(study, directory, dry_run, lambda revision: None)
 

@@ -62,12 +62,22 @@ def analyse(
 ) -> Result:
     """Estimate indices from existing runs, with the distributions that their columns show.
 
-    `inputs` names the input columns. By default they are found among all columns but the `outputs`
-    and those to `ignore`. Rows of statistics are left out, unless `keep_rows` has their index in a
-    DataFrame or their line number in a file. `encoding` is that of a file which is not Unicode.
+    Every assumption that it makes about a column or a row is logged.
 
-    Every assumption is logged. With a `study_file`, that is written, with a campaign and a report
-    beside it.
+    Args:
+        table: A DataFrame with a row for each run, or the path of a text table or a workbook.
+        outputs: The name of the output's column, or a list of names.
+        study_file: Where to write the study, with a campaign and a report beside it. By default
+            nothing is kept.
+        ignore: Columns that are neither inputs nor outputs.
+        failure_value: A result that marks a failed run, or a list of them.
+        inputs: The inputs' columns. By default they are found among the remaining columns.
+        encoding: The encoding of a file that is not Unicode.
+        keep_rows: Rows that are runs, though they look like statistics of the others. They go by
+            their index in a DataFrame, and by their line number in a file.
+
+    Returns:
+        The `Result`.
     """
     marks = [] if failure_value is None else np.atleast_1d(failure_value).astype(float).tolist()
     given = Instructions(_names(outputs), _names(inputs), _names(ignore), marks, list(keep_rows))
