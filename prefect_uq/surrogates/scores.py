@@ -77,13 +77,16 @@ class Scores:
         """Return the surrogates' points at the independent scores u."""
         return self.points_at(self.correlated(u))
 
-    def points_at(self, z: Floats) -> Floats:
-        """Return the surrogates' points at the correlated scores z."""
+    def points_at(self, z: Floats, is_narrow: bool = False) -> Floats:
+        """Return the surrogates' points at the correlated scores z.
+
+        `is_narrow` says that the scores may lie far closer together than draws of the inputs do.
+        """
         rows = np.zeros((len(z), self.space.d), np.intp)
         rows[:, : self.d] = _table_rows(z)
         points = self._table.take(rows + _TABLE_ROWS * np.arange(self.space.d), axis=0)
         # Constraints can confine an input to a few rows of the table, so its rows are interpolated.
-        for column in np.flatnonzero(self.is_constrained):
+        for column in np.flatnonzero(self.is_constrained | is_narrow):
             if not self.space.axes[column].discrete:
                 places = (z[:, column] + MAX_SCORE) / _TABLE_STEP - 0.5
                 below = np.clip(places, 0, _TABLE_ROWS - 2).astype(np.intp)

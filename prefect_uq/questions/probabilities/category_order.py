@@ -48,12 +48,12 @@ class RarestLastScores(Scores):
             unit[:, column] = order.as_sorted(unit[:, column])
         return super().from_unit(unit)
 
-    def points_at(self, z: Floats) -> Floats:
+    def points_at(self, z: Floats, is_narrow: bool = False) -> Floats:
         # The table of points is coarse, and would round the categories' probabilities.
         z = z.copy() if self._orders else z
         for column, order in self._orders.items():
             z[:, column] = order.middle_scores(z[:, column])
-        return super().points_at(z)
+        return super().points_at(z, is_narrow)
 
     def _as_listed(self, unit: Floats) -> Floats:
         unit = unit.copy()

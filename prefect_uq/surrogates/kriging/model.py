@@ -82,9 +82,13 @@ class Kriging(Model):
 
     `predict`, `mixed` and `held_out` return outputs. Everything that involves a variance is on the
     warped scale, where the errors are normal. `hyperparameters.unwarp` converts from that scale.
+
+    `extra_nuggets` adds to the nugget of each run, which then has less weight than the others.
     """
 
-    def __init__(self, data: Data, hyperparameters: Hyperparameters) -> None:
+    def __init__(
+        self, data: Data, hyperparameters: Hyperparameters, extra_nuggets: Floats | float = 0.0
+    ) -> None:
         self.hyperparameters, n = hyperparameters, len(data)
         self.inputs = self._columns = hyperparameters.columns(data.space.d)
         self._runs = self._coordinates(data.points)
@@ -95,6 +99,7 @@ class Kriging(Model):
         self._values_per_point = n * (len(self._columns) // 2 + 1 if is_product else 1)
 
         self._matrix = np.vstack([self._with_runs(data.points[rows]) for rows in self._blocks(n)])
+        self._matrix[np.diag_indices(n)] += extra_nuggets
         self._root, nugget = _factorise(self._matrix, hyperparameters.nugget)
         self._targets = hyperparameters.warped(data.y)
         whitened = self._root @ self._targets

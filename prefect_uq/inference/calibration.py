@@ -1,0 +1,185 @@
+"""One calibration from the runs so far: the posterior, its error, and the runs to make next."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from prefect_uq.arrays import Floats
+from prefect_uq.inference.accuracy import emulator_error, held_out_error, sampling_error
+from prefect_uq.inference.best_fit import best_fit
+from prefect_uq.inference.data import Elements, Measurements, Runs
+from prefect_uq.inference.discrepancy import Discrepancy, find_discrepancies
+from prefect_uq.inference.emulation import MIN_RUNS
+from prefect_uq.inference.failures import FailingRegion
+from prefect_uq.inference.likelihood import OutputLikelihood, Posterior
+from prefect_uq.inference.next_points import is_new, next_points
+from prefect_uq.inference.observed import best_fitting_first, emulate
+from prefect_uq.inference.prior import Prior
+from prefect_uq.inference.sampling import Draws, Sampler
+
+# The fewest runs in a batch. So many of the latest runs are also held out to test the emulators.
+BATCH = 8
+# Without a tolerance, the draws are made as precise as this one would need.
+_USUAL_TOLERANCE = 0.2
+# The search for the best fit starts from this many of the best-fitting runs.
+_STARTS = 8
+# The first draws are this many states of each particle.
+_FIRST_STATES = 4
+# If those are too few, this many are kept...
+_MORE_STATES = 12
+# ...with each of these numbers of steps between them in turn.
+_STEPS_BETWEEN = (3, 6, 12)
+# Sampling goes on until its error is this share of the tolerance, or of the emulator's error.
+_SAMPLING_SHARE = 0.3
+# The emulator's error is measured by reweighting this many draws.
+_REWEIGHTED_DRAWS = 1000
+# The error from leaving runs out is measured by reweighting this many.
+_HELD_OUT_DRAWS = 4000
+# At least this many of the held-out runs must lie within the ranges of the draws.
+_MIN_CONFIRMING_RUNS = 3
+
+
+class TooFewRuns(Exception):
+    """Fewer than `MIN_RUNS` runs give every measured output."""
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The errors that accuracy.py describes, in posterior standard deviations."""
+
+    emulator: float
+    sampling: float
+    # None if it was not measured, because the other errors are too large already, or because too
+    # few of the latest runs lie in the posterior to test it.
+    held_out: float | None
+
+    @property
+    def error(self) -> float:
+        return max(float(np.hypot(self.emulator, self.sampling)), self.held_out or 0.0)
+
+    @property
+    def is_tested(self) -> bool:
+        """Whether runs that the emulators had not seen have had their say in `error`."""
+        return self.held_out is not None
+
+    def has_converged(self, tolerance: float) -> bool:
+        return self.is_tested and self.error <= tolerance
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Lists have an entry for each of the `Measurements`."""
+
+    # Draws (n, d) of all inputs' scores; `Prior.x` gives their values. They come particle by
+    # particle, so consecutive slices serve as chains. The inputs that are not learnt have the
+    # values that they may have had in the measured use; see `Prior.in_another_use`.
+    z: Floats
+    # Draws (n,) of each learnt noise, or None for a stated one.
+    noises: list[Floats | None]
+    discrepancies: list[Discrepancy | None]
+    accuracy: Accuracy
+    # The row of the runs that fits the measurements best.
+    best_run: int
+    # The scores of the points to run next, the most useful first. There are none if the tolerance
+    # is met, and can be fewer than were asked for if the inputs are discrete.
+    next_z: Floats
+
+
+def calibrate(
+    prior: Prior,
+    runs: Runs,
+    measurements: Sequence[Measurements],
+    tolerance: float | None,
+    batch: int,
+    seed: int,
+) -> Calibration:
+    """Sample the posterior, and choose `batch` more runs if there is a tolerance that it misses."""
+    if _complete(runs) < MIN_RUNS:
+        raise TooFewRuns
+    rng = np.random.default_rng([seed, len(runs.x), len(runs.failed_x)])
+    measured = [Elements(one) for one in measurements]
+    with threadpool_limits(1), np.errstate(all="ignore"):
+        observed, order = emulate(prior, runs, measured), best_fitting_first(runs, measured)
+        fit = best_fit(prior, observed, prior.z(runs.x[order[:_STARTS]]))
+        discrepancies = find_discrepancies(observed, fit)
+        failing = FailingRegion.of(prior, runs, order)
+        posterior = Posterior(prior, observed, discrepancies, fit.z, failing)
+        sampler = Sampler(posterior, rng)
+        draws, accuracy = _draw(posterior, sampler, runs, tolerance or _USUAL_TOLERANCE, rng)
+        if accuracy.error <= (tolerance or np.inf):
+            accuracy = replace(accuracy, held_out=_held_out_error(posterior, runs, draws, fit.z))
+        states, next_z = draws.flat, np.zeros((0, prior.d))
+        if tolerance and not accuracy.has_converged(tolerance):
+            tried = np.vstack([runs.x[:, : prior.d], runs.failed_x[:, : prior.d]])
+            # A noisy simulator tells more each time that it is run at the same point.
+            tried = tried[:0] if runs.is_noisy else tried
+            next_z = next_points(posterior, states, sampler.tempered, draws.best, tried, batch, rng)
+        noises = [_noise_draws(output, states, rng) for output in posterior.outputs]
+    return Calibration(states[:, : prior.d], noises, discrepancies, accuracy, int(order[0]), next_z)
+
+
+def _complete(runs: Runs) -> int:
+    """Count the runs that give every measured output."""
+    return int(np.all([np.isfinite(y).all(axis=1) for y in runs.simulated], axis=0).sum())
+
+
+def _draw(
+    posterior: Posterior, sampler: Sampler, runs: Runs, tolerance: float, rng: np.random.Generator
+) -> tuple[Draws, Accuracy]:
+    """Draw until the sampling error is small beside the tolerance or the emulator's error."""
+    draws = sampler.draws(_FIRST_STATES, steps_between=1)
+    some = _evenly(draws.states[-1], _REWEIGHTED_DRAWS)
+    emulator = emulator_error(posterior, some, _learnt(posterior, some), runs.is_noisy, rng)
+    sampling = sampling_error(values := _learnt(posterior, draws.flat))
+    if emulator <= tolerance:
+        for steps_between in _STEPS_BETWEEN:
+            sampler.learn_from(draws)
+            draws = sampler.draws(_MORE_STATES, steps_between)
+            earlier, values = values, _learnt(posterior, draws.flat)
+            sampling = sampling_error(values, earlier)
+            if sampling <= _SAMPLING_SHARE * tolerance:
+                break
+    return draws, Accuracy(emulator, sampling, None)
+
+
+def _evenly(states: Floats, count: int) -> Floats:
+    return states[:: max(len(states) // count, 1)]
+
+
+def _learnt(posterior: Posterior, states: Floats) -> Floats:
+    """Return the values of the learnt inputs and of the sampled noises, a column for each."""
+    prior = posterior.prior
+    noises = [one.noise(states) for one in posterior.outputs if one.noise_column is not None]
+    return np.column_stack([prior.x(states[:, : prior.d])[:, prior.is_learnt], *noises])
+
+
+def _held_out_error(posterior: Posterior, runs: Runs, draws: Draws, best_z: Floats) -> float | None:
+    """Return how far the latest runs have moved the posterior, or None if they cannot test it."""
+    prior, states = posterior.prior, _evenly(draws.flat, _HELD_OUT_DRAWS)
+    x, run_x = prior.x(draws.flat[:, : prior.d]), runs.x[:, : prior.d]
+    # If every likely combination of discrete inputs has been run, nothing is left to predict.
+    if prior.is_discrete.all() and not runs.is_noisy and not is_new(x, run_x).any():
+        return 0.0
+    latest, earlier_runs = run_x[-BATCH:], runs.take(slice(-BATCH))
+    is_inside = ((x.min(axis=0) <= latest) & (latest <= x.max(axis=0))).all(axis=1)
+    if is_inside.sum() < _MIN_CONFIRMING_RUNS or _complete(earlier_runs) < MIN_RUNS:
+        return None
+    outputs = posterior.outputs
+    observed = emulate(prior, earlier_runs, [one.observed.elements for one in outputs])
+    discrepancies = [one.discrepancy for one in outputs]
+    earlier = Posterior(prior, observed, discrepancies, best_z, posterior.failing)
+    return held_out_error(posterior, earlier, states, _learnt(posterior, states))
+
+
+def _noise_draws(
+    output: OutputLikelihood, states: Floats, rng: np.random.Generator
+) -> Floats | None:
+    if output.observed.elements.noise_prior is None:
+        return None
+    if (found := output.discrepancy) is None:
+        return output.noise(states)
+    # The noise then stands for all that the model misses, whose size was estimated with it.
+    freedom = found.degrees_of_freedom
+    return found.spread * np.sqrt(freedom / rng.chisquare(freedom, len(states)))

@@ -1,0 +1,102 @@
+"""What a calibration is given: the measurements, and the runs of the simulator."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from prefect_uq.arrays import Bools, Floats, Ints
+
+# A learnt noise's prior is taken to end where this much of its probability lies beyond.
+_NOISE_TAIL = 1e-6
+# A learnt noise is never taken to be smaller than this share of its greatest value.
+_MIN_NOISE_SHARE = 1e-12
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """The M measured values of one output. Every array has that length."""
+
+    values: Floats
+    # Each value's standard deviation, or ones if the noise is learnt.
+    noise: Floats
+    # The quantile function of the learnt noise's prior, or None if the noise is stated.
+    noise_prior: Callable[[Floats], Floats] | None
+    # Repeated measurements of the same thing have the same number here.
+    elements: Ints
+    # Measurements along one curve have the same number here.
+    series: Ints
+    # The place along that curve. Only the order matters.
+    coordinates: Floats
+
+
+@dataclass(frozen=True)
+class Runs:
+    """The finished runs in the order in which they were made, and the inputs of the failed ones.
+
+    `x` may have further columns, for inputs that varied in earlier runs and are now constants.
+    """
+
+    x: Floats
+    # For each of the `Measurements`, what every run gives at the measured places, as (n, M). A run
+    # that does not give this output has NaN.
+    simulated: Sequence[Floats]
+    failed_x: Floats
+    # Whether the same inputs can give different results. That noise then counts as scatter.
+    is_noisy: bool = False
+
+    def take(self, rows: Bools | Ints | slice) -> "Runs":
+        return replace(self, x=self.x[rows], simulated=[y[rows] for y in self.simulated])
+
+
+class Elements:
+    """Measurements with their repeats averaged, in order along each curve.
+
+    Under normal noise, the weighted mean and the sum of squares about it hold all that repeated
+    measurements tell. Every array has a value for each of the m distinct elements.
+    """
+
+    def __init__(self, measured: Measurements) -> None:
+        _, firsts, element_of = np.unique(measured.elements, return_index=True, return_inverse=True)
+        order = np.lexsort((measured.coordinates[firsts], measured.series[firsts]))
+        # The first measurement of each element, and the element of each measurement.
+        self.columns: Ints = firsts[order]
+        self.element_of: Ints = np.argsort(order)[element_of]
+        weights = measured.noise**-2.0
+        total = np.bincount(self.element_of, weights)
+        self.counts: Ints = np.bincount(self.element_of)
+        self.means: Floats = np.bincount(self.element_of, weights * measured.values) / total
+        # The standard deviation of each mean. If the noise is learnt, it is a factor on that noise.
+        self.noise: Floats = np.asarray(total**-0.5, float)
+        # The repeats' squared deviations from their mean, in units of their own noise.
+        deviations = measured.values - self.means[self.element_of]
+        self.squares: Floats = np.asarray(np.bincount(self.element_of, weights * deviations**2))
+        series = measured.series[self.columns]
+        self.starts_curve: Bools = np.r_[True, series[1:] != series[:-1]]
+        self.noise_prior = measured.noise_prior
+
+    def __len__(self) -> int:
+        return len(self.means)
+
+    @property
+    def has_repeats(self) -> bool:
+        return bool(self.counts.max() > 1)
+
+    def noise_range(self) -> tuple[float, float]:
+        """Return the least and the greatest factor on the noise that the study allows."""
+        if not self.noise_prior:
+            return 1.0, 1.0
+        low, high = self.noise_prior(np.array([_NOISE_TAIL, 1 - _NOISE_TAIL]))
+        return max(float(low), _MIN_NOISE_SHARE * float(high)), float(high)
+
+    def log_density_of_repeats(self, factors: Floats, scatter: Floats | float) -> Floats:
+        """Return the log density of the repeats about their means, for each factor on the noise.
+
+        `scatter` is each element's standard deviation from use to use, in the output's units.
+        """
+        if not (repeated := self.counts > 1).any():
+            return np.zeros(len(factors))
+        scatter_variance = (scatter / self.noise) ** 2 / self.counts
+        variance = factors[:, None] ** 2 + scatter_variance[repeated]
+        total = np.log(variance) @ (self.counts[repeated] - 1)
+        return -0.5 * (total + (1 / variance) @ self.squares[repeated])

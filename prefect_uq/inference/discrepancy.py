@@ -1,0 +1,240 @@
+"""Testing whether the noise explains the residuals, and widening the posterior if it does not.
+
+A real model never fits exactly. Its errors are smooth, so a thousand measurements may tell no more
+than twenty independent ones would, and a posterior that ignores this is absurdly narrow.
+
+Each output's residuals at the best fit are described by the simplest `ResidualModel` that they do
+not reject. If that is the stated noise, the likelihood is left exact. Otherwise the fit stays a
+least-squares one, and its variance is raised to what errors of the fitted covariance C would give.
+For a combination of the inputs whose slope is the unit vector q, that is qᵀ C q. The largest such
+variance is used for all combinations.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import stats
+from scipy.optimize import minimize
+
+from prefect_uq.arrays import TINY, Floats
+from prefect_uq.inference.best_fit import BestFit
+from prefect_uq.inference.observed import Observed
+from prefect_uq.inference.residual_model import ResidualModel, Residuals, triangular_factor
+
+# A richer model of the residuals must gain this much log likelihood...
+_FIRST_PENALTY = 4.0
+# ...and this much more for each parameter. A right model is then rejected about once in 500 times.
+_PENALTY_PER_PARAMETER = 1.25
+# Outputs whose residuals together are this unlikely all count as noisier than stated.
+_JOINT_SIGNIFICANCE = 1e-3
+# A correlation or a power is fitted only to at least this many elements.
+_MIN_ELEMENTS = 6
+# The search for the length of a correlation starts from the best of this many values.
+_STARTING_LENGTHS = 4
+# The shortest length, at which neighbours are practically independent.
+_MIN_LENGTH = 0.3
+# The optimiser's iterations for each model.
+_ITERATIONS = 20
+# The noise and the model's error are searched for within this factor of the residuals' size.
+_SEARCH_RANGE = 1e3
+# The emulator's error is described by at most this many patterns.
+_MAX_ERROR_PATTERNS = 8
+# The variance is taken to be estimated with at least this many degrees of freedom.
+_MIN_DEGREES_OF_FREEDOM = 3.0
+# An uncertain variance is allowed for so that this quantile of the posterior is right.
+_MATCHED_QUANTILE = 0.975
+# A combination of the inputs is informed if its slope is more than this many standard deviations.
+_MIN_INFORMED_SLOPE = 0.5
+
+# The parameters that each richer model is free to fit.
+_MODELS = (
+    ("noise_factor",),
+    ("size",),
+    ("noise_factor", "size"),
+    ("noise_factor", "size", "power"),
+    ("noise_factor", "size", "length"),
+    ("noise_factor", "size", "length", "power"),
+)
+
+
+@dataclass(frozen=True)
+class Discrepancy:
+    """What one output's residuals show beyond its noise."""
+
+    model: ResidualModel
+    mean_size: float  # of the output at the measured places
+    # The residuals' standard deviation, as a multiple of the stated noise. If the noise is learnt,
+    # it is in the output's own units.
+    spread: float
+    # The correlation of the residuals at neighbouring measurements.
+    correlation: float
+    # How many independent measurements the output's are worth.
+    effective_count: float
+    # The likelihood takes each measurement to be independent, with its noise times this.
+    likelihood_noise: float
+    degrees_of_freedom: float  # with which `spread` is known
+
+    def deviation(self, predicted: Floats, noise: Floats) -> Floats:
+        """Return the standard deviation of new measurements, whose stated noise is given."""
+        model_error = self.model.model_error(predicted, self.mean_size)
+        unsure = _allowance(self.degrees_of_freedom)
+        return np.hypot(self.model.noise_factor * noise, unsure * model_error)
+
+
+def find_discrepancies(observed: Sequence[Observed], fit: BestFit) -> list[Discrepancy | None]:
+    """Return each output's discrepancy, or None if its noise explains its residuals."""
+    residuals = [
+        Residuals(one.elements, values, one.scatter(fit.z))
+        for one, values in zip(observed, fit.residuals, strict=True)
+    ]
+    errors = [_emulator_errors(one, fit.z) for one in observed]
+    outputs = range(len(observed))
+    alone = [_simplest(residuals[k], np.hstack([fit.slopes[k], errors[k]])) for k in outputs]
+    models, is_rejected = [model for model, _ in alone], [rejected for _, rejected in alone]
+    if len(observed) > 1:
+        # Outputs that can each be fitted may still ask for different inputs.
+        whitened = [_whitened(residuals[k], models[k], fit.slopes[k], errors[k]) for k in outputs]
+        for k in (k for k in outputs if not is_rejected[k]):
+            shift, root, _ = _linear_fit(np.vstack(whitened[:k] + whitened[k + 1 :]))
+            effects = np.hstack([fit.slopes[k] @ root, errors[k]])
+            model, is_rejected[k] = _simplest(residuals[k], effects, fit.slopes[k] @ shift)
+            models[k] = model if is_rejected[k] else models[k]
+        # Many small excesses can add up, though none of them shows by itself.
+        count, squares = sum(map(len, whitened)), _linear_fit(np.vstack(whitened))[2]
+        if not any(is_rejected) and stats.chi2.sf(squares, count) < _JOINT_SIGNIFICANCE:
+            factor = np.sqrt(squares / max(count - len(fit.z), 1))
+            models = [replace(one, noise_factor=factor * one.noise_factor) for one in models]
+            is_rejected = [True] * len(observed)
+    return [
+        _discrepancy(residuals[k], models[k], fit.slopes[k]) if is_rejected[k] else None
+        for k in outputs
+    ]
+
+
+def _emulator_errors(one: Observed, z: Floats) -> Floats:
+    """Return patterns (m, k) whose standard normal sum is the emulator's error at z."""
+    emulator = one.emulator
+    share = emulator.components_and_share(one.prior.points(z[None]))[1][0] + emulator.nugget
+    return (np.sqrt(share) * emulator.errors[:_MAX_ERROR_PATTERNS] / one.elements.noise).T
+
+
+def _simplest(
+    residuals: Residuals, effects: Floats, offset: Floats | float = 0.0
+) -> tuple[ResidualModel, bool]:
+    """Return the model with the least penalised cost, and whether it is more than the noise."""
+    elements = residuals.elements
+    given = ("noise_factor",) if elements.noise_prior else ()
+    noise_alone, least = _fitted(residuals, given, effects, offset)
+    is_long, has_curves = len(elements) >= _MIN_ELEMENTS, not elements.starts_curve.all()
+    models = [
+        free
+        for free in _MODELS
+        if set(free) > set(given)
+        and ("power" not in free or is_long)
+        and ("length" not in free or (is_long and has_curves))
+    ]
+    best, noise_cost = noise_alone, least
+    for free in reversed(models):
+        model, cost = _fitted(residuals, free, effects, offset)
+        # The richest model comes first. If it gains too little, so do all that it contains.
+        if free == models[-1] and noise_cost - cost < _FIRST_PENALTY + _PENALTY_PER_PARAMETER:
+            break
+        cost += _FIRST_PENALTY + _PENALTY_PER_PARAMETER * (len(free) - len(given))
+        if cost < least:
+            best, least = model, cost
+    return best, best is not noise_alone
+
+
+def _fitted(
+    residuals: Residuals, free: Sequence[str], effects: Floats, offset: Floats | float
+) -> tuple[ResidualModel, float]:
+    """Return the likeliest model in which only these parameters are free, and its cost."""
+    if not free:
+        return ResidualModel(), residuals.cost(ResidualModel(), effects, offset)
+    elements = residuals.elements
+    low, high = elements.noise_range()
+    squares = ((residuals.values - offset) ** 2).sum() + elements.squares.sum()
+    spread = max(np.sqrt(squares / elements.counts.sum()), low)
+    size = spread * float(np.median(elements.noise))
+    high = high if elements.noise_prior else _SEARCH_RANGE * spread
+    # Every parameter but the power is searched for as its logarithm.
+    bounds = {
+        "noise_factor": np.log([low, high]),
+        "size": np.log([size / _SEARCH_RANGE, size * _SEARCH_RANGE]),
+        "length": np.log([_MIN_LENGTH, len(elements)]),
+        "power": np.array([0.0, 1.0]),
+    }
+
+    def model(vector: Floats) -> ResidualModel:
+        pairs = zip(free, vector.tolist(), strict=True)
+        return ResidualModel(**{k: v if k == "power" else float(np.exp(v)) for k, v in pairs})
+
+    def cost(vector: Floats) -> float:
+        return residuals.cost(model(vector), effects, offset)
+
+    noise = np.clip(spread / 2 if "size" in free else spread, low, high)
+    first = {"noise_factor": np.log(noise), "size": np.log(size), "power": 0.5}
+    shortest, longest = bounds["length"]
+    lengths = np.linspace(shortest, longest, _STARTING_LENGTHS if "length" in free else 1)
+    starts = [np.array([(first | {"length": length})[k] for k in free]) for length in lengths]
+    found = minimize(
+        cost,
+        min(starts, key=cost),
+        method="SLSQP",
+        bounds=[bounds[name] for name in free],
+        options={"maxiter": _ITERATIONS, "ftol": 1e-2, "eps": 1e-4},
+    )
+    return model(found.x), float(found.fun)
+
+
+def _whitened(residuals: Residuals, model: ResidualModel, slopes: Floats, errors: Floats) -> Floats:
+    """Return the slopes and then the residuals, on a scale where all errors are standard normal."""
+    columns = residuals.whitened(model, np.column_stack([errors, slopes, residuals.values]))[0]
+    errors, columns = np.hsplit(columns, [errors.shape[1]])
+    directions, sizes, _ = np.linalg.svd(errors, full_matrices=False)
+    removed = (1 - 1 / np.sqrt(1 + sizes**2))[:, None] * (directions.T @ columns)
+    return np.asarray(columns - directions @ removed, float)
+
+
+def _linear_fit(whitened: Floats) -> tuple[Floats, Floats, float]:
+    """Regress the last column on the others, whose weights have a standard normal prior.
+
+    Return the weights' posterior mean, a root of their covariance, and the sum of squares left.
+    """
+    d = whitened.shape[1] - 1
+    factor = triangular_factor(np.vstack([whitened, np.eye(d, d + 1)]))
+    root = np.asarray(np.linalg.inv(factor[:d, :d]), float)
+    return root @ factor[:d, d], root, float(factor[d, d] ** 2)
+
+
+def _discrepancy(residuals: Residuals, model: ResidualModel, slopes: Floats) -> Discrepancy:
+    elements, variances = residuals.elements, residuals.variances(model)
+    mean_variance = float(variances.mean())
+    directions, sizes, _ = np.linalg.svd(slopes, full_matrices=False)
+    informed = max(int(np.sum(sizes > _MIN_INFORMED_SLOPE * np.sqrt(mean_variance))), 1)
+    covariance = residuals.covariance_of(model, np.asarray(directions[:, :informed], float))
+    variance = max(float(np.linalg.eigvalsh(covariance)[-1]), mean_variance)
+    effective_count = len(elements) * mean_variance / variance
+    # Repeats tell the size of the noise, but nothing of the model's own error.
+    repeats = 0 if model.size else int(elements.counts.sum()) - len(elements)
+    freedom = max(effective_count + repeats - informed, _MIN_DEGREES_OF_FREEDOM)
+    model_errors = model.model_error(residuals.predicted, residuals.mean_size)
+    single_noise = elements.noise * np.sqrt(elements.counts)
+    model_share = float(np.mean((model_errors / single_noise) ** 2))
+    spread = np.sqrt(model.noise_factor**2 + model_share)
+    return Discrepancy(
+        model=model,
+        mean_size=residuals.mean_size,
+        spread=float(spread),
+        correlation=model.correlation * model_share / (spread**2 + TINY),
+        effective_count=effective_count,
+        likelihood_noise=float(np.sqrt(variance)) * _allowance(freedom),
+        degrees_of_freedom=freedom,
+    )
+
+
+def _allowance(degrees_of_freedom: float) -> float:
+    """Return how much wider Student's distribution is than the normal one."""
+    student = stats.t.ppf(_MATCHED_QUANTILE, degrees_of_freedom)
+    return float(student / stats.norm.ppf(_MATCHED_QUANTILE))

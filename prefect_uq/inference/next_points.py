@@ -1,0 +1,96 @@
+"""Choosing the runs that would make the posterior surest.
+
+The candidates are draws from the posterior. Points are taken one at a time, each where a run would
+remove most of the emulators' variance at all the candidates, given the points already taken. The
+variance at a candidate counts less once it is small beside the noise. One point of each batch is
+the likeliest draw, so that a run is really made at the best fit. A quarter are tempered draws,
+which look for other modes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from prefect_uq.arrays import TINY, Bools, Floats
+from prefect_uq.inference.likelihood import Posterior
+from prefect_uq.surrogates.kriging.model import JointPrediction
+
+# The number of candidates from the posterior, unless the batch is large.
+_CANDIDATES = 256
+# There are at least this many candidates for each point of the batch.
+_CANDIDATES_PER_POINT = 3
+# One point in this many is a tempered draw.
+_TEMPERED_STRIDE = 4
+
+
+@dataclass
+class _Uncertain:
+    """Something that runs tell about, and the worth of lessening its variance at each candidate."""
+
+    prediction: JointPrediction
+    worth: Floats
+
+
+def next_points(
+    posterior: Posterior,
+    draws: Floats,
+    tempered: Floats,
+    best: Floats,
+    tried_x: Floats,
+    count: int,
+    rng: np.random.Generator,
+) -> Floats:
+    """Return the scores of at most `count` new points, the most useful first.
+
+    `draws`, `tempered` and `best` are states. No point has the inputs of a row of `tried_x`.
+    """
+    prior = posterior.prior
+    size = max(_CANDIDATES, _CANDIDATES_PER_POINT * count)
+    parts = [best[None], _some(draws, size, rng), _some(tempered, size // _TEMPERED_STRIDE, rng)]
+    states = np.vstack(parts)
+    z, is_tempered = states[:, : prior.d], np.arange(len(states)) > len(parts[1])
+    uncertain = _uncertain(posterior, states)
+    is_free, chosen = is_new(prior.x(z), tried_x), []
+    for turn in range(1, count + 1):
+        if not is_free.any():
+            break
+        pool = is_tempered == (turn % _TEMPERED_STRIDE == 0)
+        pool = pool if (pool & is_free).any() else is_free
+        gains = sum(
+            (one.worth * pool) @ one.prediction.covariance**2 / one.prediction.run_variance
+            for one in uncertain
+        )
+        point = 0 if is_free[0] else int(np.argmax(np.where(pool & is_free, gains, -1)))
+        chosen.append(point)
+        is_free[point] = False
+        for one in uncertain:
+            one.prediction = one.prediction.given_run(point)
+    return z[chosen]
+
+
+def _some(states: Floats, count: int, rng: np.random.Generator) -> Floats:
+    return states[rng.choice(len(states), min(count, len(states)), replace=False)]
+
+
+def is_new(x: Floats, tried_x: Floats) -> Bools:
+    """Tell which rows are neither a run already tried nor a copy of an earlier row."""
+    firsts = np.unique(np.vstack([tried_x, x]), axis=0, return_index=True)[1]
+    return np.isin(len(tried_x) + np.arange(len(x)), firsts)
+
+
+def _uncertain(posterior: Posterior, states: Floats) -> list[_Uncertain]:
+    z = states[:, : posterior.prior.d]
+    points, result = posterior.prior.points(z), []
+    for output in posterior.outputs:
+        emulator = output.observed.emulator
+        shares = emulator.shares_between(points)
+        # At this share of the variance, the emulator's error is as large as the noise.
+        as_noise = output.noise(states) ** 2 / (emulator.error_sizes @ emulator.error_sizes + TINY)
+        prediction = JointPrediction(np.zeros(len(z)), shares, emulator.nugget)
+        result.append(_Uncertain(prediction, 1 / (shares.diagonal() + as_noise)))
+    if posterior.failing:
+        latent = posterior.failing.latent(z)
+        failure = ndtr(latent.mean / np.sqrt(latent.run_variance))
+        result.append(_Uncertain(latent, failure * (1 - failure) / latent.run_variance))
+    return result
