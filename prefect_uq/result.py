@@ -11,12 +11,19 @@ import xarray as xr
 from pydantic import ValidationError
 
 from prefect_uq.display.numbers import as_interval
-from prefect_uq.errors import CampaignError, InputError, count, listing
+from prefect_uq.errors import CampaignError, InputError, choices, count, listing
 from prefect_uq.formulas import Condition
 from prefect_uq.questions.answers import Answers
 from prefect_uq.questions.indices.answer import IndicesAnswer
 from prefect_uq.questions.probabilities.answer import ProbabilitiesAnswer
-from prefect_uq.study.frames import between_levels_warning, input_values
+from prefect_uq.store.cases import CASE
+from prefect_uq.study.cases import inputs_to_check
+from prefect_uq.study.frames import (
+    between_levels_warning,
+    case_positions,
+    in_every_case,
+    input_values,
+)
 from prefect_uq.study.section import complaints, plain
 from prefect_uq.study.settings import Limit
 from prefect_uq.study.variables import check_against_layouts
@@ -58,6 +65,7 @@ class Result:
 
         Returns:
             A DataFrame with a row for each point. An array output has an array in each cell.
+            With cases, a point has a row for each, unless a column `case` names one.
         """
         snapshot = self._snapshot
         names = snapshot.inputs.names
@@ -73,6 +81,8 @@ class Result:
                     f"points must have shape (n, {len(names)}), but has {array.shape}."
                 )
             points = pd.DataFrame(array, columns=names)
+        if snapshot.cases:
+            return self._predict_in_cases(points, intervals)
         x, columns = input_values(points, snapshot.inputs), {}
         for name, layout in snapshot.outputs.items():
             parts = snapshot.predictor.predict(name, x, intervals)
@@ -99,6 +109,24 @@ class Result:
             warnings.warn(text, stacklevel=2)
         return pd.DataFrame(columns, index=points.index)
 
+    def _predict_in_cases(self, points: pd.DataFrame, intervals: bool) -> pd.DataFrame:
+        parts, places = [], []
+        points = in_every_case(points, self._snapshot.inputs)
+        positions = case_positions(points, self._snapshot.inputs)
+        for position, name in enumerate(self._snapshot.cases):
+            if len(rows := np.flatnonzero(positions == position)) or not len(points):
+                parts.append(self.case(name).predict(points.iloc[rows], intervals=intervals))
+                parts[-1].insert(0, CASE, name)
+                places.append(rows)
+        return pd.concat(parts).iloc[np.argsort(np.concatenate(places))]
+
+    def case(self, name: str) -> "Result":
+        """Return the results in one of the study's cases, as if it were the only one."""
+        if name not in (cases := self._answers.cases):
+            hint = choices(name, cases, "cases") if cases else "The study has no [cases]."
+            raise InputError(f"There is no case {name!r}. {hint}")
+        return Result(cases[name])
+
     def probability(
         self,
         output: str | None = None,
@@ -111,7 +139,7 @@ class Result:
         """Return the probability of violating a limit: `value`, and its 95% `low` and `high`.
 
         This makes no runs. To narrow the interval, add the limit to the study with
-        ``stop.probability_error``.
+        ``stop.probability_error``. With cases, a limit is violated if any case violates it.
 
         Args:
             output: The output's name, by default the first. Any element of an array counts.
@@ -134,8 +162,10 @@ class Result:
 
     def _check_condition(self, condition: Condition) -> None:
         """Refuse a condition that does not fit the inputs and the stored outputs."""
+        snapshot = self._snapshot
+        inputs = inputs_to_check(snapshot.study.inputs, snapshot.study.cases)
         try:
-            check_against_layouts(condition, self._snapshot.inputs.all, self._snapshot.outputs)
+            check_against_layouts(condition, inputs, snapshot.meta.outputs)
         except InputError as error:
             raise InputError(f"probability: when: {error}") from None
 
@@ -143,17 +173,20 @@ class Result:
         """Return the Sobol' indices, with a row for each (output, input).
 
         The columns are `first` and `total`, and the ends of their 95% intervals, as in `first_low`
-        and `first_high`.
+        and `first_high`. With cases, there is a row for each (case, output, input), and the cases
+        end with "(greatest)" and "(least)".
         """
+        if views := self._answers.views:
+            return pd.concat({k: Result(own).to_pandas() for k, own in views.items()}, names=[CASE])
         return self._answers.of(IndicesAnswer).results.table()
 
     def to_xarray(self) -> xr.DataTree:
         """Return the convergence history, the sensitivity and any probabilities, as stored."""
         # Decoding turns coordinates that are stored as seconds since an epoch into dates.
-        decoded = {
-            path: xr.decode_cf(dataset, decode_timedelta=False)
-            for path, dataset in self._answers.datasets.items()
-        }
+        datasets = dict(self._answers.datasets)
+        for name, own in self._answers.extremes.items():
+            datasets |= {f"{name}/{path}": dataset for path, dataset in own.datasets.items()}
+        decoded = {k: xr.decode_cf(own, decode_timedelta=False) for k, own in datasets.items()}
         groups = {"convergence": xr.Dataset()} | decoded
         return xr.DataTree.from_dict(groups).copy(deep=True)
 

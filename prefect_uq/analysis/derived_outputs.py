@@ -15,10 +15,10 @@ from prefect_uq.formulas import Variable
 from prefect_uq.formulas.definitions import sources
 from prefect_uq.store.runs import DONE, Layout, RunTable
 from prefect_uq.store.store import Store
-from prefect_uq.study.derived_outputs import derived_layouts, output_formulas, with_derived_outputs
+from prefect_uq.study.derived_outputs import derived_layouts, output_formulas, with_outputs
 from prefect_uq.study.inputs import Inputs
-from prefect_uq.study.model import Study, inputs_of
-from prefect_uq.study.variables import output_variable, values_in_words
+from prefect_uq.study.model import Study, in_case, inputs_of
+from prefect_uq.study.variables import values_in_words
 
 # The formulas are worked out for so many runs at once that these hold about this many values.
 _VALUES_AT_ONCE = 2**22
@@ -26,29 +26,30 @@ _VALUES_AT_ONCE = 2**22
 
 def update_derived_outputs(store: Store, study: Study | None = None) -> None:
     """Give every finished run its derived outputs, in memory. By default, use the stored study."""
-    stored = {name: layout for name, layout in store.outputs.items() if layout.formula}
+    stored = {name: layout for name, layout in store.meta.outputs.items() if layout.formula}
     if not store.settled or not (stored or store.meta.formulas):
         return
     study = study or Study(**store.meta.study)
     wanted = _fitted_to(store, study)[0]
     if is_edited := list(wanted.items()) != list(stored.items()):
         _replace_arrays(store, stored, wanted)
-    inputs = inputs_of(study, store.meta.held)
-    for table in (table for table in store.tables if wanted):
-        rows = table.rows(DONE)
-        for part in _batches(store, rows if is_edited else _not_derived_yet(table, wanted)):
-            variables = _variables(store, inputs, table.first + part)
-            for name in wanted:
-                table.set_values(name, part, variables[name].values)
+    each_case = inputs_of(study, store.meta.held).each_case()
+    for view, inputs in zip(store.each_case(), each_case, strict=True) if wanted else ():
+        for table in view.tables:
+            rows = table.rows(DONE) if is_edited else _not_derived_yet(table, wanted)
+            for part in _batches(view, rows):
+                variables = _variables(view, inputs, table.first + part)
+                for name in wanted:
+                    table.set_values(name, part, variables[name].values)
 
 
 def _fitted_to(store: Store, study: Study) -> tuple[dict[str, Layout], dict[str, str]]:
-    given = {name: layout for name, layout in store.outputs.items() if not layout.formula}
-    return derived_layouts(study.simulator.derived_outputs, study.inputs, given)
+    given = {name: layout for name, layout in store.meta.outputs.items() if not layout.formula}
+    return derived_layouts(study.simulator.derived_outputs, in_case(study).inputs, given)
 
 
 def _replace_arrays(store: Store, old: Mapping[str, Layout], new: Mapping[str, Layout]) -> None:
-    kept = {name: layout for name, layout in store.outputs.items() if name not in old}
+    kept = {name: layout for name, layout in store.meta.outputs.items() if name not in old}
     dims_in_use = {dim for layout in kept.values() for dim in layout.dims}
     own_dims = {dim for layout in old.values() for dim in layout.dims} - dims_in_use
     for table in (table for table in store.tables if table.exists):
@@ -60,9 +61,9 @@ def _replace_arrays(store: Store, old: Mapping[str, Layout], new: Mapping[str, L
 
 
 def _not_derived_yet(table: RunTable, derived: Mapping[str, Layout]) -> Ints:
-    unsaved = sorted(table.unsaved.items())
-    rows = [row for row, run in unsaved if run.values and not run.values.keys() >= derived.keys()]
-    return np.array(rows, np.int64)
+    lacking = (o for o in table.unsaved.values() if o.values and derived.keys() - o.values.keys())
+    places = filter(None, (table.place_of(outcome.sample) for outcome in lacking))
+    return np.array(sorted(row for row, _ in places), np.int64)
 
 
 def _batches(store: Store, rows: Ints) -> Iterator[Ints]:
@@ -72,13 +73,8 @@ def _batches(store: Store, rows: Ints) -> Iterator[Ints]:
 
 def _variables(store: Store, inputs: Inputs, samples: Ints) -> dict[str, Variable]:
     """Return every input and output of finished runs, which are given in rising order."""
-    x = x_with_held(store, inputs, samples)
-    given = {
-        name: output_variable(layout, store.values(name, samples))
-        for name, layout in store.outputs.items()
-        if not layout.formula
-    }
-    return with_derived_outputs(inputs.variables(x) | given, store.outputs)
+    given = inputs.variables(x_with_held(store, inputs, samples))
+    return with_outputs(given, store.outputs, lambda name: store.values(name, samples))
 
 
 def refuse_unfit_formulas(store: Store, study: Study) -> None:

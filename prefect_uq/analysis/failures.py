@@ -16,18 +16,17 @@ from prefect_uq.study.inputs import Inputs
 _MAX_REASONS = 3
 
 
-def failed_runs(store: Store) -> dict[int, str]:
-    """Return each failed run's message, by sample."""
-    messages: dict[int, str] = {}
-    for table in store.tables:
+def failed_runs(store: Store) -> dict[str, str]:
+    """Return each failed run's message, by its `Store.label`."""
+    messages: dict[str, str] = {}
+    for table in (table for view in store.each_case() for table in view.tables):
         rows = table.rows(FAILED)
-        messages |= dict(
-            zip((table.first + rows).tolist(), table.notes("message", rows), strict=True)
-        )
+        labels = map(store.label, table.run_numbers(rows).ravel().tolist())
+        messages |= dict(zip(labels, table.notes("message", rows), strict=True))
     return messages
 
 
-def common_reasons(messages: dict[int, str]) -> str:
+def common_reasons(messages: dict[str, str]) -> str:
     """Show the commonest reasons for failure, each by its first run's message.
 
     Messages count as the same reason if their first lines differ only in numbers.

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from prefect_uq.analysis.failures import failed_runs
 from prefect_uq.analysis.prediction import Predictor
 from prefect_uq.analysis.training import read_training
@@ -10,7 +12,7 @@ from prefect_uq.store.folder import campaign_name
 from prefect_uq.store.metadata import State
 from prefect_uq.store.runs import DONE, FAILED, PENDING, PLANNED
 from prefect_uq.store.store import Store
-from prefect_uq.study.model import Study, inputs_of, plan_of
+from prefect_uq.study.model import Study, in_case, inputs_of, plan_of
 
 
 class Snapshot:
@@ -25,17 +27,18 @@ class Snapshot:
         self.is_checked = store.results.has_any_check()
         self.training = read_training(store, self.inputs)
         self.predictor = Predictor(study, self.inputs, store, self.training)
-        # The message of each failed run, by sample.
+        # The message of each failed run, by its label.
         self.failures = failed_runs(store)
 
         statuses = {"done": DONE, "failed": FAILED, "pending": PENDING}
-        self.counts = {name: store.count(status) for name, status in statuses.items()}
+        self.counts = {name: store.run_count(status) for name, status in statuses.items()}
         # How many finished runs were imported, carried over from before the study was revised, or
         # made as copies of the design's runs.
-        self.imported = len(store.imported.rows(DONE))
-        self.carried = len(store.carried.rows(DONE))
-        self.extra = len(store.extra.rows(DONE))
-        aimed = store.aimed.rows(DONE)
+        self.imported, self.carried, self.extra = (
+            int(np.count_nonzero(table.run_status == DONE))
+            for table in (store.imported, store.carried, store.extra)
+        )
+        aimed = np.nonzero(store.aimed.run_status == DONE)[0]
         self.aimed_purposes = store.aimed.design("purpose")[aimed].tolist() if len(aimed) else []
 
         # The design's rows, including those that are only planned.
@@ -43,6 +46,12 @@ class Snapshot:
         self.x = store.latin.x
         self.unit = store.latin.design("unit")
         self.group = store.latin.design("group")
+
+        # Each case as a campaign of its own, if the study has cases.
+        self.cases = {
+            name: Snapshot(in_case(study, name), store.in_case(position))
+            for position, name in enumerate(study.cases)
+        }
 
     @property
     def name(self) -> str:

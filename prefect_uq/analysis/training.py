@@ -13,6 +13,7 @@ import numpy as np
 from prefect_uq.analysis.clusters import fold_imported, uncrowded
 from prefect_uq.analysis.reweighting import weights_after_revision
 from prefect_uq.arrays import Bools, Floats, Ints
+from prefect_uq.store.cases import case_number_of, sample_of
 from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
@@ -226,6 +227,21 @@ def stored_inputs(store: Store, inputs: Inputs, samples: Ints) -> dict[str, list
     """Return every input's values as the simulator received them, for samples in rising order."""
     x = x_with_held(store, inputs, samples)
     return inputs.columns(x, store.seeds(samples, len(inputs.seeds)))
+
+
+def run_inputs(store: Store, inputs: Inputs, runs: Ints) -> dict[str, list[Any]]:
+    """Return the same as `stored_inputs` for runs given by number, in any order and any cases."""
+    columns: dict[str, list[Any]] = {}
+    for case, own in zip(store.cases, inputs.each_case(), strict=True):
+        places = np.flatnonzero(case_number_of(runs) == case.number)
+        if not len(places) and columns:
+            continue
+        samples, rows = np.unique(sample_of(runs[places]), return_inverse=True)
+        for name, values in stored_inputs(store, own, samples).items():
+            column = columns.setdefault(name, [None] * len(runs))
+            for place, row in zip(places.tolist(), rows.tolist(), strict=True):
+                column[place] = values[row]
+    return columns
 
 
 def scattered_runs(store: Store, inputs: Inputs) -> Floats:

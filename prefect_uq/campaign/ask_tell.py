@@ -17,6 +17,7 @@ from prefect_uq.errors import InputError
 from prefect_uq.questions.answers import Answers
 from prefect_uq.repair.opening import open_store
 from prefect_uq.result import Result
+from prefect_uq.store.cases import CASE, sample_of
 from prefect_uq.store.folder import holds_campaign
 from prefect_uq.store.lock import running_holder
 from prefect_uq.store.metadata import State
@@ -52,7 +53,8 @@ class Campaign:
     def ask(self) -> pd.DataFrame:
         """Return the runs now wanted, indexed by sample. None are left once the campaign ends.
 
-        Asking again before telling gives the same runs.
+        Asking again before telling gives the same runs. With cases, a sample has a row for each,
+        and the column `case` names it. Keep that column for `tell`.
         """
         return wanted_runs(self._loop, Loop.design, Loop.check, Loop.enrich)
 
@@ -80,21 +82,24 @@ class Campaign:
         with self._loop.writing(), _all_or_nothing(runs):
             return self._loop.import_runs(runs)
 
-    def retry(self, samples: Sequence[int] | None = None) -> list[int]:
+    def retry(self, samples: Sequence[int] | None = None, *, case: str | None = None) -> list[int]:
         """Queue the failed runs again, or the named ones, and return their sample numbers.
+
+        A `case` limits that to one case. Without it, a named sample is run again in the cases in
+        which it has failed, or in all if it has failed in none.
 
         If the store is damaged and no run is named, this instead repairs it, and queues only the
         runs that are lost.
         """
         loop = self._loop
-        with loop.writing(repairing=samples is None) as damage:
+        with loop.writing(repairing=samples is None and case is None) as damage:
             if not (damage and damage.losses):
-                queued = loop.retry(samples)
+                queued = loop.retry(samples, case)
             else:
-                queued = sorted(damage.lost_runs)
+                queued = sorted(damage.lost_runs, key=sample_of)
             if damage:
                 loop.check()
-            return queued
+            return list(map(sample_of, queued))
 
     def result(self) -> Result:
         """Return the results so far. This also works while another process runs the campaign."""
@@ -131,8 +136,10 @@ def wanted_runs(
             design(loop)
         while not loop.awaited() and check(loop) == State.IN_PROGRESS:
             enrich(loop)
-        samples = sorted(loop.wanted())
-        columns = loop.input_values(samples)
+        runs = sorted(loop.wanted(), key=sample_of)
+        samples, columns = list(map(sample_of, runs)), loop.input_values(runs)
+        if loop.study.cases:
+            columns = {CASE: list(map(loop.store.case_name, runs))} | columns
         return pd.DataFrame(columns, index=pd.Index(samples, np.int64, name="sample"))
 
 

@@ -13,12 +13,13 @@ from prefect_uq.campaign.enrichment.schedule import Schedule
 from prefect_uq.campaign.failure_stop import failure_stop
 from prefect_uq.campaign.locating import refuse_changes
 from prefect_uq.questions.protocol import NEEDS_RUNS, OUT_OF_BUDGET, Question, Verdict
-from prefect_uq.questions.registry import questions_of
+from prefect_uq.questions.registry import drop_results_over_cases, questions_of
 from prefect_uq.questions.verdicts import joint_verdict
 from prefect_uq.store.metadata import State
 from prefect_uq.store.runs import DONE, FAILED, PENDING
 from prefect_uq.store.settling import settle
 from prefect_uq.store.store import Store
+from prefect_uq.study.case_history import numbered_cases
 from prefect_uq.study.model import Study, inputs_of, plan_of
 from prefect_uq.study.seeds import design_seed
 from prefect_uq.study.variable_order import variable_order
@@ -29,7 +30,10 @@ def adopt_study(
     store: Store, study: dict[str, Any], step: int, questions: Sequence[Question]
 ) -> None:
     """Store the study, and let each analysis drop the results that its edits have outdated."""
-    earlier = store.meta.study
+    earlier, cases = store.meta.study, numbered_cases(study, store.history())
+    if [case.number for case in cases] != [case.number for case in store.cases]:
+        drop_results_over_cases(store, cases)
+    store.set_cases(cases)
     store.set_study(study, step)
     for question in questions:
         question.prepare(store, earlier)
@@ -58,7 +62,7 @@ class Decisions:
     def due_questions(self) -> list[Question]:
         """Return the analyses whose stored results are not of the present runs and settings."""
         view = self.schedule.view_for_check()
-        return [q for q in self.questions if q.check_is_due(view)] if view.count(DONE) else []
+        return [q for q in self.questions if q.check_is_due(view)] if view.run_count(DONE) else []
 
     def is_between_steps(self) -> bool:
         """Tell whether the campaign goes on, and has every run needed to update its results."""
@@ -76,12 +80,14 @@ class Decisions:
 
     def _verdict(self) -> Verdict:
         store, schedule = self.store, self.schedule
-        has_runs = store.count(PENDING) or schedule.has_runs_ahead() or schedule.needs_first_step()
+        has_runs = (
+            store.run_count(PENDING) or schedule.has_runs_ahead() or schedule.needs_first_step()
+        )
         if has_runs or self.due_questions():
             return NEEDS_RUNS
         budget = schedule.budget()
-        if store.count(DONE):
+        if store.run_count(DONE):
             return joint_verdict(self.questions, store, budget)
         if budget.design_can_grow:
             return NEEDS_RUNS
-        return Verdict(State.FAILED) if store.count(FAILED) else OUT_OF_BUDGET
+        return Verdict(State.FAILED) if store.run_count(FAILED) else OUT_OF_BUDGET

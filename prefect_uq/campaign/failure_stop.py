@@ -14,7 +14,15 @@ _MIN_RUNS_FOR_A_SHARE = 24
 
 
 def failure_stop(store: Store, stop: Stop) -> str | None:
-    """Say why failures end the campaign, if they do.
+    """Say why failures end the campaign, if they do. Each case is judged by itself."""
+    for view in store.each_case():
+        if reason := _failure_in_one_case(view, stop):
+            return f"in case {view.cases[0].name}, " * store.has_cases + reason
+    return None
+
+
+def _failure_in_one_case(store: Store, stop: Stop) -> str | None:
+    """Say why the failures of one case, or of a study without cases, end the campaign.
 
     Only the runs before the first unfinished one count, because crashes often come back sooner than
     successes. Runs that were placed on purpose near a limit do not count, as the analysis that

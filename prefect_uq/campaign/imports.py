@@ -1,7 +1,9 @@
 """Runs that the user already had, kept beside the design."""
 
 import logging
+from collections import defaultdict, deque
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -17,13 +19,14 @@ from prefect_uq.errors import InputError, listing
 from prefect_uq.files.columns import cells_of_frame
 from prefect_uq.files.summary_rows import find_runs
 from prefect_uq.repair.opening import open_to_read
+from prefect_uq.store.cases import CASE, run_number
 from prefect_uq.store.remote import address
-from prefect_uq.store.runs import DONE
+from prefect_uq.store.runs import DONE, PLANNED, RunTable
 from prefect_uq.store.store import Store
 from prefect_uq.study.derived_inputs import undefined_inputs
-from prefect_uq.study.frames import column, input_values, missing_inputs, same_value
+from prefect_uq.study.frames import case_positions, column, input_values, missing_inputs, same_value
 from prefect_uq.study.inputs import Inputs
-from prefect_uq.study.model import Study, inputs_of
+from prefect_uq.study.model import Study, in_case, inputs_of
 from prefect_uq.surrogates.space import inside_cube
 
 # The key in a DataFrame's `attrs` that lists the rows which are runs even if they look like
@@ -50,11 +53,13 @@ def import_runs(frame: pd.DataFrame, store: Store, inputs: Inputs, fold_size: in
                         f"{item.spec['value']!r}. Remove that row."
                     )
     _refuse_impossible(frame, x, inputs)
-    _check_derived_inputs(frame, x, inputs)
-    outcomes = outcomes_of(
-        frame, (table.first + len(table) + np.arange(len(x))).tolist(), store, inputs
-    )
-    seen = _stored_keys(store, with_results=bool(inputs.seeds))
+    positions = case_positions(frame, inputs)
+    for k, own in enumerate(inputs.each_case()):
+        _check_derived_inputs(frame[positions == k], x[positions == k], own)
+    numbers = np.array([case.number for case in store.cases])[positions]
+    provisional = run_number(table.first + len(table) + np.arange(len(x)), numbers)
+    outcomes = outcomes_of(frame, provisional.tolist(), store, inputs)
+    seen = [_stored_keys(view, with_results=bool(inputs.seeds)) for view in store.each_case()]
     rows = []
     for row, outcome in enumerate(outcomes):
         if not outcome.values:
@@ -63,19 +68,36 @@ def import_runs(frame: pd.DataFrame, store: Store, inputs: Inputs, fold_size: in
         key = _key(
             np.hstack([x[row], *map(np.ravel, outcome.values.values())]) if inputs.seeds else x[row]
         )
-        if key not in seen:
-            seen.add(key)
+        if key not in seen[positions[row]]:
+            seen[positions[row]].add(key)
             rows.append(row)
-    if rows:
-        start = len(table)
+    places = _rows_in_table(table, x[rows], positions[rows])
+    distinct, firsts = np.unique(places, return_index=True)
+    if new := [rows[k] for k in firsts[distinct >= len(table)]]:
         first_fold = int(table.design("group").max()) + 1 if table.exists else 0
-        folds = first_fold + folds_of_import(x[rows], fold_size)
-        unit = inside_cube(inputs.unit(x[rows]))
-        design = {"unit": unit, "x": x[rows], "group": folds}
-        append_runs(store, table, inputs, design, _given_seeds(frame, inputs)[rows])
-        for k, row in enumerate(rows):
-            table.note(replace(outcomes[row], sample=table.first + start + k))
+        folds = first_fold + folds_of_import(x[new], fold_size)
+        design = {"unit": inside_cube(inputs.unit(x[new])), "x": x[new], "group": folds}
+        append_runs(store, table, inputs, design, _given_seeds(frame, inputs)[new])
+    for row, place in zip(rows, places, strict=True):
+        run = run_number(table.first + place, int(numbers[row]))
+        table.note(replace(outcomes[row], sample=run))
     return len(rows)
+
+
+def _rows_in_table(table: RunTable, x: Floats, positions: Ints) -> list[int]:
+    """Give each new run a row, stored or new. Runs at one point in different cases share theirs."""
+    vacant: dict[tuple[str, int], deque[int]] = defaultdict(deque)
+    if len(table.cases) > 1:
+        for row, position in np.argwhere(table.run_status == PLANNED).tolist():
+            vacant[_key(table.x[row]), position].append(row)
+    rows, new_rows = [], count(len(table))
+    for point, position in zip(map(_key, x), positions.tolist(), strict=True):
+        if not vacant[point, position]:
+            row = next(new_rows)
+            for other in range(len(table.cases)):
+                vacant[point, other].append(row)
+        rows.append(vacant[point, position].popleft())
+    return rows
 
 
 def as_checked(frame: pd.DataFrame) -> pd.DataFrame:
@@ -89,7 +111,8 @@ def _without_summary_rows(frame: pd.DataFrame, inputs: Inputs) -> tuple[pd.DataF
     if (keep := frame.attrs.get(_KEEP_ROWS, ())) is True:
         return frame, []
     cells = cells_of_frame(frame).rename(columns=str)
-    outputs = [name for name in cells if name not in inputs.all]
+    given = {*inputs.each_case()[0].all, *[CASE] * bool(inputs.cases)}
+    outputs = [name for name in cells if name not in given]
     is_run, notes = find_runs(
         cells, inputs.names, outputs, keep, f"the table's attrs[{_KEEP_ROWS!r}]:"
     )
@@ -156,16 +179,19 @@ def runs_of_campaign(folder: Path, study: Study) -> pd.DataFrame:
     """Return another campaign's finished runs, indexed by its sample numbers."""
     store = open_to_read(folder)
     theirs = inputs_of(Study(**store.meta.study), store.meta.held)
-    for name in (*theirs.sampled, *theirs.held):
-        if name not in study.inputs:
+    for name in (*theirs.sampled, *theirs.held, *theirs.case_values):
+        if name not in in_case(study).inputs:
             raise InputError(
                 f"{address(folder)}: its runs vary {name}, which is no input of this study."
             )
-    samples = np.array(store.samples(DONE), np.int64)
-    columns = stored_inputs(store, theirs, samples)
-    for name, layout in store.outputs.items():
-        columns[name] = list(store.values(name, samples).reshape(-1, *layout.shape))
-    return as_checked(pd.DataFrame(columns, index=samples))
+    frames = []
+    for view, own in zip(store.each_case(), theirs.each_case(), strict=True):
+        samples = np.array(view.samples(DONE), np.int64)
+        columns = stored_inputs(view, own, samples)
+        for name, layout in view.outputs.items():
+            columns[name] = list(view.values(name, samples).reshape(-1, *layout.shape))
+        frames.append(pd.DataFrame(columns, index=samples))
+    return as_checked(pd.concat(frames))
 
 
 def _given_seeds(frame: pd.DataFrame, inputs: Inputs) -> Ints:

@@ -9,6 +9,7 @@ from prefect_uq.errors import InputError
 from prefect_uq.store.remote import address
 from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store
+from prefect_uq.study.case_history import edited_cases
 from prefect_uq.study.changes import differences
 from prefect_uq.study.model import Study, plan_of
 from prefect_uq.study.writing import as_stored
@@ -33,7 +34,8 @@ def changes(store: Store, study: Study) -> list[str]:
     stored = store.meta.study
     if store.settled and not store.meta.output_specs:
         stored = stored | {"simulator": {"outputs": {name: {} for name in store.shapes}}}
-    lines = differences(stored, as_stored(study), store.count(DONE) > 0)
+    lines = differences(stored, as_stored(study), store.run_count(DONE) > 0)
+    lines += edited_cases(as_stored(study), store.history())[0]
     if not lines and (step := plan_of(study).step) != store.meta.step:
         return [f"design.size: was {store.meta.step}, is now {step}"]
     return lines

@@ -6,20 +6,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from prefect_uq.analysis.training import run_inputs
 from prefect_uq.campaign.failure_stop import failure_stop
 from prefect_uq.campaign.imports import import_runs
 from prefect_uq.campaign.progress import Counts
 from prefect_uq.campaign.told import new_outcomes
 from prefect_uq.campaign.writer import Writer
-from prefect_uq.errors import InputError
+from prefect_uq.errors import InputError, choices
 from prefect_uq.questions.answers import Answers
-from prefect_uq.questions.protocol import CheckContext, CheckResult, Question
+from prefect_uq.questions.protocol import CheckContext
 from prefect_uq.repair.opening import open_to_read
+from prefect_uq.store.cases import run_number, sample_of
 from prefect_uq.store.metadata import State
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.store.runs import DONE, FAILED, PENDING
 from prefect_uq.store.store import Store
 from prefect_uq.study.derived_inputs import undefined_inputs
+from prefect_uq.study.model import runs_per_sample
 
 
 class Loop(Writer):
@@ -30,7 +33,7 @@ class Loop(Writer):
         return self.store.meta.state
 
     def counts(self) -> Counts:
-        done, failed, pending = map(self.store.count, (DONE, FAILED, PENDING))
+        done, failed, pending = map(self.store.run_count, (DONE, FAILED, PENDING))
         return Counts(done, failed, pending, in_flight=0, seconds_left=None)
 
     def design(self) -> None:
@@ -40,11 +43,11 @@ class Loop(Writer):
             self._save_queue()
 
     def wanted(self) -> list[int]:
-        """Return the samples to run now, first those that the next convergence check needs."""
+        """Return the runs to make now, first those that the next convergence check needs."""
         return [] if self.failure() else self.decisions.schedule.pending()
 
     def awaited(self) -> list[int]:
-        """Return the samples that must be run before convergence can next be checked."""
+        """Return the runs that must be made before convergence can next be checked."""
         return [] if self.failure() else self.decisions.schedule.awaited()
 
     def failure(self) -> str | None:
@@ -52,12 +55,10 @@ class Loop(Writer):
         with self._thread_lock:
             return failure_stop(self.store, self.study.stop)
 
-    def input_values(self, samples: Sequence[int]) -> dict[str, list[Any]]:
-        """Return what the simulator gets for samples given in rising order, by input."""
-        at = np.array(samples, dtype=np.int64)
+    def input_values(self, runs: Sequence[int]) -> dict[str, list[Any]]:
+        """Return what the simulator gets in these runs, by input."""
         with self._thread_lock:
-            x, seeds = self.store.x(at), self.store.seeds(at, len(self.inputs.seeds))
-        return self.inputs.columns(x, seeds)
+            return run_inputs(self.store, self.inputs, np.array(runs, np.int64))
 
     def check(self) -> State:
         """Redo each analysis that is out of date, commit the results, and return the state.
@@ -72,14 +73,15 @@ class Loop(Writer):
             view = schedule.view_for_check()
             is_last = not (schedule.budget().design_can_grow or schedule.has_runs_ahead())
             fingerprints = [question.fingerprint(view) for question in due]
-        context = CheckContext(is_last, self.workers)
+        workers = self.workers and -(-self.workers // runs_per_sample(self.study))
+        context = CheckContext(is_last, workers)
         results = [
             question.check(view, context) if fingerprint else None
             for question, fingerprint in zip(due, fingerprints, strict=True)
         ]
         with self._thread_lock:
             for question, result, fingerprint in zip(due, results, fingerprints, strict=True):
-                _store_check(self.store, question, result, fingerprint)
+                question.store_check(self.store, result, fingerprint)
             self.save()
             return self.state
 
@@ -92,12 +94,13 @@ class Loop(Writer):
 
     def _save_queue(self) -> None:
         """Commit newly queued runs. Any whose derived inputs have no value fails without a run."""
-        store, samples = self.store, self.store.samples(PENDING) if self.inputs.formulas else []
-        problems = undefined_inputs(self.inputs, store.x(np.array(samples))) if samples else {}
-        for row, (_, problem) in problems.items():
-            sample = samples[row]
-            outcome = Outcome(sample, store.attempts(sample) + 1, None, f"not run: {problem}.")
-            store.table_of(sample).note(outcome)
+        for view, inputs in zip(self.store.each_case(), self.inputs.each_case(), strict=True):
+            samples = view.samples(PENDING) if inputs.formulas else []
+            problems = undefined_inputs(inputs, view.x(np.array(samples))) if samples else {}
+            for row, (_, problem) in problems.items():
+                run = view.run_of(samples[row])
+                outcome = Outcome(run, view.attempts(run) + 1, None, f"not run: {problem}.")
+                view.table_of(run).note(outcome)
         self.save()
 
     def answers(self) -> Answers:
@@ -119,28 +122,30 @@ class Loop(Writer):
             self.enrich()
         return added
 
-    def retry(self, samples: Sequence[int] | None = None) -> list[int]:
-        """Queue the failed runs again, or the named ones."""
-        store = self.store
-        samples = store.samples(FAILED) if samples is None else list(dict.fromkeys(samples))
-        for sample in samples:
-            if not store.status_of(sample) or store.table_of(sample) not in store.paid_tables:
-                raise InputError(
-                    f"Sample {sample} is not one of this campaign's runs, so nothing was queued. "
-                    "`prefect-uq export` lists them."
-                )
-        store.record([Outcome(s, store.attempts(s), None, final=False) for s in samples])
+    def retry(self, samples: Sequence[int] | None = None, case: str | None = None) -> list[int]:
+        """Queue the failed runs again, or those of the named samples, and return their numbers.
+
+        Of a named sample that has failed in some cases, only those runs are queued.
+        """
+        store, names = self.store, list(self.study.cases)
+        if case is not None and case not in names:
+            hint = choices(case, names, "cases") if names else "The study has no [cases]."
+            raise InputError(f"There is no case {case!r}, so nothing was queued. {hint}")
+        view = store if case is None else store.in_case(names.index(case))
+        runs = [run for run in view.runs(FAILED) if store.table_of(run) in store.paid_tables]
+        if samples is not None:
+            runs = [run for sample in dict.fromkeys(samples) for run in _to_retry(view, sample)]
+        store.record([Outcome(run, store.attempts(run), None, final=False) for run in runs])
         self._save_queue()
-        return samples
+        return runs
 
 
-def _store_check(
-    store: Store, question: Question, result: CheckResult | None, fingerprint: str | None
-) -> None:
-    """Replace one analysis's stored results, or drop them if the study no longer asks for it."""
-    if result is None or fingerprint is None:
-        store.results.drop(question.groups)
-        return
-    store.results.put(question.groups, result.datasets, fingerprint)
-    if result.surrogate_settings is not None:
-        store.results.put_surrogate_settings(result.surrogate_settings)
+def _to_retry(store: Store, sample: int) -> list[int]:
+    runs = [run_number(sample, case.number) for case in store.cases if sample_of(sample) == sample]
+    runs = [run for run in runs if store.status_of(run)]
+    if not runs or store.table_of(sample) not in store.paid_tables:
+        raise InputError(
+            f"Sample {sample} is not one of this campaign's runs, so nothing was queued. "
+            "`prefect-uq export` lists them."
+        )
+    return [run for run in runs if store.status_of(run) == FAILED] or runs

@@ -18,5 +18,5 @@ def append_runs(
     rows = len(table) + np.arange(len(design["x"]))
     if seeds is None:
         seeds = run_seeds(store.meta.seed, table.first + rows, len(inputs.seeds))
-    table.append(design, seeds, inputs.names, store.outputs)
+    table.append(design, seeds, inputs.names, store.meta.outputs)
     return rows

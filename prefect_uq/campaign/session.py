@@ -29,6 +29,7 @@ from prefect_uq.store.folder import holds_campaign
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.store.remote import address
 from prefect_uq.store.runs import DONE, FAILED, PENDING
+from prefect_uq.study.cases import refuse_reserved_name
 from prefect_uq.study.model import Study
 from prefect_uq.study.outputs import check_output_names
 from prefect_uq.study.section import KeyProblem
@@ -53,8 +54,8 @@ class Session:
     def awaited(self) -> list[int]:
         return self.loop.awaited()
 
-    def is_pending(self, sample: int) -> bool:
-        return self.loop.store.status_of(sample) == PENDING
+    def is_pending(self, run: int) -> bool:
+        return self.loop.store.status_of(run) == PENDING
 
     def save(self, *, when_due: bool = False) -> None:
         self.loop.save(when_due=when_due)
@@ -62,15 +63,15 @@ class Session:
     def salvage(self) -> None:
         self.loop.salvage()
 
-    def jobs(self, samples: list[int]) -> list[Job]:
-        columns = self.loop.input_values(samples)
+    def jobs(self, runs: list[int]) -> list[Job]:
+        columns = self.loop.input_values(runs)
         jobs = [
             Job(
-                sample,
-                self.loop.store.attempts(sample) + 1,
+                run,
+                self.loop.store.attempts(run) + 1,
                 {name: values[k] for name, values in columns.items()},
             )
-            for k, sample in enumerate(samples)
+            for k, run in enumerate(runs)
         ]
         refuse_foreign_folders(self.simulator, jobs)
         return jobs
@@ -94,6 +95,7 @@ class Session:
         if outcome.values and not (self.study.simulator.outputs or self.loop.store.settled):
             try:
                 check_output_names(outcome.values)
+                refuse_reserved_name(outcome.values if self.study.cases else (), "outputs")
             except KeyProblem as error:
                 return outcome.failed(str(error))
         return outcome
@@ -104,7 +106,8 @@ class Session:
         try:
             make_own_folder(path.parent)
             with naming(path), open(open_to_append(path), "a", encoding="utf-8") as file:
-                file.write(f"--- sample {outcome.sample}, attempt {outcome.attempt}\n{outcome.log}")
+                run = self.loop.store.label(outcome.sample)
+                file.write(f"--- sample {run}, attempt {outcome.attempt}\n{outcome.log}")
         except OSError as error:
             if not self._has_log_failed:
                 logging.getLogger("prefect_uq").warning(
@@ -139,7 +142,7 @@ class Session:
 
     def _misnamed_output(self) -> str | None:
         """Return the first failure's message, if all failures point to a mistyped output name."""
-        if self.loop.store.count(DONE) or not (messages := failed_runs(self.loop.store)):
+        if self.loop.store.run_count(DONE) or not (messages := failed_runs(self.loop.store)):
             return None
         reasons = [message.split("\n")[0] for message in messages.values()]
         if not all(reason.startswith("missing output") for reason in reasons):
@@ -185,9 +188,10 @@ def _begin(loop: Loop, simulator: Simulator) -> None:
     store.meta.simulator_version = simulator.version
     if isinstance(simulator, DeployedSimulator):
         store.meta.flow_run_tag = simulator.tag = store.meta.flow_run_tag or simulator.tag
-    if store.count(FAILED) and not store.count(DONE):
-        # Nothing has worked yet, so running again means that something was repaired.
-        loop.retry()
+    for view in store.each_case():
+        if view.count(FAILED) and not view.count(DONE):
+            # Nothing has worked yet, so running again means that something was repaired.
+            loop.retry(case=view.cases[0].name or None)
     loop.save()
 
 

@@ -1,5 +1,6 @@
 """Results made elsewhere, checked in full before any of them is recorded."""
 
+import shlex
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -10,12 +11,13 @@ from prefect_uq.arrays import Floats
 from prefect_uq.errors import InputError, listing
 from prefect_uq.files.numbers import SAVED_PRECISION
 from prefect_uq.simulators.curves import from_named
+from prefect_uq.store.cases import CASE, sample_of
 from prefect_uq.store.outcome import Outcome, RunFailed, collect
 from prefect_uq.store.runs import DONE, FAILED, PLANNED
 from prefect_uq.store.settling import unsaved_outcomes
 from prefect_uq.store.store import Store
 from prefect_uq.study.derived_inputs import quantiles_of
-from prefect_uq.study.frames import column
+from prefect_uq.study.frames import case_positions, column
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.outputs import Output, check_output_names
 from prefect_uq.study.section import KeyProblem
@@ -28,12 +30,13 @@ _VALUE_SLACK = 0.01
 
 
 def outcomes_of(
-    frame: pd.DataFrame, samples: list[int], store: Store, inputs: Inputs
+    frame: pd.DataFrame, runs: list[int], store: Store, inputs: Inputs
 ) -> list[Outcome]:
     """Turn rows of outputs into outcomes. NaN, infinity or a failure value marks a failed run."""
     shapes = store.shapes
     if not shapes:
-        others = {"sample", *inputs.all, *store.meta.formulas}
+        others = {"sample", *inputs.each_case()[0].all, *store.meta.formulas}
+        others |= {CASE} if store.has_cases else set()
         names = [str(label) for label in frame if label not in others]
         try:
             check_output_names(names)
@@ -44,17 +47,17 @@ def outcomes_of(
         shapes = dict.fromkeys(names)
     columns = [_told_column(frame, name, store.meta.output_specs.get(name, {})) for name in shapes]
     outcomes = []
-    for sample, row in zip(samples, zip(*columns, strict=True), strict=True):
-        attempt = store.attempts(sample) + 1
+    for run, row in zip(runs, zip(*columns, strict=True), strict=True):
+        attempt = store.attempts(run) + 1
         values = {
             k: np.nan if v is None or v is pd.NA else v for k, v in zip(shapes, row, strict=True)
         }
         try:
-            outcomes.append(store.vet(Outcome(sample, attempt, collect(values, shapes))))
+            outcomes.append(store.vet(Outcome(run, attempt, collect(values, shapes))))
         except RunFailed as error:
             if not any(map(_marks_failure, values.values())):
-                raise InputError(f"sample {sample}: {error}") from None
-            outcomes.append(Outcome(sample, attempt, None, f"told as failed: {error}"))
+                raise InputError(f"sample {store.label(run)}: {error}") from None
+            outcomes.append(Outcome(run, attempt, None, f"told as failed: {error}"))
     return outcomes
 
 
@@ -80,26 +83,36 @@ def _marks_failure(value: Any) -> bool:
 
 def new_outcomes(frame: pd.DataFrame, store: Store, inputs: Inputs) -> list[Outcome]:
     """Return what `frame` adds to the store. Refuse it if it contradicts the store or itself."""
-    labels = frame.get("sample", frame.index)
-    samples = [_sample(label, store) for label in labels]
+    positions = case_positions(frame, inputs)
+    return [
+        outcome
+        for k, own in enumerate(inputs.each_case())
+        for outcome in _new_in_one_case(frame[positions == k], store.in_case(k), own)
+    ]
+
+
+def _new_in_one_case(frame: pd.DataFrame, store: Store, inputs: Inputs) -> list[Outcome]:
+    samples = [_sample(label, store) for label in frame.get("sample", frame.index)]
     _check_inputs(frame, samples, store, inputs)
     unique: dict[int, Outcome] = {}
-    for outcome in outcomes_of(frame, samples, store, inputs):
+    for outcome in outcomes_of(frame, list(map(store.run_of, samples)), store, inputs):
         if not _agree(unique.setdefault(outcome.sample, outcome).values, outcome.values):
             raise InputError(
-                f"sample {outcome.sample} is given twice with different results. Keep one."
+                f"sample {store.label(outcome.sample)} is given twice with different results. "
+                "Keep one."
             )
     stored = _stored_values(store, [s for s in unique if store.status_of(s) == DONE])
     if clash := [s for s, values in stored.items() if not _agree(values, unique[s].values)]:
+        case = f" --case {shlex.quote(inputs.case)}" if inputs.case else ""
         raise InputError(
-            f"sample {listing(clash)} already has a different result. To replace it, "
-            f"first queue it again: prefect-uq retry STUDY {clash[0]}"
+            f"sample {listing(map(store.label, clash))} already has a different result. To replace "
+            f"it, first queue it again: prefect-uq retry STUDY {sample_of(clash[0])}{case}"
         )
     return [
         outcome
-        for sample, outcome in unique.items()
-        if (sample not in stored or _has_gaps(stored[sample]))
-        and (outcome.values or store.status_of(sample) != FAILED)
+        for run, outcome in unique.items()
+        if (run not in stored or _has_gaps(stored[run]))
+        and (outcome.values or store.status_of(run) != FAILED)
     ]
 
 
@@ -110,9 +123,11 @@ def _has_gaps(values: Mapping[str, Floats]) -> bool:
 
 def _sample(label: Any, store: Store) -> int:
     whole = isinstance(label, int | float | np.number) and float(label).is_integer()
-    if not whole or store.status_of(int(label)) in (None, PLANNED):
+    is_sample = whole and sample_of(int(label)) == int(label)
+    if not is_sample or store.status_of(store.run_of(int(label))) in (None, PLANNED):
+        case = f" in case {store.cases[0].name}" * store.has_cases
         raise InputError(
-            f"sample {int(label) if whole else label!r} is not one that was asked for. "
+            f"sample {int(label) if whole else label!r} is not one that was asked for{case}. "
             "Keep the sample numbers that `ask` gave."
         )
     return int(label)
@@ -150,14 +165,12 @@ def first_disagreement(
     return None
 
 
-def _stored_values(store: Store, samples: list[int]) -> dict[int, dict[str, Floats]]:
-    stored = {
-        o.sample: o.values for o in unsaved_outcomes(store) if o.values and o.sample in samples
-    }
-    saved = np.array([sample for sample in samples if sample not in stored], dtype=int)
+def _stored_values(store: Store, runs: list[int]) -> dict[int, dict[str, Floats]]:
+    stored = {o.sample: o.values for o in unsaved_outcomes(store) if o.values and o.sample in runs}
+    saved = np.array([run for run in runs if run not in stored], dtype=int)
     for name in store.shapes if len(saved) else ():
-        for sample, value in zip(saved.tolist(), store.values(name, saved), strict=True):
-            stored.setdefault(sample, {})[name] = value
+        for run, value in zip(saved.tolist(), store.values(name, sample_of(saved)), strict=True):
+            stored.setdefault(run, {})[name] = value
     return stored
 
 

@@ -45,7 +45,7 @@ class Writer:
         self._next_save = 0.0
         if holds_campaign(self.folder):
             refuse_changes(store := open_overview(self.folder), self.study)
-            if store.count(DONE):
+            if store.run_count(DONE):
                 self.study = with_stored_order(
                     self.study, store.meta.variable_order, store.meta.study
                 )

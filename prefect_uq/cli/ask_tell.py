@@ -20,12 +20,16 @@ from prefect_uq.errors import InputError, count
 
 def ask(study: StudyFile, /, *, output: Destination = None, directory: Folder = None) -> None:
     """Write the runs now wanted as CSV: sample, then one column per input."""
+    import pandas as pd
+
     from prefect_uq.campaign import Campaign
     from prefect_uq.campaign.locating import locate
     from prefect_uq.campaign.tables.reading import read_results
     from prefect_uq.files.writing import write_csv
     from prefect_uq.questions.answers import Answers
     from prefect_uq.report import state_words
+    from prefect_uq.study.frames import case_positions
+    from prefect_uq.study.model import inputs_of
 
     refuse_overwriting(study, output)
     parsed, folder = locate(study, directory)
@@ -33,10 +37,13 @@ def ask(study: StudyFile, /, *, output: Destination = None, directory: Folder = 
     if output and output.is_file():
         untold = False
         with suppress(InputError):
-            results = read_results(output, parsed, folder)[0].drop(
-                columns=list(parsed.inputs), errors="ignore"
+            results, inputs = read_results(output, parsed, folder)[0], inputs_of(parsed)
+            told, asked = (
+                pd.MultiIndex.from_arrays([frame.index, case_positions(frame, inputs)])
+                for frame in (results, points)
             )
-            untold = results[results.index.isin(points.index)].notna().any(axis=None)
+            outputs = results.drop(columns=list(points), errors="ignore")
+            untold = outputs[told.isin(asked)].notna().any(axis=None)
         if untold:
             raise InputError(
                 f"{output}: holds results that are not recorded yet. Use `tell` on it first."
@@ -70,7 +77,7 @@ def tell(
 
     parsed, folder = locate(study, directory)
     require_campaign(folder)
-    before = open_overview(folder).count(DONE)
+    before = open_overview(folder).run_count(DONE)
     campaign = Campaign(parsed, folder)
     frame, notes = read_results(results, parsed, folder, encoding)
     with errors_about(results):

@@ -26,39 +26,69 @@ def check(study: StudyFile, /, *, directory: Folder = None) -> int:
     from prefect_uq.campaign.loop import Loop
     from prefect_uq.campaign.progress import watched_by
     from prefect_uq.cli.display import display
-    from prefect_uq.flows.trial import trial_folder, try_run
-    from prefect_uq.simulators.base import place_of
+    from prefect_uq.flows.trial import trial_folder, try_runs
+    from prefect_uq.simulators.base import Job, run_folder
+    from prefect_uq.store.cases import run_number
+    from prefect_uq.study.model import in_case
 
     loop = Loop(study, directory)
     settings = loop.study.simulator
     x = _show_quantiles(loop.inputs)
     if settings.commands:
-        _show_destinations(loop.study)
+        _show_destinations(in_case(loop.study))
     elif not settings.can_be_run:
         print("\nThe study is valid. It names no simulator to try: use `ask` and `tell`.")
         return 0
-    print("\nTrying one run at the medians...", flush=True)
+    each_case = loop.inputs.each_case()
+    print(
+        f"\nTrying one run at the medians{' in each case' * bool(loop.study.cases)}...", flush=True
+    )
+    numbered = enumerate(each_case, start=bool(loop.study.cases))
+    jobs = [Job(run_number(0, number), 1, own.rows(x)[0]) for number, own in numbered]
     runs = trial_folder(loop.folder)
     try:
         with display(quiet_start=True) as watcher, watched_by(watcher):
-            outcome = try_run(loop.study, loop.inputs.rows(x)[0], runs)
+            outcomes = try_runs(loop.study, jobs, runs)
     finally:
-        if not (kept := next(runs.glob("0*"), None)):
+        if not next(runs.glob("0*"), None):
             shutil.rmtree(runs, ignore_errors=True)
-    where = f"\nIts folder is kept in {os.path.relpath(kept)}." if kept else ""
+    for inputs, outcome in zip(each_case, outcomes, strict=False):
+        if inputs.case:
+            print(f"In {inputs.case}:", flush=True)
+        folder = run_folder(runs, outcome.sample, 1)
+        kept = folder if folder.exists() else None
+        if not _show_run(in_case(loop.study, inputs.case), inputs.variables(x), outcome, kept):
+            return FAILED
+    seconds, where = sum(outcome.duration for outcome in outcomes), _where(kept)
+    if kept and len(outcomes) > 1:
+        where = f"\nThe runs' folders are kept in {os.path.relpath(runs)}."
+    print(f"It took {seconds:.2g} s. The study is ready to run.{where}")
+    return 0
+
+
+def _where(kept: Path | None) -> str:
+    return f"\nIts folder is kept in {os.path.relpath(kept)}." if kept else ""
+
+
+def _show_run(
+    study: "Study", inputs: dict[str, "Variable"], outcome: "Outcome", kept: Path | None
+) -> bool:
+    """Print what a trial run gave, and tell whether it worked."""
+    from prefect_uq.simulators.base import place_of
+
+    settings = study.simulator
     outcome = outcome.unless_marked(settings.failure_value)
     if not outcome.values:
         if kept and settings.commands and settings.protocol != "dakota":
-            _show_other_outputs(loop.study, outcome, kept)
-        message = outcome.message + where
+            _show_other_outputs(study, outcome, kept)
+        message = outcome.message + _where(kept)
         if message.startswith("missing output"):
-            raise InputError(f"{place_of(loop.study)}.outputs: {message}")
+            raise InputError(f"{place_of(study)}.outputs: {message}")
         warn(f"The run failed: {message}")
-        return FAILED
-    _show_values(loop.study, outcome, kept)
-    _show_derived_outputs(loop.study, loop.inputs.variables(x), outcome)
-    print(f"It took {outcome.duration:.2g} s. The study is ready to run.{where}")
-    return 0
+        return False
+    _show_values(study, outcome, kept)
+    _show_derived_outputs(study, inputs, outcome)
+    return True
 
 
 def _show_quantiles(inputs: "Inputs") -> "Floats":
@@ -80,8 +110,16 @@ def _show_quantiles(inputs: "Inputs") -> "Floats":
             "distribution, and these quantiles are of that part. Where the medians\ntogether break "
             "a constraint, an allowed point near them stands in for them."
         )
-    for _, problem in undefined_inputs(inputs, x).values():
-        raise InputError(f"No run can be tried at the medians: {problem}.")
+    cases = [["case"]]
+    for own in inputs.each_case():
+        for _, problem in undefined_inputs(own, x).values():
+            raise InputError(f"No run can be tried at the medians: {problem}.")
+        differing = {k: value for k, value in own.rows(x)[0].items() if k not in inputs.all}
+        cases[0][1:] = [k + " at the medians" * (k in own.formulas) for k in differing]
+        cases.append([own.case, *differing.values()])
+    if inputs.cases:
+        print()
+        print_table(cases)
     return x
 
 
@@ -118,8 +156,7 @@ def _show_derived_outputs(
 ) -> None:
     """Print each derived output's value, or refuse a formula that does not fit the result."""
     from prefect_uq.store.layouts import name_dimensions
-    from prefect_uq.study.derived_outputs import derived_layouts, with_derived_outputs
-    from prefect_uq.study.variables import output_variable
+    from prefect_uq.study.derived_outputs import derived_layouts, with_outputs
 
     values, settings = outcome.values or {}, study.simulator
     specs = {name: dict(output) for name, output in settings.outputs.items()}
@@ -127,8 +164,7 @@ def _show_derived_outputs(
     derived, problems = derived_layouts(settings.derived_outputs, study.inputs, layouts)
     for problem in problems.values():
         raise InputError(f"{study.file}: {problem}")
-    given = {name: output_variable(layouts[name], value[None]) for name, value in values.items()}
-    variables = with_derived_outputs(inputs | given, derived)
+    variables = with_outputs(inputs, layouts | derived, lambda name: values[name][None])
     for name, layout in derived.items():
         _show_value(name, variables[name].values[0], None)
         print(f"      from {layout.formula}")

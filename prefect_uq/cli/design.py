@@ -85,7 +85,7 @@ def design(
             plan = comparison.plan_of_size(method or settings.method, inputs.d, size, **shared)
             samples, x = _allowed_rows(plan, inputs, size)
             seeds = run_seeds(seed, samples, len(inputs.seeds))
-            write_csv(output, {"sample": samples.tolist()} | inputs.columns(x, seeds))
+            write_csv(output, _table(inputs, samples, x, seeds))
         if compare:
             _print_comparison(comparison.compare(inputs.d, size, seed=seed))
     except InputError:
@@ -93,6 +93,19 @@ def design(
     except ValueError as error:
         raise InputError(f"{study}: design: {error}") from None
     return None
+
+
+def _table(inputs: "Inputs", samples: "Ints", x: "Floats", seeds: "Ints") -> dict[str, list[Any]]:
+    """Return the columns that `ask` would give, with a row for each sample in each case."""
+    from prefect_uq.store.cases import CASE
+
+    by_case = [
+        {"sample": samples.tolist()}
+        | ({CASE: [own.case] * len(x)} if own.case else {})
+        | own.columns(x, seeds)
+        for own in inputs.each_case()
+    ]
+    return {k: [one[k][row] for row in range(len(x)) for one in by_case] for k in by_case[0]}
 
 
 def _allowed_rows(plan: "Plan", inputs: "Inputs", size: int) -> tuple["Ints", "Floats"]:

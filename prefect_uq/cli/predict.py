@@ -36,6 +36,7 @@ def predict(
     from prefect_uq.questions.answers import Answers
     from prefect_uq.result import Result
     from prefect_uq.store.remote import address
+    from prefect_uq.study.frames import in_every_case
 
     refuse_overwriting(study, output)
     if output and output.resolve() == points.resolve():
@@ -47,16 +48,17 @@ def predict(
             f"{address(snapshot.folder)}: has no results yet. Use `run` or `import` first."
         )
     frame, notes = read_points(points, snapshot.study, encoding)
+    frame = in_every_case(frame, snapshot.inputs)
     with errors_about(points), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         predicted = Result(answers).predict(frame, intervals=True)
     columns: dict[str, Any] = frame.to_dict("list")
-    for name, layout in snapshot.outputs.items():
+    for name, layout in snapshot.meta.outputs.items():
         for column in (name, f"{name}_low", f"{name}_high"):
             values = np.reshape(predicted[column].tolist(), (len(frame), layout.size))
             columns |= zip(element_names(column, layout.shape), values.T.tolist(), strict=True)
     write_csv(output, columns)
     for note in notes:
         warn(note)
-    for warning in (warning for warning in caught if warning.category is UserWarning):
-        warn(f"Warning: {warning.message}".replace(": row ", ": line "))
+    for message in dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning):
+        warn(f"Warning: {message}".replace(": row ", ": line "))

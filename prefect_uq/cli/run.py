@@ -82,6 +82,7 @@ def retry(
     study: StudyFile,
     /,
     *samples: Annotated[int, Parameter(help="The runs to make again, if not all that failed.")],
+    case: Annotated[str | None, Parameter(help="Queue only this case's runs.")] = None,
     directory: Folder = None,
 ) -> None:
     """Queue the failed runs, or the named ones, again. Also repairs a damaged store."""
@@ -92,10 +93,10 @@ def retry(
     located = locate(study, directory)
     require_campaign(located[1])
     is_repair = bool(examine(located[1])[1].losses)
-    if queued := Campaign(*located).retry(samples or None):
+    if queued := Campaign(*located).retry(samples or None, case=case):
         print(
-            f"Queued {count(len(queued), 'run')}: sample {listing(queued)}. `run` or "
-            "`ask` takes them up."
+            f"Queued {count(len(queued), 'run')}: sample {listing(dict.fromkeys(queued))}. "
+            "`run` or `ask` takes them up."
         )
     elif is_repair:
         print("The store is repaired, and no run was queued.")

@@ -13,6 +13,7 @@ from prefect_uq.errors import CampaignError, InputError
 from prefect_uq.flows.server import is_server_temporary, prefect_api
 from prefect_uq.flows.work_pool.cancelling import cancel_flow_runs
 from prefect_uq.simulators.base import Job, Simulator, place_of, run_name
+from prefect_uq.store.cases import run_label
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.study.model import Study
 from prefect_uq.tasks.children import ParentRun, mark_crashed
@@ -45,8 +46,9 @@ def account_for_failed_children(simulator: Simulator, outcomes: list[Outcome]) -
     for outcome in (outcome for outcome in outcomes if not outcome.values):
         if not server_answers():
             raise CampaignError(
-                f"The Prefect server does not answer, and run {outcome.sample} needs it, as the "
-                "simulator is a flow or a task. Stored runs are safe, and the same command resumes."
+                f"The Prefect server does not answer, and run {run_label(outcome.sample)} needs "
+                "it, as the simulator is a flow or a task. Stored runs are safe, and the same "
+                "command resumes."
             )
         name = run_name([Job(outcome.sample, outcome.attempt, {})])
         mark_crashed(name, outcome.message.partition("\n")[0])

@@ -23,6 +23,7 @@ from prefect_uq.flows.runners.task_runner import open_flows_runner
 from prefect_uq.flows.workload import Workload
 from prefect_uq.simulators import disk_space
 from prefect_uq.simulators.base import stop_simulator
+from prefect_uq.store.cases import run_label, sample_of
 from prefect_uq.store.lock import confirm_lock
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.store.remote import stop_waiting
@@ -119,7 +120,7 @@ class Dispatcher:
         confirm_lock(session.folder)
         while queue and len(self._in_flight) < self._runner.slots() and self._may_go_on():
             size = self._workload.batch_size(queue)
-            jobs = session.jobs(sorted(queue.popleft() for _ in range(size)))
+            jobs = session.jobs(sorted((queue.popleft() for _ in range(size)), key=sample_of))
             batch = Batch(jobs, self._runner.run, self._report)
             self._in_flight[batch] = future = self._submit(batch)
             future.add_done_callback(partial(_announce, self._finished, batch))
@@ -159,7 +160,7 @@ class Dispatcher:
         A run that failed for lack of disk space is left pending, and ends the campaign.
         """
         account_for_failed_children(self._session.simulator, outcomes)
-        full = [disk_space.complaint(o.message, f"Run {o.sample}") for o in outcomes]
+        full = [disk_space.complaint(o.message, f"Run {run_label(o.sample)}") for o in outcomes]
         sound = [outcome for outcome, error in zip(outcomes, full, strict=True) if not error]
         recorded = self._session.record(sound)
         if error := next(filter(None, full), None):

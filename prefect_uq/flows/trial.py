@@ -1,4 +1,4 @@
-"""One trial run through the study's runner, without a campaign."""
+"""Trial runs through the study's runner, without a campaign."""
 
 import shutil
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -6,13 +6,12 @@ from contextlib import ExitStack
 from contextvars import copy_context
 from pathlib import Path
 from tempfile import mkdtemp
-from typing import Any
 
 from prefect_uq.campaign.progress import PROGRESS_EVERY_SECONDS, Counts, watcher
 from prefect_uq.campaign.session import check_runner
 from prefect_uq.flows.runners import open_runner
 from prefect_uq.simulators import run_record
-from prefect_uq.simulators.base import Job, run_folder, stop_simulator
+from prefect_uq.simulators.base import Job, stop_simulator
 from prefect_uq.simulators.choose import open_simulator
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.study.model import Study
@@ -31,9 +30,9 @@ def trial_folder(campaign: Path) -> Path:
     folder = campaign.with_suffix(TRIAL_SUFFIX)
     try:
         if (folder / _MARK).exists():
-            record = run_record.read(run_folder(folder, 0, 1))
-            if record.job and record.exit is None and not (record.setup or record.signalled):
-                return folder
+            for record in map(run_record.read, folder.glob("0*")):
+                if record.job and record.exit is None and not (record.setup or record.signalled):
+                    return folder
             shutil.rmtree(folder)
         folder.mkdir()
         (folder / _MARK).touch()
@@ -44,7 +43,8 @@ def trial_folder(campaign: Path) -> Path:
     return folder
 
 
-def try_run(study: Study, inputs: dict[str, Any], runs: Path) -> Outcome:
+def try_runs(study: Study, jobs: list[Job], runs: Path) -> list[Outcome]:
+    """Make the runs one after another, until one fails."""
     check_runner(study)
     outcomes: list[Outcome] = []
 
@@ -62,10 +62,10 @@ def try_run(study: Study, inputs: dict[str, Any], runs: Path) -> Outcome:
         thread = stack.enter_context(ThreadPoolExecutor(1))
         stack.callback(stop_simulator, simulator.token)
         runner = stack.enter_context(open_runner(study.execution, simulator, 1))
-        while not outcomes:
-            attempt = thread.submit(copy_context().run, runner.run, [Job(0, 1, inputs)], keep)
+        while len(outcomes) < len(jobs) and all(outcome.values for outcome in outcomes):
+            attempt = thread.submit(copy_context().run, runner.run, [jobs[len(outcomes)]], keep)
             while not wait([attempt], PROGRESS_EVERY_SECONDS).done:
                 if (backlog := runner.backlog()).waiting_for:
                     watcher().running(Counts(0, 0, 1, 1, None, backlog))
             attempt.result()
-    return outcomes[0]
+    return outcomes

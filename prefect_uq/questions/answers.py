@@ -7,15 +7,25 @@ from typing import Any, TypeVar
 
 from prefect_uq.analysis.cautions import failure_cautions, other_cautions
 from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.questions import registry
+from prefect_uq.questions.cases.answer import label_of
+from prefect_uq.questions.cases.cautions import case_cautions
 from prefect_uq.questions.protocol import Answer, Budget, Question
-from prefect_uq.questions.registry import questions_of, result_groups
+from prefect_uq.questions.registry import (
+    IN_EACH_CASE,
+    OF_EXTREMES,
+    over_cases,
+    questions_of,
+    result_groups,
+)
 from prefect_uq.questions.verdicts import joint_status, joint_verdict
 from prefect_uq.repair.opening import open_to_read
+from prefect_uq.store.cases import EXTREMES
 from prefect_uq.store.metadata import Reason, State
 from prefect_uq.store.reading import read_between_checks
 from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store
-from prefect_uq.study.model import Study
+from prefect_uq.study.model import Study, in_case
 
 A = TypeVar("A", bound=Answer)
 
@@ -27,9 +37,29 @@ class Answers:
     """
 
     def __init__(self, study: Study, store: Store) -> None:
-        self.snapshot = snapshot = Snapshot(study, store)
-        questions = questions_of(study, snapshot.inputs)
-        self.each = [question.answer(store, snapshot) for question in questions]
+        snapshot = Snapshot(study, store)
+        # The answers in each case, and for the greatest and the least, if the study has cases.
+        self.cases = {
+            name: _AnswersInView(own, store.in_case(position), IN_EACH_CASE)
+            for position, (name, own) in enumerate(snapshot.cases.items())
+        }
+        self.extremes = {
+            name: _AnswersInView(Snapshot(in_case(study), view), view, OF_EXTREMES)
+            for name, view in ((name, store.extreme(name)) for name in EXTREMES if study.cases)
+        }
+        self._read(snapshot, store, questions_of(study, snapshot.inputs))
+
+    @property
+    def views(self) -> dict[str, "Answers"]:
+        """The answers in each case and for each extreme, by the labels that tables give them."""
+        return self.cases | {label_of(name): own for name, own in self.extremes.items()}
+
+    def _read(self, snapshot: Snapshot, store: Store, questions: Sequence[Question]) -> None:
+        self.snapshot = snapshot
+        asked = questions[: len(registry.QUESTIONS)]
+        self._whole = [question.answer(store, snapshot) for question in asked]
+        in_views = {label: view.each for label, view in self.views.items()}
+        self.each: list[Answer] = [over_cases(answer, in_views, snapshot) for answer in self._whole]
         self.status = joint_status(questions, store)
         self.reason = store.meta.reason or _reason_of_older_campaign(questions, store)
         # The stored results, by their path in the store.
@@ -40,10 +70,21 @@ class Answers:
         self.summary: dict[str, Any] = {"state": snapshot.state.value, "runs": snapshot.counts}
         for answer in self.each:
             self.summary |= answer.summary()
-        self.summary["warnings"] = [
-            *failure_cautions(store, snapshot),
-            *(warning for answer in self.each for warning in answer.warnings()),
-            *other_cautions(store, snapshot),
+        if self.cases:
+            self.summary["cases"] = {
+                name: {key: value for key, value in own.summary.items() if key != "state"}
+                for name, own in self.cases.items()
+            }
+        self.summary["warnings"] = self._warnings(store)
+
+    def _warnings(self, store: Store) -> list[str]:
+        own = [warning for answer in self.each for warning in answer.warnings()]
+        if self.cases:
+            return [*case_cautions(store, self.snapshot), *own]
+        return [
+            *failure_cautions(store, self.snapshot),
+            *own,
+            *other_cautions(store, self.snapshot),
         ]
 
     @classmethod
@@ -58,7 +99,15 @@ class Answers:
 
     def of(self, kind: type[A]) -> A:
         """Return the answer of one kind."""
-        return next(answer for answer in self.each if isinstance(answer, kind))
+        return next(answer for answer in self._whole if isinstance(answer, kind))
+
+
+class _AnswersInView(Answers):
+    """The answers in one case, or for one extreme over the cases."""
+
+    def __init__(self, snapshot: Snapshot, view: Store, kinds: Sequence[type[Question]]) -> None:
+        self.cases, self.extremes = {}, {}
+        self._read(snapshot, view, [kind(snapshot.study, snapshot.inputs) for kind in kinds])
 
 
 def _reason_of_older_campaign(questions: Sequence[Question], store: Store) -> Reason | None:

@@ -104,7 +104,9 @@ class MoreDesign:
 class Question(ABC):
     """One thing that a campaign finds out. It is made for every study, even one not asking it.
 
-    The methods only read the `store` that they are given, except for `prepare`.
+    The methods only read the `store` that they are given, except for `prepare` and
+    `store_check`. They count in samples: with cases, a run to them is one run in every case, and
+    an output is an array whose first dimension is `case`.
     """
 
     # The top-level groups of the store that hold this question's results. The campaign stores the
@@ -149,6 +151,17 @@ class Question(ABC):
 
     def check_is_due(self, store: Store) -> bool:
         return self.fingerprint(store) != store.results.fingerprint(self.groups[0])
+
+    def store_check(
+        self, store: Store, result: CheckResult | None, fingerprint: str | None
+    ) -> None:
+        """Replace the stored results, or drop them if the study no longer asks this question."""
+        if result is None or fingerprint is None:
+            store.results.drop(self.groups)
+            return
+        store.results.put(self.groups, result.datasets, fingerprint)
+        if result.surrogate_settings is not None:
+            store.results.put_surrogate_settings(result.surrogate_settings)
 
     def prepare(self, store: Store, earlier_study: Mapping[str, Any]) -> None:  # noqa: B027
         """Adjust the stored results to a study that may have been edited since they were made."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from prefect_uq.arrays import Ints
+from prefect_uq.arrays import Bools, Ints
 from prefect_uq.repair import design_columns, run_columns
 from prefect_uq.repair.damage import Damage, samples_in_words
 from prefect_uq.repair.metadata import beyond_repair
@@ -19,9 +19,10 @@ from prefect_uq.repair.tables import (
     revision_holding,
     revisions_of,
 )
+from prefect_uq.store.cases import CASE
 from prefect_uq.store.checksums import ZARR, checksum
 from prefect_uq.store.files import DamagedStore, Files
-from prefect_uq.store.results import FINGERPRINT, SURROGATES
+from prefect_uq.store.results import FINGERPRINT, SURROGATES, checked_groups
 from prefect_uq.store.runs import DONE, PENDING, PLANNED
 from prefect_uq.store.tables import SOURCES
 
@@ -45,13 +46,13 @@ def repair_chunks(files: Files, damage: Damage) -> None:
     # A chunk that has been rebuilt may be what another one needs.
     while len(left := [chunk for chunk in chunks if not _rebuild(chunk, damage)]) < len(chunks):
         chunks = left
-    lost_rows: dict[Table, list[Ints]] = defaultdict(list)
+    lost_runs: dict[Table, list[Bools]] = defaultdict(list)
     for chunk in chunks:
         if chunk.key in files.damaged and not _rebuild(chunk, damage):
-            lost_rows[chunk.table].append(_do_without(chunk, damage))
-    for table, rows in lost_rows.items():
-        if table.exists:
-            _forget_runs(table, np.unique(np.concatenate(rows)), damage)
+            lost_runs[chunk.table].append(_do_without(chunk, damage))
+    for table, lost in lost_runs.items():
+        for own in table.each_case() if table.exists else ():
+            _forget_runs(own, np.flatnonzero(np.any(lost, axis=0)[:, own.case]), damage)
 
 
 def _place_in_order(chunk: Chunk) -> tuple[int, int]:
@@ -69,26 +70,39 @@ def _estimate(chunk: Chunk) -> Any:
     table, rows, (group, name) = chunk.table, chunk.rows, chunk.column.split("/")
     if name == "sample":
         return table.samples(rows)
+    if name == CASE and table.revision.has_cases:
+        return np.array([case.name for case in table.revision.meta.cases], object)
     if group == "runs":
-        return run_columns.estimate(table, name, rows)
+        each = [run_columns.estimate(own, name, rows) for own in table.each_case()]
+        return None if each[0] is None else table.over_cases(each)
     if group == "design":
         with suppress(DamagedStore):
             return design_columns.estimate(table, name, rows)
         return None
     if chunk.is_over_samples:
-        return run_columns.known_values(table, name, rows, from_folders=True)
+        return _known_values(chunk, from_folders=True)
     layouts = table.revision.meta.outputs.values()
     known = (np.array(x.coordinates) for x in layouts if x.coordinates and x.dims[0] == name)
     return next(known, None)
+
+
+def _known_values(chunk: Chunk, *, from_folders: bool) -> Any:
+    name, each = chunk.column.split("/")[1], chunk.table.each_case()
+    return chunk.table.over_cases(
+        [run_columns.known_values(own, name, chunk.rows, from_folders=from_folders) for own in each]
+    )
 
 
 def _candidates(chunk: Chunk) -> Iterator[Any]:
     group, name = chunk.column.split("/")
     if (estimate := _estimate(chunk)) is not None:
         yield estimate
-    if columns := {"design": design_columns, "runs": run_columns}.get(group):
-        with suppress(DamagedStore):
-            yield from columns.guesses(chunk.table, name, chunk.rows)
+    with suppress(DamagedStore):
+        if group == "design":
+            yield from design_columns.guesses(chunk.table, name, chunk.rows)
+        elif group == "runs":
+            each = (run_columns.guesses(own, name, chunk.rows) for own in chunk.table.each_case())
+            yield from map(chunk.table.over_cases, zip(*each, strict=True))
 
 
 def _rebuild(chunk: Chunk, damage: Damage) -> bool:
@@ -105,12 +119,13 @@ def _rebuild(chunk: Chunk, damage: Damage) -> bool:
     return False
 
 
-def _do_without(chunk: Chunk, damage: Damage) -> Ints:
-    """Put the best known values in a chunk's place, and return the rows whose runs are lost."""
+def _do_without(chunk: Chunk, damage: Damage) -> Bools:
+    """Put the best known values in a chunk's place, and tell which runs (rows, cases) are lost."""
     table, revision = chunk.table, chunk.table.revision
     fault, values = revision.files.damaged[chunk.key], _estimate(chunk)
     rows = np.arange(chunk.rows.start, chunk.rows.stop)
-    held, lost, name = rows, rows[:0], chunk.column.split("/")[1]
+    held, name = rows, chunk.column.split("/")[1]
+    lost = np.zeros((table.size, len(revision.meta.cases)), bool)
     outcome = "It is replaced as far as other files allow, with no checksum to confirm it"
     if chunk.column in _NOTES:
         outcome = "No result depends on that"
@@ -119,7 +134,7 @@ def _do_without(chunk: Chunk, damage: Damage) -> Ints:
     elif values is None and chunk.column not in _POINTS:
         raise beyond_repair(revision.files, [chunk.key])
     elif values is None:
-        unit, lost = next(design_columns.designs_from_seed(revision))[chunk.rows], rows
+        unit, lost[rows] = next(design_columns.designs_from_seed(revision))[chunk.rows], True
         values = unit if name == "unit" else revision.inputs.x(unit)
         outcome = "The points are drawn again, and may not be the same"
         for derived in (revision.tables[source] for source in ("saltelli", "extra")):
@@ -127,14 +142,15 @@ def _do_without(chunk: Chunk, damage: Damage) -> Ints:
     elif _is_derived(chunk):
         outcome = "That is worked out again by its formula"
     elif chunk.column.startswith("outputs/") and name in revision.meta.outputs:
-        is_done = table.read("runs/status", chunk.rows) == DONE
-        is_known = np.isfinite(values).reshape(len(rows), -1).all(axis=1)
+        is_done = table.read("runs/status", chunk.rows).reshape(len(rows), -1) == DONE
+        is_known = np.isfinite(values).reshape(*is_done.shape, -1).all(axis=2)
         if is_known[is_done].all() and revision.files.last.inventory:
             # Every value was found, yet the checksum differs. So some folder has changed.
-            values = run_columns.known_values(table, name, chunk.rows, from_folders=False)
-            is_known = np.isfinite(values).reshape(len(rows), -1).all(axis=1)
-        held, lost = rows[is_done], rows[is_done & ~is_known]
-        outcome = _what_is_left(table, rows[is_done & is_known], lost)
+            values = _known_values(chunk, from_folders=False)
+            is_known = np.isfinite(values).reshape(*is_done.shape, -1).all(axis=2)
+        held, lost[rows] = rows[is_done.any(axis=1)], is_done & ~is_known
+        found = rows[(is_done & is_known).any(axis=1)]
+        outcome = _what_is_left(table, found, np.flatnonzero(lost.any(axis=1)))
     if table.exists:
         revision.files.replace(chunk.key, chunk.encode(values), set_aside=True)
     if chunk.column not in _NOTES:
@@ -172,15 +188,16 @@ def _drop_table(table: Table) -> str:
 
 
 def _forget_runs(table: Table, rows: Ints, damage: Damage) -> None:
-    """Remove these runs' results, and queue them again if the campaign can make them."""
+    """Remove one case's results in these rows, and queue the runs if the campaign makes them."""
     rows = rows[table.read("runs/status")[rows] >= DONE]
     if not len(rows):
         return
     is_queued = table.is_paid and table.revision.is_current
-    table.array("runs/status").oindex[rows] = np.int8(PENDING if is_queued else PLANNED)
+    place = table.selection("runs/status", rows)
+    table.array("runs/status").oindex[place] = np.int8(PENDING if is_queued else PLANNED)
     for name in table.revision.meta.outputs:
-        table.array(f"outputs/{name}").oindex[rows] = np.nan
-    damage.lost_runs.update((table.first + rows).tolist() if is_queued else ())
+        table.array(f"outputs/{name}").oindex[place] = np.nan
+    damage.lost_runs.update(table.runs(table.first + rows).tolist() if is_queued else ())
 
 
 def _drop_results(revision: Revision, key: str, damage: Damage) -> None:
@@ -206,7 +223,5 @@ def _drop_results(revision: Revision, key: str, damage: Damage) -> None:
 
 def _make_checks_due(revision: Revision) -> None:
     """Spoil the fingerprints, by which the stored results would count as those of these runs."""
-    tree = revision.tree
-    for name in tree.children(revision.prefix.rstrip("/")):
-        if tree.has(group := revision.prefix + name) and tree.attrs(group).get(FINGERPRINT):
-            tree.set_attrs(group, {FINGERPRINT: "damaged"})
+    for group in checked_groups(revision.tree, revision.prefix):
+        revision.tree.set_attrs(group, {FINGERPRINT: "damaged"})

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from prefect_uq.errors import listing
+from prefect_uq.store.cases import sample_of
 from prefect_uq.store.checksums import ZARR
 from prefect_uq.store.files import DamagedStore
 from prefect_uq.store.remote import address
@@ -54,9 +55,9 @@ class Damage:
         return DamagedStore(f"{self.description()}\n{advice}")
 
 
-def samples_in_words(samples: Iterable[int]) -> str:
-    """Return a phrase such as "samples 0 to 31, 40"."""
-    numbers = np.unique(np.fromiter(samples, np.int64))
+def samples_in_words(runs: Iterable[int]) -> str:
+    """Return a phrase such as "samples 0 to 31, 40", for samples or for their runs."""
+    numbers = np.unique(sample_of(np.fromiter(runs, np.int64)))
     if not len(numbers):
         return "no sample"
     stretches = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)

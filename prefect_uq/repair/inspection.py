@@ -142,8 +142,9 @@ def _contradictions(table: Table) -> Iterator[tuple[str, Bools]]:
             yield column, table.read(column) != table.samples()
     with suppress(DamagedStore):
         yield from _contradictions_in_design(table)
-    with suppress(DamagedStore):
-        yield from _contradictions_in_runs(table)
+    for in_one_case in table.each_case():
+        with suppress(DamagedStore):
+            yield from _contradictions_in_runs(in_one_case)
 
 
 def _contradictions_in_design(table: Table) -> Iterator[tuple[str, Any]]:
@@ -201,7 +202,8 @@ def _contradictions_in_runs(table: Table) -> Iterator[tuple[str, Bools]]:
             if table.source == "carried":
                 may_lack[:] = True
             elif then.exists:
-                may_lack[: then.size] |= (then.read("runs/status") != PLANNED)[: table.size]
+                is_begun = np.any([t.read("runs/status") != PLANNED for t in then.each_case()], 0)
+                may_lack[: then.size] |= is_begun[: table.size]
         yield f"outputs/{name}", (status == DONE) & ~is_known & ~may_lack
 
 

@@ -1,6 +1,7 @@
 """Working out again how a table's runs ended, from their kept folders and from other arrays.
 
 Estimates and guesses mean what they do in `design_columns.py`. These never raise `DamagedStore`.
+Every table here is that of one case; see `Table.each_case`.
 """
 
 import os
@@ -14,14 +15,13 @@ import numpy as np
 from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.repair.tables import Revision, Table
 from prefect_uq.simulators import run_record
-from prefect_uq.simulators.base import run_folder
+from prefect_uq.simulators.base import attempt_in_folder, run_folder
 from prefect_uq.simulators.kept_folders import has_inputs, inputs_by_run
 from prefect_uq.simulators.readers import read_outputs
 from prefect_uq.store.files import DamagedStore
 from prefect_uq.store.outcome import RunFailed
 from prefect_uq.store.runs import DONE, FAILED, PENDING, PLANNED
-from prefect_uq.study.derived_outputs import with_derived_outputs
-from prefect_uq.study.variables import output_variable
+from prefect_uq.study.derived_outputs import with_outputs
 
 _LOST_MESSAGE = "the reason was in a file that has been damaged"
 
@@ -98,7 +98,8 @@ def known_values(table: Table, name: str, rows: slice, *, from_folders: bool) ->
         if layout.formula:
             values[wanted] = _derived(table, name, rows)[wanted]
             return values
-        runs = zip(table.origins(rows).tolist(), _attempts(table, rows).tolist(), strict=True)
+        numbers = table.runs(table.origins(rows)).tolist()
+        runs = zip(numbers, _attempts(table, rows).tolist(), strict=True)
         places = {run: k for k, run in enumerate(runs) if wanted[k]}
         for run, value in _in_other_revisions(table, name):
             if run in places:
@@ -121,31 +122,29 @@ def _points(table: Table, rows: slice) -> Floats:
 
 
 def _inputs(table: Table, rows: slice) -> list[dict[str, Any]]:
-    inputs, x = table.revision.inputs, _points(table, rows)
+    inputs, x = table.inputs, _points(table, rows)
     seeds = [table.read(f"design/seed_{k + 1}", rows) for k in range(len(inputs.seeds))]
     return inputs_by_run(inputs, x, np.array(seeds, np.int64).T.reshape(len(x), len(seeds)))
 
 
 def _derived(table: Table, name: str, rows: slice) -> Floats:
     """Work a derived output out again, from the inputs and the simulator's outputs."""
-    inputs, layouts = table.revision.inputs, table.revision.meta.outputs
-    x = _points(table, rows)
-    given = {
-        key: output_variable(layout, table.read(f"outputs/{key}", rows))
-        for key, layout in layouts.items()
-        if not layout.formula
-    }
-    return with_derived_outputs(inputs.variables(x) | given, layouts)[name].values
+    inputs, layouts = table.inputs.variables(_points(table, rows)), table.revision.meta.outputs
+    return with_outputs(inputs, layouts, lambda key: table.read(f"outputs/{key}", rows))[
+        name
+    ].values
 
 
 def _in_other_revisions(table: Table, name: str) -> Iterator[tuple[tuple[int, int], Floats]]:
-    """Yield each (sample, attempt) that another revision has read alike, with its value."""
+    """Yield each (run, attempt) that another revision has read alike, with its value."""
     for revision in table.revision.campaign:
         if revision is table.revision or not reads_alike(revision, table.revision, name):
             continue
-        for other in (other for other in revision.tables.values() if other.exists):
+        tables = (whole for whole in revision.tables.values() if whole.exists)
+        for other in (other for whole in tables for other in whole.each_case()):
             with suppress(DamagedStore):
-                origins, attempts = other.origins().tolist(), other.read("runs/attempts").tolist()
+                origins = other.runs(other.origins()).tolist()
+                attempts = other.read("runs/attempts").tolist()
                 stored = other.read(f"outputs/{name}")
                 for origin, attempt, value in zip(origins, attempts, stored, strict=True):
                     if np.isfinite(value).all():
@@ -183,23 +182,22 @@ def _attempts(table: Table, rows: slice) -> Ints:
 
 def _origins(table: Table, rows: slice) -> list[int]:
     try:
-        return table.origins(rows).tolist()
+        return table.runs(table.origins(rows)).tolist()
     except DamagedStore:
-        return table.samples(rows).tolist()
+        return table.runs(table.samples(rows)).tolist()
 
 
 def _folders(table: Table, rows: slice) -> list[Path]:
     runs = table.revision.files.folder / "runs"
     attempts = zip(_origins(table, rows), _attempts(table, rows).tolist(), strict=True)
-    return [run_folder(runs, sample, attempt) for sample, attempt in attempts]
+    return [run_folder(runs, run, attempt) for run, attempt in attempts]
 
 
 def _last_folders(table: Table, rows: slice) -> Ints:
     """Return each run's last attempt that has a folder, or 0 if none has."""
     last: dict[int, int] = {}
     with suppress(OSError):
-        for name in os.listdir(table.revision.files.folder / "runs"):
-            sample, _, attempt = name.partition(".")
-            if sample.isdecimal() and (attempt := attempt or "1").isdecimal():
-                last[int(sample)] = max(last.get(int(sample), 0), int(attempt))
-    return np.array([last.get(sample, 0) for sample in _origins(table, rows)], np.int64)
+        names = os.listdir(table.revision.files.folder / "runs")
+        for run, attempt in filter(None, map(attempt_in_folder, names)):
+            last[run] = max(last.get(run, 0), attempt)
+    return np.array([last.get(run, 0) for run in _origins(table, rows)], np.int64)

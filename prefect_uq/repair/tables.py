@@ -1,5 +1,6 @@
 """The tables of runs in every revision, read array by array, since some arrays may be damaged."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,11 +9,13 @@ import numpy as np
 
 from prefect_uq.arrays import Ints
 from prefect_uq.samplers.plans import Plan
+from prefect_uq.store.cases import CASE
 from prefect_uq.store.checksums import CHUNK
 from prefect_uq.store.files import DamagedStore, Files
 from prefect_uq.store.metadata import Metadata
 from prefect_uq.store.tables import SOURCES, first_sample
 from prefect_uq.store.tree import Tree
+from prefect_uq.study.case_history import original_runs
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.model import Study, inputs_of, plan_of
 from prefect_uq.study.seeds import design_seed
@@ -35,6 +38,10 @@ class Revision:
     @property
     def is_current(self) -> bool:
         return not self.prefix
+
+    @property
+    def has_cases(self) -> bool:
+        return bool(self.meta.cases[0].name)
 
     @cached_property
     def study(self) -> Study:
@@ -59,10 +66,13 @@ def revisions_of(files: Files) -> list[Revision]:
 
 
 class Table:
-    """A column is an array's path within the table, such as "design/x"."""
+    """A column is an array's path within the table, such as "design/x".
 
-    def __init__(self, revision: Revision, source: str) -> None:
-        self.revision, self.source = revision, source
+    With the position of a `case`, the columns that lie over the cases are read in that one alone.
+    """
+
+    def __init__(self, revision: Revision, source: str, case: int | None = None) -> None:
+        self.revision, self.source, self.case = revision, source, case
         self.prefix = revision.prefix + ("" if source == "design" else f"{source}/")
         self.first = first_sample(revision.meta.series, source)
 
@@ -74,6 +84,13 @@ class Table:
     def is_paid(self) -> bool:
         """Whether the campaign has made these runs itself, and so can make them again."""
         return self.source not in ("imported", "carried")
+
+    def each_case(self) -> list["Table"]:
+        return [Table(self.revision, self.source, k) for k in range(len(self.revision.meta.cases))]
+
+    def over_cases(self, values: Sequence[Any]) -> Any:
+        """Join a column's values in each case as they are stored."""
+        return np.stack(values, axis=1) if self.revision.has_cases else values[0]
 
     @property
     def latin(self) -> "Table":
@@ -91,7 +108,13 @@ class Table:
 
     def read(self, column: str, rows: slice = ALL_ROWS) -> Any:
         """Return a column's values, or raise `DamagedStore`."""
-        return self.array(column)[rows]
+        return self.array(column)[self.selection(column, rows)]
+
+    def selection(self, column: str, rows: slice | Ints) -> Any:
+        """Return the index of some rows of a column, in this table's case if it has one."""
+        is_over_cases = self.array(column).metadata.dimension_names[1:2] == (CASE,)
+        is_one = self.case is not None and self.revision.has_cases and is_over_cases
+        return (rows, self.case) if is_one else rows
 
     def if_sound(self, column: str, rows: slice = ALL_ROWS) -> Any:
         """Return a column's values, or None if they are damaged."""
@@ -106,6 +129,16 @@ class Table:
     def origins(self, rows: slice = ALL_ROWS) -> Ints:
         """Return the sample numbers under which these runs were made."""
         return self.read("design/origin", rows) if self.source == "carried" else self.samples(rows)
+
+    def runs(self, samples: Ints) -> Ints:
+        """Return the numbers under which this case's runs of these original samples were made."""
+        history = [revision.meta for revision in reversed(self.revision.campaign)]
+        return original_runs(self.revision.meta, samples, np.full(len(samples), self.case), history)
+
+    @property
+    def inputs(self) -> Inputs:
+        """The inputs in this table's case."""
+        return self.revision.inputs.each_case()[self.case or 0]
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -16,6 +17,7 @@ from prefect_uq.arrays import Floats
 from prefect_uq.cores import usable_cores
 from prefect_uq.errors import InputError
 from prefect_uq.simulators.processes import end_groups, was_stopped
+from prefect_uq.store.cases import run_label, run_number
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.study.model import Study
 from prefect_uq.study.outputs import known_shapes
@@ -43,11 +45,15 @@ _LOG_LINES = 12
 _LINE_LENGTH = 300
 # The number of characters that a failure's message keeps of the reason.
 _REASON_LENGTH = 1000
+_FOLDER_NAME = re.compile(r"(?P<sample>\d+)(-case(?P<case>\d+))?(\.(?P<attempt>\d+))?")
 
 
 @dataclass(frozen=True)
 class Job:
-    """One attempt at one run: the sample's number, the attempt's (from 1), and the input values."""
+    """One attempt at one run: its number, the attempt's (from 1), and the input values.
+
+    With cases, `sample` is a run's number as store/cases.py gives it.
+    """
 
     sample: int
     attempt: int
@@ -58,8 +64,9 @@ def run_name(jobs: list[Job]) -> str:
     """Return the name by which Prefect shows the task run or flow run that makes these runs."""
     first, last = jobs[0], jobs[-1]
     if first is not last:
-        return f"runs {first.sample} to {last.sample}"
-    return f"run {first.sample}" + (f", attempt {first.attempt}" if first.attempt > 1 else "")
+        return f"runs {run_label(first.sample)} to {run_label(last.sample)}"
+    attempt = f", attempt {first.attempt}" if first.attempt > 1 else ""
+    return f"run {run_label(first.sample)}{attempt}"
 
 
 class Parent(Protocol):
@@ -248,9 +255,20 @@ class Simulator:
         return False
 
 
-def run_folder(runs: Path, sample: int, attempt: int) -> Path:
-    """Return an attempt's folder: 000012 for sample 12's first attempt, 000012.2 for its second."""
-    return runs / (f"{sample:06}" if attempt == 1 else f"{sample:06}.{attempt}")
+def run_folder(runs: Path, run: int, attempt: int) -> Path:
+    """Return an attempt's folder: 000012 for sample 12's first attempt, 000012.2 for its second.
+
+    In the case numbered 3, those are 000012-case3 and 000012-case3.2.
+    """
+    name = run_label(run, digits=6)
+    return runs / (name if attempt == 1 else f"{name}.{attempt}")
+
+
+def attempt_in_folder(name: str) -> tuple[int, int] | None:
+    """Return the run and the attempt that a folder is named for, if any."""
+    if not (found := _FOLDER_NAME.fullmatch(name)):
+        return None
+    return run_number(int(found["sample"]), int(found["case"] or 0)), int(found["attempt"] or 1)
 
 
 def place_of(study: Study) -> str:

@@ -9,7 +9,7 @@ from prefect_uq.simulators.base import Simulator, stop_simulator
 from prefect_uq.simulators.command import CommandSimulator
 from prefect_uq.simulators.deployed import DeployedSimulator
 from prefect_uq.simulators.function import FunctionSimulator
-from prefect_uq.study.model import Study
+from prefect_uq.study.model import Study, in_case
 
 
 @contextmanager
@@ -20,6 +20,7 @@ def open_simulator(study: Study, workers: int, runs: Path) -> Iterator[Simulator
     number of runs that share this machine, and `runs` is the folder for the runs' folders.
     """
     simulator: Simulator
+    study = in_case(study)
     if study.simulator.commands:
         simulator = CommandSimulator(study, workers, runs)
     elif study.simulator.function is not None:

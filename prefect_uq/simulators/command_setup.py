@@ -14,9 +14,10 @@ from prefect_uq.simulators.programs import SCRIPT_SUFFIXES, Programs
 from prefect_uq.simulators.run_record import RECORD_FILE
 from prefect_uq.simulators.staging import INPUTS_FILE, StagedFiles
 from prefect_uq.simulators.templates import Template
+from prefect_uq.store.cases import sample_of
 from prefect_uq.store.outcome import RunFailed
 from prefect_uq.study.derived_inputs import central_point
-from prefect_uq.study.model import Study, inputs_of, read_by_formulas
+from prefect_uq.study.model import Study, in_case, inputs_of, read_by_formulas
 from prefect_uq.study.outputs import Output, known_shapes
 from prefect_uq.study.variable_order import variable_order
 
@@ -33,6 +34,7 @@ class CommandSetup:
     """The files, arguments and environment of a study's runs, and the version that they make up."""
 
     def __init__(self, study: Study) -> None:
+        study = in_case(study)
         self._settings = settings = study.simulator
         self._home, place, names = study.folder, place_of(study), list(study.inputs)
         self._files = StagedFiles(study)
@@ -151,7 +153,7 @@ class CommandSetup:
     def _context(self, job: Job, folder: Path) -> dict[str, Any]:
         """Return the names that a template can use."""
         places = {"study_dir": str(self._home), "run_dir": str(folder), "environ": os.environ}
-        return {"inputs": job.inputs, "sample": job.sample, **places, **job.inputs}
+        return {"inputs": job.inputs, "sample": sample_of(job.sample), **places, **job.inputs}
 
     def _script(self, commands: list[list[str]]) -> str:
         """Return a shell script that runs the steps in turn, with every word quoted."""
@@ -165,7 +167,8 @@ class CommandSetup:
         values = {name: job.inputs[name] for name in self._order}
         shapes = known_shapes(self._settings.outputs)
         settings, driver = self._settings.dakota, self._settings.commands[0][0]
-        text = dakota.parameters(values, self._continuous, shapes, job.sample + 1, settings, driver)
+        number = sample_of(job.sample) + 1
+        text = dakota.parameters(values, self._continuous, shapes, number, settings, driver)
         write_file(folder / dakota.PARAMETERS, text)
         # Dakota tells a driver the names of both files, and lets it call its neighbours by name.
         names = {"DAKOTA_PARAMETERS_FILE": dakota.PARAMETERS, "DAKOTA_RESULTS_FILE": dakota.RESULTS}

@@ -31,6 +31,7 @@ from prefect_uq.slurm.pacing import LONGEST_SUBMISSION_WAIT, Backoff
 from prefect_uq.slurm.script import batch_script
 from prefect_uq.slurm.submitting import Submitter
 from prefect_uq.slurm.unstartable import StartForecast
+from prefect_uq.store.cases import run_label
 from prefect_uq.store.lock import confirm_lock
 from prefect_uq.study.settings import Execution
 
@@ -165,7 +166,8 @@ class CampaignJobs:
         confirm_lock(folder)
         folder.mkdir(parents=True)
         launch = self._simulator.stage(job, folder)
-        name = f"{options.get('job-name', 'uq')}-{job.sample}{self._tag}{secrets.token_hex(4)}"
+        label = run_label(job.sample)
+        name = f"{options.get('job-name', 'uq')}-{label}{self._tag}{secrets.token_hex(4)}"
         warning = str(options.get("signal") or os.environ.get("SBATCH_SIGNAL", ""))
         script = batch_script(folder, name, launch, setup, self._simulator.timeout, warning)
         self.submitter.submit(folder, name, identity, script)
@@ -206,7 +208,8 @@ class CampaignJobs:
         times = _MAX_REPEATS[ended.cause]
         if ended.cause == Ending.CANCELLED:
             raise CampaignError(
-                f"The job of run {job.sample} was cancelled from outside {times} times, so the "
+                f"The job of run {run_label(job.sample)} was cancelled from outside {times} "
+                "times, so the "
                 "campaign stops. The same command resumes it."
             )
         reasons = {

@@ -4,13 +4,20 @@ A run's number tells its sample and its case. A study without cases has one case
 which is numbered 0 at first, so that a run's number is then simply its sample's.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
-from prefect_uq.arrays import Ints
+import numpy as np
+
+from prefect_uq.arrays import Floats, Ints
 
 # The name of the dimension, and of a table's column.
 CASE = "case"
+GREATEST = "greatest"
+LEAST = "least"
+# How each extreme over the cases is found along an axis.
+EXTREMES: dict[str, Callable[..., Floats]] = {GREATEST: np.max, LEAST: np.min}
 # No sample has a number as large as this.
 _RUNS_PER_CASE = 10**12
 
@@ -37,7 +44,7 @@ def case_number_of(run: Numbers) -> Numbers:
     return run // _RUNS_PER_CASE
 
 
-def run_label(run: int) -> str:
+def run_label(run: int, digits: int = 1) -> str:
     """Return "12", or "12-case2" for sample 12 in the case numbered 2."""
     number = case_number_of(run)
-    return f"{sample_of(run)}-case{number}" if number else str(run)
+    return f"{sample_of(run):0{digits}}" + f"-case{number}" * bool(number)

@@ -172,25 +172,40 @@ def recover(folder: Path) -> None:
 def _finish(folder: Path, moves: Moves) -> None:
     confirm_lock(folder)
     staging = folder / STAGING
-    for name, source in moves.items():
+    in_the_way = _in_the_way(moves)
+    for name, source in (dict.fromkeys(in_the_way) | moves).items():
         target = folder / name
         with naming(target):
             if source is None:
                 confirm_lock(folder)
-                target.unlink(missing_ok=True)
+                # An interrupted attempt may have deleted it, and made what takes its place.
+                with suppress(FileNotFoundError, NotADirectoryError):
+                    if not (name in in_the_way and target.is_dir()):
+                        target.unlink()
                 with suppress(OSError):
                     os.removedirs(target.parent)
             elif (staging / source).exists():
                 target.parent.mkdir(parents=True, exist_ok=True)
                 os.replace(staging / source, target)
     for parent in parents(moves):
-        with suppress(FileNotFoundError):
+        with suppress(FileNotFoundError, NotADirectoryError):
             sync_folder(folder / parent)
     confirm_lock(folder)
     if staging.is_symlink() or not staging.is_dir():
         staging.unlink()
     else:
         shutil.rmtree(staging)
+
+
+def _in_the_way(moves: Moves) -> list[str]:
+    """Return the deleted files that must go first, since a new file or folder needs their path.
+
+    That happens when an array gains or loses a dimension, as its chunk c/0 becomes c/0/0.
+    """
+    written = {name for name, source in moves.items() if source is not None}
+    folders = parents(written)
+    deleted = (name for name in moves if name not in written)
+    return [name for name in deleted if name in folders or parents([name]) & written]
 
 
 def is_own_name(name: str) -> bool:

@@ -6,6 +6,7 @@ from enum import StrEnum
 from importlib.metadata import version
 from typing import Any, Self
 
+from prefect_uq.store.cases import Case
 from prefect_uq.store.runs import Layout
 
 FORMAT_VERSION = 3
@@ -54,7 +55,10 @@ class Metadata:
     # The first row of the design that the next convergence check leaves out, while later rows are
     # queued to keep the workers busy.
     first_row_ahead: int | None = None
+    # The outputs as one run gives them.
     outputs: dict[str, Layout] = field(default_factory=dict)
+    # The cases, in their order in the arrays. This default is stored as null.
+    cases: list[Case] = field(default_factory=lambda: [Case()])
     state: State = State.IN_PROGRESS
     # Why the campaign has stalled or run out of budget, if it has.
     reason: Reason | None = None
@@ -77,6 +81,7 @@ class Metadata:
         meta = cls(**{key: attrs[key] for key in cls.__dataclass_fields__ if key in attrs})
         meta.state, meta.first_row_ahead = State(meta.state), attrs.get("horizon")
         meta.reason = Reason(**attrs["reason"]) if attrs.get("reason") else None
+        meta.cases = [Case(**case) for case in attrs.get("cases") or [{}]]
         meta.outputs = {
             name: Layout(**item | {"dims": tuple(item["dims"]), "shape": tuple(item["shape"])})
             for name, item in attrs.get("outputs", {}).items()
@@ -88,6 +93,8 @@ class Metadata:
         for layout in attrs["outputs"].values():
             if not layout["formula"]:
                 del layout["formula"]
+        if self.cases == [Case()]:
+            attrs["cases"] = None
         if not self.flow_run_tag:
             del attrs["flow_run_tag"]
         attrs["horizon"] = attrs.pop("first_row_ahead")

@@ -16,7 +16,10 @@ Shapes = Mapping[str, tuple[int, ...] | None]
 
 @dataclass(frozen=True)
 class Outcome:
-    """`values` is None for a failure, and `final` False when another attempt follows."""
+    """`values` is None for a failure, and `final` False when another attempt follows.
+
+    `sample` is the run's number, which with cases tells its case too; see cases.py.
+    """
 
     sample: int
     attempt: int

@@ -3,7 +3,7 @@
 They are written by checks. A check is one analysis of the runs so far, made between two steps.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 import xarray as xr
@@ -14,19 +14,48 @@ from prefect_uq.store.tree import Tree
 FINGERPRINT = "of"
 # The group with the hyperparameters of each output's surrogate.
 SURROGATES = "surrogates"
+# The group that has, for each case, a group laid out like the root's results.
+CASES = "cases"
+
+
+def checked_groups(tree: Tree, prefix: str) -> list[str]:
+    """Return the groups that keep a fingerprint, in the revision whose paths have this prefix."""
+    cases = (f"{prefix}{CASES}/{key}/" for key in tree.children(prefix + CASES))
+    paths = (top + name for top in (prefix, *cases) for name in tree.children(top.rstrip("/")))
+    return [path for path in paths if tree.has(path) and FINGERPRINT in tree.attrs(path)]
 
 
 class Results:
-    """The stored results, as datasets by path. Each kind of analysis has its own Zarr groups."""
+    """The stored results, as datasets by path. Each kind of analysis has its own Zarr groups.
 
-    def __init__(self, tree: Tree) -> None:
-        self._tree = tree
+    Every path starts from `prefix`, which is empty except for the results of a case.
+    """
+
+    def __init__(self, tree: Tree, prefix: str = "") -> None:
+        self._tree, self._prefix = tree, prefix
         self._cache: dict[str, xr.Dataset | None] = {}
+        self._of_cases: dict[str, Results] = {}
+
+    def of_case(self, key: str) -> "Results":
+        """Return the results that are kept apart under `cases/<key>`."""
+        return self._of_cases.setdefault(key, Results(self._tree, f"{CASES}/{key}/"))
+
+    def keep_cases(self, keys: Iterable[str]) -> None:
+        """Drop the results under `cases` that have any other key."""
+        present = self._children(CASES)
+        others = present.difference(keys)
+        self.drop([CASES] if others == present else [f"{CASES}/{key}" for key in others])
+
+    def _has(self, path: str) -> bool:
+        return self._tree.has(self._prefix + path)
+
+    def _children(self, path: str) -> set[str]:
+        return self._tree.children(self._prefix + path)
 
     def dataset(self, path: str) -> xr.Dataset | None:
         """Return a group's variables, or None if it has none."""
         if path not in self._cache:
-            found = self._tree.dataset(path) if self._tree.has(path) else None
+            found = self._tree.dataset(self._prefix + path) if self._has(path) else None
             self._cache[path] = found if found is not None and found.variables else None
         return self._cache[path]
 
@@ -35,7 +64,7 @@ class Results:
         paths = []
         for group in groups:
             is_leaf = self.dataset(group) is not None
-            inside = () if is_leaf else sorted(self._tree.children(group))
+            inside = () if is_leaf else sorted(self._children(group))
             paths += [group, *(f"{group}/{name}" for name in inside)]
         return {path: found for path in paths if (found := self.dataset(path)) is not None}
 
@@ -45,8 +74,7 @@ class Results:
         return None if found is None else found.attrs.get(FINGERPRINT)
 
     def has_any_check(self) -> bool:
-        groups = (name for name in self._tree.children("") if self._tree.has(name))
-        return any(FINGERPRINT in self._tree.attrs(group) for group in groups)
+        return bool(checked_groups(self._tree, self._prefix))
 
     def put(
         self, groups: tuple[str, ...], datasets: Mapping[str, xr.Dataset], fingerprint: str
@@ -57,36 +85,44 @@ class Results:
         """
         self._cache = {}
         for group in (group for group in groups if group not in datasets):
-            for name in self._tree.children(group):
-                if f"{group}/{name}" not in datasets:
-                    self._tree.drop(f"{group}/{name}")
+            paths = (f"{group}/{name}" for name in self._children(group))
+            self.drop([path for path in paths if path not in datasets])
         marked = datasets[groups[0]].assign_attrs({FINGERPRINT: fingerprint})
         for path, dataset in {**datasets, groups[0]: marked}.items():
-            self._tree.put_dataset(path, dataset)
+            self._tree.put_dataset(self._prefix + path, dataset)
             self._cache[path] = dataset
 
     def drop(self, groups: Iterable[str]) -> None:
         for group in groups:
-            self._tree.drop(group)
+            self._tree.drop(self._prefix + group)
+            if group.split("/")[0] == CASES:
+                self._of_cases = {}
         self._cache = {}
 
     def require(self, groups: Iterable[str]) -> None:
         """Create any of these groups that does not exist, as an empty one."""
         for group in groups:
-            if not self._tree.has(group):
-                self._tree.set_attrs(group, {})
+            if not self._has(group):
+                self._tree.set_attrs(self._prefix + group, {})
 
     def surrogate_settings(self, output: str) -> str | None:
         """Return, as JSON, the hyperparameters from the latest fit of an output's surrogate."""
-        path = f"{SURROGATES}/{output}"
-        return self._tree.array(f"{path}/settings")[0:1].item() if self._tree.has(path) else None
+        if not self._has(path := f"{SURROGATES}/{output}"):
+            return None
+        return self._tree.array(f"{self._prefix}{path}/settings")[0:1].item()
 
     def put_surrogate_settings(self, settings: Mapping[str, str]) -> None:
-        self.keep_surrogate_settings(settings)
+        """Replace the hyperparameters of all outputs."""
+        self._drop_settings_except(settings)
         for name, text in settings.items():
-            self._tree.put(f"{SURROGATES}/{name}/settings", ["text"], np.array([text], object))
+            path = f"{self._prefix}{SURROGATES}/{name}/settings"
+            self._tree.put(path, ["text"], np.array([text], object))
 
-    def keep_surrogate_settings(self, outputs: Iterable[str]) -> None:
-        """Drop the hyperparameters of all other outputs."""
-        for output in self._tree.children(SURROGATES).difference(outputs):
-            self._tree.drop(f"{SURROGATES}/{output}")
+    def keep_surrogate_settings(self, outputs: Collection[str]) -> None:
+        """Drop the hyperparameters of all other outputs, also those of each case."""
+        for results in (self, *map(self.of_case, self._children(CASES))):
+            results._drop_settings_except(outputs)
+
+    def _drop_settings_except(self, outputs: Collection[str]) -> None:
+        for output in self._children(SURROGATES).difference(outputs):
+            self._tree.drop(f"{self._prefix}{SURROGATES}/{output}")

@@ -26,7 +26,7 @@ def begin_revision(store: Store, continuing: int | None, result_groups: Sequence
     """
     settle(store, without_waiting=True)
     for table in store.tables:
-        table.save(store.outputs)
+        table.save(store.meta.outputs)
     tree, number = store.tree, store.meta.revision
     tree.set_attrs(f"revisions/{number}", store.meta.to_attrs())
     for group in (*_RUN_GROUPS, SURROGATES, *result_groups):
@@ -55,7 +55,7 @@ def empty_outputs(store: Store, shapes: Shapes) -> None:
     store.open_tables()
     for table in store.tables:
         if table.exists:
-            table.define_outputs(store.outputs)
+            table.define_outputs(store.meta.outputs)
 
 
 def refill_outputs(store: Store, outcomes: Sequence[Outcome]) -> None:
@@ -63,5 +63,5 @@ def refill_outputs(store: Store, outcomes: Sequence[Outcome]) -> None:
     for outcome in outcomes:
         store.table_of(outcome.sample).note(outcome)
     for table in store.tables:
-        table.save(store.outputs)
-    store.settled = store.count(DONE) > 0
+        table.save(store.meta.outputs)
+    store.settled = store.run_count(DONE) > 0

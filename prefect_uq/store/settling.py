@@ -16,7 +16,9 @@ def unsaved_outcomes(runs: RunTables) -> list[Outcome]:
 def required_shapes(runs: RunTables) -> dict[str, tuple[int, ...] | None]:
     """Return the shape that each output of a result must have, or None where any will do."""
     if runs.settled:
-        known = {name: layout.shape for name, layout in runs.outputs.items() if not layout.formula}
+        known = {
+            name: layout.shape for name, layout in runs.meta.outputs.items() if not layout.formula
+        }
         return known | dict.fromkeys(runs.meta.open_shapes)
     return {name: declared_shape(spec) for name, spec in runs.meta.output_specs.items()}
 
@@ -38,7 +40,7 @@ def settle(runs: RunTables, *, without_waiting: bool = False) -> None:
             _settle_added_outputs(runs)
         return
     # Imported runs are not written to the journal, so they cannot wait there for more results.
-    without_waiting = without_waiting or not runs.count(PENDING) or runs.imported.exists
+    without_waiting = without_waiting or not runs.run_count(PENDING) or runs.imported.exists
     if shapes := agreed_shapes(unsaved_outcomes(runs), runs.meta.output_specs, without_waiting):
         define_outputs(runs, shapes)
         runs.settled = True
@@ -48,7 +50,7 @@ def settle(runs: RunTables, *, without_waiting: bool = False) -> None:
 def define_outputs(runs: RunTables, shapes: Shapes) -> None:
     """Give every table empty arrays of these shapes, unless its arrays have them already."""
     outputs = name_dimensions(shapes, runs.meta.output_specs)
-    if list(outputs.items()) == list(runs.outputs.items()):
+    if list(outputs.items()) == list(runs.meta.outputs.items()):
         return
     runs.meta.outputs = outputs
     for table in runs.tables:
@@ -61,7 +63,7 @@ def _settle_added_outputs(runs: RunTables) -> None:
     if not (first := next((o.values for o in unsaved_outcomes(runs) if o.values), None)):
         return
     added, runs.meta.open_shapes = runs.meta.open_shapes, []
-    shapes = {k: first[k].shape if k in added else v.shape for k, v in runs.outputs.items()}
+    shapes = {k: first[k].shape if k in added else v.shape for k, v in runs.meta.outputs.items()}
     layouts = name_dimensions(shapes, runs.meta.output_specs)
     for name in added:
         runs.meta.outputs[name] = layouts[name]

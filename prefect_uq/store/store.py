@@ -1,9 +1,10 @@
 """A campaign's stored state: opening it, recording outcomes and committing changes."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 from prefect_uq.store import commit, journal, settling
+from prefect_uq.store.cases import Case
 from prefect_uq.store.files import Files
 from prefect_uq.store.metadata import Metadata
 from prefect_uq.store.migrations import migrate
@@ -43,6 +44,23 @@ class Store(RunTables):
     def earlier_revisions(self) -> list["Store"]:
         return [Store(self.files, number) for number in range(self.meta.revision)]
 
+    def history(self) -> list[Metadata]:
+        """Return this revision's metadata and then that of each earlier one, newest first."""
+        earlier = (f"revisions/{number}" for number in reversed(range(self.meta.revision)))
+        return [self.meta, *(Metadata.from_attrs(Tree(self.files).attrs(k)) for k in earlier)]
+
+    def in_case(self, position: int) -> Self:
+        """Return a view of one case, with that case's own results."""
+        view = super().in_case(position)
+        if self.has_cases:
+            view.results = self.results.of_case(str(view.cases[0].number))
+        return view
+
+    def extreme(self, name: str) -> Self:
+        view = super().extreme(name)
+        view.results = self.results.of_case(name)
+        return view
+
     def is_outdated(self) -> bool:
         """Tell whether anything has been recorded or committed since this object last looked."""
         return journal.read(self.folder) != self._journal
@@ -53,6 +71,13 @@ class Store(RunTables):
         self.meta.study, self.meta.seed, self.meta.step = study, study["seed"], step
         if self.meta.output_specs != specs_before and not self.settled:
             settling.define_outputs(self, {k: shape or () for k, shape in self.shapes.items()})
+
+    def set_cases(self, cases: Sequence[Case]) -> None:
+        """Lay the runs out for these cases. Those of any other must be in an earlier revision."""
+        if list(cases) != self.meta.cases:
+            for table in self.tables:
+                table.set_cases(cases, self.meta.outputs)
+            self.meta.cases = list(cases)
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...] | None]:
@@ -78,9 +103,9 @@ class Store(RunTables):
     def save(self) -> None:
         """Commit every change, and empty the journal in the same step."""
         settling.settle(self)
-        if self.settled or not self.count(DONE):
+        if self.settled or not self.run_count(DONE):
             for table in self.tables:
-                table.save(self.outputs)
+                table.save(self.meta.outputs)
         if (attrs := self.meta.to_attrs()) != self._saved_attrs:
             self.tree.set_attrs("", attrs)
             self._saved_attrs = attrs

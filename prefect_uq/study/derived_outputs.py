@@ -1,9 +1,10 @@
 """The outputs that are formulas of inputs and of other outputs: their shapes and values."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from prefect_uq.arrays import Floats
 from prefect_uq.errors import InputError
 from prefect_uq.files.dates import DATE_UNITS
 from prefect_uq.formulas import Formula, Variable
@@ -105,11 +106,15 @@ def _layout(
     return Layout(tuple(dims), shape, coordinates, output.units, units, formula)
 
 
-def with_derived_outputs(
-    variables: Mapping[str, Variable], layouts: Mapping[str, Layout]
+def with_outputs(
+    inputs: Mapping[str, Variable], layouts: Mapping[str, Layout], read: Callable[[str], Floats]
 ) -> dict[str, Variable]:
-    """Add the derived outputs among `layouts` to some runs' variables. Infinity becomes NaN."""
-    variables = dict(variables)
+    """Add every output to some runs' inputs. In a derived one, infinity becomes NaN.
+
+    `read` gives the values of an output that the simulator gives.
+    """
+    given = {k: output_variable(own, read(k)) for k, own in layouts.items() if not own.formula}
+    variables = {**inputs, **given}
     for name, formula in output_formulas(layouts).items():
         values = formula.evaluate(variables).values
         variables[name] = output_variable(

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prefect_uq.arrays import Bools, Floats
+from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.errors import InputError, choices, count, listing
 from prefect_uq.files.columns import category_key, is_missing_category
 from prefect_uq.files.numbers import SAVED_PRECISION, is_number, parse_number
+from prefect_uq.store.cases import CASE
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.one_input import Input
 
@@ -28,6 +29,48 @@ def column(frame: pd.DataFrame, name: str, noun: str) -> pd.Series:
         hint = choices(name, list(map(str, frame)), "columns")
         raise InputError(f"there is no column for the {noun} {name!r}. {hint}")
     return frame.iloc[:, found[0]]
+
+
+def case_positions(frame: pd.DataFrame, inputs: Inputs) -> Ints:
+    """Return each row's case by its position: from the column `case`, or else from its values.
+
+    A row that names one case and has the values of another is refused.
+    """
+    if not inputs.cases:
+        return np.zeros(len(frame), np.int64)
+    names, values = list(inputs.cases), inputs.case_values
+    # For each row and case, whether nothing in the row contradicts that case.
+    fits = np.ones((len(frame), len(names)), bool)
+    for name in (name for name in values if name in frame):
+        stated = [own[name].spec["value"] for own in inputs.cases.values()]
+        cells = column(frame, name, "input").tolist()
+        known = {cell: [same_value(cell, value) for value in stated] for cell in set(cells)}
+        fits &= np.array([known[cell] for cell in cells], bool).reshape(fits.shape)
+    if CASE not in frame:
+        for row in np.flatnonzero(fits.sum(axis=1) != 1)[:1]:
+            raise InputError(
+                f"row {frame.index[row]}: its values tell no one case, and there is no column "
+                f"{CASE!r}. Add that column, with {listing(names)}."
+            )
+        return fits.argmax(axis=1)
+    as_input = Input({"distribution": "categorical", "values": names})
+    positions = _x(column(frame, CASE, "case"), CASE, as_input).astype(np.int64)
+    for row in np.flatnonzero(~fits[np.arange(len(frame)), positions])[:1]:
+        own = inputs.cases[names[positions[row]]]
+        stated_values = listing(f"{name} = {own[name].spec['value']!r}" for name in values)
+        raise InputError(
+            f"row {frame.index[row]}: has other values than its case {names[positions[row]]}, "
+            f"where {stated_values}. Correct the row, or remove it if the case has been edited."
+        )
+    return positions
+
+
+def in_every_case(points: pd.DataFrame, inputs: Inputs) -> pd.DataFrame:
+    """Repeat each point for every case, unless a column tells the cases, by name or by a value."""
+    if not inputs.cases or any(name in points for name in (CASE, *inputs.case_values)):
+        return points
+    repeated = points.iloc[np.repeat(np.arange(len(points)), len(inputs.cases))]
+    return repeated.assign(**{CASE: list(inputs.cases) * len(points)})
 
 
 def parts_of(name: str, item: Input) -> list[str]:

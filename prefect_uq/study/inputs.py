@@ -144,6 +144,12 @@ class Inputs:
         return found or [self]
 
     @property
+    def case_values(self) -> list[str]:
+        """The names to which the cases give values."""
+        first = next(iter(self.cases.values()), {})
+        return [name for name, item in first.items() if item.constant and name not in self.all]
+
+    @property
     def are_dependent(self) -> bool:
         """Whether correlations or constraints tie any inputs together."""
         return self.factors < self.d

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from prefect_uq.study.distributions import parse_input
-from prefect_uq.study.model import Study
+from prefect_uq.study.model import Study, in_case
 from prefect_uq.study.one_input import Input
 
 # The position of each continuous distribution in Dakota's order, under our names and SciPy's.
@@ -56,8 +56,9 @@ def variable_order(study: Study) -> list[str]:
     An order that the study states is used as it is. Otherwise the stored campaign's order comes
     first, and any other inputs follow in Dakota's order.
     """
-    stored = [name for name in study._stored_order if name in study.inputs]
-    return study.simulator.dakota.variables or list(dict.fromkeys(stored + by_kind(study.inputs)))
+    inputs = in_case(study).inputs
+    stored = [name for name in study._stored_order if name in inputs]
+    return study.simulator.dakota.variables or list(dict.fromkeys(stored + by_kind(inputs)))
 
 
 def with_stored_order(study: Study, order: list[str], stored_study: Mapping[str, Any]) -> Study:

@@ -1,6 +1,7 @@
 """A study's inputs and outputs as the variables that a formula reads."""
 
 from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from prefect_uq.errors import InputError, listing
 from prefect_uq.files.dates import DATE_UNITS
 from prefect_uq.formulas import Condition, Formula, Variable
 from prefect_uq.formulas.definitions import in_order
+from prefect_uq.store.cases import CASE
 from prefect_uq.store.layouts import Shapes, name_dimensions
-from prefect_uq.store.runs import Layout
+from prefect_uq.store.runs import Layout, LayoutOverCases
 from prefect_uq.study.one_input import Input, is_finite_number
 from prefect_uq.study.outputs import Output
 
@@ -60,8 +62,11 @@ def _constant(value: object) -> Variable:
 
 def output_variable(layout: Layout, y: Floats) -> Variable:
     """Return an output from its values in n runs, which may be flattened to (n, elements)."""
-    coordinates = {}
-    if layout.coordinates is not None and layout.dims:
+    coordinates: dict[str, Any] = {}
+    if isinstance(layout, LayoutOverCases):
+        of_run = output_variable(layout.of_run, np.zeros((0, layout.of_run.size)))
+        coordinates = {CASE: np.array(layout.cases, object), **of_run.coordinates}
+    elif layout.coordinates is not None and layout.dims:
         values = np.array(layout.coordinates)
         if layout.coordinate_units == DATE_UNITS:
             values = np.rint(values * 1e6).astype("datetime64[us]")

@@ -8,6 +8,7 @@ from prefect.cache_policies import NO_CACHE
 from prefect.states import Failed, State
 
 from prefect_uq.simulators.base import Job, Report, Stopped, run_name
+from prefect_uq.store.cases import run_label
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.tasks.allowance import Allowance
 
@@ -50,7 +51,9 @@ def evaluate(batch: Batch, allowance: Allowance) -> State | None:
     failures = [outcome for outcome in batch.outcomes if not outcome.values]
     for outcome in failures:
         if allowance.take():
-            get_run_logger().warning("Run %d failed: %s", outcome.sample, outcome.message)
+            get_run_logger().warning(
+                "Run %s failed: %s", run_label(outcome.sample), outcome.message
+            )
     if failures and len(failures) == len(batch.outcomes):
         return Failed(message=failures[0].message.split("\n")[0])
     return None

@@ -5,7 +5,7 @@ from prefect.cache_policies import NO_CACHE
 
 from prefect_uq.campaign.loop import Loop
 from prefect_uq.campaign.progress import watcher
-from prefect_uq.questions.verdicts import joint_status
+from prefect_uq.questions.verdicts import joint_histories, joint_status
 from prefect_uq.report.page import write_report
 from prefect_uq.result import Result
 from prefect_uq.store.metadata import State
@@ -25,13 +25,12 @@ def design(loop: Loop) -> None:
 @step
 def check(loop: Loop, board: Board) -> State:
     """Bring every analysis up to date with the runs so far, and return the campaign's state."""
-    watcher().waiting(f"Checking convergence at {loop.store.count(DONE):,} runs")
+    watcher().waiting(f"Checking convergence at {loop.store.run_count(DONE):,} runs")
     state = loop.check()
     if state != State.FAILED:
         questions, store = loop.decisions.questions, loop.store
         status = joint_status(questions, store)
-        tables = {question.groups[0]: question.history_table(store) for question in questions}
-        histories = {name: table for name, table in tables.items() if table is not None}
+        histories = joint_histories(questions, store)
         watcher().checked(loop.counts(), status)
         board.checked(status, histories, loop.study.stop.max_runs)
     return state

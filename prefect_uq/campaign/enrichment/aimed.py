@@ -6,7 +6,7 @@ import numpy as np
 
 from prefect_uq.campaign.rows import append_runs
 from prefect_uq.questions.protocol import AimedPoints
-from prefect_uq.store.runs import PENDING, PLANNED
+from prefect_uq.store.runs import PLANNED
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
 
@@ -14,7 +14,7 @@ from prefect_uq.study.inputs import Inputs
 def release_aimed(
     store: Store, inputs: Inputs, points: AimedPoints, purposes: Iterable[str], room: int
 ) -> None:
-    """Queue at most `room` runs at the `points` that one analysis has chosen.
+    """Queue at most `room` samples at the `points` that one analysis has chosen.
 
     `purposes` are the labels that mark this analysis's runs. If a lowered budget has taken some of
     its earlier runs off the queue, those are queued again instead. No point outside the
@@ -29,4 +29,4 @@ def release_aimed(
         design = {"unit": points.unit, "x": points.x, "purpose": np.array(points.purposes, object)}
         kept = np.flatnonzero(inputs.allows(points.x))[:room]
         rows = append_runs(store, table, inputs, {k: v[kept] for k, v in design.items()})
-    table.set_status(rows, PENDING)
+    table.queue(rows)

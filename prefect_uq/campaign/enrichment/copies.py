@@ -6,7 +6,7 @@ from prefect_uq.analysis.training import REPEAT, copied_samples
 from prefect_uq.arrays import Ints
 from prefect_uq.campaign.rows import append_runs
 from prefect_uq.questions.protocol import Copies, MoreDesign
-from prefect_uq.store.runs import PENDING, PLANNED
+from prefect_uq.store.runs import PLANNED
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.surrogates.space import inside_cube
@@ -28,7 +28,7 @@ def release_copies(
     surrogate's error.
     """
     withdrawn = store.extra.rows(PLANNED)[: max(room, 0)]
-    store.extra.set_status(withdrawn, PENDING)
+    store.extra.queue(withdrawn)
     room -= len(withdrawn)
     copies: Copies | None
     if request.repeats_per_run:
@@ -64,4 +64,4 @@ def _append(store: Store, inputs: Inputs, copies: Copies) -> None:
         "purpose": np.full(len(x), copies.purpose),
         "place": np.full(len(x), due - 1),
     }
-    table.set_status(append_runs(store, table, inputs, design), PENDING)
+    table.queue(append_runs(store, table, inputs, design))

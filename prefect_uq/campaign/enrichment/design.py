@@ -4,6 +4,8 @@ The design grows in units. A unit is `plan.step` rows, which for a grouped desig
 
 With constraints, the stored design is still one of the stated distribution, but the rows outside
 them stay planned for good. Units then count only the allowed rows.
+
+With cases, a run in this module is a whole sample, which is run once in every case.
 """
 
 from math import ceil
@@ -13,16 +15,17 @@ import numpy as np
 from prefect_uq.analysis.criteria import FASTEST_RATE, CriterionStatus, runs_below_minimum
 from prefect_uq.analysis.training import MIN_VALIDATION_RUNS, read_training, scattered_runs
 from prefect_uq.arrays import Bools, Floats, Ints
+from prefect_uq.campaign.enrichment.budget import RunBudget
 from prefect_uq.campaign.enrichment.copies import release_copies, reserved_for_repeats
 from prefect_uq.campaign.enrichment.pacing import Pace
 from prefect_uq.campaign.rows import append_runs
 from prefect_uq.errors import InputError
 from prefect_uq.questions.protocol import MoreDesign
 from prefect_uq.samplers.plans import Plan
-from prefect_uq.store.runs import FAILED, PENDING, PLANNED
+from prefect_uq.store.runs import FAILED, PLANNED
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
-from prefect_uq.study.model import Study
+from prefect_uq.study.model import Study, counting_samples
 from prefect_uq.surrogates.space import inside_cube
 
 # With groups_per_step = "auto", a step adds this share to the runs. A smaller share would stop
@@ -51,23 +54,13 @@ class DesignGrowth:
         inputs: Inputs,
         plan: Plan,
         store: Store,
-        workers_to_keep_busy: int | None,
+        workers_to_keep_busy: float | None,
     ) -> None:
-        self.study, self.inputs, self.plan, self.store = study, inputs, plan, store
+        self.study, self.inputs, self.plan = counting_samples(study), inputs, plan
+        self.store, self.budget = store, RunBudget(store, study.stop.max_runs)
         self._workers = workers_to_keep_busy
         require_design_table(store, inputs, plan)
         self._is_allowed = np.zeros(0, bool)
-
-    def runs_left(self) -> int:
-        """Return how many more runs the budget pays for. It is negative after a cut in max_runs."""
-        return self.study.stop.max_runs - sum(table.released for table in self.store.paid_tables)
-
-    def withdraw_excess(self) -> None:
-        """Take back the unstarted runs that a lowered max_runs no longer pays for."""
-        for table in reversed(self.store.paid_tables):
-            if self.runs_left() < 0 and table.exists:
-                rows = np.flatnonzero((table.status == PENDING) & (table.attempts == 0))
-                table.set_status(rows[self.runs_left() :], PLANNED)
 
     def design_rows(self, samples: Ints) -> Ints:
         """Return, for each run, the design's row that an analysis must reach to include it.
@@ -112,7 +105,7 @@ class DesignGrowth:
         self._release(self._next_rows(count))
         self._set_next_check(next_check, table.released // step, request)
         failed_rows = checked.latin.rows(FAILED)
-        release_copies(self.store, self.inputs, request, self.runs_left(), failed_rows)
+        release_copies(self.store, self.inputs, request, self.budget.samples_left(), failed_rows)
 
     def _runs_per_unit(self, request: MoreDesign) -> float:
         return self.plan.step * (1 + request.repeats_per_run)
@@ -196,7 +189,7 @@ class DesignGrowth:
 
     def _rows_to_release(self, units: int, repeats_per_run: float) -> int:
         """Return `units` × `plan.step`, as far as the budget and design allow."""
-        table, step, left = self.store.latin, self.plan.step, self.runs_left()
+        table, step, left = self.store.latin, self.plan.step, self.budget.samples_left()
         room = left - reserved_for_repeats(self.store, self.study.stop.max_runs, repeats_per_run)
         # The very first unit may use the budget that is reserved for repeats.
         room = room if table.released else max(room, min(step, left))
@@ -223,7 +216,7 @@ class DesignGrowth:
         """Make these rows pending, extending the stored design if it does not have them yet."""
         if len(rows) and rows.max() >= len(self.store.latin):
             self._extend(int(rows.max()) + 1)
-        self.store.latin.set_status(rows, PENDING)
+        self.store.latin.queue(rows)
 
     def _extend(self, rows: int) -> None:
         """Add planned rows, until the stored design has at least so many."""

@@ -31,7 +31,7 @@ class Pace:
     runs.
     """
 
-    workers: int
+    workers: float
     runs_per_unit: float
 
     @property

@@ -12,7 +12,7 @@ from prefect_uq.campaign.enrichment.design import GROWTH_PER_STEP, DesignGrowth
 from prefect_uq.campaign.rows import append_runs
 from prefect_uq.questions.protocol import MoreDesign
 from prefect_uq.sensitivity.direct import pair_of_groups
-from prefect_uq.store.runs import PENDING, PLANNED
+from prefect_uq.store.runs import PLANNED
 from prefect_uq.store.store import Store
 from prefect_uq.study.plan import direct_swaps
 
@@ -49,10 +49,10 @@ class SaltelliGrowth(DesignGrowth):
         return np.where(rows < 0, -1, pair_of_groups(rows // step) * step)
 
     def can_grow(self, repeats_per_run: float) -> bool:
-        return next(self._unreleased())[1] <= self.runs_left()
+        return next(self._unreleased())[1] <= self.budget.samples_left()
 
     def grow(self, checked: Store, request: MoreDesign) -> None:
-        released, room = next(self._unreleased())[0], self.runs_left()
+        released, room = next(self._unreleased())[0], self.budget.samples_left()
         first = max(1, self.study.design.first_size // self.plan.step // 2)
         next_check, to_release = self._plan_step(released, first, request, groups_per_unit=2)
         pairs: list[GroupPair] = []
@@ -85,7 +85,7 @@ class SaltelliGrowth(DesignGrowth):
         known = np.unique([pair.samples for pair in pairs])
         planned = known[(statuses(self.store, known) == PLANNED) & (known >= 0)]
         self._release(planned[planned < table.first])
-        table.set_status(planned[planned >= table.first] - table.first, PENDING)
+        table.queue(planned[planned >= table.first] - table.first)
 
     def _release_missing(self, pairs: list[GroupPair]) -> None:
         """Store and queue the runs that mix columns of A and B, where the pairs lack them."""
@@ -101,4 +101,4 @@ class SaltelliGrowth(DesignGrowth):
             for name, values in (("unit", latin.design("unit")), ("x", latin.x))
         }
         design |= {"a": a, "b": b, "from_b": np.repeat(list(map(swap_label, swaps)), step)}
-        table.set_status(append_runs(self.store, table, self.inputs, design), PENDING)
+        table.queue(append_runs(self.store, table, self.inputs, design))

@@ -12,18 +12,19 @@ from prefect_uq.cores import usable_cores
 from prefect_uq.errors import CampaignError, listing
 from prefect_uq.questions.protocol import AimedPoints, Budget, MoreDesign, Question
 from prefect_uq.samplers.plans import Plan
+from prefect_uq.store.cases import sample_of
 from prefect_uq.store.metadata import State
 from prefect_uq.store.runs import DONE, PENDING
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
-from prefect_uq.study.model import Study
+from prefect_uq.study.model import Study, runs_per_sample
 
 
 def runs_ahead(study: Study, workers: int | None) -> bool:
     """Tell whether runs are queued beyond the next convergence check, to keep workers busy."""
     if (chosen := study.execution.run_ahead) is not None:
         return chosen
-    return (workers or 0) > study.design.group_size
+    return (workers or 0) > study.design.group_size * runs_per_sample(study)
 
 
 class Schedule:
@@ -39,14 +40,15 @@ class Schedule:
         workers: int | None,
     ) -> None:
         self._study, self._inputs, self._store, self._questions = study, inputs, store, questions
-        to_keep_busy = (workers or usable_cores()) if runs_ahead(study, workers) else None
+        samples_at_once = (workers or usable_cores()) / runs_per_sample(study)
+        to_keep_busy = samples_at_once if runs_ahead(study, workers) else None
         kind = SaltelliGrowth if study.sensitivity.method == "direct" else DesignGrowth
         self._design = kind(study, inputs, plan, store, to_keep_busy)
-        self._design.withdraw_excess()
+        self._design.budget.adjust_queue()
 
     def budget(self) -> Budget:
         repeats_per_run = self._design_request(self._questions, self._store).repeats_per_run
-        return Budget(self._design.runs_left(), self._design.can_grow(repeats_per_run))
+        return Budget(self._design.budget.samples_left(), self._design.can_grow(repeats_per_run))
 
     def has_runs_ahead(self) -> bool:
         return bool(len(self._design.samples_ahead()))
@@ -59,19 +61,20 @@ class Schedule:
         return self._store.without(self._design.samples_ahead())
 
     def pending(self) -> list[int]:
-        """Return the pending samples, first those that the next convergence check needs."""
-        samples = np.array(self._store.samples(PENDING), np.int64)
+        """Return the pending runs, first those that the next convergence check needs."""
+        runs = np.array(self._store.runs(PENDING), np.int64)
         if self._store.meta.first_row_ahead is not None:
-            samples = samples[np.argsort(self._design.design_rows(samples), kind="stable")]
-        return samples.tolist()
+            runs = runs[np.argsort(self._design.design_rows(sample_of(runs)), kind="stable")]
+        return runs.tolist()
 
     def awaited(self) -> list[int]:
-        """Return the pending samples that the next convergence check waits for."""
-        pending = self._store.samples(PENDING)
+        """Return the pending runs that the next convergence check waits for."""
+        pending = self._store.runs(PENDING)
         # Until enough results agree on the outputs' shapes, any run may be needed to decide them.
         if self._store.meta.first_row_ahead is None or not self._store.settled:
             return pending
-        return np.setdiff1d(pending, self._design.samples_ahead()).tolist()
+        runs = np.array(pending, np.int64)
+        return runs[~np.isin(sample_of(runs), self._design.samples_ahead())].tolist()
 
     def needs_first_step(self) -> bool:
         """Tell whether the design must begin before convergence is checked for the first time.
@@ -94,26 +97,26 @@ class Schedule:
         Runs at points that an analysis has chosen itself come first, and then more of the design.
         """
         view, meta = self.view_for_check(), self._store.meta
-        before = self._design.runs_left(), meta.first_row_ahead
+        before = self._design.budget.samples_left(), meta.first_row_ahead
         for question in self._unfinished(view):
             if isinstance(points := question.next_runs(view), AimedPoints):
-                room = self._design.runs_left()
+                room = self._design.budget.samples_left()
                 release_aimed(self._store, self._inputs, points, question.purposes, room)
         # Ask again which analyses are unfinished, because those runs may have used up the budget.
         asking = [q for q in self._unfinished(view) if isinstance(q.next_runs(view), MoreDesign)]
-        if (asking or not view.count(DONE)) and self.budget().design_can_grow:
+        if (asking or not view.run_count(DONE)) and self.budget().design_can_grow:
             self._design.grow(view, self._design_request(asking or self._questions, view))
         else:
             # The next convergence check then waits for the runs that were queued early, and
             # includes them.
             meta.first_row_ahead = None
-        if before == (self._design.runs_left(), None) and meta.first_row_ahead is None:
+        if before == (self._design.budget.samples_left(), None) and meta.first_row_ahead is None:
             # Going on would repeat this step for ever.
             names = listing(type(question).__name__ for question in self._unfinished(view))
             raise CampaignError(f"{names} wants more runs, but asks for none that can be made.")
 
     def _unfinished(self, view: Store) -> list[Question]:
-        if not view.count(DONE):
+        if not view.run_count(DONE):
             return []
         budget = self.budget()
         return [q for q in self._questions if q.verdict(view, budget).state == State.IN_PROGRESS]

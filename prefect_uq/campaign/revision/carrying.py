@@ -9,42 +9,53 @@ import numpy as np
 from prefect_uq.analysis.training import design_folds, fold_given, imported_part
 from prefect_uq.arrays import Floats, Ints
 from prefect_uq.campaign.rows import append_runs
+from prefect_uq.store.cases import case_number_of, run_number, sample_of
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs, recode
 from prefect_uq.study.model import Study, inputs_of
+from prefect_uq.study.one_input import Input
 from prefect_uq.surrogates.base import NO_FOLD
 from prefect_uq.surrogates.space import inside_cube
 
 
 @dataclass(frozen=True)
 class EarlierDesign:
-    """A design as its last revision left it, and its own finished runs in order of sample."""
+    """A design as its last revision left it, and its own finished runs.
+
+    The runs have their own samples, and the case numbers of the revised study.
+    """
 
     store: Store
     runs: list[Outcome]
 
     @property
+    def study(self) -> Study:
+        return Study(**self.store.meta.study)
+
+    @property
     def inputs(self) -> Inputs:
-        return inputs_of(Study(**self.store.meta.study))
+        return inputs_of(self.study)
 
     @property
     def samples(self) -> Ints:
-        return np.array([run.sample for run in self.runs], np.int64)
+        return np.unique(np.array([sample_of(run.sample) for run in self.runs], np.int64))
 
 
-def why_unusable(old: Inputs, new: Mapping[str, Any], held: Mapping[str, Any]) -> str:
+def why_unusable(
+    old: Mapping[str, Input], new: Mapping[str, Input], held: Mapping[str, Any]
+) -> str:
     """Say why runs made with the `old` inputs mean nothing under the `new` ones, if so."""
     for name, item in new.items():
-        before = old.all.get(name)
+        before = old.get(name)
         if item.is_sampled and (before is None or before.is_seed):
             return f"they have no value of {name}. Had they one, first add it as a constant"
         differs = item.constant and before and before.spec.get("value") != item.spec["value"]
         differs = differs or (item.formula and before and before.formula != item.formula)
         if differs and name not in held:
             return f"they were made with another {name}"
-    for name in old.sampled:
-        if name not in new:
+    for name, item in old.items():
+        if item.is_sampled and name not in new:
             return f"they vary {name}, which is no longer an input. Make it a constant to keep them"
     return ""
 
@@ -85,9 +96,11 @@ def carry(design: EarlierDesign, store: Store, inputs: Inputs) -> list[Outcome]:
     if old.seeds == inputs.seeds:
         seeds = design.store.seeds(samples[kept], len(old.seeds))
     rows = append_runs(store, table, inputs, columns, seeds)
-    runs = (run for run, is_kept in zip(design.runs, kept, strict=True) if is_kept)
+    moved = dict(zip(samples[kept].tolist(), (table.first + rows).tolist(), strict=True))
     return [
-        replace(run, sample=table.first + int(row)) for run, row in zip(runs, rows, strict=True)
+        replace(run, sample=run_number(moved[sample_of(run.sample)], case_number_of(run.sample)))
+        for run in design.runs
+        if sample_of(run.sample) in moved
     ]
 
 

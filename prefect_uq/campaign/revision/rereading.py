@@ -17,7 +17,7 @@ from prefect_uq.simulators.readers import read_outputs
 from prefect_uq.store.outcome import Outcome, RunFailed
 from prefect_uq.store.runs import DONE, FAILED, PENDING, PLANNED, RunTable
 from prefect_uq.store.store import Store
-from prefect_uq.study.model import Study, inputs_of
+from prefect_uq.study.model import Study, in_case, inputs_of
 from prefect_uq.study.outputs import Output
 
 # These keys describe an output, and do not change the numbers that are read for it.
@@ -36,7 +36,7 @@ def reader_keys(specs: Mapping[str, Mapping[str, Any]], name: str) -> dict[str, 
 def _inputs_of_runs(store: Store, table: RunTable, rows: Ints) -> list[dict[str, Any]]:
     if not len(rows):
         return []
-    inputs = inputs_of(Study(**store.meta.study))
+    inputs = inputs_of(in_case(Study(**store.meta.study), store.cases[0].name))
     return inputs_by_run(inputs, table.x[rows], table.seeds(len(inputs.seeds))[rows])
 
 
@@ -65,11 +65,11 @@ class Rereader:
     def outcomes(self, history: Sequence[Store], source: str) -> list[Outcome]:
         """Return an outcome for each finished run in the table that `source` names.
 
-        `history` has the revisions of one design, newest first.
+        `history` has one case's view of the revisions of one design, newest first.
         """
         table = next(table for table in history[0].tables if table.source == source)
         rows = np.flatnonzero(table.status != PLANNED)
-        samples, notes = table.first + rows, ("message", "duration", "version")
+        runs, notes = table.run_numbers(rows).ravel(), ("message", "duration", "version")
         stored = {name: self._stored(history, table, rows, name) for name in self._outputs}
         inputs = _inputs_of_runs(history[0], table, rows)
         found = []
@@ -79,7 +79,7 @@ class Rereader:
             status, attempt = table.status[rows[k]], int(table.attempts[rows[k]])
             # A pending run may have finished after its campaign was killed.
             outcome = Outcome(
-                int(samples[k]), attempt + (status == PENDING), None, message, duration, version
+                int(runs[k]), attempt + (status == PENDING), None, message, duration, version
             )
             values = self._from_folder(outcome, inputs[k])
             if status == DONE:

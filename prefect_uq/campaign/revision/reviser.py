@@ -17,7 +17,7 @@ from prefect_uq.campaign.enrichment.design import require_design_table
 from prefect_uq.campaign.locating import FolderLike, StudyLike, changes, locate
 from prefect_uq.campaign.loop import Loop
 from prefect_uq.campaign.revision.carrying import EarlierDesign, carry, held_inputs, why_unusable
-from prefect_uq.campaign.revision.notes import Revision, describe
+from prefect_uq.campaign.revision.notes import Revision, describe, describe_without_revision
 from prefect_uq.campaign.revision.rereading import Rereader, reader_keys
 from prefect_uq.errors import InputError
 from prefect_uq.questions.registry import questions_of, result_groups
@@ -26,6 +26,7 @@ from prefect_uq.simulators import run_record
 from prefect_uq.simulators.base import run_folder
 from prefect_uq.simulators.command_setup import CommandSetup
 from prefect_uq.store import commit
+from prefect_uq.store.cases import Case, run_number, sample_of
 from prefect_uq.store.lock import locked
 from prefect_uq.store.metadata import State
 from prefect_uq.store.outcome import Outcome
@@ -33,6 +34,7 @@ from prefect_uq.store.revisions import begin_revision, empty_outputs, refill_out
 from prefect_uq.store.runs import DONE, PENDING
 from prefect_uq.store.settling import settle
 from prefect_uq.store.store import Store
+from prefect_uq.study.case_history import case_names, edited_cases, of_design, stored_number
 from prefect_uq.study.changes import edited_formulas, keeps_design
 from prefect_uq.study.model import Study, inputs_of, plan_of
 from prefect_uq.study.outputs import Output
@@ -81,8 +83,8 @@ def revise_announcing(
 
 
 def _refuse_runs_under_way(store: Store) -> None:
-    for sample in store.samples(PENDING):
-        folder = run_folder(store.folder / "runs", sample, store.attempts(sample) + 1)
+    for run in store.runs(PENDING):
+        folder = run_folder(store.folder / "runs", run, store.attempts(run) + 1)
         if run_record.is_running(folder):
             raise InputError(f"{folder}: its run is still going. Revise once it has ended.")
 
@@ -110,11 +112,12 @@ class _Reviser:
         runs = {series: self._runs(history) for series, history in self._histories.items()}
         if not lines and (self._reader.recovered or self._reader.read_anew):
             lines = ["simulator.outputs: the kept folders read differently from the stored results"]
-        formulas = edited_formulas(self._current.meta.study, self._stored)
+        free = edited_formulas(self._current.meta.study, self._stored)
+        free += edited_cases(self._stored, self._current.history())[1]
         if not lines:
-            # Derived outputs alone need no new revision. The check that follows works them out.
+            # These edits alone need no new revision. Opening the campaign to write adopts them.
             refuse_unfit_formulas(self._current, self._study)
-            return Revision(formulas, self._current.count(DONE), 0, [])
+            return describe_without_revision(free, self._current, self._study)
         settle(store, without_waiting=True)
         update_derived_outputs(store)
         base = self._design_to_continue()
@@ -131,10 +134,10 @@ class _Reviser:
         # would change its results, and could undo its convergence.
         is_return = base is not self._current and base and base.meta.state == State.CONVERGED
         left_behind: list[str] = []
-        if not (base and is_return and not self._changes(base)):
+        if not (base and is_return and self._is_unchanged(base)):
             left_behind = self._rebuild(runs, base)
         update_derived_outputs(store, self._study)
-        return describe(lines + formulas, store, self._study, self._reader, left_behind)
+        return describe(lines + free, store, self._study, self._reader, left_behind)
 
     def _changes(self, since: Store) -> list[str]:
         lines, specs = changes(since, self._study), self._stored["simulator"]["outputs"]
@@ -147,6 +150,9 @@ class _Reviser:
                 lines.append(f"simulator.outputs.{name}: is read differently")
         return lines
 
+    def _is_unchanged(self, since: Store) -> bool:
+        return not self._changes(since) and since.cases == self._store.cases
+
     def _design_to_continue(self) -> Store | None:
         """Return the last revision of an earlier design that suits the edited study, if any."""
         step = plan_of(self._study).step
@@ -155,17 +161,32 @@ class _Reviser:
                 return newest
         return None
 
-    def _runs(self, history: list[Store]) -> list[Outcome]:
-        own = [table.source for table in history[0].tables if table is not history[0].carried]
-        found = (run for name in own for run in self._reader.outcomes(history, name))
-        return [replace(run, version=self._versions.get(run.version, run.version)) for run in found]
+    def _runs(self, history: list[Store]) -> list[list[Outcome]]:
+        """Return a design's own runs in each case of the revised study."""
+        metas = [revision.meta for revision in history]
+        numbers = (stored_number(self._stored, name, metas) for name in case_names(self._stored))
+        views = [view for revision in history for view in revision.each_case()]
+        return [
+            self._runs_of_case(history[0], [v for v in views if v.cases[0].number == number])
+            for number in numbers
+        ]
 
-    def _rebuild(self, runs: dict[int, list[Outcome]], base: Store | None) -> list[str]:
+    def _runs_of_case(self, newest: Store, history: list[Store]) -> list[Outcome]:
+        own = [table.source for table in newest.tables if table is not newest.carried and history]
+        found = (run for name in own for run in self._reader.outcomes(history, name))
+        return [
+            replace(run, version=self._versions.get(run.version, run.version))
+            for run in found
+            if _is_at_same_point(sample_of(run.sample), history[0], newest)
+        ]
+
+    def _rebuild(self, by_case: dict[int, list[list[Outcome]]], base: Store | None) -> list[str]:
         """Write every output again, and copy in the runs of the study's other designs.
 
         Return a sentence for each set of runs that the revised study cannot use.
         """
         store, study = self._store, self._study
+        runs = {series: _renumbered(some, store.cases) for series, some in by_case.items()}
         shapes, unknown = self._shapes(run for some in runs.values() for run in some)
         empty_outputs(store, shapes)
         others = [
@@ -174,7 +195,7 @@ class _Reviser:
             if series != store.meta.series
         ]
         held = held_inputs(others, study)
-        reasons = [why_unusable(design.inputs, study.inputs, held) for design in others]
+        reasons = [why_unusable(design.study.inputs, study.inputs, held) for design in others]
         usable = [d for d, reason in zip(others, reasons, strict=True) if d.runs and not reason]
         store.meta.held = held if usable else {}
         store.meta.earlier_inputs, store.meta.open_shapes = [], []
@@ -198,7 +219,20 @@ class _Reviser:
         ]
         if lost := sum(len(design.runs) for design in usable) - len(carried):
             notes.append(f"{lost:,} runs are kept, but have a value that an input has lost.")
-        return notes
+        return notes + self._runs_put_aside()
+
+    def _runs_put_aside(self) -> list[str]:
+        """Say how many finished runs belong to no case of the revised study."""
+        current = self._current
+        history = of_design(current.history(), current.meta.series)
+        kept = {stored_number(self._stored, name, history) for name in case_names(self._stored)}
+        views = [view for view in current.each_case() if view.cases[0].number not in kept]
+        if not (runs := sum(view.count(DONE) for view in views)):
+            return []
+        return [
+            f"{runs:,} runs of revision {current.meta.revision} are kept, but have values that the "
+            "study no longer has. They return if those do."
+        ]
 
     def _shapes(self, runs: Iterable[Outcome]) -> tuple[Shapes, list[str]]:
         """Return each output's declared or usual shape, and the outputs that have neither."""
@@ -208,6 +242,22 @@ class _Reviser:
         usual |= {k: spec.known_shape for k, spec in specs.items() if spec.known_shape is not None}
         shapes = {name: usual.get(name, ()) for name in self._names}
         return shapes, [name for name in self._names if name not in usual]
+
+
+def _renumbered(by_case: list[list[Outcome]], cases: list[Case]) -> list[Outcome]:
+    """Give each case's runs the number that the case has in the revised study."""
+    return [
+        replace(run, sample=run_number(sample_of(run.sample), case.number))
+        for case, runs in zip(cases, by_case, strict=True)
+        for run in runs
+    ]
+
+
+def _is_at_same_point(sample: int, old: Store, new: Store) -> bool:
+    """Tell whether a sample is still the same point. A repair may have drawn it again since."""
+    then, now = old.table_of(sample), new.table_of(sample)
+    row = sample - now.first
+    return row < len(now) and np.array_equal(then.x[row], now.x[row])
 
 
 def _with_gaps_marked(run: Outcome, shapes: Shapes) -> Outcome:

@@ -23,9 +23,11 @@ from prefect_uq.files.summary_rows import find_runs, names_a_statistic
 from prefect_uq.files.tables import read_table
 from prefect_uq.files.writing import element_names
 from prefect_uq.repair.opening import open_overview
+from prefect_uq.store.cases import CASE
 from prefect_uq.store.folder import holds_campaign
+from prefect_uq.study.cases import value_names
 from prefect_uq.study.frames import joined, parts_of
-from prefect_uq.study.model import Study
+from prefect_uq.study.model import Study, in_case
 from prefect_uq.study.outputs import known_shapes
 
 
@@ -40,7 +42,7 @@ def read_results(
             f"{path}, line {table.rows[row][0]}: sample must be a whole number, but is "
             f"{table.texts('sample')[row]!r}. Correct or remove that row."
         )
-    columns = _outputs(table, study, folder)
+    columns = _outputs(table, study, folder) | _cases(table, study)
     for name, item in study.inputs.items():
         if not (item.constant or item.categories):
             with suppress(InputError):
@@ -66,7 +68,7 @@ def read_runs(
         raise InputError(f"{path}: {error}") from None
     table = replace(table, rows=list(compress(table.rows, is_run)))
     names = [name for name, item in study.inputs.items() if item.is_sampled or table.has(name)]
-    columns = _inputs(table, study, names) | _outputs(table, study, folder)
+    columns = _inputs(table, study, names) | _cases(table, study) | _outputs(table, study, folder)
     return pd.DataFrame(columns, index=_lines(table)), table.notes + notes
 
 
@@ -78,7 +80,7 @@ def read_points(
     columns = _inputs(
         table, study, [name for name, item in study.inputs.items() if item.is_sampled]
     )
-    return pd.DataFrame(columns, index=_lines(table)), table.notes
+    return pd.DataFrame(columns | _cases(table, study), index=_lines(table)), table.notes
 
 
 def read_cells(
@@ -98,7 +100,7 @@ def read_cells(
 
 def _read(path: Path, headers: list[list[str]], study: Study, encoding: str | None) -> TextTable:
     table = read_table(path, *headers, encoding=encoding, usual_encoding=study.simulator.encoding)
-    return replace(table, known={*study.inputs, *study.simulator.all_outputs})
+    return replace(table, known={*in_case(study).inputs, *study.simulator.all_outputs})
 
 
 def _input_headers(study: Study) -> list[list[str]]:
@@ -164,6 +166,12 @@ def _inputs(table: TextTable, study: Study, names: list[str]) -> dict[str, Any]:
         else:
             columns[name] = _numbers(table, name, item.spec.get("units"))
     return columns
+
+
+def _cases(table: TextTable, study: Study) -> dict[str, Any]:
+    """Read the columns that tell a row's case: its name, and any of its values."""
+    names = [CASE, *value_names(study.cases)] if study.cases else []
+    return {name: table.texts(name) for name in names if table.has(name)}
 
 
 def _numbers_or_texts(table: TextTable, name: str, unit: str | None) -> Any:

@@ -11,7 +11,7 @@ from prefect_uq.questions.indices.findings import Diagnosis, Findings
 from prefect_uq.questions.indices.statistics import QUANTILES
 from prefect_uq.sensitivity.saltelli import Indices
 from prefect_uq.sensitivity.shapley import KINDS
-from prefect_uq.store.runs import DONE, Layout
+from prefect_uq.store.runs import DONE, Layout, LayoutOverCases
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.surrogates.lookup import LOOKUP
@@ -98,6 +98,8 @@ def _sensitivity_dataset(
     }
     if layout.coordinates:
         variables[dims[0]] = (dims, layout.coordinates, layout.coordinate_attrs)
+    if isinstance(layout, LayoutOverCases):
+        variables[dims[0]] = (dims[0], np.array(layout.cases, object))
     statistics = found.statistics
     for place, (end, suffix) in enumerate(ENDS.items()):
         variables["mean" + suffix] = (dims, statistics.mean[place].reshape(shape))

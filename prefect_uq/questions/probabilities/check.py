@@ -16,6 +16,7 @@ from prefect_uq.questions.probabilities.stop import stall_reason
 from prefect_uq.questions.probabilities.stored import (
     GROUP,
     StoredProbability,
+    case_numbers,
     earlier_errors,
     read_predictions,
     to_dataset,
@@ -55,6 +56,7 @@ def check_limits(study: Study, inputs: Inputs, store: Store, workers: int | None
         "fit_errors": {name: one.fit_error for name, one in estimates.items() if one.fit_error},
         "shares": {name: one.shares for name, one in estimates.items() if one.shares},
         "refusals": refusals,
+        "cases": case_numbers(store),
     }
     dataset = dataset.assign_attrs({key: note for key, note in notes.items() if note})
     return dataset.assign_attrs(failed_near_limits=list(runs.failures_near_limits or ()))

@@ -16,6 +16,7 @@ from prefect_uq.formulas import AllOf, Comparison, Logic, Variable
 from prefect_uq.questions.probabilities.limit_runs import SEARCH, LimitRuns
 from prefect_uq.reliability.margin import MarginRuns
 from prefect_uq.reliability.search import RunHistory
+from prefect_uq.study.case_variables import in_any_case
 from prefect_uq.study.settings import Limit
 from prefect_uq.surrogates.noise import SAME_RESULT
 
@@ -62,7 +63,7 @@ class Event:
 
     def __init__(self, runs: LimitRuns, limit: Limit) -> None:
         self.runs, self.limit = runs, limit
-        self.logic = limit.condition.split(runs.variables)
+        self.logic = in_any_case(limit.condition, runs.variables, list(runs.inputs.cases))
         self.comparisons = list(dict.fromkeys(_comparisons(self.logic)))
         # These have a row for each finished run.
         self.by_comparison = {
@@ -72,6 +73,9 @@ class Event:
         self.margins = np.r_[
             _joined(self.logic, self.by_comparison), np.full(len(runs.failed_x), crash)
         ]
+        if limit.crash_counts:
+            # Such a sample violates the limit once, as a failed run.
+            self.margins[runs.is_partial] = np.nan
         further = {
             c: margin_of(c, runs.further.variables, runs.further.count) for c in self.comparisons
         }
@@ -111,7 +115,10 @@ class Event:
         runs, failures = self.runs, self.runs.counted_failures
         margins = np.r_[self.margins[: len(runs.x)], self._further_margins]
         if not self.limit.crash_counts:
-            return margins, np.r_[runs.weights, np.ones(runs.further.count)], failures
+            # A sample that violates the limit in one case does so whatever its failed cases hide.
+            decided = runs.is_partial_draw & (self.margins[: len(runs.x)] > 0)
+            weights = np.r_[runs.weights + decided, np.ones(runs.further.count)]
+            return margins, weights, max(failures - int(decided.sum()), 0)
         # Runs made elsewhere come without those that crashed, so they cannot be counted.
         weights = np.r_[runs.is_drawn_here, np.ones(runs.further.count), failures]
         return np.r_[margins, np.inf], weights, 0

@@ -40,6 +40,9 @@ class LimitRuns:
 
     The rows of `tried` are those, and then the failed runs. Both may have columns for held inputs,
     which `tried_x` leaves out. `purposes`, `is_aimed`, `points` and `u` have the rows of `tried`.
+
+    A sample that has failed in only some cases is among the failed runs. It also has a row at the
+    end of `x`, which `is_partial` marks, so that its other cases still train their surrogates.
     """
 
     def __init__(self, store: Store, inputs: Inputs, training: Training) -> None:
@@ -48,17 +51,19 @@ class LimitRuns:
         aimed = np.concatenate([t.first + t.rows(DONE) for t in (store.carried, table)])
         aimed = aimed[store.is_aimed(aimed)]
         aimed = aimed[inputs.can_learn_from(store.x(aimed))]
-        self.x = np.vstack([training.x, x_with_held(store, inputs, aimed)])
-        y = {k: np.vstack([y, store.values(k, aimed)]) for k, y in training.y.items()}
+        failures = [(t, t.rows(FAILED)[:_MAX_FAILED]) for t in (store.latin, table)]
+        failed = np.concatenate([t.first + rows for t, rows in failures])
+        partial = failed[np.concatenate([(t.run_status[k] == DONE).any(1) for t, k in failures])]
+        added = np.r_[aimed, partial]
+        self.x = np.vstack([training.x, *(x_with_held(store, inputs, k) for k in (aimed, partial))])
+        y = {k: np.vstack([y, store.values(k, added)]) for k, y in training.y.items()}
         self.variables = run_variables(inputs, self.x, y, self.outputs)
-        failed = np.concatenate(
-            [t.first + t.rows(FAILED)[:_MAX_FAILED] for t in (store.latin, table)]
-        )
         self.failed_x = x_with_held(store, inputs, failed)
-        samples = np.r_[training.samples, aimed, failed]
+        samples = np.r_[training.samples, added, failed]
+        self.is_partial = np.isin(samples, partial) & (np.arange(len(samples)) < len(self.x))
         self.tried = np.vstack([self.x, self.failed_x])
         self.tried_x = self.tried[:, : inputs.d]
-        self.is_aimed = np.r_[np.zeros(len(training.x), bool), store.is_aimed(np.r_[aimed, failed])]
+        self.is_aimed = np.r_[np.zeros(len(training.x), bool), store.is_aimed(np.r_[added, failed])]
         self._unit = inputs.unit(self.tried_x)
         self.purposes = np.full(len(samples), "", object)
         if (here := table.holds(samples)).any():
@@ -66,8 +71,11 @@ class LimitRuns:
             # out from a discrete input's value, which covers a whole range of them.
             self._unit[here] = table.design("unit")[samples[here] - table.first]
             self.purposes[here] = table.design("purpose")[samples[here] - table.first]
+        is_draw = store.latin.holds(samples) | (self.purposes == COUNT)
+        self.is_partial_draw = (self.is_partial & is_draw)[: len(self.x)]
+        self.purposes[self.is_partial] = ""
         is_count = self.purposes == COUNT
-        no_aimed = np.zeros(len(aimed), bool)
+        no_aimed = np.zeros(len(added), bool)
         # How much each finished run counts as a draw from the inputs' distribution.
         self.weights = np.r_[training.weights * ~training.is_repeat, no_aimed]
         self.weights[is_count[: len(self.x)]] = 1

@@ -50,7 +50,9 @@ def profile_of(estimate: LimitEstimate) -> Profile | None:
         return None
     (margin, sampled), runs = estimate.fit, estimate.event.runs
     rng = random_stream(runs, 1)
-    curve = None if estimate.event.limit.when else exceedance_curve(margin, sampled, rng)
+    # A margin that joins several comparisons, as those of several cases, has no units.
+    has_units = not (estimate.event.limit.when or runs.inputs.cases)
+    curve = exceedance_curve(margin, sampled, rng) if has_units else None
     u, weights = exceeding_draws(margin, sampled, rng)
     separate = (
         exceedance_regions(margin, u, weights, runs.restriction) if sampled.value and len(u) else []

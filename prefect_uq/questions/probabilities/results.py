@@ -15,7 +15,12 @@ from prefect_uq.questions.probabilities.estimate import LimitEstimate, estimate_
 from prefect_uq.questions.probabilities.events import Event
 from prefect_uq.questions.probabilities.limit_runs import LimitRuns
 from prefect_uq.questions.probabilities.profile import Profile, profile_of
-from prefect_uq.questions.probabilities.stored import GROUP, read_predictions, read_probabilities
+from prefect_uq.questions.probabilities.stored import (
+    GROUP,
+    case_numbers,
+    read_predictions,
+    read_probabilities,
+)
 from prefect_uq.store.store import Store
 from prefect_uq.study.settings import Limit
 
@@ -25,8 +30,11 @@ class ProbabilityResults:
 
     def __init__(self, store: Store, snapshot: Snapshot) -> None:
         self.study, self.inputs, self.outputs = snapshot.study, snapshot.inputs, snapshot.outputs
-        self.limits = snapshot.study.probabilities
+        self.limits, self.layouts_of_run = snapshot.study.probabilities, snapshot.meta.outputs
         self.dataset = store.results.dataset(GROUP)
+        if self.dataset is not None and self.dataset.attrs.get("cases", []) != case_numbers(store):
+            # A case has been added since, and may violate the limits where no other does.
+            self.dataset = None
         self.stored = read_probabilities(self.dataset, self.limits)
         self.runs = LimitRuns(store, snapshot.inputs, snapshot.training)
         self._events: dict[Limit, Event] = {}

@@ -12,6 +12,7 @@ from prefect_uq.arrays import Floats
 from prefect_uq.questions.probabilities.predictions import Prediction
 from prefect_uq.questions.protocol import AimedPoints
 from prefect_uq.reliability.probability import relative_error
+from prefect_uq.store.store import Store
 from prefect_uq.study.settings import Limit
 
 GROUP = "probabilities"
@@ -49,6 +50,11 @@ class StoredProbability:
 
     def has_converged(self, tolerance: float) -> bool:
         return self.error <= tolerance and self.is_searched and self.is_confirmed
+
+
+def case_numbers(store: Store) -> list[int]:
+    """Identify the cases over which a check is made. A campaign that never had any gives []."""
+    return sorted(case.number for case in store.cases if case.number)
 
 
 def _definition(limit: Limit) -> str:

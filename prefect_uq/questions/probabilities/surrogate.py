@@ -9,7 +9,6 @@ from prefect_uq.formulas import AllOf, Comparison, Logic
 from prefect_uq.questions.probabilities.events import Event, margin_of
 from prefect_uq.reliability.fitting import fit_margin, with_crashes
 from prefect_uq.reliability.margin import Combined, Known, Margin, correlate_noise
-from prefect_uq.study.variables import input_variables
 from prefect_uq.surrogates.rounding import varying
 
 # The name under which crashes are listed beside the comparisons.
@@ -35,7 +34,7 @@ def fit_event(event: Event) -> EventSurrogate | None:
     if event.is_noisy:
         _correlate_noise(event, fitted)
     if event.limit.crash_counts and len(runs.failed_x) and margin is not True:
-        rows = event.most_informative(np.arange(len(runs.tried)), None)
+        rows = event.most_informative(np.flatnonzero(~runs.is_partial), None)
         finished = margin if isinstance(margin, Margin) else None
         is_crash = rows >= len(runs.x)
         if is_crash.any() and not is_crash.all():
@@ -52,7 +51,7 @@ def _fit_comparison(event: Event, comparison: Comparison) -> Margin | bool:
     if not comparison.names & runs.outputs.keys():
 
         def exact(u: Floats) -> Floats:
-            variables = input_variables(runs.inputs.all, runs.inputs.x(runs.scores.unit(u)))
+            variables = runs.inputs.variables(runs.inputs.x(runs.scores.unit(u)))
             return np.nan_to_num(margin_of(comparison, variables, len(u)))
 
         return Known(exact, runs.inputs.d)

@@ -23,10 +23,11 @@ _MAX_ERROR_FOR_THREE_DIGITS = 0.25
 
 def event(results: ProbabilityResults, limit: Limit) -> str:
     """Return, for example, "stress goes above 235 MPa"."""
-    crash = ", or that the simulator fails," * limit.crash_counts
+    crash = " in any case" * bool(results.inputs.cases)
+    crash += ", or that the simulator fails," * limit.crash_counts
     if limit.when:
         return f"{named(limit.when)}{crash}"
-    layout = results.outputs.get(output := str(limit.output))
+    layout = results.layouts_of_run.get(output := str(limit.output))
     level = quantity(limit.level, layout.units if layout else None, digits=6)
     anywhere = " in any element" if layout and layout.shape else ""
     return f"{named(output)} goes {limit.side} {level}{anywhere}{crash}"

@@ -31,21 +31,25 @@ _OUTSIDE_RANGES = (
 )
 
 
-def describe(answers: Answers, fits: Mapping[str, Fitted]) -> dict[str, str]:
-    """Return the file's metadata. ONNX holds only text there, so anything nested is JSON."""
+def describe(answers: Answers, fits: Mapping[str, Mapping[str, Fitted]]) -> dict[str, str]:
+    """Return the file's metadata. ONNX holds only text there, so anything nested is JSON.
+
+    `fits` are by case and then by output. A study without cases has the one case "".
+    """
     snapshot, inputs = answers.snapshot, answers.snapshot.inputs
-    runs = [training.x for _, training in fits.values()]
+    runs = [training.x for own in fits.values() for _, training in own.values()]
     nested = {
         "inputs": {
             name: _input(item, [x[:, i] for x in runs])
             for i, (name, item) in enumerate(inputs.sampled.items())
         },
-        "outputs": {name: _output(snapshot, name, *fit) for name, fit in fits.items()},
+        "outputs": {name: _output(snapshot, name, fits) for name in snapshot.outputs},
         "constants": {name: item.spec for name, item in inputs.all.items() if item.constant},
         "derived_inputs": {name: item.spec for name, item in inputs.all.items() if item.formula},
         "constraints": inputs.constraints,
         "warnings": answers.summary["warnings"],
     }
+    nested |= {"cases": snapshot.study.cases} if snapshot.cases else {}
     plain = {"study": snapshot.name, "state": snapshot.state.value, "outside": _OUTSIDE_RANGES}
     return plain | {key: json.dumps(value, allow_nan=False) for key, value in nested.items()}
 
@@ -69,19 +73,30 @@ def _input(item: Input, runs_by_output: list[Floats]) -> dict[str, Any]:
 
 
 def _output(
+    snapshot: Snapshot, name: str, fits: Mapping[str, Mapping[str, Fitted]]
+) -> dict[str, Any]:
+    layout, of_run = snapshot.outputs[name], snapshot.meta.outputs[name]
+    entry = {
+        "units": layout.units,
+        "dimensions": layout.dims,
+        "shape": layout.shape,
+        "coordinates": of_run.coordinates,
+        "coordinate_units": of_run.coordinate_units,
+    }
+    if not snapshot.cases:
+        return entry | _fit(snapshot, name, *fits[""][name])
+    return entry | {"cases": {k: _fit(v, name, *fits[k][name]) for k, v in snapshot.cases.items()}}
+
+
+def _fit(
     snapshot: Snapshot, name: str, surrogate: Surrogate | None, training: Training
 ) -> dict[str, Any]:
-    """Describe an output. Its held-out error is None unless the runs can measure one."""
-    layout, cv_error, rms_error = snapshot.outputs[name], None, None
+    """Describe a surrogate. Its held-out error is None unless the runs can measure one."""
+    cv_error = rms_error = None
     if surrogate and snapshot.training.giving(name).weights.any():
         cv_error = surrogate.cv_error
         rms_error = surrogate.size * np.sqrt(surrogate.mean(surrogate.residuals**2).mean())
     return {
-        "units": layout.units,
-        "dimensions": layout.dims,
-        "shape": layout.shape,
-        "coordinates": layout.coordinates,
-        "coordinate_units": layout.coordinate_units,
         "surrogate": surrogate.name if surrogate else "constant",
         "runs": len(training.x),
         "cv_error": cv_error,

@@ -1,6 +1,6 @@
 """Putting the file together, and testing it against `predict` before it is written."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from prefect_uq.questions.answers import Answers
 from prefect_uq.report.surrogate_file.inputs import GraphInputs, as_fed
 from prefect_uq.report.surrogate_file.metadata import DESCRIPTION, Fitted, describe
 from prefect_uq.store.remote import address
-from prefect_uq.surrogates.graph.tensors import Graph, Tensor
+from prefect_uq.surrogates.graph.tensors import Graph, Tensor, hstack
 from prefect_uq.surrogates.space import inside_cube
 
 # The graph must agree with `predict` to this many standard deviations of the output.
@@ -37,11 +37,13 @@ def write_surrogates(answers: Answers, path: Path) -> None:
     from prefect_uq.report.surrogate_file.encoding import Port, encode, evaluate
 
     snapshot, inputs = answers.snapshot, answers.snapshot.inputs
-    fits = _fits(snapshot)
+    # Each case has surrogates of its own. A study without cases has just one set.
+    views = snapshot.cases or {"": snapshot}
+    fits = {case: _fits(view) for case, view in views.items()}
     graph = Graph()
     fed = GraphInputs(graph, inputs)
     outputs = {
-        name: Port(_output(fed, name, fits[name], layout.shape), layout.shape, layout.units)
+        name: Port(_output(fed, name, fits.values(), layout.shape), layout.shape, layout.units)
         for name, layout in snapshot.outputs.items()
     }
     if sum(array.nbytes for array in graph.constants.values()) > _MAX_CONSTANT_BYTES:
@@ -55,7 +57,9 @@ def write_surrogates(answers: Answers, path: Path) -> None:
     model = encode(graph, ports, outputs, DESCRIPTION, describe(answers, fits))
     unit = np.random.default_rng(0).random((_TEST_POINTS, inputs.d))
     x = inputs.x(inside_cube(inputs.dependent(unit)))
-    _refuse_disagreement(snapshot, fits, x, evaluate(model, as_fed(inputs, x)))
+    found = [y.reshape(len(x), len(views), -1) for y in evaluate(model, as_fed(inputs, x))]
+    for position, (case, view) in enumerate(views.items()):
+        _refuse_disagreement(view, fits[case], x, [y[:, position] for y in found])
     with replacing(path) as draft:
         draft.write_bytes(model.SerializeToString())
 
@@ -80,9 +84,14 @@ def _fits(snapshot: Snapshot) -> dict[str, Fitted]:
     }
 
 
-def _output(fed: GraphInputs, name: str, fit: Fitted, shape: tuple[int, ...]) -> Tensor:
-    surrogate, training = fit
-    values = surrogate.graph(fed.points) if surrogate else fed.points.constant(training.y[name][0])
+def _output(
+    fed: GraphInputs, name: str, by_case: Iterable[Mapping[str, Fitted]], shape: tuple[int, ...]
+) -> Tensor:
+    parts = [
+        surrogate.graph(fed.points) if surrogate else fed.points.constant(training.y[name][0])
+        for surrogate, training in (fits[name] for fits in by_case)
+    ]
+    values = hstack(parts) if len(parts) > 1 else parts[0]
     return fed.is_valid.where(values, np.nan).reshape(*shape)
 
 

@@ -1,0 +1,1 @@
+"""Asking the other questions in each case, and laying their answers side by side."""

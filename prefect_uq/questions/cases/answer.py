@@ -1,0 +1,242 @@
+"""The results of each case and of the worst, as the summary, the terminal and the report give them.
+
+These answers stand in for those of all cases at once, and add to them.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import pandas as pd
+
+from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.display.blocks import (
+    MAX_SUBJECTS_WITH_FIGURES,
+    Block,
+    Details,
+    Heading,
+    Paragraph,
+    Plot,
+    Table,
+)
+from prefect_uq.display.names import joined, named
+from prefect_uq.errors import count
+from prefect_uq.questions.cases import tables
+from prefect_uq.questions.cases.cautions import merged
+from prefect_uq.questions.cases.worst import governing_cases, worst_of
+from prefect_uq.questions.protocol import Answer
+from prefect_uq.store.cases import CASE, EXTREMES
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The kinds of index that are shown, each with its name and what it means.
+_INDICES = {
+    "total": ("total index", "The share of the variance that involves each input"),
+    "shapley": ("Shapley effect", "Each input's fair share of the variance"),
+}
+
+
+class Part(NamedTuple):
+    """One case's or extreme's answer to a question, with its summary."""
+
+    answer: Answer
+    summary: Mapping[str, Any]
+
+
+class _OverCases(Answer):
+    """`whole` is the answer for all cases at once. `parts` has the others by their labels."""
+
+    def __init__(self, whole: Answer, parts: Mapping[str, Answer], snapshot: Snapshot) -> None:
+        self.whole, self.is_main, self._snapshot = whole, whole.is_main, snapshot
+        self._parts = {label: Part(answer, answer.summary()) for label, answer in parts.items()}
+
+    def summary(self) -> dict[str, Any]:
+        return self.whole.summary()
+
+    def title(self) -> str:
+        return self.whole.title()
+
+    def figures(self) -> dict[str, Callable[[str | None], "Figure"]]:
+        return {kind: partial(self._figure, kind) for kind in self.whole.figures()}
+
+    def _figure(self, kind: str, subject: str | None) -> "Figure":
+        """Draw a subject such as "stress, hot" from that case's answer."""
+        for label, part in self._parts.items():
+            if subject and subject.endswith(suffix := f", {label}"):
+                return part.answer.figures()[kind](subject.removesuffix(suffix))
+        return self.whole.figures()[kind](subject)
+
+    def caveat(self) -> str:
+        return self.whole.caveat()
+
+    def advice(self) -> str:
+        return self.whole.advice()
+
+
+def label_of(extreme: str) -> str:
+    """Return an extreme's name as it stands among those of the cases."""
+    return f"({extreme})"
+
+
+class OutputsOverCases(_OverCases):
+    """Each output's statistics and indices."""
+
+    def _entry(self, label: str, output: str) -> Mapping[str, Any]:
+        return self._parts[label].summary["outputs"][output]
+
+    def summary(self) -> dict[str, Any]:
+        summary = self.whole.summary()
+        summary["worst"] = dict.fromkeys(self._snapshot.outputs)
+        summary |= {name: self._parts[label_of(name)].summary["outputs"] for name in EXTREMES}
+        for output in self._snapshot.outputs:
+            if worst := worst_of(self._snapshot.study, output):
+                summary["worst"][output] = worst._asdict() | summary[worst.extreme][output]
+        return summary
+
+    def _extremes(self, output: str) -> dict[str, str]:
+        """Return the extremes to show, each with its label: the worst if known, or else both."""
+        if worst := worst_of(self._snapshot.study, output):
+            return {worst.extreme: label_of("worst")}
+        return {name: label_of(name) for name in EXTREMES}
+
+    def _entries(self, output: str) -> tables.Entries:
+        shown = {label: label_of(name) for name, label in self._extremes(output).items()}
+        labels = {case: case for case in self._snapshot.cases} | shown
+        return {label: self._entry(part, output) for label, part in labels.items()}
+
+    def _finding(self, output: str) -> str:
+        """Say what the worst is, or that it is not known, and in which cases it occurs."""
+        if worst := worst_of(self._snapshot.study, output):
+            start = f"The worst {named(output)} is the {worst.extreme} over the cases"
+            where = self._where(output, worst.extreme)
+            return f"{start}, by the limit {named(worst.limit)}." + f" It is {where}." * bool(where)
+        text = f"No limit tells whether a high or a low {named(output)} is the worst."
+        places = ((name, self._where(output, name)) for name in EXTREMES)
+        return text + "".join(f" The {name} is {where}." for name, where in places if where)
+
+    def _where(self, output: str, extreme: str) -> str:
+        counts, samples = governing_cases(self._snapshot, output, extreme)
+        if not counts:
+            return ""
+        if set(counts.values()) == {samples}:
+            cases = joined([named(case) for case in counts])
+            cases = "every case" if len(counts) == len(self._snapshot.cases) else cases
+            return f"that of {cases} in all {count(samples, 'sample')}"
+        cases = joined([f"of {named(case)} in {number:,}" for case, number in counts.items()])
+        return f"that {cases} of the {samples:,} samples"
+
+    def _source(self, output: str) -> str:
+        """Give the held-out errors, by which the results of each case can be judged."""
+        entries = self._entries(output)
+        errors = {k: e["cv_error"] for k, e in entries.items() if e["cv_error"] is not None}
+        parts = ", ".join(f"{label} {error:.2g}" for label, error in errors.items())
+        return f"cv_error: {parts}." if parts else ""
+
+    def brief(self) -> list[Paragraph | Table]:
+        blocks = list[Paragraph | Table]()
+        for output, layout in self._snapshot.meta.outputs.items():
+            entries = self._entries(output)
+            blocks.append(Paragraph(f"{output}: in each case. {self._source(output)}".strip()))
+            blocks.append(tables.statistics(entries, layout))
+            for kind, (name, _) in _INDICES.items():
+                grid, left_out = tables.shares(entries, kind)
+                blocks += [tables.as_table(grid, name)] if grid else []
+                blocks += [Paragraph(_left_out(left_out))] if left_out else []
+            blocks.append(Paragraph(self._finding(output)))
+        return blocks
+
+    def opening(self) -> list[Block]:
+        outputs = list(self._snapshot.outputs)[:MAX_SUBJECTS_WITH_FIGURES]
+        return [Paragraph(self._finding(output), "finding") for output in outputs]
+
+    def sections(self) -> list[Block]:
+        blocks: list[Block] = []
+        for number, output in enumerate(self._snapshot.outputs):
+            blocks += self._section(output)
+            blocks += self._plots(output) if number < MAX_SUBJECTS_WITH_FIGURES else []
+        caption = "The leading inputs, as probabilities from 0 to 1. Every case has these samples."
+        return [*blocks, Heading("The runs"), Plot("design", None, "Design", caption)]
+
+    def _section(self, output: str) -> list[Block]:
+        entries = self._entries(output)
+        blocks: list[Block] = [
+            Heading(output),
+            Paragraph(self._finding(output), "finding"),
+            Paragraph(f"Brackets hold 95% intervals. {self._source(output)}"),
+            tables.statistics(entries, self._snapshot.meta.outputs[output]),
+        ]
+        for kind, (name, meaning) in _INDICES.items():
+            grid, left_out = tables.shares(entries, kind)
+            if grid:
+                caption = f"{meaning} (its {name}), with a 95% interval. {_left_out(left_out)}"
+                numbers = Details(tables.as_table(grid, name), is_open=False)
+                blocks += [Paragraph(caption, "quiet"), grid, numbers]
+        return blocks
+
+    def _plots(self, output: str) -> list[Plot]:
+        captions = {
+            "indices": ("Sobol' indices", "What each input causes by itself, and in total."),
+            "distribution": ("Distribution", "The spread that the uncertain inputs give it."),
+        }
+        return [
+            Plot(kind, f"{output}, {label_of(extreme)}", f"{title} of the {extreme}", caption)
+            for extreme in self._extremes(output)
+            for kind, (title, caption) in captions.items()
+        ]
+
+    def warnings(self) -> list[str]:
+        return merged({case: self._parts[case].answer.warnings() for case in self._snapshot.cases})
+
+    def caveat(self) -> str:
+        if not self._snapshot.is_checked:
+            return ""
+        return (
+            "The targets in [stop] apply to each case, so the greatest and least over the cases "
+            f"may have wider intervals. {self.whole.caveat()}"
+        ).strip()
+
+    def artifacts(self) -> dict[str, tuple[pd.DataFrame, str]]:
+        joined_tables: dict[str, tuple[pd.DataFrame, str]] = {}
+        for label, part in self._parts.items():
+            for name, (table, description) in part.answer.artifacts().items():
+                earlier = [joined_tables[name][0]] if name in joined_tables else []
+                table = pd.concat([*earlier, table.assign(**{CASE: label})])
+                joined_tables[name] = table, description
+        return joined_tables
+
+
+def _left_out(inputs: int) -> str:
+    return f"The other {inputs} inputs have under 1% in every case." if inputs else ""
+
+
+class ProbabilitiesOverCases(_OverCases):
+    """Each limit's probability in any case, as the whole answer has it, and then in each."""
+
+    def _tables(self) -> list[tuple[str, Table]]:
+        by_case = {label: part.summary["probabilities"] for label, part in self._parts.items()}
+        return [
+            (name, tables.probabilities({k: own[name] for k, own in by_case.items()}, whole))
+            for name, whole in self.whole.summary()["probabilities"].items()
+        ]
+
+    def brief(self) -> list[Paragraph | Table]:
+        blocks = list(self.whole.brief())
+        for name, table in self._tables():
+            blocks += [Paragraph(f"{name}: in each case, and in any"), table]
+        return blocks
+
+    def opening(self) -> Sequence[Block]:
+        return self.whole.opening()
+
+    def sections(self) -> list[Block]:
+        blocks: list[Block] = [Heading("The limits in each case")] * bool(self._tables())
+        for name, table in self._tables():
+            blocks += [Heading(name, 3), table]
+        return [*blocks, *self.whole.sections()]
+
+    def warnings(self) -> list[str]:
+        return self.whole.warnings()
+
+    def artifacts(self) -> dict[str, tuple[pd.DataFrame, str]]:
+        return self.whole.artifacts()
