@@ -233,3 +233,32 @@ def test_a_wrong_or_oversized_graph_is_not_written(tmp_path, cli, monkeypatch):
     monkeypatch.setattr(writing, "_MAX_CONSTANT_BYTES", 10)
     assert "more than the 2 GB" in cli(*arguments)[2]
     assert not (tmp_path / "s.onnx").exists()
+
+
+@pytest.mark.slow
+def test_cases_are_the_second_axis_of_every_output(cli):
+    def solve(a, b, T, mode, **others):
+        scale = np.where(mode == "on", 1.0, 0.0)
+        return {"y": a * T + b**2, "curve": np.outer(a + T, [1, 2, 3]), "flow": scale * b}
+
+    inputs = cube() | {"heat": {"formula": "a * T"}}
+    outputs = {"y": {}, "curve": {}, "flow": {}, "rest": {"formula": "y - heat"}}
+    cases = {"hot": {"T": 5, "mode": "on"}, "cold": {"T": 2, "mode": "off"}}
+    tables = CHAOS | {"design": {"size": 16}, "stop": {"max_runs": 32}}
+    campaign = Campaign(manual(inputs, outputs, cases=cases, **tables), "s.uq")
+    while len(points := campaign.ask()):
+        campaign.tell(evaluate(solve, points).assign(case=points["case"].to_numpy()))
+    result = campaign.result()
+    assert cli("export", "none", "--dir", "s.uq", "-o", "s.onnx")[0] == 0
+    file, (a, b) = File("s.onnx"), np.random.default_rng(0).random((2, 20))
+    found = file(a=a, b=b)
+    assert list(json.loads(file.metadata["cases"]).items()) == list(cases.items())
+    assert file.outputs["curve"]["dimensions"][0] == "case"
+    assert file.outputs["flow"]["cases"]["cold"]["surrogate"] == "constant"
+    for position, (case, values) in enumerate(cases.items()):
+        truth = solve(a, b, **values) | {"rest": b**2}
+        predicted = result.case(case).predict({"a": a, "b": b})
+        for name in outputs:
+            own = found[name][:, position]
+            np.testing.assert_allclose(own, np.stack(predicted[name]), atol=1e-8)
+            np.testing.assert_allclose(own, truth[name], atol=1e-4)
