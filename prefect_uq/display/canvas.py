@@ -9,10 +9,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from prefect_uq.arrays import Floats, Ints
-from prefect_uq.files.dates import DATE_UNITS, date_text
-from prefect_uq.store.runs import Layout
-from prefect_uq.study.inputs import Inputs
+from prefect_uq.arrays import Ints
 
 BLUE = "#1f5f99"
 LIGHT_BLUE = "#9cc3e6"
@@ -23,10 +20,8 @@ GREY = "#8a949e"
 WIDTH = 8.4
 # The characters that fit on a line under one of four panels.
 PANEL_CHARACTERS = 22
-# An input's axis is logarithmic if its largest value is more than this multiple of its smallest...
-_LOG_RANGE = 50
-# ...and its median is below this share of its largest value.
-_LOG_MEDIAN = 0.15
+# A band along more points than this is drawn as pixels, which keeps the page small.
+MAX_OUTLINED = 200
 _STYLE: Any = {
     "font.size": 9.5,
     "axes.spines.top": False,
@@ -34,12 +29,10 @@ _STYLE: Any = {
     "axes.axisbelow": True,
     "grid.color": "#e4e8ec",
     "legend.frameon": False,
+    "timezone": "UTC",
     "svg.fonttype": "none",
     "svg.hashsalt": "prefect-uq",
 }
-# Seconds in the units of a time axis.
-_HOUR = 3600
-_DAY = 24 * _HOUR
 
 
 class NothingToDraw(Exception):
@@ -63,6 +56,12 @@ def panels(count: int = 1, height: float = 3.2, **shared: Any) -> tuple[Figure, 
     return figure, axes[:count]
 
 
+def stacked(count: int, height: float) -> tuple[Figure, list[Any]]:
+    """Return a figure with this many axes above one another, which share both scales."""
+    figure = Figure((WIDTH, 0.7 + height * count), layout="constrained")
+    return figure, list(figure.subplots(count, squeeze=False, sharex=True, sharey=True).ravel())
+
+
 def text(name: object, width: int = 32, lines: int = 1) -> str:
     """Fit a user's name into so many characters and lines.
 
@@ -75,36 +74,6 @@ def text(name: object, width: int = 32, lines: int = 1) -> str:
         kept -= 1
         shortened = f"{name[: kept // 2]}…{name[len(name) - kept // 2 :]}"
     return "\n".join(rows).replace("$", r"\$")
-
-
-def with_units(name: str, units: str | None, width: int = 32) -> str:
-    return text(f"{name} ({units})" if units else name, width, lines=3)
-
-
-def input_axis(axes: Any, inputs: Inputs, column: int, x: Floats) -> None:
-    """Label the x axis for an input whose values are `x`."""
-    name = inputs.names[column]
-    item = inputs.sampled[name]
-    axes.set_xlabel(with_units(name, item.spec.get("units"), PANEL_CHARACTERS))
-    if item.categories:
-        codes = np.arange(len(item.categories))[:: -(-len(item.categories) // 8)]
-        axes.set_xticks(codes, [text(item.categories[k], 10) for k in codes], rotation=30)
-    elif 0 < _LOG_RANGE * x.min() < x.max() and np.median(x) < _LOG_MEDIAN * x.max():
-        axes.set_xscale("log")
-    else:
-        axes.locator_params(axis="x", nbins=4, integer=item.discrete)
-
-
-def element_axis(layout: Layout) -> tuple[Floats, str]:
-    """Return the position of each element of an array output along an axis, and its label."""
-    along = np.array(layout.coordinates or range(layout.size), dtype=float)
-    if len(layout.dims) != 1:
-        return along, "element, in row order"
-    if layout.coordinate_units != DATE_UNITS:
-        return along, with_units(layout.dims[0], layout.coordinate_units)
-    elapsed = along - along.min()
-    unit, seconds = ("days", _DAY) if elapsed.max() > 2 * _DAY else ("hours", _HOUR)
-    return elapsed / seconds, text(f"{unit} since {date_text(along.min())}", 40)
 
 
 def thinned(n: int, most: int) -> Ints:

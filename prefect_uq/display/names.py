@@ -11,7 +11,7 @@ from markupsafe import Markup, escape
 # Control characters, which no name can contain.
 _START = "\x02"
 _END = "\x03"
-_MARKED = re.compile(f"{_START}([^{_START}{_END}]*){_END}")
+MARKED = re.compile(f"{_START}([^{_START}{_END}]*){_END}")
 # A sentence names at most this many inputs, and counts the rest.
 MAX_NAMED = 3
 
@@ -21,11 +21,11 @@ def named(name: str) -> str:
     return f"{_START}{name}{_END}"
 
 
-def joined(parts: Sequence[str], last: str = "and") -> str:
+def joined(parts: Sequence[str], last: str = "and", most: int = MAX_NAMED) -> str:
     """Return "a, b and c", or "a, b, c and 4 more"."""
-    shown = list(parts[:MAX_NAMED])
-    if len(parts) > MAX_NAMED:
-        shown.append(f"{len(parts) - MAX_NAMED} more")
+    shown = list(parts[:most])
+    if len(parts) > most:
+        shown.append(f"{len(parts) - most} more")
     return f" {last} ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
 
 
@@ -35,9 +35,9 @@ def all_named(names: Sequence[str], last: str = "and") -> str:
 
 def as_text(sentence: str) -> str:
     """Remove the marks, and quote any name that could be taken for several words."""
-    return _MARKED.sub(lambda m: f'"{m[1]}"' if re.search(r"[\s,]", m[1]) else m[1], sentence)
+    return MARKED.sub(lambda m: f'"{m[1]}"' if re.search(r"[\s,]", m[1]) else m[1], sentence)
 
 
 def as_html(sentence: str) -> Markup:
     """Escape the sentence, and set its names as code."""
-    return Markup(_MARKED.sub(r"<code>\1</code>", str(escape(sentence))))
+    return Markup(MARKED.sub(r"<code>\1</code>", str(escape(sentence))))

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from prefect_uq.display.quantities import number
+
 # The keys "value", "low" and "high".
 Interval = dict[str, float]
 # Those keys, each with the suffix that its variable has in the store.
@@ -54,6 +56,13 @@ def odds(probability: float, direction: int = 0) -> str:
         return f"{min(percentage, 99) if not direction else percentage}%"
     if not probability:
         return "0"
-    number = rounded(1 / probability, 2, ways[-direction])
-    size, word = next(pair for pair in _LARGE_NUMBERS if number >= pair[0] * 0.999)
-    return f"1 in {number / size:,g}{word}"
+    one_in = rounded(1 / probability, 2, ways[-direction])
+    size, word = next(pair for pair in _LARGE_NUMBERS if one_in >= pair[0] * 0.999)
+    return f"1 in {one_in / size:,g}{word}"
+
+
+def odds_range(low: float, high: float) -> str:
+    """Return "1 in 300 to 1 in 270" or "2.8% to 17%", with both ends in the same form."""
+    if 0 < low < _MIN_PERCENTAGE <= high:
+        return f"{number(100 * rounded(low, 2, math.floor))}% to {odds(high, 1)}"
+    return f"{odds(low, -1)} to {odds(high, 1)}"

@@ -97,6 +97,10 @@ class Answers:
 
         return read_between_checks(folder, attempt)
 
+    def conclusions(self) -> list[str]:
+        needed = {name for answer in self.each for name in answer.needed_inputs()}
+        return list(filter(None, (answer.conclusion(needed) for answer in self.each)))
+
     def of(self, kind: type[A]) -> A:
         """Return the answer of one kind."""
         return next(answer for answer in self._whole if isinstance(answer, kind))

@@ -200,6 +200,14 @@ class Answer(ABC):
         """Return this answer's part of the summary at the top of the report."""
         return self.brief()
 
+    def needed_inputs(self) -> set[str]:
+        """Name the inputs that may matter to this answer, and so must not be called fixable."""
+        return set()
+
+    def conclusion(self, needed: set[str]) -> str:
+        """Return a sentence to follow all the answers, which between them need these inputs."""
+        return ""
+
     def sections(self) -> Sequence[Block]:
         """Return this answer's sections of the report."""
         return []

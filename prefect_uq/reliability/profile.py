@@ -96,8 +96,10 @@ def exceedance_curve(
     low, value, high, outer = (
         np.r_[0, p][np.searchsorted(-v, -levels)] for v, p in map(survival_function, band)
     )
-    exceeds = band.value > levels[:, None]
-    sampling = _STANDARD_ERRORS * np.linalg.norm((exceeds - value[:, None]) * weights, axis=1)
+    squares = np.r_[0, np.cumsum(weights[np.argsort(-band.value)] ** 2)]
+    beyond = squares[np.searchsorted(-values, -levels)]
+    variance = (1 - value) ** 2 * beyond + value**2 * (squares[-1] - beyond)
+    sampling = _STANDARD_ERRORS * np.sqrt(variance)
     low, high, outer = (
         np.clip(value + side * np.hypot(end - value, sampling), 0, 1)
         for side, end in ((-1, low), (1, high), (1, outer))

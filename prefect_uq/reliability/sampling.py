@@ -17,7 +17,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.cluster.vq import kmeans2
-from scipy.special import logsumexp
 
 from prefect_uq.arrays import Floats, Ints
 
@@ -132,4 +131,6 @@ class Mixture:
         )
         log_peaks = np.log(self.shares) - d * np.log(self.spreads)
         log_densities = log_peaks[:, None] - squared_distances / (2 * self.spreads[:, None] ** 2)
-        return u, np.exp(-squares / 2 - logsumexp(log_densities, axis=0))
+        # This is several times faster than SciPy's logsumexp.
+        largest = log_densities.max(axis=0)
+        return u, np.exp(-squares / 2 - largest) / np.exp(log_densities - largest).sum(axis=0)

@@ -4,7 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from prefect_uq.analysis.snapshot import Snapshot
-from prefect_uq.display.canvas import GREY, RED, NothingToDraw, input_axis, panels, style, thinned
+from prefect_uq.display.axes import input_axis
+from prefect_uq.display.canvas import GREY, RED, NothingToDraw, panels, style, thinned
 from prefect_uq.errors import CampaignError, InputError, choices
 from prefect_uq.questions.answers import Answers
 from prefect_uq.store.runs import DONE, FAILED

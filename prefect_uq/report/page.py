@@ -10,14 +10,14 @@ from pathlib import Path
 import jinja2
 
 from prefect_uq.analysis.failures import common_reasons
-from prefect_uq.display.blocks import Block, Plot
+from prefect_uq.display.blocks import Block, Paragraph, Plot
 from prefect_uq.display.names import as_html, as_text
 from prefect_uq.display.numbers import percent
 from prefect_uq.errors import CampaignError
 from prefect_uq.files.writing import replacing
 from prefect_uq.questions.answers import Answers
 from prefect_uq.questions.protocol import Answer
-from prefect_uq.report import state_words
+from prefect_uq.report import state_words, terms
 from prefect_uq.store.lock import confirm_lock
 from prefect_uq.store.remote import remotes
 from prefect_uq.study.writing import as_toml
@@ -30,11 +30,11 @@ _TEMPLATES = jinja2.Environment(
     lstrip_blocks=True,
 )
 _TEMPLATES.filters |= {
-    "sentence": as_html,
+    "sentence": lambda text: as_html(terms.explained(text)),
     "percent": percent,
     "kind": lambda block: type(block).__name__,
 }
-_TEMPLATES.globals["state_words"] = state_words
+_TEMPLATES.globals |= {"state_words": state_words, "terms": terms}
 _FAILURES = Plot(
     "failures",
     None,
@@ -75,6 +75,7 @@ def _title(ordered: Sequence[Answer]) -> str:
 
 def notebook_view(answers: Answers) -> str:
     blocks: list[Block] = [block for answer in answers.each for block in answer.brief()]
+    blocks += map(Paragraph, answers.conclusions())
     return _TEMPLATES.get_template("notebook.html").render(answers=answers, blocks=blocks)
 
 

@@ -1,8 +1,10 @@
 """Where a campaign stands and what to do next, in plain words."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
+from prefect_uq.analysis.criteria import CriterionStatus
 from prefect_uq.errors import count
 from prefect_uq.questions.answers import Answers
 from prefect_uq.questions.protocol import OUT_OF_BUDGET
@@ -15,8 +17,8 @@ _UNKNOWN_STALL = Reason(
 )
 
 
-def outcome(answers: Answers) -> str:
-    """Say where the campaign stands and why."""
+def outcome(answers: Answers, describe: Callable[[CriterionStatus], str] = str) -> str:
+    """Say where the campaign stands and why. `describe` words the error that decides it."""
     snapshot, status = answers.snapshot, answers.status
     match snapshot.state:
         case State.IN_PROGRESS:
@@ -36,7 +38,7 @@ def outcome(answers: Answers) -> str:
             # A forecast is of no use where more runs will not help.
             is_known = status and math.isfinite(status.error)
             status = replace(status, forecast=None) if status and is_known else None
-    return f"{text}: {status}." if status else f"{text}."
+    return f"{text}: {describe(status)}." if status else f"{text}."
 
 
 def _with_runs(reason: Reason | None, answers: Answers) -> str:

@@ -77,8 +77,10 @@ def test_many_long_names_lead_with_three_and_fold_the_rest(tmp_path):
     finish(manual(cube(names), **exactly(64)), tmp_path, lambda **x: slopes @ list(x.values()))
     page = page_of(tmp_path)
     opening = page.split("<h2>")[0]
-    assert re.findall(r"reaction (\d+)</code>", opening) == ["0", "1", "2"]
-    assert "One more input reaches 5%. 10 of the 14 inputs could be held fixed" in opening
+    leading, fixable = opening.split("One more input reaches 5%.")
+    assert re.findall(r"reaction (\d+)</code>", leading) == ["0", "1", "2"]
+    assert re.findall(r"reaction (\d+)</code>", fixable) == [str(k) for k in range(4, 14)]
+    assert "13</code> could be held fixed" in fixable
     assert "<summary>10 more, with under 1% each" in page
     drawn = figures(page)
     assert sum("reaction" in label for label in drawn["Sobol&#39; indices"]) == 4

@@ -200,4 +200,4 @@ def test_coordinates_keep_their_units_and_dates(tmp_path, coordinates, expected,
         np.testing.assert_array_equal(along, expected)
         assert along.attrs.get("units") == units
     label = result.plot("distribution").axes[0].get_xlabel()
-    assert label == ("along (Hz)" if units else "hours since 2020-06-01")
+    assert label == ("along (Hz)" if units else "along")

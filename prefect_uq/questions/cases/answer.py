@@ -57,6 +57,12 @@ class _OverCases(Answer):
     def title(self) -> str:
         return self.whole.title()
 
+    def needed_inputs(self) -> set[str]:
+        return self.whole.needed_inputs()
+
+    def conclusion(self, needed: set[str]) -> str:
+        return self.whole.conclusion(needed)
+
     def figures(self) -> dict[str, Callable[[str | None], "Figure"]]:
         return {kind: partial(self._figure, kind) for kind in self.whole.figures()}
 
@@ -93,6 +99,10 @@ class OutputsOverCases(_OverCases):
             if worst := worst_of(self._snapshot.study, output):
                 summary["worst"][output] = worst._asdict() | summary[worst.extreme][output]
         return summary
+
+    def needed_inputs(self) -> set[str]:
+        cases = (self._parts[case].answer for case in self._snapshot.cases)
+        return self.whole.needed_inputs().union(*(case.needed_inputs() for case in cases))
 
     def _extremes(self, output: str) -> dict[str, str]:
         """Return the extremes to show, each with its label: the worst if known, or else both."""

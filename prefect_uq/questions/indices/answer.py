@@ -8,7 +8,7 @@ import pandas as pd
 
 from prefect_uq.analysis.snapshot import Snapshot
 from prefect_uq.display.blocks import Block, Paragraph, Table
-from prefect_uq.questions.indices import correlation_words, sections, tables, words
+from prefect_uq.questions.indices import correlation_words, fixable, sections, tables, words
 from prefect_uq.questions.indices.cautions import index_warnings
 from prefect_uq.questions.indices.results import IndexResults
 from prefect_uq.questions.protocol import Answer
@@ -56,6 +56,12 @@ class IndicesAnswer(Answer):
     def opening(self) -> list[Block]:
         return sections.opening(self.results)
 
+    def needed_inputs(self) -> set[str]:
+        return fixable.needed_inputs(self.results)
+
+    def conclusion(self, needed: set[str]) -> str:
+        return fixable.sentence(self.results, needed)
+
     def sections(self) -> list[Block]:
         return sections.sections(self.results)
 
@@ -76,11 +82,12 @@ class IndicesAnswer(Answer):
             return (
                 f"The indices and statistics rest on the {round(snapshot.training.draws):,} runs "
                 f"that sample the inputs, which could miss a region of probability "
-                f"{100 * share:.2g}%. stop.min_runs lowers that."
+                f"{100 * share:.2g}%. Raising stop.min_runs lowers that."
             )
         return (
             "The runs could all have missed a region of the inputs with a probability of up to "
-            f"{100 * share:.2g}%, which no interval allows for. stop.min_runs lowers that."
+            f"{100 * share:.2g}%, which no interval allows for. Raising stop.min_runs lowers "
+            "that."
         )
 
     def advice(self) -> str:

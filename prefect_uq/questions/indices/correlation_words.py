@@ -12,20 +12,13 @@ from prefect_uq.questions.indices.results import IndexResults
 # An input has little effect of its own if its independent total index is under this part of its
 # full first-order index.
 _MAX_OWN_PART = 0.05
-# An input is called safe to fix if that would move the output by under this share of its variance.
-_MAX_FIXING_ERROR = 0.02
 
 
 def advice(results: IndexResults, output: str) -> list[str]:
-    """Say which input to measure, which matter only through others, and which can be fixed."""
+    """Say which input to measure, and which matter only through others."""
     if not (rows := ranking.singles(results, output)):
         return []
-    overall = " for the array as a whole" * bool(results.outputs[output].shape)
-    return [
-        *_to_measure(rows),
-        *_indirect(results, rows),
-        *_fixable(results, rows, overall),
-    ]
+    return [*_to_measure(rows), *_indirect(results, rows)]
 
 
 def _to_measure(rows: list[Single]) -> list[str]:
@@ -77,30 +70,3 @@ def _through(partner: str | None, rows: list[Single], kind: str) -> str:
         f"{subject} {'tells' if is_one else 'tell'} little that {kind} inputs do not: {own} "
         f"That is no reason to fix {'it' if is_one else 'them'}."
     )
-
-
-def _fixable(results: IndexResults, rows: list[Single], overall: str) -> list[str]:
-    """Name the inputs that explain nothing, and that the simulator hardly uses.
-
-    An input's independent total index counts only the part of an input that the others leave free,
-    while fixing it takes away all of its spread. The variance inflation factor is their ratio. It
-    is not known for an input that constraints tie to others, so none of those is named.
-    """
-    inflation = dict(
-        zip(results.inputs.names, np.linalg.inv(results.inputs.copula).diagonal(), strict=True)
-    )
-    for region in (region for region in results.inputs.regions if len(region.columns) > 1):
-        inflation |= {results.inputs.names[column]: np.inf for column in region.columns}
-    fixable = [
-        row.name
-        for row in rows
-        if row.shapley["high"] < NEGLIGIBLE
-        and row.independent_total["high"] * inflation[row.name] < _MAX_FIXING_ERROR
-    ]
-    if not fixable:
-        return []
-    subject = "it explains" if len(fixable) == 1 else "each explains"
-    return [
-        f"{all_named(fixable)} can safely be fixed{overall}: {subject} under {NEGLIGIBLE:.0%} of "
-        "the variance, counting its correlations and interactions."
-    ]

@@ -25,7 +25,7 @@ _MAX_OUTPUT_COLUMNS = 5
 
 
 def opening(results: IndexResults) -> list[Block]:
-    """Return a sentence on a single output, or for several a grid of inputs against outputs."""
+    """Return a sentence on a single output, or for several a sentence and a grid of shares."""
     outputs = list(results.outputs)
     if len(outputs) < 2 or not results.stored.by_output:
         return [Paragraph(words.finding(results, output), "finding") for output in outputs]
@@ -42,7 +42,7 @@ def opening(results: IndexResults) -> list[Block]:
     caption += ", with a 95% interval."
     if left_out:
         caption += f" The other {left_out} inputs have under 1% in every output."
-    return [grid, Paragraph(caption, "quiet")]
+    return [Paragraph(words.overview(results), "finding"), grid, Paragraph(caption, "quiet")]
 
 
 def sections(results: IndexResults) -> list[Block]:
@@ -51,8 +51,8 @@ def sections(results: IndexResults) -> list[Block]:
     for number, output in enumerate(results.stored.by_output):
         blocks += _output_section(results, output, number < MAX_SUBJECTS_WITH_FIGURES)
     caption = (
-        "The leading inputs, as probabilities from 0 to 1, coloured by group. A large design is "
-        "thinned to 2,000 points."
+        "Where the runs lie. Each leading input goes from its lowest values (0) to its highest "
+        "(1). Colours mark the groups by which the design grows. At most 2,000 runs are shown."
     )
     return [*blocks, Heading("The runs"), Plot("design", None, "Design", caption)]
 
@@ -64,8 +64,7 @@ def _output_section(results: IndexResults, output: str, has_figures: bool) -> li
     blocks: list[Block] = [Heading(output)]
     if len(results.outputs) > 1:
         blocks.append(Paragraph(words.finding(results, output), "finding"))
-    source = words.source(results, output)
-    blocks.append(Paragraph(f"{source[0].upper()}{source[1:]}. Brackets hold 95% intervals."))
+    blocks.append(Paragraph(words.source_in_full(results, output)))
     blocks.append(tables.statistics(results, output))
     if (shapley := tables.shapley(results, output)).rows:
         blocks.append(Heading("Each input by itself", 3))
@@ -90,8 +89,8 @@ def _output_section(results: IndexResults, output: str, has_figures: bool) -> li
     if has_figures:
         return [*blocks, *_further_figures(results, output)]
     remark = (
-        f"Figures are shown for the first {MAX_SUBJECTS_WITH_FIGURES} outputs. Result.plot draws "
-        "the others."
+        f"Figures are shown for the first {MAX_SUBJECTS_WITH_FIGURES} outputs. In Python, "
+        "Result.plot draws the others."
     )
     return [*blocks, Paragraph(remark, "quiet")]
 
@@ -107,7 +106,8 @@ def _further_figures(results: IndexResults, output: str) -> list[Plot]:
     figures = {
         "elements": (
             "Indices along the output",
-            "The leading inputs, element by element, with 95% intervals.",
+            "Each leading input's share of the variance along the output. The band is the total's "
+            "95% interval.",
         ),
         "interactions": (
             "Interactions",
@@ -118,13 +118,13 @@ def _further_figures(results: IndexResults, output: str) -> list[Plot]:
         "distribution": ("Distribution", "The spread that the uncertain inputs give the output."),
         "convergence": (
             "Convergence",
-            "cv_error is the held-out error as a share of the output's standard deviation. "
-            "index_error is the furthest that an interval reaches from its index.",
+            "How the errors fell as runs were added. The surrogate's is a share of the output's "
+            "standard deviation. The indices' is the furthest that an interval reaches from its "
+            "index.",
         ),
         "held_out": (
             "Held-out predictions",
-            "Each run beside the prediction of a surrogate that was fitted without the run's "
-            "group.",
+            "Each run beside the prediction of a surrogate that was fitted without it.",
         ),
     }
     # While no input is known to matter, effects and interactions would show only a guess.

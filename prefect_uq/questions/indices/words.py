@@ -1,14 +1,14 @@
 """Which inputs matter, in sentences that claim no more than the intervals allow."""
 
-from prefect_uq.display.blocks import NEGLIGIBLE, NOTABLE
+from prefect_uq.display.blocks import NOTABLE
 from prefect_uq.display.names import MAX_NAMED, all_named, joined, named
 from prefect_uq.display.numbers import Interval, percent
+from prefect_uq.display.quantities import number
+from prefect_uq.errors import count
 from prefect_uq.questions.indices import ranking
 from prefect_uq.questions.indices.ranking import Term
 from prefect_uq.questions.indices.results import IndexResults
 
-# If the negligible inputs could together exceed this share of the variance, the sentence says so.
-_MAX_JOINT_SHARE = 0.02
 # Interactions are mentioned if they surely cause at least this share of the variance.
 _MIN_INTERACTION_SHARE = 0.1
 
@@ -22,6 +22,28 @@ def finding(results: IndexResults, output: str) -> str:
             f"variance ({percent(share)})."
         )
     return text
+
+
+def overview(results: IndexResults) -> str:
+    """Say which inputs matter most to each of several outputs, grouping those that agree."""
+    by_leaders: dict[tuple[str, ...], list[str]] = {}
+    for output in results.outputs:
+        if shares := ranking.leading_shares(results, output):
+            top = next(iter(shares.values()))
+            tied = {name for name, share in shares.items() if share["high"] >= top["low"]}
+            leaders = tuple(sorted(tied)) if ranking.is_informative(top) else ()
+            by_leaders.setdefault(leaders, []).append(output)
+    unknown, sentences = by_leaders.pop((), []), []
+    for leaders, outputs in sorted(by_leaders.items(), key=lambda item: -len(item[1])):
+        which = "every output" if len(outputs) == len(results.outputs) else all_named(outputs)
+        sentences.append(f"{all_named(leaders)} matter{'s' * (len(leaders) == 1)} most to {which}.")
+    if len(sentences) > MAX_NAMED + 1:
+        sentences[MAX_NAMED:] = ["The table has the other outputs."]
+    if unknown:
+        sentences.append(
+            f"The runs so far cannot tell which inputs matter to {all_named(unknown)}."
+        )
+    return " ".join(sentences)
 
 
 def _inputs_that_matter(results: IndexResults, output: str) -> str:
@@ -44,7 +66,6 @@ def _inputs_that_matter(results: IndexResults, output: str) -> str:
     sentences = [
         _leaders(output, leaders),
         _followers(next_ones, room),
-        _negligible(rows, room - len(next_ones), is_array=bool(results.outputs[output].shape)),
     ]
     parts = [row.first for row in rows] + list(filter(None, [ranking.noise(results, output)]))
     if sum(part["high"] for part in parts) < 1 - _MIN_INTERACTION_SHARE:
@@ -84,19 +105,10 @@ def _followers(rows: list[Term], room: int) -> str:
     return f"{text} {_others(len(rows) - len(shown))}".strip()
 
 
-def _negligible(rows: list[Term], room: int, is_array: bool) -> str:
-    """Say which inputs surely matter little. They are named if there are at most `room`."""
-    negligible = [row for row in rows if row.total["high"] < NEGLIGIBLE]
-    if not negligible:
-        return ""
-    is_one = len(negligible) == 1
-    subject = "One input" if is_one else f"{len(negligible)} of the {len(rows)} inputs"
-    if len(negligible) <= room:
-        subject = all_named([row.name for row in negligible])
-    predicate = f"matter{'s' * is_one} little overall" if is_array else "could be held fixed"
-    text = f"{subject} {predicate}: under {NEGLIGIBLE:.0%}{'' if is_one else ' each'}"
-    together = min(sum(row.total["high"] for row in negligible), 1)
-    return text + (f", but up to {together:.0%} together." if together > _MAX_JOINT_SHARE else ".")
+def _without_known_error(results: IndexResults, output: str) -> str:
+    has_indices = results.summary[output]["index_error"] is not None
+    is_fitted = has_indices and results.study.sensitivity.method != "direct"
+    return "from a surrogate of unknown error" if is_fitted else "from the runs themselves"
 
 
 def source(results: IndexResults, output: str) -> str:
@@ -104,10 +116,28 @@ def source(results: IndexResults, output: str) -> str:
     found = results.summary[output]
     if found["mean"] is None:
         return "no results yet"
-    text = "from the runs themselves"
-    if found["index_error"] is not None and results.study.sensitivity.method != "direct":
-        text = "from a surrogate of unknown error"
+    text = _without_known_error(results, output)
     if found["cv_error"] is not None:
         name = found["surrogate"].replace("_", " ")
         text = f"{name} surrogate with cv_error {found['cv_error']:.2g}"
     return text + "; indices weighted by variance" * bool(results.outputs[output].shape)
+
+
+def source_in_full(results: IndexResults, output: str) -> str:
+    """Say the same as `source`, to a reader who does not know the study's terms."""
+    found = results.summary[output]
+    if found["mean"] is None:
+        return "There are no results yet."
+    text = f"These figures come {_without_known_error(results, output)}."
+    if found["cv_error"] is not None:
+        name, error = found["surrogate"].replace("_", " "), number(100 * found["cv_error"], 2)
+        text = (
+            f"These figures come from a surrogate ({name}). On runs that it was not fitted to, it "
+            f"is off by {error}% of the output's standard deviation."
+        )
+    if (layout := results.outputs[output]).shape:
+        text += (
+            f" The inputs' shares are averaged over the output's {count(layout.size, 'value')}, "
+            "of which those that vary more count for more."
+        )
+    return f"{text} Brackets hold 95% intervals."

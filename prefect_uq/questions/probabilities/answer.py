@@ -58,6 +58,9 @@ class ProbabilitiesAnswer(Answer):
         results = self.results
         return [Paragraph(words.sentence(results, k), "finding", label=k) for k in results.limits]
 
+    def needed_inputs(self) -> set[str]:
+        return words.needed_inputs(self.results)
+
     def sections(self) -> list[Block]:
         names = list(self.results.stored)[:MAX_SUBJECTS_WITH_FIGURES]
         return [block for name in names for block in self._section(name)]
@@ -69,7 +72,9 @@ class ProbabilitiesAnswer(Answer):
         event, drivers = words.event(results, results.limits[name]), words.drivers(results, name)
         blocks: list[Block] = [
             Heading(name),
-            Paragraph(f"The probability that {event} is {numbers}. {drivers}".strip()),
+            Paragraph(
+                f"The probability that {event} is {numbers} (95% interval). {drivers}".strip()
+            ),
         ]
         if tested := evidence.evidence(results, name):
             blocks.append(Paragraph(tested))
@@ -84,8 +89,8 @@ class ProbabilitiesAnswer(Answer):
             blocks.append(Plot("exceedance", name, what, caption))
         if (table := words.likeliest_inputs(results, name)).rows:
             caption = (
-                "From the surrogate. An input's share is how far it strays from its usual spread "
-                "when the limit is violated, beside the others."
+                "From the surrogate. The further an input is from its usual values when the limit "
+                "is violated, the larger its share."
             )
             if results.inputs.are_dependent:
                 kind = results.inputs.kind_of_dependence

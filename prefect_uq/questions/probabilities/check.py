@@ -21,15 +21,18 @@ from prefect_uq.questions.probabilities.stored import (
     read_predictions,
     to_dataset,
 )
+from prefect_uq.questions.probabilities.stored_profiles import profile_datasets
 from prefect_uq.store.metadata import Reason
-from prefect_uq.store.runs import DONE
+from prefect_uq.store.runs import DONE, FAILED
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.model import Study
 
 
-def check_limits(study: Study, inputs: Inputs, store: Store, workers: int | None) -> xr.Dataset:
-    """Return the group to store. A limit that names what the runs lack is left out."""
+def check_limits(
+    study: Study, inputs: Inputs, store: Store, workers: int | None
+) -> dict[str, xr.Dataset]:
+    """Return the groups to store. A limit that names what the runs lack is left out."""
     stop, tolerance = study.stop, study.stop.probability_error
     done, earlier = store.count(DONE), store.results.dataset(GROUP)
     runs = LimitRuns(store, inputs, read_training(store, inputs))
@@ -50,6 +53,9 @@ def check_limits(study: Study, inputs: Inputs, store: Store, workers: int | None
                     pursued[name] = estimate
             probabilities[name] = _to_store(estimate, reason)
         next_runs, made = choose_runs(runs, pursued, tolerance or 1, done, workers)
+        # A profile costs about as much as an estimate, so it is made only if no runs may follow.
+        is_final = not len(next_runs.x) or done + store.count(FAILED) >= stop.max_runs
+        profiles = profile_datasets(estimates) if is_final else {}
     predictions = {name: [*kept, *made.get(name, ())] for name, kept in predictions.items()}
     dataset = to_dataset(probabilities, study.probabilities, next_runs, predictions, done, earlier)
     notes = {
@@ -59,7 +65,8 @@ def check_limits(study: Study, inputs: Inputs, store: Store, workers: int | None
         "cases": case_numbers(store),
     }
     dataset = dataset.assign_attrs({key: note for key, note in notes.items() if note})
-    return dataset.assign_attrs(failed_near_limits=list(runs.failures_near_limits or ()))
+    dataset = dataset.assign_attrs(failed_near_limits=list(runs.failures_near_limits or ()))
+    return {GROUP: dataset} | profiles
 
 
 def _events(study: Study, runs: LimitRuns) -> tuple[dict[str, Event], dict[str, str]]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from prefect_uq.arrays import Floats
+from prefect_uq.questions.probabilities.draws import SideDraws, side_draws
 from prefect_uq.questions.probabilities.estimate import (
     COUNT_TEST_CONFIDENCE,
     LimitEstimate,
@@ -38,6 +39,7 @@ class Profile:
     likeliest: list[Floats]
     # Each region's share of the probability.
     shares: list[float]
+    draws: SideDraws
 
     @property
     def is_violated_at_medians(self) -> bool:
@@ -66,6 +68,7 @@ def profile_of(estimate: LimitEstimate) -> Profile | None:
         medians=medians,
         likeliest=likeliest,
         shares=[region.share for region in separate],
+        draws=side_draws(estimate),
     )
 
 

@@ -15,6 +15,7 @@ from prefect_uq.questions.probabilities.answer import ProbabilitiesAnswer
 from prefect_uq.questions.probabilities.check import check_limits
 from prefect_uq.questions.probabilities.limit_runs import CONFIRM, COUNT, NARROW, SEARCH, TRIAL
 from prefect_uq.questions.probabilities.stored import GROUP, read_next_runs, read_probabilities
+from prefect_uq.questions.probabilities.stored_profiles import PROFILES
 from prefect_uq.questions.protocol import (
     AimedPoints,
     Budget,
@@ -32,7 +33,7 @@ from prefect_uq.study.model import Study
 class ProbabilitiesQuestion(Question):
     """A study asks this with [probabilities]. It adds runs only if `probability_error` is set."""
 
-    groups = (GROUP,)
+    groups = (GROUP, PROFILES)
     purposes: ClassVar[Mapping[str, str]] = dict.fromkeys(
         (NARROW, SEARCH, TRIAL, CONFIRM, COUNT, REPEAT), "aimed at limits"
     )
@@ -53,7 +54,7 @@ class ProbabilitiesQuestion(Question):
         )
 
     def check(self, store: Store, context: CheckContext) -> CheckResult:
-        return CheckResult({GROUP: check_limits(self.study, self.inputs, store, context.workers)})
+        return CheckResult(check_limits(self.study, self.inputs, store, context.workers))
 
     def verdict(self, store: Store, budget: Budget) -> Verdict:
         return stop.verdict(self.study, store, budget)

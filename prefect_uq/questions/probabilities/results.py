@@ -21,6 +21,7 @@ from prefect_uq.questions.probabilities.stored import (
     read_predictions,
     read_probabilities,
 )
+from prefect_uq.questions.probabilities.stored_profiles import read_profiles
 from prefect_uq.store.store import Store
 from prefect_uq.study.settings import Limit
 
@@ -39,7 +40,9 @@ class ProbabilityResults:
         self.runs = LimitRuns(store, snapshot.inputs, snapshot.training)
         self._events: dict[Limit, Event] = {}
         self._estimates: dict[Limit, LimitEstimate] = {}
-        self._profiles: dict[Limit, Profile | None] = {}
+        # Those that the last check stored, by limit. It stores none if it asks for more runs.
+        self.stored_profiles = read_profiles(store, self.limits)
+        self._profiles = dict(self.stored_profiles)
 
     def event(self, limit: Limit) -> Event:
         if limit not in self._events:

@@ -57,7 +57,7 @@ def case_numbers(store: Store) -> list[int]:
     return sorted(case.number for case in store.cases if case.number)
 
 
-def _definition(limit: Limit) -> str:
+def definition_of(limit: Limit) -> str:
     return json.dumps(limit.model_dump())
 
 
@@ -66,7 +66,7 @@ def _position(dataset: xr.Dataset | None, name: str, limit: Limit) -> int | None
     if dataset is None:
         return None
     keys = list(zip(dataset["limit"].values, dataset["definition"].values, strict=True))
-    return keys.index(key) if (key := (name, _definition(limit))) in keys else None
+    return keys.index(key) if (key := (name, definition_of(limit))) in keys else None
 
 
 def read_probabilities(
@@ -126,7 +126,7 @@ def to_dataset(
     names = list(probabilities)
     variables: dict[str, Any] = {
         "limit": ("limit", np.array(names, object)),
-        "definition": ("limit", np.array([_definition(limits[name]) for name in names], object)),
+        "definition": ("limit", np.array([definition_of(limits[name]) for name in names], object)),
     }
     for field in fields(StoredProbability):
         values = [getattr(one, field.name) for one in probabilities.values()]

@@ -6,9 +6,10 @@ import numpy as np
 
 from prefect_uq.display.blocks import MAX_UNFOLDED_ROWS, NEGLIGIBLE, NOTABLE, Table
 from prefect_uq.display.names import MAX_NAMED, joined, named
-from prefect_uq.display.numbers import odds, rounded
+from prefect_uq.display.numbers import odds, odds_range, rounded
 from prefect_uq.display.quantities import input_values, number, quantity
 from prefect_uq.errors import listing
+from prefect_uq.formulas.definitions import sources
 from prefect_uq.questions.probabilities.cautions import fit_warning, ties_warning, undefined_warning
 from prefect_uq.questions.probabilities.estimated_inputs import fewest_values, least_bound
 from prefect_uq.questions.probabilities.results import ProbabilityResults
@@ -41,7 +42,7 @@ def sentence(results: ProbabilityResults, name: str) -> str:
     if not stored.low:
         text = f"{start} is at most {odds(stored.high, 1)}."
         return text + (f" The best guess is {odds(stored.value)}." if stored.value else "")
-    ends = f"{odds(stored.low, -1)} to {odds(stored.high, 1)}"
+    ends = odds_range(stored.low, stored.high)
     text = f"{start} is about {odds(stored.value)} (95% interval: {ends})."
     has_yield = results.limits[name].when and _MIN_PROBABILITY_FOR_YIELD <= stored.value < 1
     return f"{text} {_yield(stored)}" if has_yield else text
@@ -98,6 +99,20 @@ def drivers(results: ProbabilityResults, name: str) -> str:
     elif len(profile.likeliest) > 1:
         text += f" It happens in {len(profile.likeliest)} separate regions of the inputs."
     return text
+
+
+def needed_inputs(results: ProbabilityResults) -> set[str]:
+    """Return the inputs that matter to some limit, or all of them if that is not known."""
+    inputs, needed = results.inputs, set[str]()
+    for name, limit in results.limits.items():
+        profile, stored = results.stored_profiles.get(limit), results.stored.get(name)
+        if not (profile and profile.likeliest and stored and stored.low):
+            return set(inputs.names)
+        needed |= {inputs.names[k] for k in np.flatnonzero(profile.drivers >= NEGLIGIBLE)}
+        # A condition can depend on inputs in a way that leaves the spread of each unchanged.
+        for read in limit.condition.names:
+            needed |= {read, *sources(inputs.formulas, read)}
+    return needed
 
 
 def likeliest_inputs(results: ProbabilityResults, name: str) -> Table:

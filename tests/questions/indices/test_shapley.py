@@ -136,7 +136,7 @@ def test_an_input_is_called_safe_to_fix_only_if_it_is(tmp_path):
         study = manual(LINEAR_INPUTS, correlation=pair("x2", "x3", copula))
         return repr(finish(study, tmp_path / folder, model))
 
-    assert "x2 can safely be fixed" in advice(lambda x1, x2, x3: 9 * x1 + x3 / 2, "idle", 0.2)
+    assert "x2 could be held fixed" in advice(lambda x1, x2, x3: 9 * x1 + x3 / 2, "idle", 0.2)
     # Their difference hardly varies, but would if either were fixed.
     cancelling = advice(lambda x1, x2, x3: x1 + 2 * x2 - x3, "cancelling", 0.9995)
-    assert "safely be fixed" not in cancelling
+    assert "held fixed" not in cancelling

@@ -8,16 +8,15 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
 from prefect_uq.arrays import Floats
+from prefect_uq.display.axes import ElementAxis, input_axis, possible_range, value_axis
 from prefect_uq.display.canvas import (
     BLUE,
     GREY,
     ORANGE,
     NothingToDraw,
-    element_axis,
-    input_axis,
     panels,
+    stacked,
     text,
-    with_units,
 )
 from prefect_uq.display.quantities import input_values
 from prefect_uq.questions.indices import ranking
@@ -30,7 +29,6 @@ from prefect_uq.surrogates.space import inside_cube
 _MAX_INPUTS = 8
 _MAX_INPUTS_OF_ARRAY = 3
 _MAX_CATEGORIES = 6
-_MAX_ELEMENTS = 300
 # The quantile levels at which an input is set, to draw a curve across its range...
 _ACROSS = np.linspace(0.01, 0.99, 33)
 # ...and to draw an array at a low, middle and high value of the input.
@@ -52,8 +50,18 @@ def effects(results: IndexResults, output: str) -> Figure:
         axes.plot(values, means[:, 0], "o" if is_discrete else "-", color=BLUE)
         axes.grid(axis="y")
         input_axis(axes, results.inputs, column, values)
-    figure.supylabel(with_units(f"mean of {output}", results.outputs[output].units), size=9.5)
+    _label_means(figure, results, output)
     return figure
+
+
+def _label_means(figure: Figure, results: IndexResults, output: str) -> None:
+    """Give the y axis that all panels share one label."""
+    first, units = figure.axes[0], results.outputs[output].units
+    label = value_axis(
+        first.yaxis, f"mean of {output}", units, [axes.dataLim.intervaly for axes in figure.axes]
+    )
+    first.set_ylabel("")
+    figure.supylabel(label, size=9.5)
 
 
 def _leading_columns(results: IndexResults, output: str) -> list[int]:
@@ -72,25 +80,34 @@ def _leading_columns(results: IndexResults, output: str) -> list[int]:
 
 def _curves(results: IndexResults, output: str, columns: list[int]) -> Figure:
     """Draw the whole array at a few values of each input."""
-    along, label = element_axis(results.outputs[output])
-    step = slice(None, None, -(-len(along) // _MAX_ELEMENTS))
-    figure, every = panels(len(columns), 3.2, sharey=True)
-    for axes, column in zip(every, columns, strict=True):
-        name = results.inputs.names[column]
-        item = results.inputs.sampled[name]
-        levels = _ACROSS if item.categories else _LOW_TO_HIGH
-        values, means = _means_given(results, output, column, levels)
+    items = [results.inputs.sampled[results.inputs.names[column]] for column in columns]
+    found = [
+        _means_given(results, output, column, _ACROSS if item.categories else _LOW_TO_HIGH)
+        for column, item in zip(columns, items, strict=True)
+    ]
+    along = ElementAxis.magnifying(
+        results.outputs[output], np.vstack([means for _, means in found])
+    )
+    marker = "o" * (len(along.positions) < _MAX_MARKED)
+    figure, every = stacked(len(columns), 1.7)
+    for axes, column, item, (values, means) in zip(every, columns, items, found, strict=True):
         colours: list[Any] = [None] * _MAX_CATEGORIES if item.categories else [BLUE, GREY, ORANGE]
-        title, labels = input_values(name, item, values, digits=3)
-        for value, mean, colour in zip(labels, means, colours, strict=False):
-            shown = text(value, 16)
-            marker = "o" * (len(along) < _MAX_MARKED)
-            axes.plot(along[step], mean[step], marker=marker, color=colour, label=shown)
-        axes.set_title(text(title, 28, lines=3), size=9.5)
-        axes.set_xlabel(label)
+        title, labels = input_values(results.inputs.names[column], item, values, digits=3)
+        curves = [
+            axes.plot(along.positions, mean, marker=marker, color=colour)[0]
+            for mean, colour in zip(along.averaged(means), colours, strict=False)
+        ]
         axes.grid(axis="y")
-        axes.legend(handlelength=1.2)
-    every[0].set_ylabel(with_units(f"mean of {output}", results.outputs[output].units))
+        axes.legend(
+            curves,
+            [text(label, 16) for label in labels[: len(curves)]],
+            title=text(title, 16, lines=2),
+            alignment="left",
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+        )
+    along.label(every[-1])
+    _label_means(figure, results, output)
     return figure
 
 
@@ -114,7 +131,8 @@ def _means_given(
     values = np.unique(x)
     means = np.array([means[x == value].mean(axis=0) for value in values])
     predicted = surrogate.centre + surrogate.size * means @ surrogate.loadings
-    return values, np.clip(predicted, *surrogate.bounds)
+    runs = results.snapshot.training.y[output]
+    return values, np.clip(predicted, *surrogate.bounds).clip(*possible_range(runs))
 
 
 def _allowed_given(

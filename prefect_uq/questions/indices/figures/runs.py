@@ -7,18 +7,18 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
 
 from prefect_uq.arrays import Floats
+from prefect_uq.display.axes import ElementAxis, possible_range, value_axis
 from prefect_uq.display.canvas import (
     BLUE,
     GREY,
     LIGHT_BLUE,
+    MAX_OUTLINED,
     ORANGE,
     PANEL_CHARACTERS,
     NothingToDraw,
-    element_axis,
     panels,
     text,
     thinned,
-    with_units,
 )
 from prefect_uq.errors import CampaignError
 from prefect_uq.questions.indices import ranking
@@ -28,7 +28,6 @@ from prefect_uq.questions.indices.stop import targets_of
 from prefect_uq.store.runs import PLANNED
 
 # The most points drawn, which keeps the page small at any number of runs.
-_MAX_ELEMENTS = 500
 _MAX_HELD_OUT_POINTS = 1500
 _MAX_DESIGN_POINTS = 2000
 
@@ -38,25 +37,27 @@ def distribution(results: IndexResults, output: str) -> Figure:
     if output not in results.stored.by_output or len(runs) < 2 or not np.ptp(runs, axis=0).any():
         raise NothingToDraw(f"{output} has not varied")
     figure, (axes,) = panels(height=2.8)
-    label = with_units(output, layout.units)
+    possible = possible_range(results.snapshot.training.y[output])
     if layout.shape:
-        along, name = element_axis(results.outputs[output])
-        step = slice(None, None, -(-len(along) // _MAX_ELEMENTS))
+        along = ElementAxis(layout)
         found = results.stored.by_output[output]["quantiles"].sel(
             quantile=[0.05, 0.25, 0.5, 0.75, 0.95]
         )
-        q = found.values.reshape(5, -1)[:, step]
-        axes.fill_between(along[step], q[0], q[4], color=LIGHT_BLUE, alpha=0.5, lw=0, label="90%")
-        axes.fill_between(along[step], q[1], q[3], color=LIGHT_BLUE, lw=0, label="50%")
-        axes.plot(along[step], q[2], color=BLUE, label="median")
-        axes.set(xlabel=name, ylabel=label)
+        x, q = along.positions, along.averaged(found.values.reshape(5, -1).clip(*possible))
+        is_long = len(x) > MAX_OUTLINED
+        band = {"color": LIGHT_BLUE, "lw": 0, "rasterized": is_long}
+        axes.fill_between(x, q[0], q[4], alpha=0.5, label="middle 90%", **band)
+        axes.fill_between(x, q[1], q[3], label="middle 50%", **band)
+        axes.plot(x, q[2], color=BLUE, lw=0.7 if is_long else 1.5, label="median")
+        along.label(axes)
+        value_axis(axes.yaxis, output, layout.units, q)
     else:
         try:
             predicted = _draws(results, output)
         except CampaignError:
             predicted = runs[:0]
         both = np.vstack([predicted, runs])
-        low, high = np.quantile(both, [0.001, 0.999], method="nearest")
+        low, high = np.quantile(both, [0.001, 0.999], method="nearest").clip(*possible)
         span = (low, high) if low < high else (both.min(), both.max())
         if len(predicted):
             axes.hist(
@@ -64,8 +65,9 @@ def distribution(results: IndexResults, output: str) -> Figure:
             )
         edges = np.linspace(*span, int(np.clip(np.sqrt(2 * len(runs)), 6, 40)) + 1)
         axes.hist(runs, edges, density=True, histtype="step", color=BLUE, lw=1.4, label="runs")
-        axes.set(xlabel=label, ylabel="density", yticks=[])
-    axes.legend()
+        axes.set(ylabel="how often", yticks=[])
+        value_axis(axes.xaxis, output, layout.units, span)
+    figure.legend(loc="outside upper right", ncols=3)
     return figure
 
 
@@ -103,8 +105,9 @@ def held_out(results: IndexResults, output: str) -> Figure:
     right.scatter(runs, errors, **dots)
     for axes in (left, right):
         axes.locator_params(axis="x", nbins=5)
-    left.set(xlabel=f"{with_units(output, units)}, as run", ylabel="predicted without its group")
-    right.set(xlabel=left.get_xlabel(), ylabel="prediction − run")
+        value_axis(axes.xaxis, f"simulated {output}", units, runs)
+    value_axis(left.yaxis, "predicted", units, runs)
+    value_axis(right.yaxis, "predicted − simulated", units, errors)
     return figure
 
 
@@ -117,9 +120,10 @@ def convergence(results: IndexResults, output: str) -> Figure:
     )
     figure, (axes,) = panels(height=2.8)
     runs = history["runs"].values
-    for key, colour in (("cv_error", BLUE), ("index_error", ORANGE)):
+    errors = {"cv_error": ("surrogate's error", BLUE), "index_error": ("indices' error", ORANGE)}
+    for key, (label, colour) in errors.items():
         if (history[key] > 0).any():
-            axes.plot(runs, history[key], "o-", color=colour, markersize=4, label=key)
+            axes.plot(runs, history[key], "o-", color=colour, markersize=4, label=label)
             if key in targets:
                 axes.axhline(
                     targets[key], color=colour, linestyle="--", linewidth=1, label="its target"

@@ -5,17 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
+from prefect_uq.arrays import TINY
+from prefect_uq.display.axes import ElementAxis
 from prefect_uq.display.canvas import (
     BLUE,
     GREY,
     LIGHT_BLUE,
+    MAX_OUTLINED,
     ORANGE,
     NothingToDraw,
-    element_axis,
     panels,
+    stacked,
     text,
 )
-from prefect_uq.display.numbers import Interval
+from prefect_uq.display.numbers import ENDS, Interval
 from prefect_uq.questions.indices import ranking
 from prefect_uq.questions.indices.results import IndexResults
 
@@ -23,7 +26,8 @@ from prefect_uq.questions.indices.results import IndexResults
 _MAX_BARS = 60
 _MAX_CURVES = 6
 _MAX_PAIRED_INPUTS = 12
-_MAX_ELEMENTS = 300
+# An array with fewer elements than this has each one marked on its curves.
+_MAX_MARKED = 12
 # The characters of a name that fit beside a bar.
 _BAR_CHARACTERS = 50
 # The characters that fit under the columns of the interactions, all names together.
@@ -88,28 +92,32 @@ def _bars(
 
 
 def elements(results: IndexResults, output: str) -> Figure:
+    """Draw each leading input in a row of its own, so that no two curves can tangle."""
     if not results.outputs[output].shape:
         raise NothingToDraw(f"{output} is not an array")
     names = _leaders(results, output, _MAX_CURVES)
-    along, label = element_axis(results.outputs[output])
-    step = slice(None, None, -(-len(along) // _MAX_ELEMENTS))
-    figure, both = panels(2, sharey=True)
-    for axes, order, title in zip(both, ("total", "first"), ("total", "first order"), strict=True):
-        for name in names:
-            found = results.stored.by_output[output].sel(input=name)
-            value, low, high = (
-                found[f"{order}_by_element{end}"].values.ravel()[step]
-                for end in ("", "_low", "_high")
-            )
-            (line,) = axes.plot(along[step], value, marker="o" if len(along) < 12 else "")
-            axes.fill_between(
-                along[step], low, high, color=line.get_color(), alpha=0.2, linewidth=0
-            )
-        axes.set(xlabel=label, title=title, ylim=(0, 1.02))
-        axes.locator_params(axis="x", nbins=4)
-    both[0].set_ylabel("share of the variance")
-    labels = [text(ranking.label(results, name), 24, lines=3) for name in names]
-    figure.legend(both[0].lines, labels, loc="outside right upper")
+    found = results.stored.by_output[output].sel(input=names)
+    keys = [*(f"total_by_element{end}" for end in ENDS.values()), "first_by_element"]
+    curves = np.stack([found[key].values.reshape(len(names), -1) for key in keys], axis=1)
+    along, std = (
+        ElementAxis.smoothing(results.outputs[output], curves[:, 0]),
+        found["std"].values.ravel(),
+    )
+    # An average is weighted by variance, as the indices of the whole array are.
+    curves = along.averaged(curves, (std / (np.nanmax(std) + TINY)) ** 2)
+    x, marker = along.positions, "o" * (len(along.positions) < _MAX_MARKED)
+    figure, every = stacked(len(names), 0.95)
+    for axes, name, (total, low, high, first) in zip(every, names, curves, strict=True):
+        axes.fill_between(x, low, high, color=LIGHT_BLUE, lw=0, rasterized=len(x) > MAX_OUTLINED)
+        axes.plot(x, total, color=BLUE, marker=marker, label="total")
+        axes.plot(x, first, color=ORANGE, marker=marker, ms=3, lw=1, label="first order")
+        label = text(ranking.label(results, name), 16, lines=3)
+        axes.set_ylabel(label, rotation=0, ha="right", va="center")
+        axes.set(ylim=(0, 1.02), yticks=[0, 0.5, 1])
+        axes.yaxis.set_major_formatter("{x:.0%}")
+        axes.grid(axis="y")
+    along.label(every[-1])
+    figure.legend(handles=every[0].lines[:], loc="outside upper right", ncols=2)
     return figure
 
 
