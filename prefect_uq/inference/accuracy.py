@@ -121,8 +121,8 @@ def _possible_likelihoods(
     kept = np.full(len(states), emulator.nugget * is_noisy)
     logs = []
     for _ in range(_SIMULATORS):
-        normals = rng.standard_normal((root.shape[1], len(emulator.error_sizes)))
-        along = compared.along_errors - root @ normals * emulator.error_sizes
+        normals = rng.standard_normal((root.shape[1], len(output.error_sizes)))
+        along = compared.along_errors - root @ normals * output.error_sizes
         logs.append(output.log_density(replace(compared, along_errors=along), kept))
     return np.array(logs)
 

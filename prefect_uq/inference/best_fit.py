@@ -37,12 +37,14 @@ class BestFit:
     z: Floats
     residuals: list[Floats]
     slopes: list[Floats]
+    gain: float  # in log density, over the best of the starts
 
 
 def best_fit(prior: Prior, observed: list[Observed], starts: Floats) -> BestFit:
     z = starts.clip(-_MAX_FITTED_SCORE, _MAX_FITTED_SCORE)
     precision = prior.whitener @ prior.whitener.T
     cost, damping = _cost(prior, observed, z), np.full(len(z), _FIRST_DAMPING)
+    first_cost = cost.min()
     for _ in range(_MAX_STEPS):
         gradient, curvature = z @ precision, np.tile(precision, (len(z), 1, 1))
         for one in observed:
@@ -68,6 +70,7 @@ def best_fit(prior: Prior, observed: list[Observed], starts: Floats) -> BestFit:
         best[0],
         [residuals[0] for residuals, _ in linearised],
         [(root @ slopes[0]).T for _, slopes in linearised],
+        float(first_cost - cost.min()),
     )
 
 

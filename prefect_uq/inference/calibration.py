@@ -115,7 +115,7 @@ def calibrate(
             tried = np.vstack([runs.x[:, : prior.d], runs.failed_x[:, : prior.d]])
             # A noisy simulator tells more each time that it is run at the same point.
             tried = tried[:0] if runs.is_noisy else tried
-            next_z = next_points(posterior, states, sampler.tempered, draws.best, tried, batch, rng)
+            next_z = next_points(posterior, states, sampler.tempered, fit, tried, batch, rng)
         noises = [_noise_draws(output, states, rng) for output in posterior.outputs]
     return Calibration(states[:, : prior.d], noises, discrepancies, accuracy, int(order[0]), next_z)
 

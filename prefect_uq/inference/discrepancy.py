@@ -6,12 +6,15 @@ than twenty independent ones would, and a posterior that ignores this is absurdl
 Each output's residuals at the best fit are described by the simplest `ResidualModel` that they do
 not reject. If that is the stated noise, the likelihood is left exact. Otherwise the fit stays a
 least-squares one, and its variance is raised to what errors of the fitted covariance C would give.
-For a combination of the inputs whose slope is the unit vector q, that is qᵀ C q. The largest such
-variance is used for all combinations.
+With Q an orthonormal basis of the inputs' slopes, that is QᵀCQ, the sandwich covariance. Residuals
+in all other directions get the largest variance in it.
+
+Weighting the residuals by C⁻¹ instead would be right only if C were. With a wrong model it fits the
+changes from one measurement to the next, and can leave the curve itself far from the data.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import stats
@@ -46,6 +49,10 @@ _MIN_DEGREES_OF_FREEDOM = 3.0
 _MATCHED_QUANTILE = 0.975
 # A combination of the inputs is informed if its slope is more than this many standard deviations.
 _MIN_INFORMED_SLOPE = 0.5
+# The model's error is rescaled to the residuals if the fit leaves this share of its variance...
+_MIN_UNABSORBED_SHARE = 0.7
+# ...but by no more than this factor.
+_MAX_RESCALING = 2.0
 
 # The parameters that each richer model is free to fit.
 _MODELS = (
@@ -71,9 +78,17 @@ class Discrepancy:
     correlation: float
     # How many independent measurements the output's are worth.
     effective_count: float
-    # The likelihood takes each measurement to be independent, with its noise times this.
-    likelihood_noise: float
     degrees_of_freedom: float  # with which `spread` is known
+    # The likelihood takes the `stretched` residuals to be independent, with their noise times this.
+    likelihood_noise: float
+    # Orthonormal patterns (m, k) of the residuals that are less noisy than that...
+    patterns: Floats = field(repr=False)
+    # ...and how many times less noisy each is.
+    stretches: Floats = field(repr=False)
+
+    def stretched(self, residuals: Floats) -> Floats:
+        """Return rows of residuals with each pattern scaled to have the same noise as the rest."""
+        return residuals + (residuals @ self.patterns * (self.stretches - 1)) @ self.patterns.T
 
     def deviation(self, predicted: Floats, noise: Floats) -> Floats:
         """Return the standard deviation of new measurements, whose stated noise is given."""
@@ -209,12 +224,15 @@ def _linear_fit(whitened: Floats) -> tuple[Floats, Floats, float]:
 
 
 def _discrepancy(residuals: Residuals, model: ResidualModel, slopes: Floats) -> Discrepancy:
-    elements, variances = residuals.elements, residuals.variances(model)
-    mean_variance = float(variances.mean())
+    elements, spread = residuals.elements, np.sqrt(residuals.variances(model).mean())
     directions, sizes, _ = np.linalg.svd(slopes, full_matrices=False)
-    informed = max(int(np.sum(sizes > _MIN_INFORMED_SLOPE * np.sqrt(mean_variance))), 1)
-    covariance = residuals.covariance_of(model, np.asarray(directions[:, :informed], float))
-    variance = max(float(np.linalg.eigvalsh(covariance)[-1]), mean_variance)
+    informed = max(int(np.sum(sizes > _MIN_INFORMED_SLOPE * spread)), 1)
+    basis = np.asarray(directions[:, :informed], float)
+    model = _matching_the_squares(residuals, model, basis)
+    mean_variance = float(residuals.variances(model).mean())
+    variances, combinations = np.linalg.eigh(residuals.covariance_of(model, basis))
+    variances = np.maximum(variances, mean_variance)
+    variance = float(variances[-1])
     effective_count = len(elements) * mean_variance / variance
     # Repeats tell the size of the noise, but nothing of the model's own error.
     repeats = 0 if model.size else int(elements.counts.sum()) - len(elements)
@@ -227,11 +245,33 @@ def _discrepancy(residuals: Residuals, model: ResidualModel, slopes: Floats) -> 
         model=model,
         mean_size=residuals.mean_size,
         spread=float(spread),
-        correlation=model.correlation * model_share / (spread**2 + TINY),
+        correlation=float(model.correlation * model_share / (spread**2 + TINY)),
         effective_count=effective_count,
-        likelihood_noise=float(np.sqrt(variance)) * _allowance(freedom),
         degrees_of_freedom=freedom,
+        likelihood_noise=float(np.sqrt(variance)) * _allowance(freedom),
+        patterns=basis @ combinations,
+        stretches=np.sqrt(variance / variances),
     )
+
+
+def _matching_the_squares(
+    residuals: Residuals, model: ResidualModel, basis: Floats
+) -> ResidualModel:
+    """Rescale the model's error to give the sum of squares that the fit has left.
+
+    The restricted likelihood mostly matches the changes between neighbours, and so misjudges the
+    size of errors that are not exactly autoregressive. The sum of squares tells it only if the fit,
+    whose slopes span the `basis`, absorbs little of such errors.
+    """
+    alone = replace(model, noise_factor=0.0)
+    total = residuals.variances(alone).sum()
+    expected = total - np.trace(residuals.covariance_of(alone, basis))
+    if expected <= _MIN_UNABSORBED_SHARE * total:
+        return model
+    left = residuals.values - basis @ (basis.T @ residuals.values)
+    found = left @ left - model.noise_factor**2 * (len(left) - basis.shape[1])
+    factor = np.sqrt(np.clip(found / expected, _MAX_RESCALING**-2, _MAX_RESCALING**2))
+    return replace(model, size=float(factor * model.size))
 
 
 def _allowance(degrees_of_freedom: float) -> float:

@@ -112,14 +112,8 @@ class Emulator:
         self.held_out_error = float(np.linalg.norm(misses, axis=1).mean())
         misses /= np.sqrt(near * variances[:, :1] / self._process_variance + TINY)
         _, sizes, directions = np.linalg.svd(misses, full_matrices=False)
-        # The matrix E, in `units`, is the product of these sizes and orthonormal directions.
-        self.error_sizes: Floats = np.asarray(sizes[:_MAX_ERROR_RANK], float)
-        self.error_directions: Floats = np.asarray(directions[:_MAX_ERROR_RANK], float)
-
-    @property
-    def errors(self) -> Floats:
-        """The matrix E, in the output's own units."""
-        return self.error_sizes[:, None] * self.error_directions * self.components.runs.units
+        # The matrix E, in the output's own units, with the largest pattern of error first.
+        self.errors: Floats = (sizes[:, None] * directions)[:_MAX_ERROR_RANK] * runs.units
 
     def predict(self, points: Floats) -> Floats:
         return self.components.outputs(self._kriging.predict(points))

@@ -12,6 +12,7 @@ that error keeps regions that have few runs in the posterior until a run has rul
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr
@@ -44,6 +45,21 @@ class OutputLikelihood:
     scatter: Floats | float  # of each element from use to use
     noise_column: int | None  # in a state, if the noise is sampled
 
+    @cached_property
+    def _errors(self) -> tuple[Floats, Floats]:
+        emulator = self.observed.emulator
+        errors = self._stretched(emulator.errors / self.observed.elements.noise)
+        _, sizes, directions = np.linalg.svd(errors, full_matrices=False)
+        return np.asarray(sizes, float), np.asarray(directions, float)
+
+    @property
+    def error_sizes(self) -> Floats:
+        """The diagonal of S."""
+        return self._errors[0]
+
+    def _stretched(self, residuals: Floats) -> Floats:
+        return self.discrepancy.stretched(residuals) if self.discrepancy else residuals
+
     def noise(self, states: Floats) -> Floats:
         elements = self.observed.elements
         if self.noise_column is None or elements.noise_prior is None:
@@ -56,10 +72,10 @@ class OutputLikelihood:
     def compare(self, states: Floats, points: Floats) -> Comparison:
         emulator, z = self.observed.emulator, states[:, : self.observed.prior.d]
         components, shares = emulator.components_and_share(points)
-        along, squares = np.empty((len(z), len(emulator.error_sizes))), np.empty(len(z))
+        along, squares = np.empty((len(z), len(self.error_sizes))), np.empty(len(z))
         for rows in emulator.blocks(len(z)):
-            residuals = self.observed.residuals(z[rows], components[rows])
-            along[rows] = residuals @ emulator.error_directions.T
+            residuals = self._stretched(self.observed.residuals(z[rows], components[rows]))
+            along[rows] = residuals @ self._errors[1].T
             squares[rows] = np.einsum("ij,ij->i", residuals, residuals)
         others = np.maximum(squares - np.einsum("ij,ij->i", along, along), 0)
         has_others = along.shape[1] < len(self.observed.elements)
@@ -67,7 +83,7 @@ class OutputLikelihood:
 
     def log_density(self, compared: Comparison, shares: Floats) -> Floats:
         """Return the log density, with these shares v of the emulator's error in the noise."""
-        elements, sizes = self.observed.elements, self.observed.emulator.error_sizes
+        elements, sizes = self.observed.elements, self.error_sizes
         unseen = _UNSEEN_ERROR_SHARE * (sizes @ sizes) / len(elements)
         variance = compared.noise**2 + shares * unseen
         along = variance[:, None] + shares[:, None] * sizes**2

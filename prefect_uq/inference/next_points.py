@@ -2,9 +2,9 @@
 
 The candidates are draws from the posterior. Points are taken one at a time, each where a run would
 remove most of the emulators' variance at all the candidates, given the points already taken. The
-variance at a candidate counts less once it is small beside the noise. One point of each batch is
-the likeliest draw, so that a run is really made at the best fit. A quarter are tempered draws,
-which look for other modes.
+variance at a candidate counts less once it is small beside the noise. A quarter of the points are
+tempered draws, which look for other modes. While the best fit promises more than any run has given,
+it comes first, so that a run is really made there.
 """
 
 from dataclasses import dataclass
@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from prefect_uq.arrays import TINY, Bools, Floats
+from prefect_uq.inference.best_fit import BestFit
 from prefect_uq.inference.likelihood import Posterior
 from prefect_uq.surrogates.kriging.model import JointPrediction
 
@@ -22,6 +23,10 @@ _CANDIDATES = 256
 _CANDIDATES_PER_POINT = 3
 # One point in this many is a tempered draw.
 _TEMPERED_STRIDE = 4
+# The best fit is run if its log density is this much above that of the best run...
+_MIN_GAIN = 0.5
+# ...and a run there succeeds with at least this probability.
+_MIN_SUCCESS = 0.5
 
 
 @dataclass
@@ -36,29 +41,33 @@ def next_points(
     posterior: Posterior,
     draws: Floats,
     tempered: Floats,
-    best: Floats,
+    fit: BestFit,
     tried_x: Floats,
     count: int,
     rng: np.random.Generator,
 ) -> Floats:
     """Return the scores of at most `count` new points, the most useful first.
 
-    `draws`, `tempered` and `best` are states. No point has the inputs of a row of `tried_x`.
+    `draws` and `tempered` are states. No point has the inputs of a row of `tried_x`.
     """
     prior = posterior.prior
     size = max(_CANDIDATES, _CANDIDATES_PER_POINT * count)
+    best = np.r_[fit.z, np.median(draws[:, prior.d :], axis=0)]
     parts = [best[None], _some(draws, size, rng), _some(tempered, size // _TEMPERED_STRIDE, rng)]
     states = np.vstack(parts)
     z, is_tempered = states[:, : prior.d], np.arange(len(states)) > len(parts[1])
-    uncertain = _uncertain(posterior, states)
+    uncertain, is_draw = _uncertain(posterior, states), np.arange(len(states)) > 0
     is_free, chosen = is_new(prior.x(z), tried_x), []
+    is_free[0] &= _is_worth_running(posterior, fit)
     for turn in range(1, count + 1):
         if not is_free.any():
             break
         pool = is_tempered == (turn % _TEMPERED_STRIDE == 0)
         pool = pool if (pool & is_free).any() else is_free
         gains = sum(
-            (one.worth * pool) @ one.prediction.covariance**2 / one.prediction.run_variance
+            (one.worth * (pool & is_draw))
+            @ one.prediction.covariance**2
+            / one.prediction.run_variance
             for one in uncertain
         )
         point = 0 if is_free[0] else int(np.argmax(np.where(pool & is_free, gains, -1)))
@@ -67,6 +76,12 @@ def next_points(
         for one in uncertain:
             one.prediction = one.prediction.given_run(point)
     return z[chosen]
+
+
+def _is_worth_running(posterior: Posterior, fit: BestFit) -> bool:
+    z = fit.z[None]
+    may_fail = posterior.failing and posterior.failing.log_success(z)[0] < np.log(_MIN_SUCCESS)
+    return fit.gain > _MIN_GAIN and bool(posterior.prior.allows(z)[0]) and not may_fail
 
 
 def _some(states: Floats, count: int, rng: np.random.Generator) -> Floats:
@@ -86,7 +101,7 @@ def _uncertain(posterior: Posterior, states: Floats) -> list[_Uncertain]:
         emulator = output.observed.emulator
         shares = emulator.shares_between(points)
         # At this share of the variance, the emulator's error is as large as the noise.
-        as_noise = output.noise(states) ** 2 / (emulator.error_sizes @ emulator.error_sizes + TINY)
+        as_noise = output.noise(states) ** 2 / (output.error_sizes @ output.error_sizes + TINY)
         prediction = JointPrediction(np.zeros(len(z)), shares, emulator.nugget)
         result.append(_Uncertain(prediction, 1 / (shares.diagonal() + as_noise)))
     if posterior.failing:

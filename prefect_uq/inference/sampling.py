@@ -56,25 +56,18 @@ class Target(Protocol):
 
 @dataclass(frozen=True)
 class Draws:
-    """Successive states (steps, particles, dimensions) of the particles, and their likelihoods.
+    """Successive states (steps, particles, dimensions) of the particles.
 
     Particles that descend from the same one are neighbours. So the two halves of the population
     are nearly separate samplings, and differ if the steps have not mixed them.
     """
 
     states: Floats
-    log_likelihoods: Floats
 
     @property
     def flat(self) -> Floats:
         """All states, particle by particle."""
         return self.states.transpose(1, 0, 2).reshape(-1, self.states.shape[2])
-
-    @property
-    def best(self) -> Floats:
-        """The likeliest state."""
-        at = np.unravel_index(np.argmax(self.log_likelihoods), self.log_likelihoods.shape)
-        return np.asarray(self.states[at], float)
 
 
 class Sampler:
@@ -101,13 +94,12 @@ class Sampler:
 
     def draws(self, count: int, steps_between: int) -> Draws:
         """Return `count` further states of each particle, each after so many steps."""
-        states, log_likelihoods = [], []
+        states = []
         for _ in range(count):
             for _ in range(steps_between):
                 self._step()
             states.append(self._states.copy())
-            log_likelihoods.append(self._log_likelihood.copy())
-        return Draws(np.stack(states), np.stack(log_likelihoods))
+        return Draws(np.stack(states))
 
     def learn_from(self, draws: Draws) -> None:
         """Fit the proposals to these draws, which describe the posterior better than one state."""
