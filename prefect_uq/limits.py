@@ -21,6 +21,8 @@ RUNS = 1_000_000
 GROUP_SIZE = 4096
 # The most elements of one array output.
 OUTPUT_ELEMENTS = 100_000
+# The most measurements of one output in one file or list.
+MEASUREMENTS = 100_000
 # The most runs in progress at once.
 WORKERS = 4096
 # The most characters in a name, such as that of an input or an output.

@@ -6,6 +6,8 @@ from pathlib import Path
 from prefect_uq.analysis.derived_outputs import refuse_unfit_formulas
 from prefect_uq.bucket.locating import folder_at
 from prefect_uq.errors import InputError
+from prefect_uq.observations.keeping import declared_layouts, observed_or_refused, with_files_read
+from prefect_uq.store.layouts import name_dimensions
 from prefect_uq.store.remote import address
 from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store
@@ -27,6 +29,22 @@ def locate(study: StudyLike, directory: FolderLike) -> tuple[Study, Path]:
     if directory is not None:
         return study, folder_at(directory).absolute()
     return study, study.folder / f"{study.file.stem if study.file else 'study'}.uq"
+
+
+def with_measurements(study: Study, store: Store | None) -> Study:
+    """Read the study's measurement files, and refuse any that cannot fit its outputs.
+
+    `store` is the stored campaign, if there is one.
+    """
+    study = with_files_read(study, (store and store.meta.observations) or {})
+    layouts = declared_layouts(study)
+    if study.observations and store and store.settled and not changes(store, study):
+        stored, specs = store.meta, study.simulator.outputs
+        shapes = {k: own.shape for k, own in stored.outputs.items() if not own.formula}
+        shapes = {k: shape for k, shape in shapes.items() if k not in stored.open_shapes}
+        layouts = name_dimensions(shapes, {name: dict(spec) for name, spec in specs.items()})
+    observed_or_refused(study, layouts)
+    return study
 
 
 def changes(store: Store, study: Study) -> list[str]:

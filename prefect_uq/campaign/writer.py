@@ -6,7 +6,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from prefect_uq.campaign.decisions import Decisions
-from prefect_uq.campaign.locating import FolderLike, StudyLike, locate, refuse_changes
+from prefect_uq.campaign.locating import (
+    FolderLike,
+    StudyLike,
+    locate,
+    refuse_changes,
+    with_measurements,
+)
 from prefect_uq.errors import InputError
 from prefect_uq.repair.damage import Damage
 from prefect_uq.repair.opening import examine, judge, open_overview
@@ -43,12 +49,14 @@ class Writer:
         # Runs are recorded from the threads that made them.
         self._thread_lock = threading.RLock()
         self._next_save = 0.0
-        if holds_campaign(self.folder):
-            refuse_changes(store := open_overview(self.folder), self.study)
+        store = open_overview(self.folder) if holds_campaign(self.folder) else None
+        if store:
+            refuse_changes(store, self.study)
             if store.run_count(DONE):
                 self.study = with_stored_order(
                     self.study, store.meta.variable_order, store.meta.study
                 )
+        self.study = with_measurements(self.study, store)
 
     @property
     def decisions(self) -> Decisions:

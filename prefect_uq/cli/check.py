@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from prefect_uq.formulas import Variable
     from prefect_uq.simulators.readers import Reading
     from prefect_uq.store.outcome import Outcome
+    from prefect_uq.store.runs import Layout
     from prefect_uq.study.inputs import Inputs
     from prefect_uq.study.model import Study
 
@@ -27,6 +28,7 @@ def check(study: StudyFile, /, *, directory: Folder = None) -> int:
     from prefect_uq.campaign.progress import watched_by
     from prefect_uq.cli.display import display
     from prefect_uq.flows.trial import trial_folder, try_runs
+    from prefect_uq.observations.keeping import declared_layouts
     from prefect_uq.simulators.base import Job, run_folder
     from prefect_uq.store.cases import run_number
     from prefect_uq.study.model import in_case
@@ -37,6 +39,7 @@ def check(study: StudyFile, /, *, directory: Folder = None) -> int:
     if settings.commands:
         _show_destinations(in_case(loop.study))
     elif not settings.can_be_run:
+        _show_measurements(loop.study, declared_layouts(loop.study))
         print("\nThe study is valid. It names no simulator to try: use `ask` and `tell`.")
         return 0
     each_case = loop.inputs.each_case()
@@ -85,10 +88,9 @@ def _show_run(
         if message.startswith("missing output"):
             raise InputError(f"{place_of(study)}.outputs: {message}")
         warn(f"The run failed: {message}")
-        return False
+        return None
     _show_values(study, outcome, kept)
-    _show_derived_outputs(study, inputs, outcome)
-    return True
+    return _show_derived_outputs(study, inputs, outcome)
 
 
 def _show_quantiles(inputs: "Inputs") -> "Floats":
@@ -153,8 +155,11 @@ def _show_values(study: "Study", outcome: "Outcome", folder: Path | None) -> Non
 
 def _show_derived_outputs(
     study: "Study", inputs: dict[str, "Variable"], outcome: "Outcome"
-) -> None:
-    """Print each derived output's value, or refuse a formula that does not fit the result."""
+) -> dict[str, "Layout"]:
+    """Print each derived output's value, and return all outputs' layouts.
+
+    Refuse a formula that does not fit the result.
+    """
     from prefect_uq.store.layouts import name_dimensions
     from prefect_uq.study.derived_outputs import derived_layouts, with_outputs
 
@@ -168,6 +173,16 @@ def _show_derived_outputs(
     for name, layout in derived.items():
         _show_value(name, variables[name].values[0], None)
         print(f"      from {layout.formula}")
+    return layouts | derived
+
+
+def _show_measurements(study: "Study", layouts: dict[str, "Layout"]) -> None:
+    """Print what was read, dropped and assumed of each output's measurements."""
+    from prefect_uq.observations.keeping import overview
+    from prefect_uq.simulators.base import printable
+
+    if lines := overview(study, layouts):
+        print("\nThe measurements:", *map(printable, lines), "", sep="\n")
 
 
 def _show_other_outputs(study: "Study", outcome: "Outcome", folder: Path) -> None:

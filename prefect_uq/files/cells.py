@@ -41,6 +41,8 @@ class TextTable:
     known: Collection[str] = ()
     # Sentences for the user on what was assumed or passed over in reading the file.
     notes: list[str] = field(default_factory=list)
+    # The cells of a row of units under the header, if there is one.
+    units: list[str] = field(default_factory=list)
 
     @cached_property
     def _places(self) -> dict[str, list[int]]:

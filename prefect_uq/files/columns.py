@@ -104,11 +104,11 @@ def read_column(name: str, cells: pd.Series, unit: str | None = None) -> Column:
     """
     if cells.dtype != object or not all(map(pd.api.types.is_scalar, cells)):
         return Column(cells)
-    filled = Counter(cell for cell in cells if not _is_missing_number(cell))
+    filled = Counter(cell for cell in cells if not is_missing_number(cell))
     if unit is None and _holds_categories(filled):
         return _categories(name, cells)
     for row, cell in cells.items():
-        if not _is_missing_number(cell) and (not isinstance(cell, NumberCell) or cell.problem):
+        if not is_missing_number(cell) and (not isinstance(cell, NumberCell) or cell.problem):
             problem = getattr(cell, "problem", f"{cell[:40]!r} is not a number")
             raise InputError(f"row {row}, column {name!r}: {problem}. Correct or empty that cell.")
     return _in_one_unit(name, cells, unit or _commonest_unit(filled))
@@ -127,7 +127,8 @@ def is_missing_category(cell: Any) -> bool:
     return cell.strip().casefold() in _NO_CATEGORY or bool(ERROR_CELL.fullmatch(cell))
 
 
-def _is_missing_number(cell: Any) -> bool:
+def is_missing_number(cell: Any) -> bool:
+    """Tell whether a cell in a column of numbers is empty, or says that it has no value."""
     return not isinstance(cell, str) or is_blank(cell) or cell in _DASHES
 
 

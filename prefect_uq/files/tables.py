@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,6 +10,7 @@ from prefect_uq.errors import InputError, listing
 from prefect_uq.files.cells import ERROR_CELL, Row, TextTable, is_blank, name_key
 from prefect_uq.files.numbers import is_value
 from prefect_uq.files.text import decode, read_bytes, unicode_encoding_of
+from prefect_uq.files.units import split_heading
 from prefect_uq.files.workbooks import is_workbook, read_sheets
 
 # The separators in the order that they are tried. None stands for any run of white space.
@@ -18,6 +19,8 @@ _SEPARATORS = (";", "\t", ",", "|", None)
 _HEADER_SEARCH = 500
 # A unit does not start with a digit, except as in 1/s.
 _UNIT = re.compile(r"(?![-+.]?\d).*|1/\D.*")
+# One of the headings that white space separates, with any unit in brackets that follows it.
+_SPACED_HEADING = re.compile(r'"[^"]*"|\S+(?: ?[(\[][^)\]]*[)\]])?')
 # The apostrophe that `write_csv` puts before text that a spreadsheet would take for a formula.
 _FORMULA_GUARD = re.compile(r"^'(?=[=+\-@])")
 # A whole row in one quoted cell, as a spreadsheet saves a CSV file that it opened as one column.
@@ -31,6 +34,8 @@ _ASSUMED_WESTERN = (
     "The file is not Unicode, and is read as Western text (Windows-1252). If its names look wrong, "
     "name its encoding with --encoding."
 )
+# Reduces a column's name to the form in which names are compared.
+_Key = Callable[[str], str]
 
 
 class _NoHeader(InputError):
@@ -43,15 +48,19 @@ def read_table(
     *alternatives: Sequence[str],
     encoding: str | None = None,
     usual_encoding: str | None = None,
+    with_units: bool = False,
 ) -> TextTable:
     """Read the table whose header holds `names`, or else one of the `alternatives`.
 
     An `encoding` is used as given, while `usual_encoding` applies only if the file is not Unicode.
+    `with_units` lets a heading such as "Q (m3/s)" count as Q, for a caller that heeds the unit.
+    Without any `names`, the table starts at the first row of numbers, and need have no header.
     """
+    key = _key_without_unit if with_units else name_key
     headers, notes = [names, *alternatives], []
     if is_workbook(path):
         sheets = read_sheets(path)
-        sheet = _sheet_with(path, sheets, headers)
+        sheet = _sheet_with(path, sheets, headers, key)
         text = sheets[sheet]
         if sum(bool(other.strip()) for other in sheets.values()) > 1:
             notes.append(f"The sheet {sheet!r} is read. For another, name it: '{path.name}#NAME'.")
@@ -64,7 +73,7 @@ def read_table(
     lines, errors = list(enumerate(text.split("\n"), start=1)), []
     for header in headers:
         try:
-            table = _parse(path, lines, header)
+            table = _parse(path, lines, header, key)
         except InputError as error:
             errors.append(error)
         else:
@@ -74,13 +83,19 @@ def read_table(
     raise InputError(" ".join([str(clearest), *notes]))
 
 
-def _sheet_with(path: Path, sheets: dict[str, str], headers: Sequence[Sequence[str]]) -> str:
+def _key_without_unit(heading: str) -> str:
+    return name_key(split_heading(heading)[0])
+
+
+def _sheet_with(
+    path: Path, sheets: dict[str, str], headers: Sequence[Sequence[str]], key: _Key
+) -> str:
     """Return the name of the one sheet that has these columns, or else of the longest."""
     fitting = [
         sheet
         for sheet, text in sheets.items()
         if any(
-            _names_columns(line, names)
+            _names_columns(line, names, key)
             for line in text.split("\n")[:_HEADER_SEARCH]
             for names in headers
         )
@@ -93,18 +108,20 @@ def _sheet_with(path: Path, sheets: dict[str, str], headers: Sequence[Sequence[s
     return fitting[0] if fitting else max(sheets, key=lambda sheet: sheets[sheet].count("\n"))
 
 
-def _names_columns(text: str, names: Sequence[str]) -> bool:
+def _names_columns(text: str, names: Sequence[str], key: _Key) -> bool:
     """Tell whether a line could be the header of a table with these columns."""
-    wanted = set(map(name_key, names))
-    headers = (_header_cells(text, separator, wanted) for separator in _SEPARATORS)
-    return any(wanted <= set(map(name_key, header)) for header in headers)
+    wanted = set(map(key, names))
+    headers = (_header_cells(text, separator, wanted, key) for separator in _SEPARATORS)
+    return bool(text) and any(wanted <= set(map(key, header)) for header in headers)
 
 
-def _parse(path: Path, lines: list[tuple[int, str]], names: Sequence[str]) -> TextTable:
+def _parse(path: Path, lines: list[tuple[int, str]], names: Sequence[str], key: _Key) -> TextTable:
     """Read numbered lines as the table whose header holds `names`."""
-    start, separator, header = _find_header(path, lines, names)
+    start, separator, header = (
+        _find_header(path, lines, names, key) if names else _find_rows(path, lines)
+    )
     body = [(line, _unwrapped(text, separator, len(header))) for line, text in lines[start + 1 :]]
-    rows, comments, notes = [], [], []
+    rows, comments, notes, units = [], [], [], list[str]()
     for line, cells in _split(path, body, separator):
         if cells[0][:1] == "#" and not _is_data(cells, len(header)):
             comments.append(line)
@@ -113,7 +130,8 @@ def _parse(path: Path, lines: list[tuple[int, str]], names: Sequence[str]) -> Te
     if comments:
         notes.append(f"Line {listing(comments)} starts with #, and is passed over as a comment.")
     if len(rows) > 1 and _are_units(rows[0][1], rows[1][1]):
-        notes.append(f"Line {rows.pop(0)[0]} has no number, and is passed over as a row of units.")
+        line, units = rows.pop(0)
+        notes.append(f"Line {line} has no number, and is passed over as a row of units.")
     if separator in (None, "\t") and _has_row_names(rows, len(header)):
         header = ["", *header]
     for line, cells in rows:
@@ -123,7 +141,7 @@ def _parse(path: Path, lines: list[tuple[int, str]], names: Sequence[str]) -> Te
                 f"{path}, line {line}: has {len(cells)} cells, but the header has {len(header)}."
                 + hint * (separator == ",")
             )
-    return TextTable(path, header, rows, separator, names, notes)
+    return TextTable(path, header, rows, separator, names, notes, units)
 
 
 def _unwrapped(text: str, separator: str | None, width: int | None = None) -> str:
@@ -157,15 +175,28 @@ def _are_units(cells: list[str], below: list[str]) -> bool:
     return has_words and all(_UNIT.fullmatch(cell) and not is_value(cell) for cell in cells)
 
 
+def _find_rows(path: Path, lines: list[tuple[int, str]]) -> tuple[int, str | None, list[str]]:
+    """Return what `_find_header` does, from the first line of numbers. A heading may be ""."""
+    for at, line in enumerate(lines[:_HEADER_SEARCH]):
+        splits = ((mark, next(_split(path, [line], mark))[1]) for mark in _SEPARATORS)
+        separator, cells = next(pair for pair in splits if len(pair[1]) > 1 or pair[0] is None)
+        if _numeric(cells) and (
+            separator or all(cell[-1].isdigit() or is_value(cell) for cell in cells)
+        ):
+            above = _header_cells(lines[at - 1][1], separator, set(), name_key) if at else []
+            return at - 1, separator, above if len(above) == len(cells) else [""] * len(cells)
+    raise InputError(f"{path}: has no row of numbers in its first {_HEADER_SEARCH} lines.")
+
+
 def _find_header(
-    path: Path, lines: list[tuple[int, str]], names: Sequence[str]
+    path: Path, lines: list[tuple[int, str]], names: Sequence[str], key: _Key
 ) -> tuple[int, str | None, list[str]]:
     """Return the header's position among the lines, its separator and its cells.
 
     It is the last line with all the names before the rows begin, since a title may have them too.
     """
-    wanted = set(map(name_key, names))
-    words = {key.split()[0].split('"')[0] for key in wanted}
+    wanted = set(map(key, names))
+    words = {name.split()[0].split('"')[0] for name in wanted}
     found: tuple[int, str | None, list[str]] | None = None
     nearest: list[str] = []
     for at, line in enumerate(lines[:_HEADER_SEARCH]):
@@ -176,29 +207,29 @@ def _find_header(
         if not any(word in name_key(line[1]) for word in words):
             continue
         for separator in _SEPARATORS:
-            header = _header_cells(line[1], separator, wanted)
+            header = _header_cells(line[1], separator, wanted, key)
             # A line that this separator does not split is a header only of a one-column table.
             if separator and len(header) == 1:
                 continue
-            if wanted <= set(map(name_key, header)):
+            if wanted <= set(map(key, header)):
                 found = at, separator, header
                 break
-            nearest = max(
-                nearest, header, key=lambda h: (len(wanted & {*map(name_key, h)}), len(h))
-            )
+            nearest = max(nearest, header, key=lambda h: (len(wanted & {*map(key, h)}), len(h)))
     if found:
         return found
-    missing = [name for name in names if name_key(name) not in map(name_key, nearest)] or names
+    missing = [name for name in names if key(name) not in map(key, nearest)] or names
     hint = f" The nearest line has: {listing(nearest)}." if nearest else ""
     raise _NoHeader(f"{path}: no header line names the column {listing(map(repr, missing))}.{hint}")
 
 
-def _header_cells(text: str, separator: str | None, wanted: set[str]) -> list[str]:
+def _header_cells(text: str, separator: str | None, wanted: set[str], key: _Key) -> list[str]:
     """Split a line as a header. A line that is one of the `wanted` names is not split at all."""
     if name_key(text.strip(' "')) in wanted:
         return [text.strip(' "')]
     cells = next(_split(Path(), [(0, _unwrapped(text, separator))], separator))[1]
-    if name_key(cells[0]) not in wanted:
+    if separator is None and key is _key_without_unit:
+        cells = [cell.strip('"') for cell in _SPACED_HEADING.findall(text)] or [""]
+    if key(cells[0]) not in wanted:
         # Gnuplot, NumPy and Dakota write the header as a comment.
         cells[0] = cells[0].lstrip("#%! ")
         if separator is None and not cells[0]:

@@ -16,6 +16,8 @@ _QUANTITY = re.compile(
     """,
     re.VERBOSE,
 )
+# A column's heading that ends in its unit, as "Q (m3/s)", "Q [m3/s]" or "Q / m3/s" do.
+_HEADING = re.compile(r"(.*?\S)\s*\((.+)\)|(.*?\S)\s*\[(.+)\]|(.*?\S) / (.+)")
 # The factor of each SI prefix. Unicode normalisation has turned the micro sign into a Greek mu.
 _PREFIXES = {
     "p": 1e-12, "n": 1e-9, "μ": 1e-6, "u": 1e-6, "m": 1e-3, "c": 1e-2, "d": 1e-1, "": 1.0,
@@ -28,6 +30,7 @@ _SI_UNITS = ("m", "g", "s", "N", "Pa", "J", "W", "V", "A", "Hz", "Ω", "F", "H",
 _OTHER_UNITS = {
     "in": ("m", 0.0254), "ft": ("m", 0.3048), "lb": ("g", 453.59237), "lbf": ("N", 4.4482216152605),
     "sec": ("s", 1.0), "min": ("s", 60.0), "h": ("s", 3600.0), "hr": ("s", 3600.0),
+    "seconds": ("s", 1.0), "minutes": ("s", 60.0), "hour": ("s", 3600.0), "hours": ("s", 3600.0),
     "d": ("s", 86400.0), "day": ("s", 86400.0), "days": ("s", 86400.0),
     "bar": ("Pa", 1e5), "mbar": ("Pa", 1e2), "atm": ("Pa", 101325.0), "psi": ("Pa", 6894.757293168),
     "Wh": ("J", 3600.0), "kWh": ("J", 3.6e6), "MWh": ("J", 3.6e9),
@@ -48,6 +51,15 @@ def split_unit(cell: str) -> tuple[str, str] | None:
     return match["sign"] + match["number"], _normal(
         f"{match['before'] or ''}{match['after'] or ''}"
     )
+
+
+def split_heading(heading: str) -> tuple[str, str]:
+    """Return a column's name and its unit, which is "" if the heading gives none."""
+    name, unit = (
+        filter(None, match.groups()) if (match := _HEADING.fullmatch(heading)) else ("", "")
+    )
+    # A number in brackets is an array's index.
+    return (heading, "") if unit.isdecimal() or not unit else (name, unit.strip())
 
 
 def is_known(unit: str) -> bool:
@@ -76,6 +88,9 @@ def _size(unit: str) -> tuple[list[tuple[str, int]], float] | None:
         if name not in _UNITS:
             return None
         power *= -1 if place else 1
-        dimensions.append((_UNITS[name][0], power))
-        size *= _UNITS[name][1] ** power
+        base, factor = _UNITS[name]
+        size *= factor**power
+        if base == "L":
+            base, power, size = "m", 3 * power, size * 1e-3**power
+        dimensions.append((base, power))
     return dimensions, size

@@ -39,6 +39,8 @@ class Metadata:
     format_version: int = FORMAT_VERSION
     # The study as resolved, in the form of `as_stored`. Empty until the campaign has begun.
     study: dict[str, Any] = field(default_factory=dict)
+    # What the study's measurement files hold; see observations/keeping.py. Stored only if set.
+    observations: dict[str, Any] | None = None
     revision: int = 0
     # The revision that began the current design. Later ones that only change outputs keep it.
     series: int = 0
@@ -97,6 +99,8 @@ class Metadata:
             attrs["cases"] = None
         if not self.flow_run_tag:
             del attrs["flow_run_tag"]
+        if self.observations is None:
+            del attrs["observations"]
         attrs["horizon"] = attrs.pop("first_row_ahead")
         return attrs
 

@@ -32,6 +32,7 @@ from prefect_uq.study.derived_inputs import check_derived_values, check_input_fo
 from prefect_uq.study.derived_outputs import check_derived_outputs, output_formulas
 from prefect_uq.study.distributions import parse_input
 from prefect_uq.study.inputs import Inputs
+from prefect_uq.study.observations import Calibration, Observation, check_observations
 from prefect_uq.study.plan import plan_for, smallest_step
 from prefect_uq.study.section import KeyProblem, Section, check_names, complaints, plain
 from prefect_uq.study.settings import (
@@ -57,6 +58,11 @@ _DEFAULT_TOLERANCE = 0.05
 # input and check it. By default it has at least this many runs: one for each input, and as many
 # again, up to this number, for the check.
 _MIN_INITIAL_RUNS = 8
+# A posterior needs a first surrogate that holds across the prior. By default its initial design has
+# at least this many runs...
+_MIN_INITIAL_RUNS_TO_CALIBRATE = 16
+# ...and this many for each input.
+_INITIAL_RUNS_PER_INPUT_TO_CALIBRATE = 2
 # The most lines of errors that are reported for a study file.
 _MAX_ERROR_LINES = 20
 
@@ -98,12 +104,16 @@ class Study(Section):
     correlation: Correlation | None = None
     constraints: dict[str, str] = Field(default_factory=dict, max_length=limits.CONSTRAINTS)
     cases: dict[str, dict[str, Any]] = Field(default_factory=dict, max_length=limits.CASES)
+    observations: dict[str, Observation] = Field(default_factory=dict, max_length=limits.OUTPUTS)
+    calibration: Calibration = Calibration()
     execution: Execution = Execution()
 
     _file: Path | None = PrivateAttr(None)
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
     # The order of Dakota's variables in the stored campaign; see `with_stored_order`.
     _stored_order: list[str] = PrivateAttr(default_factory=list)
+    # The contents of the measurement files; see observations/keeping.py.
+    _measurement_files: dict[str, Any] | None = PrivateAttr(None)
 
     def __init__(self, /, inputs: Any = None, simulator: Any = None, **tables: Any) -> None:
         given = {"inputs": inputs, "simulator": simulator, **tables}
@@ -158,6 +168,8 @@ class Study(Section):
         lists = {f"sensitivity.groups.{k}": v for k, v in self.sensitivity.groups.items()}
         if self.correlation:
             lists["correlation.inputs"] = self.correlation.inputs
+        if self.calibration.inputs:
+            lists["calibration.inputs"] = self.calibration.inputs
         for place, names in lists.items():
             if not names:
                 raise KeyProblem(place, "is empty. Name its inputs.")
@@ -175,6 +187,7 @@ class Study(Section):
             raise KeyProblem(
                 "simulator.dakota.variables", f"must list every input once, but differs in {odd}."
             )
+        self._check_calibration()
         check_input_formulas(readable, outputs)
         refuse_constraints_on_cases(self.constraints, differing_names(self.inputs, self.cases))
         check_constraints(self.constraints, readable, outputs)
@@ -212,6 +225,19 @@ class Study(Section):
             )
         return self
 
+    def _check_calibration(self) -> None:
+        check_observations(self.observations, self.inputs, self.cases)
+        keys = {
+            "stop.posterior_error": self.stop.posterior_error,
+            "calibration.inputs": self.calibration.inputs,
+        }
+        for key in (key for key, value in keys.items() if value and not self.observations):
+            raise KeyProblem(
+                key,
+                "has nothing to apply to. Add an [observations] table, with a line such as "
+                "peak = { value = 12.3, noise = 0.2 }.",
+            )
+
     def _fill_dependent_defaults(self, inputs: Inputs) -> None:
         """Set the defaults that depend on other settings, such as the tolerance.
 
@@ -224,7 +250,7 @@ class Study(Section):
         if stop.cv_error or stop.index_error:
             return
         is_direct = self.sensitivity.method == "direct"
-        if not stop.probability_error:
+        if not stop.aims_runs:
             # cv_error is no use for the direct method, which has no surrogate, or for a simulator
             # with a seed input, whose noise keeps that error from falling.
             criterion = "index_error" if is_direct or inputs.seeds else "cv_error"
@@ -235,6 +261,9 @@ class Study(Section):
         is_sized = "initial_groups" in design.model_fields_set or design.method != "grouped_lhs"
         if not (is_sized or is_direct or inputs.seeds or stop.outputs):
             runs = max(_MIN_INITIAL_RUNS, inputs.d + min(inputs.d, _MIN_INITIAL_RUNS))
+            if stop.posterior_error:
+                per_input = _INITIAL_RUNS_PER_INPUT_TO_CALIBRATE * inputs.d
+                runs = max(runs, _MIN_INITIAL_RUNS_TO_CALIBRATE, per_input)
             groups = {"initial_groups": -(-runs // design.group_size)}
             object.__setattr__(self, "design", design.model_copy(update=groups))
 
@@ -276,7 +305,7 @@ def named_outputs(study: Study) -> list[tuple[str, str]]:
     for name, limit in study.probabilities.items():
         if limit.output is not None:
             named.append((f"probabilities.{name}.output", limit.output))
-    return named
+    return named + [(f"observations.{name}", name) for name in study.observations]
 
 
 def read_by_formulas(study: Study) -> set[str]:

@@ -87,11 +87,17 @@ class Stop(Criteria):
     """The [stop] table: the accuracy to aim for, and the limits on the number of runs."""
 
     probability_error: float | None = Field(default=None, gt=0, lt=1)
+    posterior_error: float | None = Field(default=None, gt=0)
     min_runs: int | None = Field(default=None, ge=0, le=limits.RUNS)
     max_runs: int = Field(default=512, ge=0, le=limits.RUNS)
     max_failed_share: float = Field(default=0.5, ge=0, le=1)
     on_stall: bool = True
     outputs: dict[str, Criteria] = Field(default_factory=dict, max_length=limits.OUTPUTS)
+
+    @property
+    def aims_runs(self) -> bool:
+        """Whether there is a target that is reached by aimed runs, and not by the design."""
+        return bool(self.probability_error or self.posterior_error)
 
     @field_serializer("outputs")
     def _given_criteria(self, outputs: dict[str, Criteria]) -> dict[str, dict[str, float]]:

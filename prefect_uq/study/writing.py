@@ -32,9 +32,13 @@ def as_stored(study: Study) -> dict[str, Any]:
     stored["design"] = (
         stored["design"] | default_options(study.design, study.sensitivity) | study.design.options
     )
-    for table_name in ("constraints", "cases"):
+    for table_name in ("constraints", "cases", "observations"):
         if not stored[table_name]:
             del stored[table_name]
+    if study.calibration.inputs is None:
+        del stored["calibration"]
+    if study.stop.posterior_error is None:
+        del stored["stop"]["posterior_error"]
     simulator = stored["simulator"]
     tables = [(simulator, SimulatorSettings), *((s, Output) for s in simulator["outputs"].values())]
     for table, model in tables:
@@ -81,7 +85,10 @@ def _key(key: str) -> str:
 
 
 def _value(value: Any, key: str = "") -> str:
-    """Write a value as TOML. JSON stores an open end of `truncate` as null, and TOML as inf."""
+    """Write a value as TOML. JSON stores an open end of `truncate` as null, and TOML as inf.
+
+    Any other null in a list is a gap among measurements.
+    """
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{_key(k)} = {_value(v, k)}" for k, v in value.items()) + " }"
     if isinstance(value, list):
@@ -91,4 +98,6 @@ def _value(value: Any, key: str = "") -> str:
                 for end, sign in zip(value, (-1, 1), strict=True)
             ]
         return "[" + ", ".join(map(_value, value)) + "]"
+    if value is None:
+        return "nan"
     return repr(value) if isinstance(value, float) else json.dumps(value, ensure_ascii=False)

@@ -14,7 +14,7 @@ import numpy as np
 from prefect_uq.analysis.derived_outputs import refuse_unfit_formulas, update_derived_outputs
 from prefect_uq.campaign.decisions import adopt_study
 from prefect_uq.campaign.enrichment.design import require_design_table
-from prefect_uq.campaign.locating import FolderLike, StudyLike, changes, locate
+from prefect_uq.campaign.locating import FolderLike, StudyLike, changes, locate, with_measurements
 from prefect_uq.campaign.loop import Loop
 from prefect_uq.campaign.revision.carrying import EarlierDesign, carry, held_inputs, why_unusable
 from prefect_uq.campaign.revision.notes import Revision, describe, describe_without_revision
@@ -72,6 +72,7 @@ def revise_announcing(
             stack.enter_context(locked(folder, running=False))
         store = open_store(folder)
         _refuse_runs_under_way(store)
+        study = with_measurements(study, store)
         announce(revision := _Reviser(study, store).revise())
         if dry_run or not revision.changes:
             return revision

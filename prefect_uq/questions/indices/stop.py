@@ -135,9 +135,9 @@ def _lack_of_runs(
     # revision cannot give its statistics, it must still sample its own inputs once.
     has_only_carried_runs = store.carried.exists and not store.latin.released
     is_doubtful = any(diagnosis.problem or diagnosis.too_few_draws for diagnosis in diagnoses)
-    if stop.probability_error and has_only_carried_runs and is_doubtful:
+    if stop.aims_runs and has_only_carried_runs and is_doubtful:
         return TOO_FEW_INDEPENDENT_RUNS
-    # A study that asks only for probabilities aims its own runs at the values that matter to them.
+    # A study that asks only for probabilities or a posterior aims its own runs at what matters.
     has_criteria = stop.cv_error or stop.index_error or stop.outputs
     return UNTRIED_VALUES if has_criteria and lacks_a_likely_value(store, inputs) else None
 
