@@ -14,6 +14,7 @@ from prefect_uq.display.numbers import as_interval
 from prefect_uq.errors import CampaignError, InputError, choices, count, listing
 from prefect_uq.formulas import Condition
 from prefect_uq.questions.answers import Answers
+from prefect_uq.questions.calibration.answer import CalibrationAnswer
 from prefect_uq.questions.indices.answer import IndicesAnswer
 from prefect_uq.questions.probabilities.answer import ProbabilitiesAnswer
 from prefect_uq.store.cases import CASE
@@ -169,6 +170,13 @@ class Result:
         except InputError as error:
             raise InputError(f"probability: when: {error}") from None
 
+    def posterior(self) -> xr.Dataset:
+        """Return draws of the learnt inputs given the study's [observations], over (chain, draw).
+
+        Each learnt noise is there too, as NAME_noise. ArviZ reads the dataset as it is.
+        """
+        return self._answers.of(CalibrationAnswer).posterior()
+
     def to_pandas(self) -> pd.DataFrame:
         """Return the Sobol' indices, with a row for each (output, input).
 
@@ -181,7 +189,7 @@ class Result:
         return self._answers.of(IndicesAnswer).results.table()
 
     def to_xarray(self) -> xr.DataTree:
-        """Return the convergence history, the sensitivity and any probabilities, as stored."""
+        """Return the convergence history, the sensitivity and any other results, as stored."""
         # Decoding turns coordinates that are stored as seconds since an epoch into dates.
         datasets = dict(self._answers.datasets)
         for name, own in self._answers.extremes.items():
@@ -195,7 +203,7 @@ class Result:
 
         The kinds are indices, shapley, elements, interactions, effects, distribution, held_out,
         convergence, design, failures and exceedance. For the last, `output` may also be the name
-        of one of the study's probabilities.
+        of one of the study's probabilities. A calibration adds fit, residuals and pairs.
         """
         from prefect_uq.report.figures import draw
 

@@ -60,8 +60,10 @@ def check(study: StudyFile, /, *, directory: Folder = None) -> int:
             print(f"In {inputs.case}:", flush=True)
         folder = run_folder(runs, outcome.sample, 1)
         kept = folder if folder.exists() else None
-        if not _show_run(in_case(loop.study, inputs.case), inputs.variables(x), outcome, kept):
+        layouts = _show_run(in_case(loop.study, inputs.case), inputs.variables(x), outcome, kept)
+        if not layouts:
             return FAILED
+    _show_measurements(loop.study, layouts or {})
     seconds, where = sum(outcome.duration for outcome in outcomes), _where(kept)
     if kept and len(outcomes) > 1:
         where = f"\nThe runs' folders are kept in {os.path.relpath(runs)}."
@@ -75,8 +77,8 @@ def _where(kept: Path | None) -> str:
 
 def _show_run(
     study: "Study", inputs: dict[str, "Variable"], outcome: "Outcome", kept: Path | None
-) -> bool:
-    """Print what a trial run gave, and tell whether it worked."""
+) -> dict[str, "Layout"] | None:
+    """Print what a trial run gave, and return its outputs' layouts, or None if it failed."""
     from prefect_uq.simulators.base import place_of
 
     settings = study.simulator

@@ -43,19 +43,27 @@ def status(study: StudyFile, /, *, directory: Folder = None, as_json: Json = Fal
     holder = running_holder(folder)
     answers = Answers.read(folder)
     show(answers, as_json, holder and f"It is being run by {holder}.")
-    _mention_new_limits(study, answers)
+    _mention_edits(study, answers)
 
 
-def _mention_new_limits(study: Path, answers: "Answers") -> None:
-    """Say so if the study file has a limit that the stored results do not cover yet."""
+def _mention_edits(study: Path, answers: "Answers") -> None:
+    """Say so if the study file has a limit or measurements that the results do not cover."""
+    from prefect_uq.observations.keeping import edited_measurements
     from prefect_uq.study.model import Study
 
     with suppress(InputError):
-        limits, stored = Study.from_file(study).probabilities, answers.snapshot.study.probabilities
+        given, snapshot = Study.from_file(study), answers.snapshot
+        limits, stored = given.probabilities, snapshot.study.probabilities
         if new := [name for name, limit in limits.items() if stored.get(name) != limit]:
             print(
                 f"{study} has a new limit for {listing(new)}. `prefect-uq run`, or `ask`, "
                 "works the probability out from the stored runs.",
+                file=sys.stderr,
+            )
+        if edited := edited_measurements(given, snapshot.study, snapshot.meta.observations or {}):
+            print(
+                f"The measurements of {listing(edited)} have changed since these results. "
+                "`prefect-uq run`, or `ask`, calibrates again, and keeps every run.",
                 file=sys.stderr,
             )
 
@@ -69,7 +77,7 @@ def report(study: StudyFile, /, *, directory: Folder = None) -> None:
     answers = Answers.read(campaign_folder(study, directory))
     path = write_report(answers)
     print(f"Wrote {address(path.parent)}/{path.name}")
-    _mention_new_limits(study, answers)
+    _mention_edits(study, answers)
 
 
 def export(

@@ -1,6 +1,6 @@
 """Any output after the data: its values at draws from the posterior, with the emulator's error."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,9 @@ class Prediction:
     errors: Floats  # (k, m)
     # The scale, likewise, of a noisy simulator's scatter from run to run, or else 0.
     noise_scale: float
+
+    def take(self, rows: slice) -> "Prediction":
+        return replace(self, values=self.values[rows], scales=self.scales[rows])
 
     def with_errors(self, rng: np.random.Generator) -> Floats:
         """Return the values, each with an error of its own. Their spread holds all uncertainty."""

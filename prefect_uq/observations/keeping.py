@@ -56,6 +56,17 @@ def files_read(study: Study) -> Copies | None:
     return study._measurement_files
 
 
+def edited_measurements(study: Study, stored: Study, copies: Copies) -> list[str]:
+    """Name the outputs whose entry or file differs from what a campaign has `stored`."""
+    now = files_read(with_files_read(study, copies)) or {}
+    return [
+        name
+        for name, entry in study.observations.items()
+        if entry != stored.observations.get(name)
+        or (name in now and now[name]["records"] != copies[name]["records"])
+    ]
+
+
 def records_of(study: Study, copies: Copies, output: str) -> list[Record]:
     entry = study.observations[output]
     if entry.file is None:

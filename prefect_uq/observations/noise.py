@@ -31,6 +31,15 @@ class Noise(NamedTuple):
     # A sentence on what the noise is.
     description: str
     notes: list[str]
+    # If the noise is a share of the value: that share, and the least noise.
+    proportional: tuple[float, float] | None = None
+
+    def at(self, values: Floats) -> Floats:
+        """Return the `scale` that further measurements with these values would have."""
+        if self.proportional:
+            share, least = self.proportional
+            return np.maximum(share * np.abs(values), least)
+        return np.full(values.shape, np.median(self.scale))
 
 
 def noise_of(entry: Observation, values: Floats, given: Floats, factor: float) -> Noise:
@@ -66,8 +75,8 @@ def _learnt(entry: Observation, values: Floats, factor: float) -> Noise:
 
 
 def _percentage(entry: Observation, values: Floats, least: float) -> Noise:
-    sizes, notes = np.abs(values), []
-    scale, changes_sign = (entry.noise_share or 0) * sizes, values.min() < 0 < values.max()
+    share, sizes, notes = entry.noise_share or 0, np.abs(values), []
+    scale, changes_sign = share * sizes, values.min() < 0 < values.max()
     if not least and not sizes.any():
         raise InputError(f"{entry.noise} of 0 is no noise. Give noise as a number.")
     if not least and (zeros := int((sizes == 0).sum())):
@@ -83,4 +92,4 @@ def _percentage(entry: Observation, values: Floats, least: float) -> Noise:
         )
     floor = f", and at least {least:.3g}" if entry.min_noise else ""
     description = f"The noise is {entry.noise} of each measured value{floor}."
-    return Noise(np.maximum(scale, least), None, description, notes)
+    return Noise(np.maximum(scale, least), None, description, notes, (share, least))

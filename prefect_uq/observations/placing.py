@@ -40,12 +40,17 @@ class Observed:
     elements: Ints
     # Equal along one curve. Each repeat of a curve is another.
     series: Ints
-    # The dimension along which the curves run, if there are any, and the coordinates along it.
-    axis: int | None
+    # A curve runs along the output's longest dimension. These are the flat index of the nearest
+    # curve among the other dimensions, and the coordinate along it.
+    curves: Ints
     coordinates: Floats
     # A sentence on what was read, and one on each thing that was dropped or assumed.
     description: str
     notes: list[str]
+
+    @property
+    def has_repeats(self) -> bool:
+        return bool(self.elements.max() + 1 < len(self.elements))
 
     def simulated(self, y: Floats) -> Floats:
         """Return an output (runs, elements) at the measured places, as (runs, M)."""
@@ -72,6 +77,7 @@ def place(
     repeat = pd.Series(elements).groupby(elements).cumcount().to_numpy()
     axis = placer.axis
     across = positions if axis is None else np.delete(positions, axis, axis=1)
+    shape_across = tuple(size for k, size in enumerate(placer.whole_shape) if k != axis)
     notes = [*(note for record in records for note in record.notes), *placer.notes, *noise.notes]
     if repeat.any():
         notes.append(
@@ -92,7 +98,7 @@ def place(
         weights=_weights(positions, placer.whole_shape, placer.order),
         elements=elements,
         series=_numbered(np.column_stack([across, repeat])),
-        axis=axis,
+        curves=_flat(np.rint(across).astype(int), shape_across),
         coordinates=coordinates,
         description=f"{_overview(values, layout.units)} from {sources}"
         f"{placer.extent(positions, coordinates)}. {noise.description}",
@@ -111,6 +117,11 @@ def _numbered(rows: Floats) -> Ints:
     return np.unique(padded, axis=0, return_inverse=True)[1].ravel()
 
 
+def _flat(index: Ints, shape: tuple[int, ...]) -> Ints:
+    """Turn rows of indices into places in a flattened array, which may have no dimension."""
+    return np.ravel_multi_index(tuple(index.T), shape) if shape else np.zeros(len(index), np.int64)
+
+
 def _weights(positions: Floats, shape: tuple[int, ...], order: Ints | None) -> sparse.csr_array:
     """Return the weights of multilinear interpolation, without those that are zero."""
     below, fraction = np.divmod(positions, 1)
@@ -121,7 +132,7 @@ def _weights(positions: Floats, shape: tuple[int, ...], order: Ints | None) -> s
         if order is not None:
             index[:, -1] = order[index[:, -1]]
         rows.append(np.flatnonzero(weight))
-        columns.append(np.ravel_multi_index(tuple(index.T), shape) if shape else 0 * rows[-1])
+        columns.append(_flat(index, shape))
         weights.append(weight[weight > 0])
     at = np.concatenate(rows), np.concatenate(columns)
     return sparse.csr_array((np.concatenate(weights), at), (len(positions), prod(shape)))

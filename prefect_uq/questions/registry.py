@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.questions.calibration.question import CalibrationQuestion
 from prefect_uq.questions.cases.answer import OutputsOverCases, ProbabilitiesOverCases
 from prefect_uq.questions.cases.views import InView, all_cases, each_case, extremes
 from prefect_uq.questions.indices.answer import IndicesAnswer
@@ -18,7 +19,11 @@ from prefect_uq.study.model import Study
 
 # From the most general to the most specific. The terminal prints them in this order, so that the
 # most specific answer is last on the screen. The report's sections come in the opposite order.
-QUESTIONS: tuple[type[Question], ...] = (IndicesQuestion, ProbabilitiesQuestion)
+QUESTIONS: tuple[type[Question], ...] = (
+    IndicesQuestion,
+    ProbabilitiesQuestion,
+    CalibrationQuestion,
+)
 # With cases, every question is asked of all cases at once. These are also asked in each case...
 IN_EACH_CASE: tuple[type[Question], ...] = (IndicesQuestion, ProbabilitiesQuestion)
 # ...and these of the greatest and the least too. Their targets then apply to each case.

@@ -1,0 +1,1 @@
+"""Calibration: what measurements say of the inputs, and the outputs after the data."""
