@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from prefect_uq.arrays import Floats
-from prefect_uq.inference.observed import Observed, misfit
+from prefect_uq.inference.observed import Observed
 from prefect_uq.inference.prior import Prior
+from prefect_uq.inference.residual_model import triangular_factor
 from prefect_uq.surrogates.scores import MAX_SCORE
 
 # The search makes at most this many steps.
@@ -38,19 +39,25 @@ class BestFit:
     residuals: list[Floats]
     slopes: list[Floats]
     gain: float  # in log density, over the best of the starts
+    # Where the search ended from each start, the best first, and the lower Cholesky factor of the
+    # covariance that the cost's curvature gives there.
+    local_z: Floats
+    local_roots: Floats
 
 
-def best_fit(prior: Prior, observed: list[Observed], starts: Floats) -> BestFit:
+def best_fit(
+    prior: Prior, observed: list[Observed], starts: Floats, trusts_noise: bool = False
+) -> BestFit:
+    """With `trusts_noise`, the noise is no larger than the study allows, however bad the fit."""
     z = starts.clip(-_MAX_FITTED_SCORE, _MAX_FITTED_SCORE)
     precision = prior.whitener @ prior.whitener.T
-    cost, damping = _cost(prior, observed, z), np.full(len(z), _FIRST_DAMPING)
+    cost, damping = _cost(prior, observed, z, trusts_noise), np.full(len(z), _FIRST_DAMPING)
     first_cost = cost.min()
     for _ in range(_MAX_STEPS):
         gradient, curvature = z @ precision, np.tile(precision, (len(z), 1, 1))
         for one in observed:
             residuals, slopes = _linearised(prior, one, z)
-            least = one.elements.noise_range()[0] ** 2
-            variance = np.maximum((residuals**2).mean(axis=1), least)
+            variance = one.elements.likeliest_variance((residuals**2).sum(axis=1), trusts_noise)
             gradient += np.einsum("sdm,sm->sd", slopes, residuals) / variance[:, None]
             curvature += slopes @ slopes.transpose(0, 2, 1) / variance[:, None, None]
         added = damping * np.trace(curvature, axis1=1, axis2=2) / prior.d
@@ -58,12 +65,13 @@ def best_fit(prior: Prior, observed: list[Observed], starts: Floats) -> BestFit:
         step = -(np.linalg.pinv(damped, hermitian=True) @ gradient[:, :, None])[:, :, 0]
         step[:, prior.is_discrete] = 0
         trial = (z + step).clip(-_MAX_FITTED_SCORE, _MAX_FITTED_SCORE)
-        gain = cost - _cost(prior, observed, trial)
+        gain = cost - _cost(prior, observed, trial, trusts_noise)
         z, cost = np.where(gain[:, None] > 0, trial, z), cost - np.fmax(gain, 0)
         damping *= np.where(gain > 0, 1 / _DAMPING_FACTOR, _DAMPING_FACTOR)
         if (np.abs(gain) < _TOLERANCE).all():
             break
-    best = z[[np.argmin(cost)]]
+    order = np.argsort(cost, kind="stable")
+    best = z[order[:1]]
     linearised = [_linearised(prior, one, best) for one in observed]
     root = np.linalg.inv(prior.whitener)
     return BestFit(
@@ -71,13 +79,22 @@ def best_fit(prior: Prior, observed: list[Observed], starts: Floats) -> BestFit:
         [residuals[0] for residuals, _ in linearised],
         [(root @ slopes[0]).T for _, slopes in linearised],
         float(first_cost - cost.min()),
+        z[order],
+        np.array([_root_of_inverse(one) for one in curvature[order]]),
     )
 
 
-def _cost(prior: Prior, observed: list[Observed], z: Floats) -> Floats:
+def _root_of_inverse(curvature: Floats) -> Floats:
+    """Return the lower Cholesky factor of the inverse, even if rounding has made it singular."""
+    values, vectors = np.linalg.eigh(curvature)
+    root = triangular_factor((vectors / np.sqrt(np.maximum(values, 1))).T).T
+    return root * np.sign(root.diagonal())
+
+
+def _cost(prior: Prior, observed: list[Observed], z: Floats, trusts_noise: bool) -> Floats:
     cost = 0.5 * ((z @ prior.whitener) ** 2).sum(axis=1)
     for one in observed:
-        cost += misfit((one.residuals_at(z) ** 2).sum(axis=1), one.elements)
+        cost += one.elements.misfit((one.residuals_at(z) ** 2).sum(axis=1), trusts_noise)
     return cost
 
 

@@ -14,6 +14,7 @@ from prefect_uq.inference.discrepancy import Discrepancy, find_discrepancies
 from prefect_uq.inference.emulation import MIN_RUNS
 from prefect_uq.inference.failures import FailingRegion
 from prefect_uq.inference.likelihood import OutputLikelihood, Posterior
+from prefect_uq.inference.local_modes import local_modes
 from prefect_uq.inference.next_points import is_new, next_points
 from prefect_uq.inference.observed import best_fitting_first, emulate
 from prefect_uq.inference.prior import Prior
@@ -82,6 +83,9 @@ class Calibration:
     accuracy: Accuracy
     # The row of the runs that fits the measurements best.
     best_run: int
+    # The scores (d,) that fit best if the noise is trusted. A discrepancy can hide from the draws
+    # that these lie at the edge of the prior.
+    least_squares_z: Floats
     # The scores of the points to run next, the most useful first. There are none if the tolerance
     # is met, and can be fewer than were asked for if the inputs are discrete.
     next_z: Floats
@@ -106,7 +110,7 @@ def calibrate(
         discrepancies = find_discrepancies(observed, fit)
         failing = FailingRegion.of(prior, runs, order)
         posterior = Posterior(prior, observed, discrepancies, fit.z, failing)
-        sampler = Sampler(posterior, rng)
+        sampler = Sampler(posterior, local_modes(posterior, fit), rng)
         draws, accuracy = _draw(posterior, sampler, runs, tolerance or _USUAL_TOLERANCE, rng)
         if accuracy.error <= (tolerance or np.inf):
             accuracy = replace(accuracy, held_out=_held_out_error(posterior, runs, draws, fit.z))
@@ -117,7 +121,10 @@ def calibrate(
             tried = tried[:0] if runs.is_noisy else tried
             next_z = next_points(posterior, states, sampler.tempered, fit, tried, batch, rng)
         noises = [_noise_draws(output, states, rng) for output in posterior.outputs]
-    return Calibration(states[:, : prior.d], noises, discrepancies, accuracy, int(order[0]), next_z)
+        if any(discrepancies):
+            fit = best_fit(prior, observed, fit.z[None], trusts_noise=True)
+    z = states[:, : prior.d]
+    return Calibration(z, noises, discrepancies, accuracy, int(order[0]), fit.z, next_z)
 
 
 def _complete(runs: Runs) -> int:

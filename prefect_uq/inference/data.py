@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -82,12 +83,26 @@ class Elements:
     def has_repeats(self) -> bool:
         return bool(self.counts.max() > 1)
 
+    @cached_property
     def noise_range(self) -> tuple[float, float]:
-        """Return the least and the greatest factor on the noise that the study allows."""
+        """The least and the greatest factor on the noise that the study allows."""
         if not self.noise_prior:
             return 1.0, 1.0
         low, high = self.noise_prior(np.array([_NOISE_TAIL, 1 - _NOISE_TAIL]))
         return max(float(low), _MIN_NOISE_SHARE * float(high)), float(high)
+
+    def likeliest_variance(self, squares: Floats, trusts_noise: bool = False) -> Floats:
+        """Return the square of the likeliest factor on the noise, for sums of squared residuals.
+
+        Since the model may be wrong, it can be more than the study allows, unless `trusts_noise`.
+        """
+        low, high = self.noise_range
+        return np.clip(squares / len(self), low**2, high**2 if trusts_noise else np.inf)
+
+    def misfit(self, squares: Floats, trusts_noise: bool = False) -> Floats:
+        """Return the negative log likelihood of sums of squared residuals, at that noise."""
+        variance = self.likeliest_variance(squares, trusts_noise)
+        return 0.5 * (squares / variance + len(self) * np.log(variance))
 
     def log_density_of_repeats(self, factors: Floats, scatter: Floats | float) -> Floats:
         """Return the log density of the repeats about their means, for each factor on the noise.

@@ -168,7 +168,7 @@ def _fitted(
     if not free:
         return ResidualModel(), residuals.cost(ResidualModel(), effects, offset)
     elements = residuals.elements
-    low, high = elements.noise_range()
+    low, high = elements.noise_range
     squares = ((residuals.values - offset) ** 2).sum() + elements.squares.sum()
     spread = max(np.sqrt(squares / elements.counts.sum()), low)
     size = spread * float(np.median(elements.noise))

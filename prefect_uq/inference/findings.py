@@ -22,6 +22,8 @@ _MAX_UNINFORMED_CHANGE = 0.08
 _MAX_CONDITIONAL_SHARE = 0.3
 # An input belongs to a combination if leaving it out widens that spread by this factor.
 _MIN_CONTRIBUTION = 1.5
+# The square of a standardised score is tried only if it has at least this standard deviation.
+_MIN_SQUARE_SPREAD = 0.5
 # Two components of the mixture belong to one mode if they share this much of the lighter one.
 _MIN_OVERLAP = 0.01
 # A mode is reported if it holds at least this share of the posterior.
@@ -69,8 +71,8 @@ class Findings:
     edges: dict[int, int]
 
 
-def findings(prior: Prior, z: Floats) -> Findings:
-    """Describe the posterior that has the draws z."""
+def findings(prior: Prior, z: Floats, least_squares_z: Floats | None = None) -> Findings:
+    """Describe the posterior that has the draws z, and the best fit if that is given."""
     z, before = z[:: -(-len(z) // _DRAWS)], prior.draw(_DRAWS, np.random.default_rng(0))
     x, x_before = prior.x(z), prior.x(before)
     learnt = np.flatnonzero(prior.is_learnt).tolist()
@@ -79,19 +81,31 @@ def findings(prior: Prior, z: Floats) -> Findings:
     weights = np.bincount(labels) / len(z)
     members = [labels == k for k in np.argsort(-weights) if weights[k] >= _MIN_MODE_WEIGHT]
     # Between two modes every input seems to follow from any other, so only one mode is looked at.
-    combinations = _combinations(z[members[0]], before, continuous)
+    scores, scores_before = (_of_values(prior, *pair) for pair in ((z, x), (before, x_before)))
+    combinations = _combinations(scores[members[0]], scores_before, learnt)
     combined = {column for one in combinations for column in one.columns}
     separating = [k for k in continuous if _separates(z[:, k], members)]
     modes = [Mode(float(m.mean()), np.quantile(x[m], [0.05, 0.5, 0.95], axis=0)) for m in members]
     changes = stats.ks_2samp(x, x_before, method="asymp").statistic
-    edges = {k: _edge(prior, k, z[:, k], x[:, k], x_before[:, k]) for k in continuous}
+    edges = {}
+    for k in continuous:
+        ends = [_edge(prior, k, z[rows, k], x[rows, k], x_before[:, k]) for rows in members]
+        if least_squares_z is not None:
+            ends.append(_tail(least_squares_z[k]))
+        if end := next(filter(None, ends), 0):
+            edges[k] = end
     return Findings(
         uninformed=[k for k in learnt if changes[k] < _MAX_UNINFORMED_CHANGE and k not in combined],
         combinations=combinations,
         modes=modes if len(modes) > 1 else [],
         separating=separating,
-        edges={column: end for column, end in edges.items() if end},
+        edges=edges,
     )
+
+
+def _of_values(prior: Prior, z: Floats, x: Floats) -> Floats:
+    """Give all draws of one level of a discrete input the same score."""
+    return np.where(prior.is_discrete, prior.z(x), z)
 
 
 def _mode_labels(z: Floats) -> Ints:
@@ -138,18 +152,30 @@ def _combinations(z: Floats, before: Floats, columns: list[int]) -> list[Combina
 
 
 def _conditional_share(z: Floats, column: int, others: list[int]) -> float:
-    """Return the share of one score's spread that a cubic in each of the others leaves."""
-    given = (z[:, others] - z[:, others].mean(axis=0)) / (z[:, others].std(axis=0) + TINY)
+    """Return the share of one score's spread that a cubic in each of the others leaves.
+
+    The score's square is tried too, since the others may fix it but for its sign, as on a ring.
+    """
+    if not np.ptp(z[:, column]):
+        return 1.0
+    standard = (z - z.mean(axis=0)) / (z.std(axis=0) + TINY)
+    given, own = standard[:, others], standard[:, [column]] ** [1, 2]
     terms = np.hstack([np.ones((len(z), 1)), given, given**2, given**3])
-    weights = np.linalg.lstsq(terms.T @ terms, terms.T @ z[:, column])[0]
-    return float(np.std(z[:, column] - terms @ weights) / (z[:, column].std() + TINY))
+    weights = np.linalg.lstsq(terms.T @ terms, terms.T @ own)[0]
+    spreads = own.std(axis=0)
+    varies = spreads > _MIN_SQUARE_SPREAD
+    return float(((own - terms @ weights).std(axis=0)[varies] / spreads[varies]).min())
+
+
+def _tail(score: float) -> int:
+    return int(np.sign(score)) if abs(score) > _TAIL_SCORE else 0
 
 
 def _edge(prior: Prior, column: int, z: Floats, x: Floats, x_before: Floats) -> int:
     """Return −1 or 1 if one input's draws are pressed against that end of its prior, or else 0."""
     axis = prior.scores.space.axes[column]
     if not axis.bounded:
-        return int(np.sign(np.median(z))) if abs(np.median(z)) > _TAIL_SCORE else 0
+        return _tail(float(np.median(z)))
     # A prior that spans decades is judged by its probabilities too, and both views must agree.
     views = (x, x_before), (axis.probability(x), axis.probability(x_before))
     ends = np.array([np.finfo(float).tiny, 1])

@@ -67,7 +67,7 @@ class OutputLikelihood:
                 len(states), self.discrepancy.likelihood_noise if self.discrepancy else 1
             )
         noise = elements.noise_prior(inside_cube(ndtr(states[:, self.noise_column])))
-        return np.maximum(noise, elements.noise_range()[0])
+        return np.maximum(noise, elements.noise_range[0])
 
     def compare(self, states: Floats, points: Floats) -> Comparison:
         emulator, z = self.observed.emulator, states[:, : self.observed.prior.d]

@@ -55,6 +55,14 @@ class Mixture:
         total = densities.sum(axis=0)
         return top + np.log(total), densities / total
 
+    def joined(self, other: "Mixture", weight: float) -> "Mixture":
+        """Return the mixture of this one and another, which has the given weight."""
+        return Mixture(
+            np.r_[(1 - weight) * self.weights, weight * other.weights],
+            np.vstack([self.means, other.means]),
+            np.vstack([self.roots, other.roots]),
+        )
+
     def refitted(self, x: Floats, rounds: int = _ROUNDS) -> "Mixture":
         mixture = self
         for _ in range(rounds):

@@ -57,21 +57,12 @@ class Observed:
         return predicted.reshape(len(uses), len(z), -1)
 
 
-def misfit(squares: Floats, elements: Elements) -> Floats:
-    """Return the negative log likelihood of sums of squared residuals, at the likeliest noise.
-
-    The noise may be any that is not less than the study allows, since the model may be wrong.
-    """
-    variance = np.maximum(squares / len(elements), elements.noise_range()[0] ** 2)
-    return 0.5 * (squares / variance + len(elements) * np.log(variance))
-
-
 def best_fitting_first(runs: Runs, measured: list[Elements]) -> Ints:
     """Return the order of the runs by their misfit. Those that lack an output come last."""
     total = np.zeros(len(runs.x))
     for elements, simulated in zip(measured, runs.simulated, strict=True):
         residuals = (simulated[:, elements.columns] - elements.means) / elements.noise
-        total += misfit((residuals**2).sum(axis=1), elements)
+        total += elements.misfit((residuals**2).sum(axis=1))
     return np.argsort(total, kind="stable")
 
 

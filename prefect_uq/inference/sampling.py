@@ -12,7 +12,7 @@ drawn by its share rₖ of q at the particle. With π the density sought, the tw
     π(new) q(old) / (π(old) q(new))   and   π(new) rₖ(new) / (π(old) rₖ(old)).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -34,12 +34,20 @@ _MOVEMENT = 2.0
 _MAX_STEPS = 12
 # This share of the proposals are fresh draws.
 _FRESH_SHARE = 0.5
-# The size of the other steps is adapted so that this share of them is accepted.
+# The other steps start at this size, in standard deviations of a component.
+_FIRST_STEP_SIZE = 0.7
+# That size is adapted so that this share of them is accepted.
 _TARGET_ACCEPTANCE = 0.3
 # The proposals' mixture also has each component this many times as wide, to reach into the tails...
 _TAIL_WIDTH = 2.0
 # ...with this share of its weight.
 _TAIL_WEIGHT = 0.15
+# The modes that are known beforehand have this share of the weight.
+_MODES_WEIGHT = 0.1
+# At the posterior, the particles are moved at most this many more times...
+_MAX_LAST_MOVES = 12
+# ...until their mean log likelihood gains no more than this many standard errors.
+_SIGNIFICANT_GAIN = 2.0
 # The particles at the last β up to this one are kept, to show where other modes may lie.
 _EXPLORING_POWER = 0.1
 # A mixture is fitted to at most this many draws.
@@ -71,10 +79,14 @@ class Draws:
 
 
 class Sampler:
-    """Making one brings the particles to the posterior. `draws` then goes on moving them."""
+    """Making one brings the particles to the posterior. `draws` then goes on moving them.
 
-    def __init__(self, target: Target, rng: np.random.Generator) -> None:
-        self._target, self._rng, self._step_size = target, rng, 0.7
+    `modes` says where the posterior may have modes that tempering would miss.
+    """
+
+    def __init__(self, target: Target, modes: Mixture, rng: np.random.Generator) -> None:
+        self._target, self._modes, self._rng = target, modes, rng
+        self._step_size = _FIRST_STEP_SIZE
         self._states = target.draw_from_prior(PARTICLES, rng)
         self._log_prior = target.log_prior(self._states)
         self._log_likelihood = target.log_likelihood(self._states)
@@ -90,7 +102,13 @@ class Sampler:
                 self.tempered = self._states.copy()
             if self._power == 1:
                 break
-        self._move()
+        # The particles go on moving for as long as they are passing into a better mode.
+        for _ in range(_MAX_LAST_MOVES):
+            before = self._log_likelihood.copy()
+            self._move()
+            gains = self._log_likelihood - before
+            if gains.mean() <= _SIGNIFICANT_GAIN * gains.std() / np.sqrt(PARTICLES):
+                break
 
     def draws(self, count: int, steps_between: int) -> Draws:
         """Return `count` further states of each particle, each after so many steps."""
@@ -116,11 +134,10 @@ class Sampler:
             fitted = fitted.refitted(self._states, rounds=1)
 
     def _propose_from(self, fitted: Mixture) -> None:
-        self._proposal = Mixture(
-            np.r_[(1 - _TAIL_WEIGHT) * fitted.weights, _TAIL_WEIGHT * fitted.weights],
-            np.vstack([fitted.means, fitted.means]),
-            np.vstack([fitted.roots, _TAIL_WIDTH * fitted.roots]),
-        )
+        tails = replace(fitted, roots=_TAIL_WIDTH * fitted.roots)
+        self._proposal = fitted.joined(tails, _TAIL_WEIGHT)
+        if self._power == 1:
+            self._proposal = self._proposal.joined(self._modes, _MODES_WEIGHT)
         self._log_proposal, self._memberships = self._proposal.evaluate(self._states)
 
     def _weights(self, rise: float) -> Floats:

@@ -1,0 +1,50 @@
+"""A normal approximation of the posterior at each local best fit, for the sampler to propose from.
+
+Tempering follows the regions that fit fairly well over a wide range. It can miss a narrow mode that
+fits far better. The search for the best fit starts from the best runs, and so finds such a mode.
+"""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from prefect_uq.arrays import Floats
+from prefect_uq.inference.best_fit import BestFit
+from prefect_uq.inference.likelihood import OutputLikelihood, Posterior
+from prefect_uq.inference.mixture import Mixture
+from prefect_uq.surrogates.scores import MAX_SCORE
+
+# A local best fit within this many standard deviations of a better one is the same mode.
+_SAME_MODE = 3.0
+# Each mode is given at these multiples of its width, since the emulators' error may widen it.
+_WIDTHS = (1.0, 5.0)
+# A learnt noise's scores are tabulated at this many points.
+_NOISE_SCORES = 512
+
+
+def local_modes(posterior: Posterior, fit: BestFit) -> Mixture:
+    d, means, roots = posterior.prior.d, [], []
+    for z, root in zip(fit.local_z, fit.local_roots, strict=True):
+        distances = [
+            np.linalg.solve(r[:d, :d], z - m[:d]) for m, r in zip(means, roots, strict=True)
+        ]
+        if any(np.linalg.norm(one) < _SAME_MODE for one in distances):
+            continue
+        noises = [_noise(posterior, one, z) for one in posterior.outputs if one.noise_column]
+        means.append(np.r_[z, [score for score, _ in noises]])
+        roots.append(block_diag(root, *(deviation for _, deviation in noises)))
+    count = len(means) * len(_WIDTHS)
+    widened = np.concatenate([width * np.array(roots) for width in _WIDTHS])
+    return Mixture(np.full(count, 1 / count), np.tile(means, (len(_WIDTHS), 1)), widened)
+
+
+def _noise(posterior: Posterior, output: OutputLikelihood, z: Floats) -> tuple[float, float]:
+    """Return the score of the likeliest noise at z, and its standard deviation."""
+    elements, scores = output.observed.elements, np.linspace(-MAX_SCORE, MAX_SCORE, _NOISE_SCORES)
+    noises = output.noise(np.tile(scores[:, None], posterior.width))
+    squares = (output.observed.residuals_at(z[None]) ** 2).sum() + elements.squares.sum()
+    count = elements.counts.sum()
+    likeliest = np.sqrt(squares / count)
+    low, high = np.interp(
+        likeliest * np.exp(np.array([-1, 1]) / np.sqrt(2 * count)), noises, scores
+    )
+    return float(low + high) / 2, max(float(high - low) / 2, scores[1] - scores[0])
