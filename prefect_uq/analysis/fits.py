@@ -2,11 +2,16 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from prefect_uq.analysis.training import Training
+from prefect_uq.arrays import Ints
 from prefect_uq.sensitivity.integrate import BaseMatrices
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.settings import SurrogateSettings
 from prefect_uq.surrogates.base import FitError
+from prefect_uq.surrogates.envelope import envelope
+from prefect_uq.surrogates.noise import SAME_RESULT
 from prefect_uq.surrogates.rounding import varying
 from prefect_uq.surrogates.selection import Tuning
 from prefect_uq.surrogates.surrogate import Surrogate, fit_surrogate
@@ -31,6 +36,8 @@ def fit_output(
     (name,), earlier = training.y, Tuning.from_json(tuned) if tuned else None
     if not training.weights.any():
         raise FitError("none of the runs can judge it, as they do not follow the distributions")
+    if joined := _from_each_case(settings, inputs, base_matrices, training):
+        return joined, training
     if earlier and is_last:
         earlier = earlier.for_the_last_check(len(training.x))
     choices = {True: training}
@@ -61,3 +68,32 @@ def fit_output(
     if failure and not fits:
         raise failure
     return min(fits, key=lambda fit: fit[0].cv_error)
+
+
+def _from_each_case(
+    settings: SurrogateSettings, inputs: Inputs, base_matrices: BaseMatrices, training: Training
+) -> Surrogate | None:
+    """Return the surrogate of an extreme over the cases as the envelope of theirs, if it can be.
+
+    It cannot for an array, or with noise, since the mean of the greatest exceeds the greatest mean.
+    """
+    (name,), extreme = training.y, training.extreme
+    if not extreme or name not in extreme.by_case or inputs.seeds:
+        return None
+    rows, parts, constants = np.isin(extreme.samples, training.samples), [], []
+    for values, tuned in extreme.by_case[name]:
+        own = replace(training, y={name: values[rows]}, extreme=None)
+        if not varying(own.y[name]).any():
+            constants.append(own.y[name][0].item())
+            continue
+        part, used = fit_output(settings, inputs, base_matrices, own, tuned, retune=False)
+        has_noise = np.ptp(part.deviations - part.deviations[_firsts(part.point_of)]) > SAME_RESULT
+        if has_noise or len(used.x) < len(own.x):
+            return None
+        parts.append(part)
+    return envelope(parts, constants, training.y[name], extreme.choose) if parts else None
+
+
+def _firsts(point_of: Ints) -> Ints:
+    """Return for each run the first run with the same inputs."""
+    return np.unique(point_of, return_index=True)[1][point_of]

@@ -5,6 +5,7 @@ for runs that could be independent draws of the inputs. So each run has a valida
 run of the design, less for one in a cluster, and 0 for one that is never held out.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ import numpy as np
 from prefect_uq.analysis.clusters import fold_imported, uncrowded
 from prefect_uq.analysis.reweighting import weights_after_revision
 from prefect_uq.arrays import Bools, Floats, Ints
-from prefect_uq.store.cases import case_number_of, sample_of
+from prefect_uq.store.cases import EXTREMES, case_number_of, sample_of
 from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
@@ -50,6 +51,15 @@ class Part(NamedTuple):
     weights: Floats
 
 
+class Extreme(NamedTuple):
+    """What lies behind runs whose outputs are the greatest, or the least, over the cases."""
+
+    choose: Callable[..., Floats]
+    samples: Ints
+    # By output and for each case: its values in those samples, and its surrogate's stored settings.
+    by_case: dict[str, list[tuple[Floats, str | None]]]
+
+
 @dataclass(frozen=True)
 class Training:
     """The finished runs that train a surrogate, with their cross-validation folds and weights.
@@ -71,6 +81,7 @@ class Training:
     has_clusters: bool
     # Whether there are imported or carried runs, or some of the design's have been left out.
     is_mixed: bool
+    extreme: Extreme | None = None
 
     @property
     def draws(self) -> float:
@@ -162,7 +173,20 @@ def read_training(store: Store, inputs: Inputs) -> Training:
         is_outside=is_outside,
         has_clusters=bool(imported.weights.sum() < _MIN_SCATTERED_SHARE * inside.sum()),
         is_mixed=bool((source >= _IMPORTED).any()),
+        extreme=_extreme(store, samples),
     )
+
+
+def _extreme(store: Store, samples: Ints) -> Extreme | None:
+    if store.extreme_name is None:
+        return None
+    cases = store.each_case()
+    by_case = {
+        name: [(v.values(name, samples), v.results.surrogate_settings(name)) for v in cases]
+        for name, layout in store.outputs.items()
+        if layout.size == 1
+    }
+    return Extreme(EXTREMES[store.extreme_name], samples, by_case)
 
 
 def _own_parts(store: Store, inputs: Inputs, room: int) -> tuple[Part, Part, Part]:

@@ -21,7 +21,6 @@ from prefect_uq.store.metadata import State
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.store.runs import DONE, FAILED, PENDING
 from prefect_uq.store.store import Store
-from prefect_uq.study.derived_inputs import undefined_inputs
 from prefect_uq.study.model import runs_per_sample
 
 
@@ -75,13 +74,12 @@ class Loop(Writer):
             fingerprints = [question.fingerprint(view) for question in due]
         workers = self.workers and -(-self.workers // runs_per_sample(self.study))
         context = CheckContext(is_last, workers)
-        results = [
-            question.check(view, context) if fingerprint else None
-            for question, fingerprint in zip(due, fingerprints, strict=True)
-        ]
-        with self._thread_lock:
-            for question, result, fingerprint in zip(due, results, fingerprints, strict=True):
+        for question, fingerprint in zip(due, fingerprints, strict=True):
+            result = question.check(view, context) if fingerprint else None
+            # This changes only the memory. A later check, as of the worst case, may build on it.
+            with self._thread_lock:
                 question.store_check(self.store, result, fingerprint)
+        with self._thread_lock:
             self.save()
             return self.state
 
@@ -91,17 +89,6 @@ class Loop(Writer):
             if self.decisions.is_between_steps() and not self.decisions.due_questions():
                 self.decisions.schedule.release_next()
                 self._save_queue()
-
-    def _save_queue(self) -> None:
-        """Commit newly queued runs. Any whose derived inputs have no value fails without a run."""
-        for view, inputs in zip(self.store.each_case(), self.inputs.each_case(), strict=True):
-            samples = view.samples(PENDING) if inputs.formulas else []
-            problems = undefined_inputs(inputs, view.x(np.array(samples))) if samples else {}
-            for row, (_, problem) in problems.items():
-                run = view.run_of(samples[row])
-                outcome = Outcome(run, view.attempts(run) + 1, None, f"not run: {problem}.")
-                view.table_of(run).note(outcome)
-        self.save()
 
     def answers(self) -> Answers:
         # A reader fixes the outputs' shapes at once, while this store waits for more results.

@@ -5,6 +5,8 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+import numpy as np
+
 from prefect_uq.campaign.decisions import Decisions
 from prefect_uq.campaign.locating import (
     FolderLike,
@@ -21,8 +23,9 @@ from prefect_uq.store.folder import holds_campaign
 from prefect_uq.store.lock import locked
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.store.remote import refresh
-from prefect_uq.store.runs import DONE
+from prefect_uq.store.runs import DONE, PENDING
 from prefect_uq.store.store import Store
+from prefect_uq.study.derived_inputs import undefined_inputs
 from prefect_uq.study.model import inputs_of
 from prefect_uq.study.variable_order import with_stored_order
 
@@ -101,8 +104,20 @@ class Writer:
         self._decisions = Decisions(self.study, store, self.workers)
         self.inputs = self._decisions.inputs
         commit.recover(self.folder)
-        self.save()
+        # Adopting the study may have queued runs, such as those of a new case.
+        self._save_queue()
         return damage
+
+    def _save_queue(self) -> None:
+        """Commit newly queued runs. Any whose derived inputs have no value fails without a run."""
+        for view, inputs in zip(self.store.each_case(), self.inputs.each_case(), strict=True):
+            samples = view.samples(PENDING) if inputs.formulas else []
+            problems = undefined_inputs(inputs, view.x(np.array(samples))) if samples else {}
+            for row, (_, problem) in problems.items():
+                run = view.run_of(samples[row])
+                outcome = Outcome(run, view.attempts(run) + 1, None, f"not run: {problem}.")
+                view.table_of(run).note(outcome)
+        self.save()
 
     def record(self, outcomes: Sequence[Outcome]) -> list[Outcome]:
         """Make outcomes durable, and return them as recorded. Safe to call from any thread."""

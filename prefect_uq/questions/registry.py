@@ -33,7 +33,7 @@ _OVER_CASES = {IndicesAnswer: OutputsOverCases, ProbabilitiesAnswer: Probabiliti
 
 
 def questions_of(study: Study, inputs: Inputs) -> list[Question]:
-    """Return the questions. With cases, those of all cases at once come first."""
+    """Return the questions. With cases: those of all at once, of each, and of the extremes."""
     if not study.cases:
         return [kind(study, inputs) for kind in QUESTIONS]
     whole, cases = all_cases(study, inputs), each_case(study, inputs)

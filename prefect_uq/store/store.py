@@ -27,6 +27,8 @@ class Store(RunTables):
         self._journal = last.journal
         tree = Tree(files if revision is None else files.within(f"revisions/{revision}"))
         self.results = Results(tree)
+        # Which extreme over the cases this is a view of, if any.
+        self.extreme_name: str | None = None
         self._saved_attrs: dict[str, Any] = {}
         if tree.has(""):
             migrate(tree)
@@ -54,11 +56,12 @@ class Store(RunTables):
         view = super().in_case(position)
         if self.has_cases:
             view.results = self.results.of_case(str(view.cases[0].number))
+            view.extreme_name = None
         return view
 
     def extreme(self, name: str) -> Self:
         view = super().extreme(name)
-        view.results = self.results.of_case(name)
+        view.results, view.extreme_name = self.results.of_case(name), name
         return view
 
     def is_outdated(self) -> bool:

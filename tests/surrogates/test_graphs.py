@@ -19,6 +19,7 @@ from prefect_uq.surrogates.base import Data, Model
 from prefect_uq.surrogates.blend import Blend
 from prefect_uq.surrogates.chaos.basis import Basis
 from prefect_uq.surrogates.chaos.model import Chaos
+from prefect_uq.surrogates.envelope import Envelope
 from prefect_uq.surrogates.extrapolation import _Clipped
 from prefect_uq.surrogates.graph.tables import TableError, tabulate_probability
 from prefect_uq.surrogates.graph.tensors import Graph, hstack
@@ -109,8 +110,9 @@ EXAMPLES = {
     Blend: [lambda: Blend([kriging(), chaos(LOG)], np.array([0.3, 0.7]))],
     _Clipped: [lambda: _Clipped(chaos(), np.array([-0.2, -np.inf]), np.array([0.3, 0.1]))],
 }
-# A user's own regressor is refused, as tests/report/test_surrogate_file.py shows.
-NOT_EXPORTED = {_Regression}
+# A user's own regressor is refused, as tests/report/test_surrogate_file.py shows. With cases,
+# the file has each case's surrogate, and not their envelope.
+NOT_EXPORTED = {Envelope, _Regression}
 
 
 def in_onnxruntime(inputs, add, x, columns):

@@ -8,6 +8,7 @@ from prefect_uq.analysis.cautions import failure_cautions, other_cautions
 from prefect_uq.analysis.snapshot import Snapshot
 from prefect_uq.arrays import Ints
 from prefect_uq.errors import count, listing
+from prefect_uq.questions.cases.negligible import NEGLIGIBLE_SHARE, negligible_outputs
 from prefect_uq.store.runs import DONE, FAILED, PLANNED
 from prefect_uq.store.store import Store
 
@@ -33,6 +34,12 @@ def case_cautions(store: Store, snapshot: Snapshot) -> list[str]:
             for (name, own), view in views
         }
     )
+    warnings += [
+        f"In {case}: {name} stays below {NEGLIGIBLE_SHARE:g} of its size in another case, and may "
+        "be only rounding error. No runs are spent on it there."
+        for case, names in negligible_outputs(store).items()
+        for name in names
+    ]
     if partly_failed := _samples_with([t.run_status for t in store.tables], FAILED):
         limits = (
             " Such a sample violates a limit if one of its finished runs does, or with "

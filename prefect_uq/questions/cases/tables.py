@@ -86,13 +86,14 @@ def probabilities(by_case: Mapping[str, Interval], in_any_case: Interval) -> Tab
 
 
 def _probability(found: Interval, most: float) -> str:
-    """`most` bounds the probability in any case, and so also that of a case which has no other."""
+    """`most` bounds the probability in any case, and so that of a case without an estimate."""
     if found["value"] is None:
         return _UNKNOWN
-    if not found["low"]:
-        return f"at most {_outwards(min(found['high'], most), math.ceil)}"
-    low, high = _outwards(found["low"], math.floor), _outwards(found["high"], math.ceil)
-    return f"{number(found['value'], _PROBABILITY_DIGITS)} [{low}, {high}]"
+    value, low, high = found["value"], found["low"], found["high"]
+    if not value:
+        return f"at most {_outwards(min(high, most), math.ceil)}"
+    ends = f"{_outwards(low, math.floor)}, {_outwards(high, math.ceil)}"
+    return f"{number(value, _PROBABILITY_DIGITS)} [{ends}]"
 
 
 def _outwards(end: float, direction: Callable[[float], float]) -> str:

@@ -14,6 +14,7 @@ import pandas as pd
 from prefect_uq.analysis.criteria import CriterionStatus
 from prefect_uq.analysis.fingerprints import fingerprint
 from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.questions.cases.negligible import judging_samples, negligible_outputs
 from prefect_uq.questions.protocol import (
     CONVERGED,
     NEEDS_RUNS,
@@ -32,6 +33,7 @@ from prefect_uq.store.runs import DONE
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.model import Study, counting_samples, in_case
+from prefect_uq.study.settings import Criteria
 
 
 class View(NamedTuple):
@@ -69,6 +71,19 @@ class InView(Question):
         super().__init__(study, view.inputs)
         self._question, self._view, self._decides = kind(study, view.inputs), view.of, decides
         vars(self).update(groups=kind.groups, purposes=kind.purposes)
+        # The samples on which `_with_targets` last judged the outputs, and what it returned.
+        self._judged: tuple[list[int], Question] = [], self._question
+
+    def _with_targets(self, store: Store) -> Question:
+        """Return the question without targets for outputs that are negligible in its case."""
+        if self.inputs.case and (samples := judging_samples(store).tolist()) != self._judged[0]:
+            names, stop = negligible_outputs(store)[self.inputs.case], self.study.stop
+            has_targets = stop.cv_error or stop.index_error or stop.outputs
+            outputs = stop.outputs | {k: Criteria() for k in names if has_targets}
+            stop = stop.model_copy(update={"outputs": outputs})
+            study = self.study.model_copy(update={"stop": stop})
+            self._judged = samples, type(self._question)(study, self.inputs)
+        return self._judged[1]
 
     def fingerprint(self, store: Store) -> str | None:
         view = self._view(store)
@@ -100,7 +115,7 @@ class InView(Question):
             return CONVERGED
         if self._lacks_runs(view := self._view(store)):
             return NEEDS_RUNS if budget.design_can_grow else OUT_OF_BUDGET
-        verdict = self._question.verdict(view, budget)
+        verdict = self._with_targets(store).verdict(view, budget)
         if verdict.reason and verdict.reason.advice and self.inputs.case:
             advice = f"That is so in case {self.inputs.case}. {verdict.reason.advice}"
             return verdict._replace(reason=replace(verdict.reason, advice=advice))
@@ -109,7 +124,7 @@ class InView(Question):
     def next_runs(self, store: Store) -> AimedPoints | MoreDesign | None:
         if not self._decides:
             return None
-        wanted = self._question.next_runs(view := self._view(store))
+        wanted = self._with_targets(store).next_runs(view := self._view(store))
         return (
             MoreDesign()
             if not isinstance(wanted, MoreDesign) and self._lacks_runs(view)
@@ -121,7 +136,8 @@ class InView(Question):
 
     def status(self, store: Store) -> CriterionStatus | None:
         """Return the question's status, with its samples counted as simulator runs."""
-        if not self._decides or not (status := self._question.status(self._view(store))):
+        status = self._with_targets(store).status(self._view(store)) if self._decides else None
+        if not status:
             return None
         cases, forecast = len(store.cases), status.forecast
         return replace(
