@@ -112,12 +112,15 @@ def _allowed_rows(plan: "Plan", inputs: "Inputs", size: int) -> tuple["Ints", "F
     """Return the numbers and the x of the design's first rows that meet the constraints."""
     import numpy as np
 
+    from prefect_uq.study.plan import extended_size
+
     unit = plan.extend(np.empty((0, inputs.d)), size)
     while len(rows := np.flatnonzero(inputs.allows(x := inputs.x(unit)))[:size]) < size:
         if plan.limit:
             warn(f"Only {len(rows):,} of the design's {size:,} points meet the constraints.")
             break
-        unit = np.vstack([unit, plan.extend(unit, 2 * len(unit))])
+        wanted = extended_size(plan, inputs, len(unit), size - len(rows))
+        unit = np.vstack([unit, plan.extend(unit, wanted)])
     return rows, x[rows]
 
 

@@ -69,7 +69,10 @@ def open_overview(folder: Path) -> Store:
     """
     with suppress(DamagedStore):
         if LastCommit.of(folder).inventory:
-            return Store(Files(folder, check_all=False))
+            store = Store(Files(folder, check_all=False))
+            # The earlier revisions' metadata must be readable too.
+            store.history()
+            return store
     return examine(folder)[0]
 
 

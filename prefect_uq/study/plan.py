@@ -50,6 +50,12 @@ def smallest_step(plan: Plan, sensitivity: Sensitivity, inputs: Inputs) -> int:
     return plan.step * len(set(direct_swaps(inputs)))
 
 
+def extended_size(plan: Plan, inputs: Inputs, rows: int, lacking: int) -> int:
+    """Return the size to which to extend a design of so many `rows` that lacks allowed ones."""
+    # At most double it at once, since a lucky half may have enough allowed rows.
+    return plan.limit or rows + min(math.ceil(lacking / inputs.allowed_share), max(rows, lacking))
+
+
 def direct_swaps(inputs: Inputs) -> list[tuple[int, ...]]:
     """Return, for each matrix of the direct method, the columns that it takes from B, not A."""
     return columns_from_b(list(inputs.terms.values()), inputs.paired, inputs.d, bool(inputs.seeds))

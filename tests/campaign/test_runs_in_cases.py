@@ -137,7 +137,7 @@ def test_no_probability_is_given_that_leaves_out_an_added_case(tmp_path):
 
 @pytest.mark.slow
 def test_the_direct_method_and_repeats_run_in_every_case(tmp_path):
-    direct = {"sensitivity": {"method": "direct"}, "stop": {"index_error": 0.1, "max_runs": 2000}}
+    direct = {"sensitivity": {"method": "direct"}, "stop": {"index_error": 0.1, "max_runs": 256}}
     result, asked = run_through(with_cases(**direct), tmp_path / "direct")
     for case, truth in (("cold", 0.5), ("hot", 0.9)):
         found = result.summary()["cases"][case]["outputs"]["y"]["total"]["a"]
@@ -147,6 +147,23 @@ def test_the_direct_method_and_repeats_run_in_every_case(tmp_path):
     for runs, first_of_table in ((asked, 10_000_000), (repeated, 30_000_000)):
         assert runs == {(sample, T): 1 for sample, _ in runs for T in (1, 3)}
         assert (first_of_table, 3) in runs
+
+
+@pytest.mark.slow
+def test_runs_made_ahead_are_whole_samples_and_an_added_case_catches_up(tmp_path):
+    tables = {"execution": {"workers": 18}, "surrogate": {"method": "thin_plate"}}
+    tables["stop"] = {"cv_error": 1e-9, "max_runs": 400}
+    campaign = Campaign(with_cases(**tables), tmp_path)
+    points = campaign.ask()
+    campaign.tell(points.assign(y=np.sin(9 * linear(points))))
+    ahead = campaign.ask()
+    assert stored(tmp_path).attrs["horizon"] == 40 < ahead.index.max()
+    assert set(ahead.index.value_counts()) == {2}
+    tables["stop"]["max_runs"] = 3 * (ahead.index.max() + 1)
+    study = with_cases(TWO_CASES | {"mild": MILD}, **tables)
+    result, asked = run_through(study, tmp_path, lambda p: np.sin(9 * linear(p)))
+    assert sum(asked.values()) + len(points) == result.summary()["runs"]["done"]
+    assert result.summary()["runs"]["done"] == study.stop.max_runs
 
 
 @pytest.mark.slow

@@ -8,8 +8,6 @@ them stay planned for good. Units then count only the allowed rows.
 With cases, a run in this module is a whole sample, which is run once in every case.
 """
 
-from math import ceil
-
 import numpy as np
 
 from prefect_uq.analysis.criteria import FASTEST_RATE, CriterionStatus, runs_below_minimum
@@ -26,6 +24,7 @@ from prefect_uq.store.runs import FAILED, PLANNED
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.model import Study, counting_samples
+from prefect_uq.study.plan import extended_size
 from prefect_uq.surrogates.space import inside_cube
 
 # With groups_per_step = "auto", a step adds this share to the runs. A smaller share would stop
@@ -202,9 +201,7 @@ class DesignGrowth:
         """Return the next allowed rows, extending the design until it has `count` of them."""
         table = self.store.latin
         while (lacking := count - len(self._waiting_rows())) > 0 and self._can_extend():
-            # At most double it at once, since a lucky half may have enough allowed rows.
-            expected = min(ceil(lacking / self.inputs.allowed_share), max(len(table), lacking))
-            self._extend(self.plan.limit or len(table) + expected)
+            self._extend(extended_size(self.plan, self.inputs, len(table), lacking))
         if count and not self._allowed().any():
             raise InputError(
                 f"design: none of its {len(table):,} points meets the constraints. Make it larger, "
