@@ -1,8 +1,10 @@
 """The examples run as they are, and agree with theory or with many direct runs."""
 
+import json
 import os
 import re
 import runpy
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -10,7 +12,19 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, attempt, holds, needs, stored, within
+from helpers import (
+    COMMAND,
+    ROOT,
+    attempt,
+    command,
+    holds,
+    lines,
+    needs,
+    stored,
+    wait_for,
+    within,
+    write,
+)
 from scipy import stats
 
 from prefect_uq import Study, run_campaign
@@ -51,6 +65,52 @@ def test_calculix_beam_matches_beam_theory(tmp_path):
     length, width, height = (law.rvs(10**5, seed) for seed, law in enumerate(laws[1:4]))
     chance = laws[0].sf(355e6 / part * width * height**2 / (6 * length)).mean()
     assert outputs["yielding"]["value"] == pytest.approx(chance, rel=0.1)
+
+
+@needs("ccx")
+def test_calculix_boom_in_three_cases_is_killed_and_resumed_without_repeating_a_run(tmp_path):
+    def theory(load, width, height, down, side):
+        sag = 4 * down * load * 2.0**3 / (210e9 * width * height**3)
+        return sag, 6 * load * 2.0 * (down / height + side / width) / (width * height)
+
+    shutil.copytree(ROOT / "examples/boom", tmp_path, dirs_exist_ok=True)
+    with (tmp_path / "study.toml").open("a") as study:
+        study.write("[sensitivity]\nshapley = false\n[execution]\nworkers = 2\n")
+    # This stands before the real solver on the path, and notes each of its starts.
+    (tmp_path / "bin").mkdir()
+    counting = f'#!/bin/sh\ncksum boom.inp >> {tmp_path}/calls\nexec {shutil.which("ccx")} "$@"'
+    write(tmp_path / "bin", ccx_sh=counting).rename(tmp_path / "bin/ccx")
+    path = os.environ | {"PATH": f"{tmp_path}/bin{os.pathsep}{os.environ['PATH']}"}
+    for calls in (20, 62):
+        with subprocess.Popen([*COMMAND, "run", "study.toml"], cwd=tmp_path, env=path) as run:
+            wait_for(lambda calls=calls: len(lines(tmp_path / "calls")) >= calls)
+            run.kill()
+    summary = json.loads(command("run", "study.toml", "--json", cwd=tmp_path, env=path).stdout)
+    assert (summary["state"], summary["runs"]["failed"]) == ("converged", 0)
+    calls = lines(tmp_path / "calls")
+    assert len(calls) == len(set(calls)) == summary["runs"]["done"]
+
+    tree, (down, side) = stored(tmp_path / "study.uq"), np.array([[1, 0.7, 0.2], [0.05, 0.22, 0.5]])
+    done = (tree["runs/status"] == 2).all("case").values
+    load, width, height, strength = tree["design/x"].values[done].T[:, :, None]
+    assert (width * height <= 0.006).all()
+    sag, at_the_root = theory(load, width, height, down, side)
+    np.testing.assert_allclose(tree["outputs/sag"][done], sag, rtol=0.015)
+    # The outermost integration point lies a little inside the corner, and away from the root.
+    stress = tree["outputs/stress"].values[done]
+    np.testing.assert_allclose(stress / at_the_root, 0.92, atol=0.05)
+    np.testing.assert_allclose(tree["outputs/reserve"][done], strength - stress)
+
+    laws = [item.law for item in Study.from_file(tmp_path / "study.toml").inputs.values()][:4]
+    x = np.array([law.rvs(2 * 10**5, seed) for seed, law in enumerate(laws)])[:, :, None]
+    load, width, height, strength = x[:, (x[1] * x[2] <= 0.006).ravel()]
+    per_load = (stress / at_the_root).mean(axis=0) * theory(1, width, height, down, side)[1]
+    chances = [own["probabilities"]["yielding"]["value"] for own in summary["cases"].values()]
+    np.testing.assert_allclose(chances, laws[0].sf(strength / per_load).mean(axis=0), rtol=0.1)
+    in_any_case = laws[0].sf(strength[:, 0] / per_load.max(axis=1)).mean()
+    assert summary["probabilities"]["yielding"]["value"] == pytest.approx(in_any_case, rel=0.1)
+    worst = (strength - load * per_load).min(axis=1).mean()
+    assert summary["worst"]["reserve"]["mean"] == pytest.approx(worst, rel=0.01)
 
 
 @pytest.mark.slow
