@@ -2,13 +2,17 @@
 
 import doctest
 import inspect
+import json
 import re
 import shutil
 import tomllib
 from importlib import import_module
 
+import numpy as np
+import pandas as pd
 import pytest
-from helpers import ROOT, needs
+from helpers import ROOT, needs, within
+from scipy import stats
 
 from prefect_uq import Study
 from prefect_uq.campaign import ask_tell
@@ -17,6 +21,7 @@ from prefect_uq.study.writing import as_toml
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL = ROOT / "docs/tutorial.md"
+CALIBRATION_TUTORIAL = ROOT / "docs/calibration-tutorial.md"
 NUMBER = re.compile(r"\d+(?:[.,]\d+)*(?:e[+-]\d+)?")
 BASE = {
     "inputs": {name: {"distribution": "expon"} for name in ("rw", "Tu", "Hu")},
@@ -29,7 +34,9 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize(
-    "text", [text for page in PAGES if page != TUTORIAL for text in blocks(page, "toml")], ids=len
+    "text",
+    [text for page in PAGES if "tutorial" not in page.name for text in blocks(page, "toml")],
+    ids=len,
 )
 def test_study_examples_are_valid(text):
     assert Study(**BASE | tomllib.loads(text)).inputs
@@ -50,11 +57,10 @@ def says_the_same(printed, quoted):
     return has_same_words and ours == pytest.approx(theirs, rel=0.1)
 
 
-@needs("ccx")
-def test_the_tutorial_prints_what_it_quotes(tmp_path, cli, server):
-    shutil.copy(ROOT / "examples/beam/beam.inp.j2", tmp_path)
+def follow(tutorial, tmp_path, cli):
+    """Run a tutorial's commands, which must print what it quotes. Return them, and its study."""
     study, commands = {}, []
-    page = TUTORIAL.read_text(encoding="utf-8")
+    page = tutorial.read_text(encoding="utf-8")
     for language, text in re.findall(r"^```(toml|console)\n(.*?)^```", page, re.S | re.M):
         if language == "toml":
             study = merged(study, tomllib.loads(text))
@@ -67,7 +73,48 @@ def test_the_tutorial_prints_what_it_quotes(tmp_path, cli, server):
                 assert status == 0, error
             else:
                 assert any(says_the_same(printed, line) for printed in out.splitlines()), out
+    return commands, study
+
+
+@needs("ccx")
+def test_the_tutorial_prints_what_it_quotes(tmp_path, cli, server):
+    shutil.copy(ROOT / "examples/beam/beam.inp.j2", tmp_path)
+    commands, _ = follow(TUTORIAL, tmp_path, cli)
     assert commands == ["check", "run", "revise", "run", "run", "revise", "run"]
+
+
+@pytest.mark.slow
+def test_the_calibration_tutorial_ends_at_the_example_and_is_right(tmp_path, cli, server):
+    example = ROOT / "examples/cooler"
+    for name in ("model.py", "bench.csv"):
+        shutil.copy(example / name, tmp_path)
+    commands, study = follow(CALIBRATION_TUTORIAL, tmp_path, cli)
+    assert commands == ["check", "run", "run"]
+    assert study == tomllib.loads((example / "study.toml").read_text(encoding="utf-8"))
+
+    # The exact posterior, by weighting draws from a box that holds it.
+    bench = pd.read_csv(example / "bench.csv", sep=";", decimal=",", skiprows=2).to_numpy()
+    minutes, sink = bench[(bench[:, 0] <= 20) & (bench[:, 1] > 0)].T
+    box = np.random.default_rng(0).uniform([0.24, 1.7, 490], [0.38, 1.86, 590], (200_000, 3))
+    contact, conductance, capacity = box.T
+    rise = -40 / conductance * np.expm1(-np.outer(np.r_[minutes, 20], 60 * conductance / capacity))
+    squares = ((22 + rise[:-1] - sink[:, None]) ** 2).sum(axis=0) / 0.3**2
+    weights = np.exp(-(squares + (22 + rise[-1] + 40 * contact - 56.5) ** 2 / 0.5**2) / 2)
+    resistance = contact + 1 / conductance
+    chances = stats.norm.sf(95, 35 + 50 * resistance, np.hypot(5, 4 * resistance))
+    found = json.loads(cli("status", "study.toml", "--json")[1])["calibration"]
+    assert within(found["probabilities"]["overheating"], np.average(chances, weights=weights))
+    for one, mean in zip(found["inputs"].values(), np.average(box, 0, weights), strict=True):
+        assert one["mean"] == pytest.approx(mean, abs=0.2 * one["std"])
+
+
+@pytest.mark.slow
+def test_the_calibration_example_in_python(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(blocks(ROOT / "docs/calibration.md", "python")[0], names := {})
+    assert (names["posterior"]["a"] + names["posterior"]["b"]).mean() == pytest.approx(
+        2.09, abs=0.03
+    )
 
 
 def test_python_examples_run(tmp_path, monkeypatch, server):

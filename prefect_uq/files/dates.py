@@ -13,10 +13,17 @@ from prefect_uq.arrays import Floats
 DATE_UNITS = "seconds since 1970-01-01"
 
 _EPOCH = datetime(1970, 1, 1)
+_HALF_A_DAY = 12 * 3600
 # A time of day, or the time since the start, which may have more than 23 hours.
 _CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:\.\d+)?))?")
 # The forms of a date that are tried, once its parts have been joined by slashes.
-_DATE_FORMATS = ("%Y/%m/%d", "%m/%d/%Y", "%d/%m/%Y", "%d/%b/%Y", "%b/%d/%Y")
+# Where two fit, the one with the month first comes first.
+_DATE_FORMATS = (
+    *("%Y/%m/%d", "%m/%d/%Y", "%d/%m/%Y", "%d/%b/%Y", "%b/%d/%Y", "%d/%B/%Y", "%B/%d/%Y"),
+    *("%m/%d/%y", "%d/%m/%y", "%d/%b/%y"),
+)
+# A date, and then any time of day, which may be on a clock of twelve hours.
+_DATE_AND_TIME = re.compile(r"(.*?)(?:,?\s+(\d+:[\d:.]+)\s*([ap]m)?)?", re.IGNORECASE | re.DOTALL)
 
 
 def seconds_of(moment: date | str) -> float:
@@ -59,6 +66,9 @@ def date_interpretations(texts: Sequence[str]) -> list[Floats]:
 
 
 def _in_format(text: str, date_format: str) -> float:
-    day, *clock = text.split(maxsplit=1) or [""]
-    midnight = seconds_of(datetime.strptime(re.sub(r"[-.]", "/", day), date_format))
-    return midnight + (clock_seconds(clock[0]) if clock else 0.0)
+    day, clock, half = _DATE_AND_TIME.fullmatch(text).groups()  # type: ignore[union-attr]
+    midnight = seconds_of(datetime.strptime(re.sub(r"[-.,\s]+", "/", day), date_format))
+    seconds = clock_seconds(clock) if clock else 0.0
+    if half:
+        seconds = seconds % _HALF_A_DAY + _HALF_A_DAY * (half.lower() == "pm")
+    return midnight + seconds

@@ -311,8 +311,9 @@ class _Placer:
         return (x - seconds_of(start)) / seconds if has_dates else seconds_of(start) + x * seconds
 
     def _from_to(self, x: Floats) -> str:
-        ends = (_shown(end, self._layout.coordinate_units) for end in (x.min(), x.max()))
-        return " to ".join(dict.fromkeys(ends))
+        unit = self._layout.coordinate_units
+        ends = " to ".join(dict.fromkeys(_shown(end, unit) for end in (x.min(), x.max())))
+        return f"{ends} {unit}" if unit and unit != DATE_UNITS else ends
 
     @property
     def span(self) -> str:

@@ -37,7 +37,7 @@ _MIN_MARKER_DISTANCE = 3
 # describes the measurements.
 _MAX_ROWS_OF_ONE_STATISTIC = 1
 # A date such as 01.02.2020, in which the day always comes first.
-_DOTTED_DATE = re.compile(r"\d\d?\.\d\d?\.\d{4}.*")
+_DOTTED_DATE = re.compile(r"\d\d?\.\d\d?\.\d\d.*")
 # A time that ends in its zone.
 _ZONED_TIME = re.compile(r".*\d:\d\d(\.\d+)?(Z|[-+]\d\d:?\d\d)")
 

@@ -76,13 +76,14 @@ def test_what_is_dropped_or_assumed_is_said():
     text = "time,h (cm)\n0,150\n2,\n3,-9999\n5,225\n5,226\n40,1\n50,2\nTotal,7\n"
     found = observed(FILE, text=text)
     assert found.description == (
-        "3 measurements (1.5 to 2.26 m) from column 'h' of m.csv, at t 0 to 5. The noise is 0.001."
+        "3 measurements (1.5 to 2.26 m) from column 'h' of m.csv, at t 0 to 5 s. "
+        "The noise is 0.001."
     )
     for text in (
         "Line 9 is labelled 'Total'",
         "-9999 is taken to mark a gap, in 1 row",
         "no value in 2 cells: line 3, 4",
-        "2 rows outside the output's range, 0 to 30, cannot be used: 40 to 50",
+        "2 rows outside the output's range, 0 to 30 s, cannot be used: 40 to 50 s",
         "converted from cm to m, and so is any noise",
         "interpolated linearly to 2 measurements",
         "separate uses",
@@ -114,6 +115,9 @@ def test_columns_by_number_need_no_header():
         ("06/02/2020 06/03/2020_12:00", {"day_first": False}),
         ("2/6/2020 3/6/2020_12:00", {"day_first": True}),
         ("2-Jun-2020 3-Jun-2020_12:00", {}),
+        ("2_Jun_2020 3_Jun_2020_12:00_PM", {}),
+        ("6/2/20_12:00_AM 6/3/20_12:00_PM", {"day_first": False}),
+        ("2_June_2020 3_June_2020_12:00", {}),
         ("20200602 20200603T12", {}),
     ],
 )

@@ -22,7 +22,7 @@ from prefect_uq.observations.placing import Observed
 from prefect_uq.questions.calibration.next_measurements import best_first, worth_measuring
 from prefect_uq.questions.calibration.probabilities import PosteriorEvents
 from prefect_uq.questions.calibration.runs import CalibrationRuns
-from prefect_uq.questions.calibration.stored import QUANTILES, Findings
+from prefect_uq.questions.calibration.stored import MEASURED, QUANTILES, Findings
 from prefect_uq.store.store import Store
 from prefect_uq.study.inputs import Inputs
 from prefect_uq.study.model import Study
@@ -153,4 +153,4 @@ def _fit(one: Observed, values: Floats, factors: Floats) -> dict[str, Any]:
     fitted = one.simulated(values.mean(axis=0, keepdims=True))
     noise = one.noise.scale * np.median(factors)
     columns = {"fitted": fitted[0], "measured_noise": noise}
-    return {name: ("measurement", column) for name, column in columns.items()}
+    return {name: (MEASURED, column) for name, column in columns.items()}

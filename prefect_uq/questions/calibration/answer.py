@@ -185,13 +185,13 @@ class CalibrationAnswer(Answer):
             return {}
         table = tables.inputs(self._result, self._snapshot)
         description = "Each learnt input's median and 90% range, before and after the data"
-        found = {"calibration": (pd.DataFrame(table.rows, columns=table.heads), description)}
+        found = {"posterior": (pd.DataFrame(table.rows, columns=table.heads), description)}
         if rows := [
             {"name": name, "probability": words.probability_numbers(one)}
             for name, one in self._result.findings.probabilities.items()
         ]:
             description = "Each probability after the data, with its 95% interval"
-            found["calibrated-probabilities"] = pd.DataFrame(rows), description
+            found["posterior-probabilities"] = pd.DataFrame(rows), description
         return found
 
 

@@ -194,4 +194,4 @@ def _measurement_dataset(one: Observed, best: Floats) -> xr.Dataset:
         "measured_curve": one.curves,
         "best_run": best,
     }
-    return xr.Dataset({name: ("measurement", values) for name, values in columns.items()})
+    return xr.Dataset({name: (stored.MEASURED, values) for name, values in columns.items()})

@@ -17,6 +17,8 @@ from prefect_uq.store.store import Store
 GROUP = "calibration"
 # The group that has one for each output, with its statistics after the data and its measurements.
 OUTPUTS = "calibration_outputs"
+# The dimension of an output's measurements, named so as not to clash with one of its own.
+MEASURED = "measured_value"
 # The probabilities of the quantiles that are given of each input and output.
 QUANTILES = (0.01, 0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975, 0.99)
 
