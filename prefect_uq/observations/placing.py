@@ -81,7 +81,7 @@ def place(
     notes = [*(note for record in records for note in record.notes), *placer.notes, *noise.notes]
     if repeat.any():
         notes.append(
-            f"{count(int((repeat > 0).sum()), 'measurement')} of a place that was measured before "
+            f"Repeated measurements ({np.count_nonzero(repeat):,} beyond the first of each place) "
             "are taken to come from separate uses of the thing."
         )
     if between := int((positions % 1 != 0).any(axis=1).sum()):
@@ -190,7 +190,8 @@ class _Placer:
                 "the measurements, or observe an output whose formula converts."
             )
         if factor != 1:
-            also = "" if self._entry.noise_share else ", and so is any noise that is given"
+            has_noise = self._entry.noise is not None or self._entry.noise_column is not None
+            also = ", and so is their noise" * (has_noise and not self._entry.noise_share)
             self.notes.append(f"The measurements are converted from {own} to {target}{also}.")
         return factor
 

@@ -18,7 +18,7 @@ _KEYS = {
     "index_error": "the uncertainty of the inputs' shares",
     "cv_error": "the surrogate's error",
     "probability_error": "the uncertainty of a probability",
-    "posterior_error": "the uncertainty of the calibrated inputs",
+    "posterior_error": "how far a quantile may be off, in standard deviations",
     "crash_counts": "whether a failed run counts as violating the limit",
     "estimated_from": "the number of values behind a distribution",
 }

@@ -259,7 +259,8 @@ class Study(Section):
             )
             return
         is_sized = "initial_groups" in design.model_fields_set or design.method != "grouped_lhs"
-        if not (is_sized or is_direct or inputs.seeds or stop.outputs):
+        needs_noise = inputs.seeds and stop.probability_error
+        if not (is_sized or is_direct or needs_noise or stop.outputs):
             runs = max(_MIN_INITIAL_RUNS, inputs.d + min(inputs.d, _MIN_INITIAL_RUNS))
             if stop.posterior_error:
                 per_input = _INITIAL_RUNS_PER_INPUT_TO_CALIBRATE * inputs.d

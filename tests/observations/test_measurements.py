@@ -84,7 +84,7 @@ def test_what_is_dropped_or_assumed_is_said():
         "-9999 is taken to mark a gap, in 1 row",
         "no value in 2 cells: line 3, 4",
         "2 rows outside the output's range, 0 to 30 s, cannot be used: 40 to 50 s",
-        "converted from cm to m, and so is any noise",
+        "converted from cm to m, and so is their noise",
         "interpolated linearly to 2 measurements",
         "separate uses",
     ):

@@ -20,6 +20,10 @@ from prefect_uq.store.runs import Layout
 KINDS = ("fit", "residuals", "pairs")
 # A figure has a panel for at most this many of an output's curves.
 _MAX_CURVES = 4
+# A measured curve with more elements than this gets a second panel...
+_MAX_UNMAGNIFIED = 300
+# ...which shows this many of them.
+_MAGNIFIED = 90
 # The pairs show at most this many inputs...
 _MAX_INPUTS = 6
 # ...and this many draws, which keeps the page small.
@@ -86,22 +90,34 @@ class _Curves:
         is_dated = self._layout.coordinate_units == DATE_UNITS
         return np.rint(x * 1e3).astype("datetime64[ms]") if is_dated else x
 
-    def _panels(self, label: str, values: Floats, height: float) -> tuple[Figure, list[Any]]:
-        count, layout = len(self._curves), self._layout
+    def _panels(
+        self, curves: list[int], label: str, values: Floats, height: float
+    ) -> tuple[Figure, list[Any]]:
+        count, layout = len(curves), self._layout
         figure = Figure((canvas.WIDTH, 0.7 + height * count**0.7), layout="constrained")
-        every = list(figure.subplots(count, 1, sharex=True, squeeze=False).ravel())
-        for axes, curve in zip(every, self._curves, strict=True):
+        is_shared = len(set(curves)) == count
+        every = list(figure.subplots(count, 1, sharex=is_shared, squeeze=False).ravel())
+        for axes, curve in zip(every, curves, strict=True):
             value_axis(axes.yaxis, label, layout.units, values, 24)
             if len(self._elements) > 1:
                 axes.set_title(text(self._title(curve), 70), loc="left", fontsize="medium")
-        if self._axis is None:
-            axes.set_xticks(self._x, [text(case, 14) for case in self._cases] or [""])
-            axes.set_xlim(-0.6, len(self._x) - 0.4)
-        else:
-            dims, units = (layout.dims[self._axis],), layout.coordinate_units
-            along = Layout(dims, self._x.shape, self._x.tolist(), coordinate_units=units)
-            ElementAxis(along, most=along.size).label(axes)
+            if self._axis is None:
+                axes.set_xticks(self._x, [text(case, 14) for case in self._cases] or [""])
+                axes.set_xlim(-0.6, len(self._x) - 0.4)
+            else:
+                dims, units = (layout.dims[self._axis],), layout.coordinate_units
+                along = Layout(dims, self._x.shape, self._x.tolist(), coordinate_units=units)
+                ElementAxis(along, most=along.size).label(axes)
+            if axes is not every[-1]:
+                axes.set_xlabel("")
         return figure, every
+
+    def _magnify(self, axes: Any) -> None:
+        """Show only the elements around the largest measurement."""
+        peak = np.searchsorted(self._x, self._at[self._values("measured").argmax()])
+        start = np.clip(peak - _MAGNIFIED // 2, 0, len(self._x) - _MAGNIFIED)
+        axes.set_xlim(self._placed(self._x[[start, start + _MAGNIFIED - 1]]))
+        axes.set_title("Around the largest measurement", loc="left", fontsize="medium")
 
     def _title(self, curve: int) -> str:
         """Name a curve by its case, and by its place along the output's other dimensions."""
@@ -137,10 +153,11 @@ class _Curves:
         return np.asarray(y[rows])
 
     def fit(self) -> Figure:
-        figure, every = self._panels(
-            self._name, self._values("measured" if self._is_measured else "quantiles"), 2.6
-        )
-        for axes, curve in zip(every, self._curves, strict=True):
+        is_dense = self._is_measured and len(self._curves) == 1 and len(self._x) > _MAX_UNMAGNIFIED
+        curves = self._curves * (1 + is_dense)
+        values = self._values("measured" if self._is_measured else "quantiles")
+        figure, every = self._panels(curves, self._name, values, 2.6)
+        for axes, curve in zip(every, curves, strict=True):
             shown = []
             if (before := self._band("prior_quantiles", curve)) is not None:
                 self._fill(axes, *before[1:], color=GREY, alpha=0.22, label="before the data")
@@ -161,6 +178,8 @@ class _Curves:
                 low, high = axes.get_ylim()
                 stretch = _MAX_STRETCH * span
                 axes.set_ylim(max(low, rest.min() - stretch), min(high, rest.max() + stretch))
+        if is_dense:
+            self._magnify(every[-1])
         if self._is_measured:
             figure.legend(*every[0].get_legend_handles_labels(), loc="outside upper left", ncols=4)
         return figure
@@ -171,7 +190,7 @@ class _Curves:
         has_fit = "fitted" in self._dataset
         residuals = self._values("measured") - self._values("fitted" if has_fit else "best_run")
         figure, every = self._panels(
-            f"measured − {'fitted' if has_fit else 'best run'}", residuals, 1.8
+            self._curves, f"measured − {'fitted' if has_fit else 'best run'}", residuals, 1.8
         )
         for axes, curve in zip(every, self._curves, strict=True):
             axes.axhline(0, color=BLUE, linewidth=1)
@@ -180,7 +199,10 @@ class _Curves:
                 rows = np.flatnonzero(self._curve_of == curve)
                 x, firsts = np.unique(self._at[rows], return_index=True)
                 width = 2 * self._values("measured_noise")[rows[firsts]]
-                if self._axis is None or len(x) == 1:
+                if self._axis is None:
+                    axes.bar(x, 2 * width, 0.6, -width, color=LIGHT_BLUE, alpha=0.6)
+                    axes.use_sticky_edges = False
+                elif len(x) == 1:
                     axes.vlines(self._placed(x), -width, width, LIGHT_BLUE, linewidth=24, zorder=0)
                 else:
                     style: Any = {"color": LIGHT_BLUE, "alpha": 0.6, "linewidth": 0}

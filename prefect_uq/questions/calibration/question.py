@@ -79,8 +79,8 @@ class CalibrationQuestion(Question):
         stored, target = self._stored(store), self.study.stop.posterior_error
         if not (stored and target):
             return None
-        runs, errors = stored.history
-        return CriterionStatus(int(runs[-1]), "posterior_error", "the inputs", errors[-1], target)
+        runs, error = (column[-1] for column in stored.history)
+        return CriterionStatus(int(runs), "posterior_error", "the calibration", error, target)
 
     def history_table(self, store: Store) -> pd.DataFrame | None:
         if not (stored := self._stored(store)):

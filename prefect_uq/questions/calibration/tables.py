@@ -17,12 +17,14 @@ from prefect_uq.study.one_input import Input
 
 # A value is shown as its median, and the ends of the range that holds it with 90% probability.
 LEVELS = [0.5, 0.05, 0.95]
+# Beyond this many digits, a range shows only a surrogate's rounding.
+_MAX_DIGITS = 8
 
 
 def shown(scale: Scale, quantiles: Floats) -> str:
     """Write the quantiles at `LEVELS` as, for example, "2.31 (2.12 to 2.5)"."""
     median, low, high = quantiles
-    digits = significant_digits(median / scale.size, (high - low) / scale.size)
+    digits = min(significant_digits(median / scale.size, (high - low) / scale.size), _MAX_DIGITS)
     return "{} ({} to {})".format(*(scale.number(value, digits) for value in quantiles))
 
 

@@ -153,7 +153,7 @@ def accuracy(found: Findings) -> str:
     )
     if one.held_out is None:
         return f"{text}. No runs within the posterior have been held out to test that."
-    return f"{text}. Holding the latest runs out confirms that."
+    return f"{text}. That includes a test with the latest runs held out."
 
 
 def scatter(found: Findings, snapshot: Snapshot) -> str:

@@ -159,6 +159,7 @@ def test_a_file_is_kept_followed_and_survives_damage(tmp_path, monkeypatch, cli)
     # Another noise is applied to the campaign's copy, even after a repair.
     (tmp_path / "m.csv").unlink()
     shutil.rmtree(tmp_path / "c/samples.zarr/calibration/draws/c")
+    (tmp_path / "c/samples.zarr/zarr.json").unlink()
     result = finish(line_study(entry | {"noise": 0.4}), "c", line)
     mean, variance = line_posterior(0.4)
     assert is_normal(calibration(result)["inputs"]["a"], mean[0], variance[0, 0])
@@ -272,6 +273,29 @@ def test_a_wrong_model_is_warned_of(tmp_path):
     bands = calibration(result)["outputs"]["y"]["measurement_quantiles"]
     truth = 0.3 * TIMES + 0.5 * np.sin(TIMES)
     assert np.mean((bands["0.05"] < truth) & (truth < bands["0.95"])) >= 0.8
+
+
+def test_a_long_dated_series_is_drawn_before_and_after_the_last_check(tmp_path):
+    days = {"start": "2020-01-01", "stop": "2020-12-31", "count": 366}
+    wave = np.sin(np.arange(366))
+    study = Study(
+        {"a": stats.norm()},
+        {"outputs": {"y": {"dimension": "day", "coordinates": days}}},
+        seed=1,
+        observations={"y": {"values": wave, "noise": 0.1}},
+        stop=TARGET,
+    )
+
+    def model(a):
+        return np.outer(a, wave)
+
+    campaign = Campaign(study, tmp_path)
+    campaign.tell(evaluate(model, campaign.ask()))
+    early = campaign.result()
+    assert "worked out at the last check" in repr(early)
+    for result in (early, finish(study, tmp_path, model)):
+        whole, part = result.plot("fit").axes
+        assert np.ptp(part.get_xlim()) == 89 and np.ptp(whole.get_xlim()) > 365
 
 
 def test_a_region_in_which_runs_fail(tmp_path):
