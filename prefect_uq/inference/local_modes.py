@@ -22,7 +22,7 @@ _NOISE_SCORES = 512
 
 
 def local_modes(posterior: Posterior, fit: BestFit) -> Mixture:
-    d, means, roots = posterior.prior.d, [], []
+    d, means, roots = posterior.prior.d, list[Floats](), list[Floats]()
     for z, root in zip(fit.local_z, fit.local_roots, strict=True):
         distances = [
             np.linalg.solve(r[:d, :d], z - m[:d]) for m, r in zip(means, roots, strict=True)
