@@ -71,6 +71,7 @@ class Discrepancy:
 
     model: ResidualModel
     mean_size: float  # of the output at the measured places
+    least_noise_factor: float  # that the study allows, which is 1 if the noise is stated
     # The residuals' standard deviation, as a multiple of the stated noise. If the noise is learnt,
     # it is in the output's own units.
     spread: float
@@ -94,7 +95,8 @@ class Discrepancy:
         """Return the standard deviation of new measurements, whose stated noise is given."""
         model_error = self.model.model_error(predicted, self.mean_size)
         unsure = _allowance(self.degrees_of_freedom)
-        return np.hypot(self.model.noise_factor * noise, unsure * model_error)
+        deviation = np.hypot(self.model.noise_factor * noise, unsure * model_error)
+        return np.maximum(deviation, self.least_noise_factor * noise)
 
 
 def find_discrepancies(observed: Sequence[Observed], fit: BestFit) -> list[Discrepancy | None]:
@@ -149,30 +151,46 @@ def _simplest(
         and ("power" not in free or is_long)
         and ("length" not in free or (is_long and has_curves))
     ]
+    # The stated noise may itself be what is correlated, so a model with a correlation may have less
+    # independent noise. It gets no credit for what residuals smaller than stated would gain anyway.
+    smaller = _fitted(residuals, ("noise_factor",), effects, offset, may_be_smaller=True)
+    overstated = (
+        max(least - smaller[1], 0) if smaller[0].noise_factor < noise_alone.noise_factor else 0
+    )
     best, noise_cost = noise_alone, least
     for free in reversed(models):
-        model, cost = _fitted(residuals, free, effects, offset)
+        is_correlated = "length" in free
+        model, cost = _fitted(residuals, free, effects, offset, may_be_smaller=is_correlated)
         # The richest model comes first. If it gains too little, so do all that it contains.
         if free == models[-1] and noise_cost - cost < _FIRST_PENALTY + _PENALTY_PER_PARAMETER:
             break
         cost += _FIRST_PENALTY + _PENALTY_PER_PARAMETER * (len(free) - len(given))
-        if cost < least:
+        cost += overstated * is_correlated
+        if cost < least and residuals.long_run_variance(model) > elements.noise_range[0] ** 2:
             best, least = model, cost
     return best, best is not noise_alone
 
 
 def _fitted(
-    residuals: Residuals, free: Sequence[str], effects: Floats, offset: Floats | float
+    residuals: Residuals,
+    free: Sequence[str],
+    effects: Floats,
+    offset: Floats | float,
+    may_be_smaller: bool = False,
 ) -> tuple[ResidualModel, float]:
-    """Return the likeliest model in which only these parameters are free, and its cost."""
+    """Return the likeliest model in which only these parameters are free, and its cost.
+
+    With `may_be_smaller`, the factor on the noise may be less than the study allows.
+    """
     if not free:
         return ResidualModel(), residuals.cost(ResidualModel(), effects, offset)
     elements = residuals.elements
     low, high = elements.noise_range
+    low /= _SEARCH_RANGE if may_be_smaller else 1
     squares = ((residuals.values - offset) ** 2).sum() + elements.squares.sum()
     spread = max(np.sqrt(squares / elements.counts.sum()), low)
     size = spread * float(np.median(elements.noise))
-    high = high if elements.noise_prior else _SEARCH_RANGE * spread
+    high = high if elements.noise_prior else max(_SEARCH_RANGE * spread, high)
     # Every parameter but the power is searched for as its logarithm.
     bounds = {
         "noise_factor": np.log([low, high]),
@@ -231,7 +249,7 @@ def _discrepancy(residuals: Residuals, model: ResidualModel, slopes: Floats) -> 
     model = _matching_the_squares(residuals, model, basis)
     mean_variance = float(residuals.variances(model).mean())
     variances, combinations = np.linalg.eigh(residuals.covariance_of(model, basis))
-    variances = np.maximum(variances, mean_variance)
+    variances = np.maximum(variances, max(mean_variance, elements.noise_range[0] ** 2))
     variance = float(variances[-1])
     effective_count = len(elements) * mean_variance / variance
     # Repeats tell the size of the noise, but nothing of the model's own error.
@@ -244,6 +262,7 @@ def _discrepancy(residuals: Residuals, model: ResidualModel, slopes: Floats) -> 
     return Discrepancy(
         model=model,
         mean_size=residuals.mean_size,
+        least_noise_factor=elements.noise_range[0],
         spread=float(spread),
         correlation=float(model.correlation * model_share / (spread**2 + TINY)),
         effective_count=effective_count,

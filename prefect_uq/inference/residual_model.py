@@ -65,6 +65,12 @@ class Residuals:
         """Return the diagonal of C."""
         return model.noise_factor**2 + self._model_error(model) ** 2
 
+    def long_run_variance(self, model: ResidualModel) -> float:
+        """Return about the variance that independent errors would need to give as unsure a mean."""
+        rho = model.correlation
+        neighbours = min((1 + rho) / (1 - rho), len(self.values))
+        return model.noise_factor**2 + neighbours * float(np.mean(self._model_error(model) ** 2))
+
     def whitened(self, model: ResidualModel, columns: Floats) -> tuple[Floats, float]:
         """Return L⁻¹ times the columns, for a matrix L with L Lᵀ = C, and log det C."""
         if not (model.size and model.length):
