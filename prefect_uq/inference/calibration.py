@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from prefect_uq.arrays import Floats
+from prefect_uq.arrays import Bools, Floats
 from prefect_uq.inference.accuracy import emulator_error, held_out_error, sampling_error
 from prefect_uq.inference.best_fit import best_fit
 from prefect_uq.inference.data import Elements, Measurements, Runs
@@ -38,8 +38,10 @@ _SAMPLING_SHARE = 0.3
 _REWEIGHTED_DRAWS = 1000
 # The error from leaving runs out is measured by reweighting this many.
 _HELD_OUT_DRAWS = 4000
-# At least this many of the held-out runs must lie within the ranges of the draws.
+# At least this many of the held-out runs must lie in the posterior...
 _MIN_CONFIRMING_RUNS = 3
+# ...which is to have a log likelihood that is at most this far below that of the least likely draw.
+_LIKELIHOOD_MARGIN = 3.0
 
 
 class TooFewRuns(Exception):
@@ -169,15 +171,22 @@ def _held_out_error(posterior: Posterior, runs: Runs, draws: Draws, best_z: Floa
     # If every likely combination of discrete inputs has been run, nothing is left to predict.
     if prior.is_discrete.all() and not runs.is_noisy and not is_new(x, run_x).any():
         return 0.0
-    latest, earlier_runs = run_x[-BATCH:], runs.take(slice(-BATCH))
-    is_inside = ((x.min(axis=0) <= latest) & (latest <= x.max(axis=0))).all(axis=1)
-    if is_inside.sum() < _MIN_CONFIRMING_RUNS or _complete(earlier_runs) < MIN_RUNS:
+    is_likely = _is_likely(posterior, states, prior.z(run_x[-BATCH:]))
+    earlier_runs = runs.take(slice(-BATCH))
+    if is_likely.sum() < _MIN_CONFIRMING_RUNS or _complete(earlier_runs) < MIN_RUNS:
         return None
     outputs = posterior.outputs
     observed = emulate(prior, earlier_runs, [one.observed.elements for one in outputs])
     discrepancies = [one.discrepancy for one in outputs]
     earlier = Posterior(prior, observed, discrepancies, best_z, posterior.failing)
     return held_out_error(posterior, earlier, states, _learnt(posterior, states))
+
+
+def _is_likely(posterior: Posterior, states: Floats, z: Floats) -> Bools:
+    """Tell which of the scores z fit the data about as well as some of these draws do."""
+    noises = np.median(states[:, posterior.prior.d :], axis=0)
+    at_runs = posterior.log_likelihood(np.hstack([z, np.tile(noises, (len(z), 1))]))
+    return np.array(at_runs >= posterior.log_likelihood(states).min() - _LIKELIHOOD_MARGIN)
 
 
 def _noise_draws(

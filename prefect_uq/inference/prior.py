@@ -70,7 +70,11 @@ class Prior:
 
     def points(self, z: Floats) -> Floats:
         """Return the emulators' coordinates."""
-        return self.scores.points_at(z, is_narrow=True)
+        points = self.scores.points_at(z, is_narrow=True)
+        # The scores' table is coarse, and would give some draws the neighbouring level.
+        if len(discrete := np.flatnonzero(self.is_discrete)):
+            points[:, discrete] = self.scores.space.from_values(self.x(z))[:, discrete]
+        return points
 
     def in_another_use(self, z: Floats, rng: np.random.Generator) -> Floats:
         """Keep the learnt inputs of each row, and draw the others again given those."""

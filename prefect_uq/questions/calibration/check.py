@@ -129,7 +129,7 @@ class CalibrationCheck:
     ) -> None:
         """Fill in what the draws say of the inputs, and how well the measurements are fitted."""
         found, names, accuracy = self._found, self._inputs.names, calibration.accuracy
-        shape = findings(self._prior, calibration.z)
+        shape = findings(self._prior, calibration.z, calibration.least_squares_z)
         found.accuracy = stored.Accuracy(error=accuracy.error, **vars(accuracy))
         found.learnt = [names[k] for k in np.flatnonzero(self._prior.is_learnt)]
         found.uninformed = [names[k] for k in shape.uninformed]

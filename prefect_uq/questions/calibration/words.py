@@ -178,9 +178,10 @@ def warnings(found: Findings, snapshot: Snapshot) -> list[str]:
         side = "lower" if end < 0 else "upper"
         is_bounded = snapshot.inputs.sampled[name].bounded
         where = f"pressed against the {side} end" if is_bounded else f"far out in the {side} tail"
+        doubt = "rules out" if is_bounded else "makes very unlikely"
         texts.append(
             f"The posterior of {name} is {where} of its prior. The data may want a value that the "
-            "prior rules out. Widen it and use `prefect-uq revise`, or check the model and units."
+            f"prior {doubt}. Widen it and use `prefect-uq revise`, or check the model and units."
         )
     if found.accuracy and found.accuracy.error > _MAX_TRUSTED_ERROR:
         fix = "It needs more runs." if snapshot.study.stop.posterior_error else _SET_A_TARGET
