@@ -20,6 +20,7 @@ from prefect_uq.display.blocks import (
     Table,
 )
 from prefect_uq.display.names import joined, named
+from prefect_uq.display.quantities import number
 from prefect_uq.errors import count
 from prefect_uq.questions.cases import tables
 from prefect_uq.questions.cases.cautions import merged
@@ -133,14 +134,14 @@ class OutputsOverCases(_OverCases):
             cases = joined([named(case) for case in counts])
             cases = "every case" if len(counts) == len(self._snapshot.cases) else cases
             return f"that of {cases} in all {count(samples, 'sample')}"
-        cases = joined([f"of {named(case)} in {number:,}" for case, number in counts.items()])
+        cases = joined([f"of {named(case)} in {times:,}" for case, times in counts.items()])
         return f"that {cases} of the {samples:,} samples"
 
     def _source(self, output: str) -> str:
         """Give the held-out errors, by which the results of each case can be judged."""
         entries = self._entries(output)
         errors = {k: e["cv_error"] for k, e in entries.items() if e["cv_error"] is not None}
-        parts = ", ".join(f"{label} {error:.2g}" for label, error in errors.items())
+        parts = ", ".join(f"{label} {number(error, 2)}" for label, error in errors.items())
         return f"cv_error: {parts}." if parts else ""
 
     def brief(self) -> list[Paragraph | Table]:
@@ -158,13 +159,22 @@ class OutputsOverCases(_OverCases):
 
     def opening(self) -> list[Block]:
         outputs = list(self._snapshot.outputs)[:MAX_SUBJECTS_WITH_FIGURES]
-        return [Paragraph(self._finding(output), "finding") for output in outputs]
+        known = [output for output in outputs if worst_of(self._snapshot.study, output)]
+        blocks: list[Block] = [Paragraph(self._finding(k), "finding") for k in known or outputs]
+        entries = {
+            f"{output} {label}": self._entry(label_of(extreme), output)
+            for output in known or outputs
+            for extreme, label in self._extremes(output).items()
+        }
+        kind = "shapley" if self._snapshot.inputs.have_shapley else "total"
+        grid, left_out = tables.shares(entries, kind)
+        return [*blocks, grid, _caption(kind, left_out)] if grid else blocks
 
     def sections(self) -> list[Block]:
         blocks: list[Block] = []
-        for number, output in enumerate(self._snapshot.outputs):
+        for position, output in enumerate(self._snapshot.outputs):
             blocks += self._section(output)
-            blocks += self._plots(output) if number < MAX_SUBJECTS_WITH_FIGURES else []
+            blocks += self._plots(output) if position < MAX_SUBJECTS_WITH_FIGURES else []
         caption = "The leading inputs, as probabilities from 0 to 1. Every case has these samples."
         return [*blocks, Heading("The runs"), Plot("design", None, "Design", caption)]
 
@@ -174,14 +184,13 @@ class OutputsOverCases(_OverCases):
             Heading(output),
             Paragraph(self._finding(output), "finding"),
             Paragraph(f"Brackets hold 95% intervals. {self._source(output)}"),
-            tables.statistics(entries, self._snapshot.meta.outputs[output]),
+            *tables.narrowed(tables.statistics(entries, self._snapshot.meta.outputs[output])),
         ]
-        for kind, (name, meaning) in _INDICES.items():
+        for kind, (name, _) in _INDICES.items():
             grid, left_out = tables.shares(entries, kind)
             if grid:
-                caption = f"{meaning} (its {name}), with a 95% interval. {_left_out(left_out)}"
                 numbers = Details(tables.as_table(grid, name), is_open=False)
-                blocks += [Paragraph(caption, "quiet"), grid, numbers]
+                blocks += [grid, _caption(kind, left_out), numbers]
         return blocks
 
     def _plots(self, output: str) -> list[Plot]:
@@ -214,6 +223,11 @@ class OutputsOverCases(_OverCases):
                 table = pd.concat([*earlier, table.assign(**{CASE: label})])
                 joined_tables[name] = table, description
         return joined_tables
+
+
+def _caption(kind: str, left_out: int) -> Paragraph:
+    name, meaning = _INDICES[kind]
+    return Paragraph(f"{meaning} (its {name}), with a 95% interval. {_left_out(left_out)}", "quiet")
 
 
 def _left_out(inputs: int) -> str:

@@ -16,6 +16,8 @@ Entries = Mapping[str, Mapping[str, Any]]
 _LEVELS = {"0.05": "5% point", "0.95": "95% point"}
 # A grid has a column for each case, unless they outnumber both the inputs and this.
 _MAX_CASE_COLUMNS = 5
+# The page has room for this many columns of numbers with their intervals.
+_COLUMNS_ON_PAGE = 2
 # The significant digits of a probability and of its interval's ends.
 _PROBABILITY_DIGITS = 3
 _UNKNOWN = "-"
@@ -28,7 +30,7 @@ def statistics(entries: Entries, layout: Layout) -> Table:
     levels = {} if layout.shape else _LEVELS
     mean = f"mean over {layout.size:,} elements" if layout.shape else "mean"
     heads = (mean, "standard deviation", *levels.values())
-    table = Table(("case", *map(scale.label, heads[:1]), *heads[1:]))
+    table = Table(("case", *map(scale.label, heads)))
     for label, entry in entries.items() if known else ():
         cells = [_UNKNOWN] * len(heads)
         if label in known:
@@ -38,6 +40,15 @@ def statistics(entries: Entries, layout: Layout) -> Table:
             cells = [_estimate(*pair, entry["std"], Scale(size=scale.size)) for pair in pairs]
         table.rows.append((label, *cells))
     return table
+
+
+def narrowed(table: Table) -> list[Table]:
+    """Divide a table into some that fit the page, each with the first column."""
+    parts = (slice(k, k + _COLUMNS_ON_PAGE) for k in range(1, len(table.heads), _COLUMNS_ON_PAGE))
+    return [
+        Table((table.heads[0], *table.heads[part]), [(row[0], *row[part]) for row in table.rows])
+        for part in parts
+    ]
 
 
 def _estimate(value: float, ends: Interval | None, std: float, scale: Scale) -> str:

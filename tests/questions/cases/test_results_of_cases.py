@@ -51,6 +51,7 @@ def test_each_case_and_the_worst_have_their_own_exact_answers(tmp_path):
     assert "Warning: In off: y is constant" in text
     page = write_report(result._answers).read_text()
     assert "indices of the greatest" in page
+    assert ">y (worst)</th>" in page
     assert all(f"<td>{case}</td>" in page for case in ("left", "off", "(worst)", "(any)"))
 
 
