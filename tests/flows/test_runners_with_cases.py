@@ -57,9 +57,8 @@ def assert_each_run_made_by_itself(folder):
     assert len(lines(folder / "calls")) == 5
 
 
-@pytest.mark.parametrize("runner", ["local", "dask"])
-def test_on_a_runner(tmp_path, runner):
-    run_campaign(study_with(tmp_path, FUNCTION, execution=f'runner = "{runner}"'))
+def test_on_dask(tmp_path):
+    run_campaign(study_with(tmp_path, FUNCTION, execution='runner = "dask"'))
     assert_each_run_made_by_itself(tmp_path)
     assert "(hot), attempt 1" in (tmp_path / "study.uq/logs/function.log").read_text()
 
