@@ -126,6 +126,7 @@ def test_adding_renaming_and_reordering_cases_makes_only_the_new_runs(tmp_path):
     assert after.summary()["state"] == "converged"
 
 
+@pytest.mark.slow
 def test_no_probability_is_given_that_leaves_out_an_added_case(tmp_path):
     tables = {"probabilities": {"high": {"output": "y", "above": 9}}, "design": {"size": 8}}
     run_through(with_cases({"cold": COLD}, **tables), tmp_path)
