@@ -29,6 +29,11 @@ class Measurements:
     series: Ints
     # The place along that curve. Only the order matters.
     coordinates: Floats
+    # The use of the thing, such as a specimen or trial, from which each comes. Uses count from 0,
+    # alike in all outputs, and a gap keeps its number. None leaves them to the repeats' order.
+    uses: Ints | None = None
+    # Whether the noise was given as a percentage of the values.
+    is_relative: bool = False
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,12 @@ from prefect_uq.study.observations import Observation
 
 # A position within this share of a step from an element is that element, since files round numbers.
 _SAME_POSITION = 1e-4
+# With more uses than about this many, their scatter is taken to be normal.
+_MANY_USES = 8
+_MANY_USES_NOTE = (
+    " With so many, any scatter from use to use is taken to be normal, so a skewed output is "
+    "better observed as its logarithm."
+)
 
 
 @dataclass(frozen=True)
@@ -38,6 +44,10 @@ class Observed:
     weights: sparse.csr_array
     # Equal for repeated measurements of one place.
     elements: Ints
+    # Which measurement of its place each is, from 0, if gaps are counted too.
+    uses: Ints
+    # Whether the noise was given as percentages of the values.
+    is_relative: bool
     # Equal along one curve. Each repeat of a curve is another.
     series: Ints
     # A curve runs along the output's longest dimension. These are the flat index of the nearest
@@ -67,6 +77,8 @@ def place(
     placer = _Placer(entry, layout, cases)
     parts = [placer.place(record) for record in records]
     values, given, positions = (np.concatenate(column) for column in zip(*parts, strict=True))
+    uses, has_value = _occurrences(_numbered(positions)), ~np.isnan(values)
+    values, given, positions, uses = (one[has_value] for one in (values, given, positions, uses))
     if not len(values):
         raise InputError(
             f"all the measurements lie outside the output's range, {placer.span}. Check their "
@@ -74,7 +86,7 @@ def place(
         )
     noise = noise_of(entry, values, given, placer.factor(records[0]))
     elements = _numbered(positions)
-    repeat = pd.Series(elements).groupby(elements).cumcount().to_numpy()
+    repeat = _occurrences(elements)
     axis = placer.axis
     across = positions if axis is None else np.delete(positions, axis, axis=1)
     shape_across = tuple(size for k, size in enumerate(placer.whole_shape) if k != axis)
@@ -83,6 +95,8 @@ def place(
         notes.append(
             f"Repeated measurements ({np.count_nonzero(repeat):,} beyond the first of each place) "
             "are taken to come from separate uses of the thing."
+            + _MANY_USES_NOTE
+            * (len(np.unique(uses)) > _MANY_USES)
         )
     if between := int((positions % 1 != 0).any(axis=1).sum()):
         notes.append(
@@ -97,6 +111,8 @@ def place(
         positions=positions,
         weights=_weights(positions, placer.whole_shape, placer.order),
         elements=elements,
+        uses=uses,
+        is_relative=bool(noise.proportional) or all(record.is_relative for record in records),
         series=_numbered(np.column_stack([across, repeat])),
         curves=_flat(np.rint(across).astype(int), shape_across),
         coordinates=coordinates,
@@ -117,9 +133,19 @@ def _numbered(rows: Floats) -> Ints:
     return np.unique(padded, axis=0, return_inverse=True)[1].ravel()
 
 
+def _occurrences(numbers: Ints) -> Ints:
+    """Count how often each number has occurred before."""
+    return pd.Series(numbers).groupby(numbers).cumcount().to_numpy()
+
+
 def _flat(index: Ints, shape: tuple[int, ...]) -> Ints:
     """Turn rows of indices into places in a flattened array, which may have no dimension."""
     return np.ravel_multi_index(tuple(index.T), shape) if shape else np.zeros(len(index), np.int64)
+
+
+def _also_at_gaps(positions: Floats, x: Floats) -> Floats:
+    """Give a row without a position that of any other row with the same coordinate x."""
+    return pd.Series(positions).groupby(x, dropna=False).transform("first").to_numpy(float)
 
 
 def _weights(positions: Floats, shape: tuple[int, ...], order: Ints | None) -> sparse.csr_array:
@@ -153,7 +179,7 @@ class _Placer:
         self.axis = bool(self._cases) + int(np.argmax(self._shape)) if self._shape else None
 
     def place(self, record: Record) -> tuple[Floats, Floats, Floats]:
-        """Return the values that can be used, their listed noise or NaN, and their places."""
+        """Return the values and gaps that have a place, their listed noise or NaN, and places."""
         if record.coordinates is None:
             positions = self._in_order(record)
         else:
@@ -162,7 +188,7 @@ class _Placer:
         noise = np.full(len(values), np.nan) if record.noise is None else record.noise.ravel()
         if positions.shape[1] < len(self.whole_shape):
             positions = np.column_stack([np.full(len(values), self._case_of(record)), positions])
-        kept = ~np.isnan(values) & ~np.isnan(positions).any(axis=1)
+        kept = ~np.isnan(positions).any(axis=1)
         return factor * values[kept], factor * noise[kept], positions[kept]
 
     def _case_of(self, record: Record) -> int:
@@ -243,7 +269,7 @@ class _Placer:
             )
         has_value = ~np.isnan(record.values).reshape(len(coordinates), -1).all(axis=1)
         along = [
-            self._positions(np.where(has_value, x, np.nan), unit, axis)
+            _also_at_gaps(self._positions(np.where(has_value, x, np.nan), unit, axis), x)
             for axis, (x, unit) in enumerate(
                 zip(coordinates.T, record.coordinate_units, strict=True)
             )

@@ -75,6 +75,7 @@ class _FileReader:
             )
         self._refuse_split_decimals([*columns, *others])
         self._along = as_list(entry.coordinate_column) or self._named_dimensions(study, output)
+        self._is_relative = False
         self._drop_remarks()
 
     def records(self, case: str | None) -> list[Record]:
@@ -93,7 +94,7 @@ class _FileReader:
         noise = self._noise(has_value, units or self._output_units)
         cases = self._case_of_each_row(has_value) if case is None else None
         # Without coordinates, a row's place tells its element, so the empty rows must stay.
-        along = [self._coordinate(column, has_value) for column in self._along]
+        along = [self._coordinate_with_gaps(column, has_value) for column in self._along]
         if gaps := int(is_gap.sum()):
             lines = listing(self._lines(np.array(is_gap.any(axis=1))), 5)
             self._notes.append(f"There is no value in {count(gaps, 'cell')}: line {lines}.")
@@ -110,6 +111,7 @@ class _FileReader:
                 coordinates=np.column_stack([x for x, _ in along])[rows] if along else None,
                 coordinate_units=[unit for _, unit in along],
                 notes=[f"{self._file}: {note}" for note in self._notes],
+                is_relative=self._is_relative,
             )
             records.append(record)
         return records
@@ -266,7 +268,7 @@ class _FileReader:
             if len(self._columns) > 1:
                 raise InputError(f"{self._table.path}: a noise in % needs one column of values.")
             measured = self._measured(self._columns[0])[0]
-            noise = noise / 100 * np.abs(measured)
+            noise, self._is_relative = noise / 100 * np.abs(measured), True
             self._notes.append(f"Column {column!r} is taken as percentages of the measured values.")
         else:
             noise = self._converted(noise, unit, units, column)
@@ -289,6 +291,12 @@ class _FileReader:
             hint = choices(texts[row], self._cases, "cases")
             raise self._error(row, column, f"{texts[row][:40]!r} is not a case. {hint}")
         return {case: np.array(cases) == case for case in self._cases if case in cases}
+
+    def _coordinate_with_gaps(self, column: Column, has_value: Bools) -> tuple[Floats, str]:
+        """Also place each empty row whose coordinate is written as a measured row's is."""
+        (values, unit), texts = self._coordinate(column, has_value), self._texts(column)
+        known = dict(compress(zip(texts, values, strict=True), has_value))
+        return np.array([known.get(text, math.nan) for text in texts]), unit
 
     def _coordinate(self, column: Column, has_value: Bools) -> tuple[Floats, str]:
         """Return a column of numbers, times or dates, and its unit. Empty rows get NaN."""

@@ -31,6 +31,8 @@ class Record:
     coordinate_units: list[str] = field(default_factory=list)
     # What was assumed or passed over in reading them.
     notes: list[str] = field(default_factory=list)
+    # Whether `noise` was worked out from percentages of the values.
+    is_relative: bool = False
 
     def as_data(self) -> dict[str, Any]:
         """Return what JSON can hold."""

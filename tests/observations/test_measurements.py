@@ -154,6 +154,24 @@ def test_repeats_of_a_number_and_of_a_curve():
     assert found.elements.tolist() == [0, 1, 2, 3, 0, 2, 3]
 
 
+def test_a_gap_keeps_the_number_of_its_use():
+    rows = observed(FILE, text="time,h\n0,1\n10,\n20,\n0,\n10,2\n0,3\n")
+    columns = observed(FILE | {"column": ["a", "b"]}, text="time,a,b\n0,1,2\n10,,3\n20,4,\n")
+    arrays = observed({"values": [[np.nan, 1, np.nan, 2], [3, 4, np.nan, np.nan]]})
+    number = observed({"values": [1, np.nan, 2]}, {})
+    uses = [found.uses.tolist() for found in (rows, columns, arrays, number)]
+    assert uses == [[0, 1, 2], [0, 1, 1, 0], [0, 0, 1, 1], [0, 2]]
+    many = observed({"values": [1] * 9}, {})
+    assert says(many, "skewed") and not says(number, "skewed")
+
+
+def test_a_noise_in_percent_is_relative():
+    entry = {"file": "m.csv", "noise_column": "sd"}
+    assert observed(entry, text="t,y,sd (%)\n0,1,5\n").is_relative
+    assert not observed(entry, text="t,y,sd\n0,1,5\n").is_relative
+    assert observed({"value": 1, "noise": "5%"}, {}).is_relative
+
+
 def test_coordinates_that_fall():
     falling = {"dimension": "z", "coordinates": [30, 20, 0]}
     y = np.array([[3.0, 2, 0]])

@@ -166,7 +166,14 @@ class CalibrationCheck:
 def _measurements(one: Observed) -> Measurements:
     noise = one.noise
     return Measurements(
-        one.values, noise.scale, noise.prior, one.elements, one.series, one.coordinates
+        one.values,
+        noise.scale,
+        noise.prior,
+        one.elements,
+        one.series,
+        one.coordinates,
+        uses=one.uses,
+        is_relative=one.is_relative,
     )
 
 
