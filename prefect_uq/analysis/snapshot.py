@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from prefect_uq.analysis.failure_regions import failure_regions
 from prefect_uq.analysis.failures import failed_runs
 from prefect_uq.analysis.prediction import Predictor
 from prefect_uq.analysis.training import read_training
@@ -29,6 +30,7 @@ class Snapshot:
         self.predictor = Predictor(study, self.inputs, store, self.training)
         # The message of each failed run, by its label.
         self.failures = failed_runs(store)
+        self.failure_regions = failure_regions(store, self.inputs)
 
         statuses = {"done": DONE, "failed": FAILED, "pending": PENDING}
         self.counts = {name: store.run_count(status) for name, status in statuses.items()}

@@ -18,6 +18,7 @@ import xarray as xr
 
 from prefect_uq.analysis.criteria import CriterionStatus
 from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.analysis.what_if import WhatIf
 from prefect_uq.arrays import Floats, Ints
 from prefect_uq.display.blocks import Block, Paragraph, Table
 from prefect_uq.store.metadata import Reason, State
@@ -210,6 +211,10 @@ class Answer(ABC):
 
     def sections(self) -> Sequence[Block]:
         """Return this answer's sections of the report."""
+        return []
+
+    def what_if(self, x: Floats) -> Sequence[WhatIf]:
+        """Return this answer's draws for the what-if part, with any outputs at the inputs x."""
         return []
 
     def figures(self) -> Mapping[str, Callable[[str | None], "Figure"]]:

@@ -1,11 +1,11 @@
-import os
 import re
-import subprocess
 from base64 import b64decode
+from io import BytesIO
 from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from browser import browser
 from helpers import cube, exactly, finish, manual, needs
 from matplotlib.figure import Figure
 from matplotlib.image import imread
@@ -51,7 +51,8 @@ def test_page_is_self_contained_and_names_stay_text(campaign):
     page = page_of(campaign[0])
     assert "<code>&lt;b&gt;y</code> depends most on <code>&lt;img src=x" in page
     assert not any(markup in page for markup in (MARKUP, "<b>y", "<i>p", "\x02"))
-    sources = re.findall(r'(?:src|href)="([^"]*)"', page)
+    markup = re.sub(r"<script>.*?</script>", "", page, flags=re.S)
+    sources = re.findall(r'(?:src|href)="([^"]*)"', markup)
     assert sources and all(source.startswith("data:image/svg+xml;base64,") for source in sources)
     assert {MARKUP, MATH} <= set(figures(page)["Sobol&#39; indices"])
 
@@ -123,20 +124,13 @@ def test_a_limit_gets_its_curve_its_drivers_and_its_likeliest_inputs(tmp_path):
 
 @needs("chromium")
 def test_page_renders_in_chromium(campaign, tmp_path):
-    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
-    flags += [
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--window-size=1000,3000",
-    ]
-    flags += [f"--user-data-dir={tmp_path}/profile", f"--screenshot={tmp_path}/page.png"]
-    flags += ["--host-resolver-rules=MAP * ~NOTFOUND"] + ["--no-sandbox"] * (os.geteuid() == 0)
     page = campaign[0] / "report.html"
-    page = page if page.exists() else write_report(Answers.read(campaign[0]))
-    subprocess.run(
-        ["chromium", *flags, page.as_uri()], check=True, capture_output=True, timeout=120
-    )
-    pixels = np.round(imread(tmp_path / "page.png")[:, :, :3] * 255)
+    with browser(tmp_path) as tab:
+        tab.open(page if page.exists() else write_report(Answers.read(campaign[0])))
+        tab.evaluate("""document.querySelector(`img[alt="Sobol' indices"]`).scrollIntoView()""")
+        picture = b64decode(tab.call("Page.captureScreenshot")["data"])
+        assert not tab.problems
+    pixels = np.round(imread(BytesIO(picture))[:, :, :3] * 255)
     assert (pixels == (0x1F, 0x5F, 0x99)).all(axis=2).sum() > 5000, "the bars are drawn"
 
 

@@ -4,12 +4,15 @@ These answers stand in for those of all cases at once, and add to them.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
 from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.analysis.what_if import WhatIf
+from prefect_uq.arrays import Floats
 from prefect_uq.display.blocks import (
     MAX_SUBJECTS_WITH_FIGURES,
     Block,
@@ -175,7 +178,7 @@ class OutputsOverCases(_OverCases):
         for position, output in enumerate(self._snapshot.outputs):
             blocks += self._section(output)
             blocks += self._plots(output) if position < MAX_SUBJECTS_WITH_FIGURES else []
-        caption = "The leading inputs, as probabilities from 0 to 1. Every case has these samples."
+        caption = "Where every case is run, from each input's lowest (0) to its highest (1)."
         return [*blocks, Heading("The runs"), Plot("design", None, "Design", caption)]
 
     def _section(self, output: str) -> list[Block]:
@@ -204,6 +207,13 @@ class OutputsOverCases(_OverCases):
             for kind, (title, caption) in captions.items()
         ]
 
+    def what_if(self, x: Floats) -> list[WhatIf]:
+        return [
+            replace(found, name=f"{found.name}, {extreme} of the cases")
+            for extreme in EXTREMES
+            for found in self._parts[label_of(extreme)].answer.what_if(x)
+        ]
+
     def warnings(self) -> list[str]:
         return merged({case: self._parts[case].answer.warnings() for case in self._snapshot.cases})
 
@@ -211,7 +221,7 @@ class OutputsOverCases(_OverCases):
         if not self._snapshot.is_checked:
             return ""
         return (
-            "The targets in [stop] apply to each case, so the greatest and least over the cases "
+            "The precision asked for applies to each case, so the greatest and least over them "
             f"may have wider intervals. {self.whole.caveat()}"
         ).strip()
 
@@ -258,6 +268,9 @@ class ProbabilitiesOverCases(_OverCases):
         for name, table in self._tables():
             blocks += [Heading(name, 3), table]
         return [*blocks, *self.whole.sections()]
+
+    def what_if(self, x: Floats) -> Sequence[WhatIf]:
+        return self.whole.what_if(x)
 
     def warnings(self) -> list[str]:
         return self.whole.warnings()

@@ -7,10 +7,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.analysis.what_if import WhatIf
+from prefect_uq.arrays import Floats
 from prefect_uq.display.blocks import Block, Paragraph, Table
 from prefect_uq.questions.indices import correlation_words, fixable, sections, tables, words
 from prefect_uq.questions.indices.cautions import index_warnings
 from prefect_uq.questions.indices.results import IndexResults
+from prefect_uq.questions.indices.what_if import output_draws
 from prefect_uq.questions.protocol import Answer
 from prefect_uq.store.store import Store
 
@@ -64,6 +67,9 @@ class IndicesAnswer(Answer):
 
     def sections(self) -> list[Block]:
         return sections.sections(self.results)
+
+    def what_if(self, x: Floats) -> list[WhatIf]:
+        return output_draws(self.results, x)
 
     def figures(self) -> dict[str, Callable[[str | None], "Figure"]]:
         # Matplotlib is slow to import, and most commands draw nothing.

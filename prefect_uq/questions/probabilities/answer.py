@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.analysis.what_if import WhatIf
+from prefect_uq.arrays import Floats
 from prefect_uq.display.blocks import (
     MAX_SUBJECTS_WITH_FIGURES,
     Block,
@@ -19,6 +21,7 @@ from prefect_uq.display.names import all_named
 from prefect_uq.display.numbers import as_interval
 from prefect_uq.questions.probabilities import evidence, words
 from prefect_uq.questions.probabilities.results import ProbabilityResults
+from prefect_uq.questions.probabilities.what_if import limit_draws
 from prefect_uq.questions.protocol import Answer
 from prefect_uq.store.store import Store
 
@@ -98,6 +101,9 @@ class ProbabilitiesAnswer(Answer):
             title = Heading("The likeliest way to violate the limit", 3)
             blocks += [title, Paragraph(caption, "quiet"), table]
         return blocks
+
+    def what_if(self, x: Floats) -> list[WhatIf]:
+        return [limit_draws(self.results, name) for name in self.results.limits]
 
     def figures(self) -> dict[str, Callable[[str | None], "Figure"]]:
         # Matplotlib is slow to import, and most commands draw nothing.
