@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from prefect_uq.campaign import Campaign
-    from prefect_uq.campaign.revision import revise
     from prefect_uq.campaign.tables.analysis import analyse
     from prefect_uq.errors import CampaignError, InputError
     from prefect_uq.flows.campaign import run_campaign
+    from prefect_uq.flows.revision import revise
     from prefect_uq.result import Result
     from prefect_uq.study.model import Study
 
@@ -31,7 +31,7 @@ _HOMES = {
     "Result": "result",
     "Study": "study.model",
     "analyse": "campaign.tables.analysis",
-    "revise": "campaign.revision",
+    "revise": "flows.revision",
     "run_campaign": "flows.campaign",
 }
 

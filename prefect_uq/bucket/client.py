@@ -4,6 +4,7 @@ No message here repeats the words of the server or of botocore, which can includ
 """
 
 import logging
+import os
 import re
 import threading
 import time
@@ -104,6 +105,9 @@ def connect(url: BucketUrl) -> Any:
 def _unusable_settings(url: BucketUrl, error: Exception) -> str:
     if isinstance(error, exceptions.NoCredentialsError | exceptions.PartialCredentialsError):
         return f"{url}: no complete credentials were found. {_SET_KEYS}"
+    for name in ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"):
+        if (endpoint := os.environ.get(name)) and "://" not in endpoint:
+            return f"{url}: {name} must begin with http:// or https://. Add the one that it lacks."
     return (
         f"{url}: the AWS settings cannot be used ({type(error).__name__}). Check AWS_PROFILE, "
         "AWS_ENDPOINT_URL, AWS_DEFAULT_REGION and the keys, or log in again."

@@ -17,7 +17,7 @@ from prefect_uq.errors import CampaignError, InputError, listing
 from prefect_uq.store.checksums import CHECKSUMS, CHUNK, METADATA, ZARR, Inventory, checksum
 from prefect_uq.store.commit import JOURNAL, SET_ASIDE, is_own_name, parents, read_file
 from prefect_uq.store.journal import first_line
-from prefect_uq.store.lock import LOCK
+from prefect_uq.store.lock import FLOW_LOCK, LOCK
 
 # A reader gives up after this many attempts that a commit has disturbed.
 _MAX_ATTEMPTS = 20
@@ -26,7 +26,7 @@ _MAX_NAME_BYTES = 1024
 # The most bytes that file systems allow in the name of one file or folder.
 _MAX_PART_BYTES = 255
 # What may lie at a URL that has no campaign yet. The empty name is how consoles mark a folder.
-_HARMLESS = {"", LOCK, f"{LOG}/", ".DS_Store"}
+_HARMLESS = {"", LOCK, FLOW_LOCK, f"{LOG}/", ".DS_Store"}
 
 
 @dataclass

@@ -1,7 +1,8 @@
 """The object `lock`, which names the one process that may write to a campaign in a bucket.
 
 The lease only decides whose turn it is. That a former holder can change nothing, however long it
-was suspended, is ensured by `log.py`.
+was suspended, is ensured by `log.py`. The object `flow-lock` is a second lease of the same kind;
+see store/reservation.py.
 """
 
 import json
@@ -37,8 +38,8 @@ class Found:
     age: float
 
     @classmethod
-    def read(cls, bucket: Bucket) -> Self:
-        if not (found := bucket.get(LOCK)):
+    def read(cls, bucket: Bucket, name: str = LOCK) -> Self:
+        if not (found := bucket.get(name)):
             return cls({}, None, 0.0)
         try:
             return cls(dict(json.loads(found.data)), found.etag, found.age)
@@ -78,8 +79,8 @@ def _this_system() -> str:
 class Lease:
     """One turn at writing. `take` begins it, and a thread renews it until `release`."""
 
-    def __init__(self, bucket: Bucket, holder: dict[str, Any]) -> None:
-        self._bucket = bucket
+    def __init__(self, bucket: Bucket, holder: dict[str, Any], name: str = LOCK) -> None:
+        self._bucket, self._name = bucket, name
         self.token = uuid4().hex
         self._contents = holder | {"system": _this_system(), "token": self.token}
         self._etag: str | None = None
@@ -95,7 +96,7 @@ class Lease:
         `own_token` is that of this process's last turn, which an outage may have left unreleased.
         """
         started = changed = time.monotonic()
-        first = last = Found.read(self._bucket)
+        first = last = Found.read(self._bucket, self._name)
         has_said = False
         while True:
             is_own = own_token and last.contents.get("token") == own_token
@@ -116,14 +117,14 @@ class Lease:
             if time.monotonic() - started > lock.PATIENCE:
                 raise lock.in_use(str(self._bucket.url), last.holder)
             time.sleep(_POLL_SECONDS)
-            before, last = last, Found.read(self._bucket)
+            before, last = last, Found.read(self._bucket, self._name)
             changed = changed if last.etag == before.etag else time.monotonic()
 
     def require_conditions(self) -> None:
         """Refuse a server that ignores the condition of a write, as some older ones do."""
         with self._mutex:
             for condition in ({"IfNoneMatch": "*"}, {"IfMatch": f'"{self.token}"'}):
-                if self._bucket.put(LOCK, b"", **condition):
+                if self._bucket.put(self._name, b"", **condition):
                     raise BucketError(f"{self._bucket.url}: {NEEDS_CONDITIONS}")
 
     def renew(self, **changes: Any) -> None:
@@ -156,7 +157,7 @@ class Lease:
             if self._write(contents, self._etag):
                 return
             # A renewal that was interrupted may have arrived after all.
-            found = Found.read(self._bucket)
+            found = Found.read(self._bucket, self._name)
             if found.contents.get("token") == self.token and found.etag != self._etag:
                 self._etag = found.etag
             else:
@@ -166,6 +167,6 @@ class Lease:
     def _write(self, contents: dict[str, Any], in_place_of: str | None) -> bool:
         # The ETag follows from the contents, and must change with each renewal.
         data, started = json.dumps(contents | {"renewal": uuid4().hex}).encode(), time.time()
-        if etag := self._bucket.replace(LOCK, data, in_place_of):
+        if etag := self._bucket.replace(self._name, data, in_place_of):
             self._etag, self._renewed = etag, started
         return bool(etag)

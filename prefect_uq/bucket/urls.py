@@ -49,9 +49,14 @@ def may_hold_credentials(directory: object) -> bool:
     return is_url(directory) and bool(re.search("[@?]", str(directory)))
 
 
+def shown(url: object) -> str:
+    """Return a URL for a message, with the slash that `Path` drops, unless it may be a secret."""
+    return "The URL" if may_hold_credentials(url) else re.sub(":/(?!/)", "://", str(url), count=1)
+
+
 def parse_url(directory: object) -> BucketUrl:
     """Return the bucket and path that a URL names, or raise `InputError`."""
-    start, text = _scheme(directory), str(directory).strip()
+    start, text = _scheme(directory), shown(directory).strip()
     assert start
     if may_hold_credentials(directory):
         raise InputError(

@@ -9,7 +9,7 @@ import logging
 import os
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from hashlib import sha256
 from pathlib import Path
@@ -24,7 +24,7 @@ from prefect_uq.bucket.urls import URL_FILE, BucketUrl
 from prefect_uq.errors import CampaignError, InputError
 from prefect_uq.store import commit, journal
 from prefect_uq.store.checksums import checksum
-from prefect_uq.store.lock import LOCK, describe
+from prefect_uq.store.lock import FLOW_LOCK, LOCK, describe
 from prefect_uq.store.remote import remotes
 
 # How many hexadecimal digits of a digest tell one campaign's working copy from another's.
@@ -112,6 +112,21 @@ class WorkingCopy:
             lease.release(is_settled=self._is_settled)
             self.bucket.is_patient = False
             self._last_turn = lease.token, journal.read(self._folder)
+
+    @contextmanager
+    def reserving(self, holder: dict[str, Any]) -> Iterator[Callable[[], None]]:
+        # This lease outlasts the turns at writing, whose ends must not cut its requests short.
+        lease = Lease(Bucket(self.bucket.url, self.bucket.client), holder, FLOW_LOCK)
+        try:
+            with _refusing():
+                lease.take(None)
+            yield lease.confirm
+        finally:
+            lease.release(is_settled=True)
+
+    def names_a_flow(self) -> bool:
+        with _refusing():
+            return bool(Found.read(self.bucket, FLOW_LOCK).holder)
 
     def _begin_turn(self, lease: Lease) -> None:
         own_token, own_journal = self._last_turn

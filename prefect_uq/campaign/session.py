@@ -15,10 +15,11 @@ from prefect_uq import limits
 from prefect_uq.analysis.failures import failed_runs
 from prefect_uq.campaign.locating import FolderLike, StudyLike
 from prefect_uq.campaign.loop import Loop
-from prefect_uq.campaign.progress import Backlog, Counts, watcher
+from prefect_uq.campaign.progress import Counts, watcher
 from prefect_uq.campaign.run_folders import refuse_foreign_folders
+from prefect_uq.campaign.unsent import keep_unsent, read_unsent, unsent_folder
 from prefect_uq.cores import usable_cores
-from prefect_uq.errors import InputError
+from prefect_uq.errors import CampaignError, InputError, count
 from prefect_uq.files.writing import make_own_folder, naming, open_to_append
 from prefect_uq.repair.opening import examine
 from prefect_uq.result import Result
@@ -26,8 +27,9 @@ from prefect_uq.simulators.base import Job, Simulator
 from prefect_uq.simulators.choose import open_simulator
 from prefect_uq.simulators.deployed import DeployedSimulator
 from prefect_uq.store.folder import holds_campaign
+from prefect_uq.store.lock import LockLost
 from prefect_uq.store.outcome import Outcome
-from prefect_uq.store.remote import address
+from prefect_uq.store.remote import address, remotes
 from prefect_uq.store.runs import DONE, FAILED, PENDING
 from prefect_uq.study.cases import refuse_reserved_name
 from prefect_uq.study.model import Study
@@ -47,6 +49,10 @@ class Session:
         self.cancelled_run: UUID | None = None
         self.result: Result | None = None
         self._has_log_failed = False
+        # The jobs that have been handed out and have no stored outcome yet, by their runs.
+        self._jobs: dict[int, Job] = {}
+        # For each result that could not be sent to the bucket, whether the working copy has it.
+        self._unsent: list[bool] = []
 
     def wanted(self) -> list[int]:
         return self.loop.wanted()
@@ -74,6 +80,7 @@ class Session:
             for k, run in enumerate(runs)
         ]
         refuse_foreign_folders(self.simulator, jobs)
+        self._jobs |= {job.sample: job for job in jobs}
         return jobs
 
     def record(self, outcomes: list[Outcome]) -> list[Outcome]:
@@ -83,12 +90,43 @@ class Session:
         marked = [
             replace(self._with_valid_names(o), final=o.attempt % rounds == 0) for o in outcomes
         ]
-        recorded = self.loop.record(marked)
+        try:
+            recorded = self.loop.record(marked)
+        except CampaignError as error:
+            if self.folder in remotes and not isinstance(error, LockLost):
+                for outcome in (outcome for outcome in marked if outcome.values):
+                    job = self._jobs[outcome.sample]
+                    self._unsent.append(keep_unsent(self.simulator, job, outcome))
+            raise
         for outcome in recorded:
+            self._jobs.pop(outcome.sample, None)
             self.simulator.recorded(outcome)
             if outcome.log:
                 self._keep_log(outcome)
         return recorded
+
+    def mention_unsent(self) -> None:
+        if kept := self._unsent.count(True):
+            watcher().note(
+                f"{count(kept, 'finished run')} did not reach the bucket. The same command stores "
+                f"what is kept in {unsent_folder(self.simulator)}, if it is run on this machine."
+            )
+        if lost := self._unsent.count(False):
+            watcher().note(
+                f"{count(lost, 'finished run')} reached neither the bucket nor this machine's "
+                "disk, and will be made again."
+            )
+
+    def record_unsent(self) -> None:
+        """Store the results that an earlier session could not send to the bucket."""
+        if not (folder := unsent_folder(self.simulator)).is_dir():
+            return
+        runs = list(self.loop.store.runs(PENDING))
+        found = (read_unsent(self.simulator, job) for job in (self.jobs(runs) if runs else ()))
+        if outcomes := list(filter(None, found)):
+            self.record(outcomes)
+            self.save()
+        shutil.rmtree(folder, ignore_errors=True)
 
     def _with_valid_names(self, outcome: Outcome) -> Outcome:
         """Fail a result with unusable names, in a study that takes its outputs from the results."""
@@ -116,16 +154,8 @@ class Session:
                 )
             self._has_log_failed = True
 
-    def counts(
-        self,
-        in_flight: int = 0,
-        seconds_each: float | None = None,
-        slots: int = 1,
-        backlog: Backlog | None = None,
-    ) -> Counts:
-        counts = self.loop.counts()
-        left = seconds_each and seconds_each * -(-counts.pending // slots)
-        return replace(counts, in_flight=in_flight, seconds_left=left, backlog=backlog or Backlog())
+    def counts(self) -> Counts:
+        return self.loop.counts()
 
     def failures_stop_it(self) -> bool:
         return bool(self.loop.failure() or self._misnamed_output())
@@ -175,6 +205,8 @@ def open_session(
         with loop.writing(running=True):
             session = Session(loop, simulator)
             _begin(loop, simulator)
+            if loop.folder in remotes:
+                session.record_unsent()
             token = _current.set(session)
             try:
                 yield session

@@ -23,6 +23,7 @@ from prefect_uq.store.folder import holds_campaign
 from prefect_uq.store.lock import locked
 from prefect_uq.store.outcome import Outcome
 from prefect_uq.store.remote import refresh
+from prefect_uq.store.reservation import refuse_reserved
 from prefect_uq.store.runs import DONE, PENDING
 from prefect_uq.store.store import Store
 from prefect_uq.study.derived_inputs import undefined_inputs
@@ -70,12 +71,7 @@ class Writer:
     def store(self) -> Store:
         return self.decisions.store
 
-    @contextmanager
-    def writing(self, *, running: bool = False, repairing: bool = False) -> Iterator[Damage | None]:
-        """Hold the campaign's lock, starting or recovering the campaign as needed.
-
-        Damage is repaired, and yielded. Only if `repairing` may that give anything up for lost.
-        """
+    def make_folder(self) -> None:
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
         except (PermissionError, NotADirectoryError) as error:
@@ -83,7 +79,20 @@ class Writer:
                 f"{self.folder}: cannot be created: {error.strerror}. Choose another with --dir."
             )
             raise InputError(message) from None
+
+    @contextmanager
+    def writing(self, *, running: bool = False, repairing: bool = False) -> Iterator[Damage | None]:
+        """Hold the campaign's lock, starting or recovering the campaign as needed.
+
+        Damage is repaired, and yielded. Only if `repairing` may that give anything up for lost.
+        """
+        self.make_folder()
+        # A flow must be noticed before the lock is taken, or its `tell` would be refused meanwhile.
+        if running:
+            refuse_reserved(self.folder)
         with locked(self.folder, running=running):
+            if running:
+                refuse_reserved(self.folder)
             try:
                 if repairing or self._decisions is None or self.store.is_outdated():
                     yield self._open(accept_losses=repairing)

@@ -22,7 +22,7 @@ from prefect_uq.cli import (
     revise,
     run,
 )
-from prefect_uq.cli.options import BAD_INPUT, FAILED, INTERRUPTED, warn
+from prefect_uq.cli.options import BAD_INPUT, FAILED, INTERRUPTED, refuse_urls, warn
 from prefect_uq.errors import CampaignError, Cancelled, HungUp, InputError, Terminated
 from prefect_uq.flows import NO_TELEMETRY
 
@@ -52,6 +52,8 @@ _COMMANDS: tuple[Callable, ...] = (
     import_runs.import_,
     design.design,
 )
+# The commands that need only the stored study, and so take a campaign in the study's place.
+_READERS = (results.status, results.report, results.export, predict.predict)
 for _order, _command in enumerate(_COMMANDS):
     app.command(_command, sort_key=_order)
 app.command(analyse.analyse, name="analyze", show=False)
@@ -83,6 +85,7 @@ def call(arguments: list[str]) -> int:
     """Run one command line and return its exit status. Expected errors are printed as messages."""
     try:
         command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=False)
+        refuse_urls(bound.arguments, takes_campaign=command in _READERS)
         status = command(*bound.args, **bound.kwargs) or 0
         sys.stdout.flush()
     except CycloptsError as error:

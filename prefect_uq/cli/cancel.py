@@ -6,7 +6,7 @@ from prefect_uq.errors import InputError, count
 
 def cancel(study: StudyFile, /, *, directory: Folder = None) -> int:
     """End the jobs, runs and flow runs that a dead coordinator left. Finished runs are kept."""
-    from prefect_uq.flows.leftovers import end_leftovers
+    from prefect_uq.flows.leftovers import count_uncollected, end_leftovers
     from prefect_uq.store.remote import address
     from prefect_uq.study.model import Study
 
@@ -23,6 +23,10 @@ def cancel(study: StudyFile, /, *, directory: Folder = None) -> int:
         print(f"Cancelled {what}. Finished runs are kept, and `prefect-uq run` resumes.")
     elif not problems:
         print(f"Nothing is queued or running for {address(folder)}.")
+    if waiting := count_uncollected(folder):
+        print(
+            f"Not yet stored: {count(waiting, 'finished run')}, for `run` or `revise` to collect."
+        )
     for problem in problems:
         warn(f"Some of the campaign's work may go on, so repeat the command: {problem}")
     return FAILED if problems else 0

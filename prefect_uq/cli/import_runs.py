@@ -5,7 +5,7 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from prefect_uq.cli.options import Encoding, Folder, KeepRows, StudyFile, errors_about
-from prefect_uq.errors import count
+from prefect_uq.errors import InputError, count
 
 
 def import_(
@@ -25,7 +25,8 @@ def import_(
     from prefect_uq.campaign.imports import as_checked, runs_of_campaign, without_incomplete_rows
     from prefect_uq.campaign.locating import locate
     from prefect_uq.campaign.tables.reading import read_runs
-    from prefect_uq.store.remote import address
+    from prefect_uq.store.folder import holds_campaign
+    from prefect_uq.store.remote import address, remotes
     from prefect_uq.study.frames import input_values
     from prefect_uq.study.model import inputs_of
 
@@ -33,6 +34,10 @@ def import_(
     campaign = Campaign(parsed, folder)
     inputs = inputs_of(parsed)
     source = folder_at(runs)
+    if source in remotes and not holds_campaign(source):
+        raise InputError(
+            f"{address(source)}: holds no campaign. If it is a table, copy it to this machine."
+        )
     frame, notes = (
         (runs_of_campaign(source, parsed), [])
         if source.is_dir()

@@ -20,6 +20,9 @@ NOT_CONVERGED = 3
 INTERRUPTED = 130
 
 StudyFile = Annotated[Path, Parameter(help="The study file.")]
+StudyOrCampaign = Annotated[
+    Path, Parameter(help="The study file, or the campaign's folder or s3:// URL.")
+]
 Folder = Annotated[
     str | None,
     Parameter(
@@ -56,6 +59,36 @@ def campaign_folder(study: Path, directory: str | None) -> Path:
     if not study.is_file() and directory is None:
         raise InputError(f"{study}: there is no such study file.")
     return study.with_suffix(".uq") if directory is None else folder_at(directory)
+
+
+def folder_to_read(study: Path, directory: str | None) -> Path:
+    """Like `campaign_folder`, but a campaign's folder or URL may stand in the study's place."""
+    from prefect_uq.bucket.locating import folder_at
+    from prefect_uq.bucket.urls import is_url
+    from prefect_uq.store.checksums import ZARR
+
+    if directory is None and (is_url(study) or (study / ZARR).is_dir()):
+        return folder_at(study)
+    return campaign_folder(study, directory)
+
+
+def refuse_urls(arguments: dict[str, Any], takes_campaign: bool) -> None:
+    """Refuse a URL in the place of a file. If a command `takes_campaign`, its study may be one."""
+    from prefect_uq.bucket.urls import is_url, shown
+
+    for name, value in arguments.items():
+        if not (isinstance(value, Path) and is_url(value)):
+            continue
+        if name != "study":
+            raise InputError(
+                f"{shown(value)}: only a campaign can be at a URL. Name a file on this machine, "
+                "and copy it from or to there yourself."
+            )
+        if not takes_campaign or arguments.get("directory"):
+            raise InputError(
+                f"{shown(value)}: the study must be a file on this machine. Give the campaign's "
+                "URL after it, as in `STUDY --dir URL`."
+            )
 
 
 def refuse_overwriting(study: Path, destination: Path | None) -> None:

@@ -6,13 +6,14 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
+from prefect_uq.cli.edits import mention_edits
 from prefect_uq.cli.options import (
     Destination,
     Encoding,
     Folder,
-    StudyFile,
-    campaign_folder,
+    StudyOrCampaign,
     errors_about,
+    folder_to_read,
     refuse_overwriting,
     warn,
 )
@@ -20,7 +21,7 @@ from prefect_uq.errors import CampaignError, InputError
 
 
 def predict(
-    study: StudyFile,
+    study: StudyOrCampaign,
     points: Annotated[Path, Parameter(help="A table with a column for each uncertain input.")],
     /,
     *,
@@ -41,7 +42,7 @@ def predict(
     refuse_overwriting(study, output)
     if output and output.resolve() == points.resolve():
         raise InputError(f"{output}: is the table of points itself. Name another file to write.")
-    answers = Answers.read(campaign_folder(study, directory))
+    answers = Answers.read(folder_to_read(study, directory))
     snapshot = answers.snapshot
     if not snapshot.is_checked:
         raise CampaignError(
@@ -58,6 +59,7 @@ def predict(
             values = np.reshape(predicted[column].tolist(), (len(frame), layout.size))
             columns |= zip(element_names(column, layout.shape), values.T.tolist(), strict=True)
     write_csv(output, columns)
+    mention_edits(study, snapshot.folder)
     for note in notes:
         warn(note)
     for message in dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning):

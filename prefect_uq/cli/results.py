@@ -4,13 +4,13 @@ import json
 import shutil
 import sys
 import textwrap
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from cyclopts import Parameter
 
-from prefect_uq.cli.options import Folder, Json, StudyFile, campaign_folder, refuse_overwriting
+from prefect_uq.cli.edits import mention_edits
+from prefect_uq.cli.options import Folder, Json, StudyOrCampaign, folder_to_read, refuse_overwriting
 from prefect_uq.errors import InputError, count, listing
 
 if TYPE_CHECKING:
@@ -34,54 +34,31 @@ def show(answers: "Answers", as_json: bool, closing: str | None = None) -> None:
         print(line if line.startswith(" ") else textwrap.fill(line, width, break_on_hyphens=False))
 
 
-def status(study: StudyFile, /, *, directory: Folder = None, as_json: Json = False) -> None:
+def status(study: StudyOrCampaign, /, *, directory: Folder = None, as_json: Json = False) -> None:
     """Show the state and the results so far. Safe while the campaign runs."""
     from prefect_uq.questions.answers import Answers
     from prefect_uq.store.lock import running_holder
 
-    folder = campaign_folder(study, directory)
+    folder = folder_to_read(study, directory)
     holder = running_holder(folder)
     answers = Answers.read(folder)
     show(answers, as_json, holder and f"It is being run by {holder}.")
-    _mention_edits(study, answers)
+    mention_edits(study, folder)
 
 
-def _mention_edits(study: Path, answers: "Answers") -> None:
-    """Say so if the study file has a limit or measurements that the results do not cover."""
-    from prefect_uq.observations.keeping import edited_measurements
-    from prefect_uq.study.model import Study
-
-    with suppress(InputError):
-        given, snapshot = Study.from_file(study), answers.snapshot
-        limits, stored = given.probabilities, snapshot.study.probabilities
-        if new := [name for name, limit in limits.items() if stored.get(name) != limit]:
-            print(
-                f"{study} has a new limit for {listing(new)}. `prefect-uq run`, or `ask`, "
-                "works the probability out from the stored runs.",
-                file=sys.stderr,
-            )
-        if edited := edited_measurements(given, snapshot.study, snapshot.meta.observations or {}):
-            print(
-                f"The measurements of {listing(edited)} have changed since these results. "
-                "`prefect-uq run`, or `ask`, calibrates again, and keeps every run.",
-                file=sys.stderr,
-            )
-
-
-def report(study: StudyFile, /, *, directory: Folder = None) -> None:
+def report(study: StudyOrCampaign, /, *, directory: Folder = None) -> None:
     """Write report.html in the campaign folder."""
     from prefect_uq.questions.answers import Answers
     from prefect_uq.report.page import write_report
     from prefect_uq.store.remote import address
 
-    answers = Answers.read(campaign_folder(study, directory))
-    path = write_report(answers)
+    path = write_report(Answers.read(folder := folder_to_read(study, directory)))
     print(f"Wrote {address(path.parent)}/{path.name}")
-    _mention_edits(study, answers)
+    mention_edits(study, folder)
 
 
 def export(
-    study: StudyFile,
+    study: StudyOrCampaign,
     /,
     *,
     output: Annotated[
@@ -114,9 +91,10 @@ def export(
     if chosen == "onnx":
         if every or revision is not None:
             raise InputError("Only the latest surrogate is exported. Remove --all and --revision.")
-        _export_surrogates(campaign_folder(study, directory), output)
+        _export_surrogates(folder := folder_to_read(study, directory), output)
+        mention_edits(study, folder)
         return
-    store = open_to_read(campaign_folder(study, directory))
+    store = open_to_read(folder := folder_to_read(study, directory))
     if revision not in (None, *range(store.meta.revision + 1)):
         raise InputError(f"--revision must be from 0 to {store.meta.revision}, but is {revision}.")
     if every and (chosen != "csv" or revision is not None):
@@ -125,6 +103,7 @@ def export(
         store = Store(store.files, revision)
     written = formats.export_all(store, output) if every else formats.export(store, output, chosen)
     print(f"Wrote {count(written, 'run')} to {output}")
+    mention_edits(study, folder)
 
 
 def _export_surrogates(folder: Path, output: Path) -> None:

@@ -18,7 +18,7 @@ def revise(
 ) -> None:
     """Carry the campaign over to the edited study, keeping every run."""
     from prefect_uq.campaign.locating import locate
-    from prefect_uq.campaign.revision.reviser import revise_announcing
+    from prefect_uq.flows.revision import revise_announcing
     from prefect_uq.questions.answers import Answers
     from prefect_uq.report import state_words
     from prefect_uq.store.metadata import State

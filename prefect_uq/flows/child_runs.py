@@ -5,13 +5,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import httpx
-from prefect.client.orchestration import get_client
+from prefect.client.orchestration import SyncPrefectClient, get_client
 from prefect.settings import get_current_settings
 
 from prefect_uq.campaign.progress import watcher
 from prefect_uq.errors import CampaignError, InputError
 from prefect_uq.flows.server import is_server_temporary, prefect_api
-from prefect_uq.flows.work_pool.cancelling import cancel_flow_runs
 from prefect_uq.simulators.base import Job, Simulator, place_of, run_name
 from prefect_uq.store.cases import run_label
 from prefect_uq.store.outcome import Outcome
@@ -71,12 +70,13 @@ def with_server(study: Study, simulator: Simulator, logs: Path) -> Iterator[None
         yield
 
 
-def cancel_deployed_runs(tag: str, logs: Path) -> int:
-    """Cancel the unfinished flow runs that have this tag, or raise `CampaignError`."""
+@contextmanager
+def deployments_client(logs: Path) -> Iterator[SyncPrefectClient]:
+    """Connect to the server that has a campaign's flow runs, or raise `CampaignError`."""
     if not get_current_settings().api.url:
         raise CampaignError(f"its flow runs are on a Prefect server. {_NAME_THE_SERVER}")
     try:
         with prefect_api(logs), get_client(sync_client=True) as client:
-            return cancel_flow_runs(client, tag)
+            yield client
     except httpx.HTTPError as error:
         raise CampaignError(f"the Prefect server refused: {error}") from None

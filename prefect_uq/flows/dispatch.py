@@ -142,6 +142,7 @@ class Dispatcher:
         future, samples = self._in_flight.pop(batch), [job.sample for job in batch.jobs]
         if not batch.has_run:
             future.result()
+        self._workload.batch_took(batch.seconds, len(batch.outcomes))
         # Unstarted runs and retries go to the front, to keep the design's order.
         again = [sample for sample in samples if self._session.is_pending(sample)]
         if again == samples:
@@ -194,6 +195,7 @@ def open_dispatcher(session: Session) -> Iterator[Dispatcher]:
             stack.push(lambda kind, *_: stop_waiting(session.folder) if kind else None)
             yield dispatcher
     except BaseException:
+        session.mention_unsent()
         with suppress(Exception):
             session.salvage()
         raise

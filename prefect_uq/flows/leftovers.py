@@ -2,14 +2,15 @@
 
 import shutil
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from prefect_uq.errors import CampaignError, InputError
 from prefect_uq.flows.runners.dask_jobs import clusters_of_worker_jobs
 from prefect_uq.flows.trial import TRIAL_SUFFIX
-from prefect_uq.repair.opening import open_overview
+from prefect_uq.flows.uncollected import Uncollected
+from prefect_uq.repair.opening import examine, open_overview
 from prefect_uq.simulators import run_record
 from prefect_uq.simulators.disk_space import as_disk_full
 from prefect_uq.simulators.processes import end_groups
@@ -86,12 +87,22 @@ def _end_flow_runs(left: Leftovers) -> Ended:
     if not tag:
         return Ended("flow run", 0)
     # Prefect takes seconds to import, and no other kind of work needs it.
-    from prefect_uq.flows.child_runs import cancel_deployed_runs
+    from prefect_uq.flows.child_runs import deployments_client
+    from prefect_uq.flows.work_pool.cancelling import cancel_flow_runs
 
     try:
-        return Ended("flow run", cancel_deployed_runs(tag, left.campaign / "logs"))
+        with deployments_client(left.campaign / "logs") as client:
+            return Ended("flow run", cancel_flow_runs(client, tag))
     except CampaignError as error:
         return Ended("flow run", 0, [str(error)])
+
+
+def count_uncollected(campaign: Path) -> int:
+    """Return how many finished runs the next `run` will collect, as far as that can be told."""
+    with suppress(CampaignError, InputError):
+        if holds_campaign(campaign):
+            return len(Uncollected(examine(campaign)[0]).outcomes())
+    return 0
 
 
 def _run_folders(runs: Path) -> list[Path]:

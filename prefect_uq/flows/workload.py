@@ -1,6 +1,8 @@
 """What the runs' durations mean: for the size of a task, for progress, and for idle workers."""
 
 from collections import deque
+from dataclasses import replace
+from statistics import median
 
 from prefect_uq.campaign.enrichment.schedule import runs_ahead
 from prefect_uq.campaign.progress import Counts, watcher
@@ -28,6 +30,10 @@ class Workload:
     def __init__(self, session: Session, runner: Runner) -> None:
         self._session, self._runner = session, runner
         self._durations: deque[float] = deque(maxlen=_RECENT_RUNS)
+        # The latest runs' times from submission to result.
+        self._turnarounds: deque[float] = deque(maxlen=_RECENT_RUNS)
+        # How many runs the cluster was last seen to make at once while others had to wait.
+        self._capacity = 0
         # Runs whose whole batch came back without any outcome. They are sent again one at a time,
         # to find the run that caused it.
         self._singly: set[int] = set()
@@ -44,9 +50,30 @@ class Workload:
         durations = list(self._durations)
         return sum(durations) / len(durations) if durations else None
 
+    def batch_took(self, seconds: float, runs: int) -> None:
+        if runs:
+            self._turnarounds.append(seconds / runs)
+
     def counts(self, in_flight: int) -> Counts:
-        runner = self._runner
-        return self._session.counts(in_flight, self._typical(), runner.slots(), runner.backlog())
+        counts, backlog = self._session.counts(), self._runner.backlog()
+        if backlog.running or not backlog.queued:
+            self._capacity = (backlog.running or 0) if backlog.queued else 0
+        left = self._seconds_for(counts.pending)
+        return replace(counts, in_flight=in_flight, seconds_left=left, backlog=backlog)
+
+    def _seconds_for(self, runs: int) -> float | None:
+        """Estimate how long these runs take, from whichever limit holds them up more.
+
+        Each of the runner's slots is taken for a run's whole turnaround, including its wait to
+        start. The median leaves out a single long wait, as for a worker that was missing. Each of
+        the cluster's places, if it has fewer, is taken for a run's duration.
+        """
+        if (duration := self._typical()) is None:
+            return None
+        slots = self._runner.slots()
+        turnaround = median(self._turnarounds.copy() or [0.0])
+        places = min(self._capacity or slots, slots)
+        return max(turnaround * -(-runs // slots), duration * -(-runs // places))
 
     def may_be_long(self) -> bool:
         return (typical := self._typical()) is None or typical >= _LONG_SECONDS

@@ -1,5 +1,6 @@
 """A campaign's SLURM jobs: reusing earlier ones, and submitting new ones until a run is settled."""
 
+import logging
 import math
 import os
 import secrets
@@ -157,6 +158,10 @@ class CampaignJobs:
                 raise full
             if ended.cause == Ending.NOT_STARTED:
                 self._refuse_failing_launches(folder, ended.listed, repeats[ended.cause])
+            if ended.cause == Ending.NODE_FAILED:
+                logging.getLogger("prefect_uq").warning(
+                    f"The job of run {run_label(job.sample)} lost its node, and is submitted again."
+                )
             if ended.cause in (Ending.NOT_STARTED, Ending.NODE_FAILED):
                 self._children.raise_if_stopping(backoff.lengthen())
 

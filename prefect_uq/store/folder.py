@@ -7,7 +7,7 @@ from prefect_uq.errors import InputError, listing
 from prefect_uq.store import commit
 from prefect_uq.store.checksums import METADATA, ZARR
 from prefect_uq.store.last_commit import LastCommit
-from prefect_uq.store.lock import LOCK
+from prefect_uq.store.lock import FLOW_LOCK, LOCK
 from prefect_uq.store.metadata import FORMAT_VERSION
 from prefect_uq.store.remote import address
 
@@ -19,7 +19,8 @@ def stored_format(folder: Path) -> int | None:
     if not folder.is_dir():
         raise InputError(f"{folder}: is a file, not a campaign folder. Choose another with --dir.")
     # The folder is listed first, so that the files of a first commit under way are not strangers.
-    found = {path.name for path in folder.iterdir()} - {LOCK, commit.STAGING, ".DS_Store"}
+    harmless = {LOCK, FLOW_LOCK, commit.STAGING, ".DS_Store"}
+    found = {path.name for path in folder.iterdir()} - harmless
     if (folder / "runs").is_symlink():
         # A new campaign may be given its link to scratch space before it starts.
         found -= {"runs"}

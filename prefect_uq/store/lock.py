@@ -19,6 +19,8 @@ from prefect_uq.errors import CampaignError, InputError
 from prefect_uq.store.remote import address, remotes
 
 LOCK = "lock"
+# The lock of a flow that makes the runs itself; see reservation.py.
+FLOW_LOCK = "flow-lock"
 # On some cluster file systems flock is absent or sees one machine only. So the holder also
 # writes its name in the file and keeps touching it.
 _HEARTBEAT_SECONDS = 3.0
@@ -40,15 +42,10 @@ class LockLost(CampaignError):
 class _Hold:
     """This process's hold on one campaign's lock. It lasts while the file names this process."""
 
-    def __init__(self, folder: Path, descriptor: int, running: bool) -> None:
-        self._folder, self._descriptor = folder, descriptor
+    def __init__(self, folder: Path, name: str, descriptor: int, running: bool) -> None:
+        self._folder, self._name, self._descriptor = folder, name, descriptor
         self._touched = time.time()
-        self.holder = {
-            "host": socket.gethostname(),
-            "pid": os.getpid(),
-            "since": self._touched,
-            "running": running,
-        }
+        self.holder = this_process(running=running)
         self._contents = json.dumps(self.holder).encode()
         self._is_lost = False
 
@@ -59,7 +56,7 @@ class _Hold:
             os.pwrite(self._descriptor, self._contents, 0)
             os.fsync(self._descriptor)
         except OSError as error:
-            raise OSError(error.errno, error.strerror, str(self._folder / LOCK)) from None
+            raise OSError(error.errno, error.strerror, str(self._folder / self._name)) from None
 
     def beat(self, released: threading.Event) -> None:
         while not released.wait(_HEARTBEAT_SECONDS):
@@ -77,7 +74,7 @@ class _Hold:
 
     def confirm(self) -> None:
         if not self.lasts():
-            raise lost(address(self._folder), holder_of(self._folder))
+            raise lost(address(self._folder), holder_of(self._folder, self._name))
         if remote := remotes.get(self._folder):
             remote.confirm()
 
@@ -88,7 +85,7 @@ class _Hold:
     def _is_named(self) -> bool:
         # Only opening the file anew makes a network file system show another machine's change.
         try:
-            self._is_lost |= (self._folder / LOCK).read_bytes() != self._contents
+            self._is_lost |= (self._folder / self._name).read_bytes() != self._contents
         except FileNotFoundError:
             self._is_lost = True
         return not self._is_lost
@@ -96,6 +93,24 @@ class _Hold:
 
 # The locks that this process holds, by the absolute path of the campaign's folder.
 _holds: dict[Path, _Hold] = {}
+# The descriptors of the lock files that this process has open.
+_descriptors: set[int] = set()
+
+
+def _let_go_in_child() -> None:
+    """Keep a forked child, such as a pool's process, from holding a lock after its parent."""
+    for descriptor in _descriptors:
+        with open(os.devnull) as nothing:
+            os.dup2(nothing.fileno(), descriptor, inheritable=False)
+
+
+os.register_at_fork(after_in_child=_let_go_in_child)
+
+
+def this_process(*, running: bool) -> dict[str, Any]:
+    """Return what a lock says of its holder, if this process takes it now."""
+    host, pid = socket.gethostname(), os.getpid()
+    return {"host": host, "pid": pid, "since": time.time(), "running": running}
 
 
 @contextmanager
@@ -106,21 +121,32 @@ def locked(folder: Path, *, running: bool) -> Iterator[None]:
     days, so the other process is then refused at once.
     """
     folder = folder.absolute()
-    with ExitStack() as stack:
-        descriptor = _open(folder / LOCK)
-        stack.callback(os.close, descriptor)
-        _acquire(folder, descriptor)
-        hold = _Hold(folder, descriptor, running)
-        hold.sign()
-        released = threading.Event()
-        heart = threading.Thread(target=hold.beat, args=(released,), daemon=True)
-        heart.start()
+    with holding(folder, LOCK, running=running) as hold:
         _holds[folder] = hold
         try:
             with remotes[folder].holding(hold.holder) if folder in remotes else nullcontext():
                 yield
         finally:
             _holds.pop(folder, None)
+
+
+@contextmanager
+def holding(folder: Path, name: str, *, running: bool) -> Iterator[_Hold]:
+    """Hold the lock of this name in a folder."""
+    with ExitStack() as stack:
+        descriptor = _open(folder / name)
+        stack.callback(os.close, descriptor)
+        _descriptors.add(descriptor)
+        stack.callback(_descriptors.discard, descriptor)
+        _acquire(folder, name, descriptor)
+        hold = _Hold(folder, name, descriptor, running)
+        hold.sign()
+        released = threading.Event()
+        heart = threading.Thread(target=hold.beat, args=(released,), daemon=True)
+        heart.start()
+        try:
+            yield hold
+        finally:
             released.set()
             heart.join()
             if hold.lasts():
@@ -152,25 +178,27 @@ def _open(path: Path) -> int:
     with suppress(FileNotFoundError):
         found = path.lstat()
         # Backups make hard links too. Those are harmless, since the file is empty or a lock's.
-        is_shared = found.st_nlink > 1 and found.st_size > 0 and not holder_of(path.parent)
+        is_shared = (
+            found.st_nlink > 1 and found.st_size > 0 and not holder_of(path.parent, path.name)
+        )
         if is_shared or not stat.S_ISREG(found.st_mode):
             raise InputError(f"{path}: is not an ordinary file. Delete it, then run again.")
     return os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
 
 
-def _acquire(folder: Path, descriptor: int) -> None:
+def _acquire(folder: Path, name: str, descriptor: int) -> None:
     deadline = time.monotonic() + PATIENCE
-    first_seen = holder_of(folder)
+    first_seen = holder_of(folder, name)
     while True:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            holder = holder_of(folder)
+            holder = holder_of(folder, name)
             # The lock is ours, so only a holder that flock cannot see from here can remain.
             busy = holder.get("host") != socket.gethostname() and is_alive(holder)
         except BlockingIOError:
-            holder, busy = holder_of(folder), True
+            holder, busy = holder_of(folder, name), True
         except OSError:
-            holder = holder_of(folder)
+            holder = holder_of(folder, name)
             busy = is_alive(holder)
         if not busy:
             return
@@ -183,10 +211,10 @@ def _acquire(folder: Path, descriptor: int) -> None:
         time.sleep(_RETRY_SECONDS)
 
 
-def holder_of(folder: Path) -> dict[str, Any]:
+def holder_of(folder: Path, name: str = LOCK) -> dict[str, Any]:
     """Return what the lock's file says of its holder, or nothing if it is empty or damaged."""
     try:
-        with open(os.open(folder / LOCK, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)) as file:
+        with open(os.open(folder / name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)) as file:
             holder = as_holder(json.load(file))
             return holder and holder | {"beat": os.fstat(file.fileno()).st_mtime}
     except (OSError, ValueError):

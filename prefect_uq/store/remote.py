@@ -4,6 +4,7 @@ The store reads a working copy like any other folder. Its lock, journal and comm
 whether a folder has a remote, and if so go there first. `bucket/` has the one kind of remote.
 """
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, Protocol
@@ -19,6 +20,12 @@ class Remote(Protocol):
 
     def holding(self, holder: dict[str, Any]) -> AbstractContextManager[None]:
         """Keep out the writers on all machines, and bring the working copy up to date."""
+
+    def reserving(self, holder: dict[str, Any]) -> AbstractContextManager[Callable[[], None]]:
+        """Keep out the flows on all machines. What it yields raises `LockLost` after a takeover."""
+
+    def names_a_flow(self) -> bool:
+        """Tell whether a flow, alive or not, has reserved the campaign's runs."""
 
     def confirm(self) -> None:
         """Raise `LockLost` if another writer has taken over."""

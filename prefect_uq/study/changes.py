@@ -10,6 +10,8 @@ from prefect_uq.formulas import Condition, Formula
 _FREE_DESIGN_KEYS = {"initial_groups", "groups_per_step", "optimization", "size"}
 # The settings of an output that determine the shape or the meaning of its stored values.
 _LAYOUT_KEYS = ("dimension", "shape", "coordinates", "key", "reduce", "fill", "default")
+# The keys of the simulator that say what is run.
+_SIMULATOR_KEYS = ("function", "command", "steps", "deployment")
 # The keys of an input that may change freely, because they do not affect its distribution.
 _FREE_INPUT_KEYS = {"units", "estimated_from"}
 
@@ -63,6 +65,15 @@ def edited_formulas(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list
         for study in (stored, given)
     )
     return _lines(old, new)
+
+
+def edited_simulator(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str]:
+    """Return a line for each change to what the study runs, if both studies name something."""
+    old, new = (
+        {f"simulator.{key}": study["simulator"].get(key) or None for key in _SIMULATOR_KEYS}
+        for study in (stored, given)
+    )
+    return _lines(old, new) if any(old.values()) and any(new.values()) else []
 
 
 def _lines(old: dict[str, Any], new: dict[str, Any]) -> list[str]:

@@ -105,8 +105,15 @@ def parse_input(given: Any) -> Input:
         # Stored studies are strict JSON, which has no infinity.
         spec["truncate"] = [end if math.isfinite(end) else None for end in ends]
     if law is not None:
-        with np.errstate(all="ignore"):
-            ends = law.ppf(np.array([_FAR_TAIL, 1 - _FAR_TAIL]))
+        try:
+            with np.errstate(all="ignore"):
+                ends = law.ppf(np.array([_FAR_TAIL, 1 - _FAR_TAIL]))
+        except (ValueError, RuntimeError, ArithmeticError):
+            # SciPy finds some families' quantiles by a search, which can fail.
+            raise ValueError(
+                f"SciPy cannot compute the quantiles of {name} far in its tails, for "
+                f'{_show(parameters)}. Use another family, or "empirical" with points of this one.'
+            ) from None
         if not np.isfinite(ends).all():
             raise ValueError(f"{name} gives no finite values for {_show(parameters)}. Check them.")
         if ends[0] == ends[1]:

@@ -10,14 +10,15 @@ import os
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, Self
 
 import cloudpickle
 from prefect import Flow, Task
 from prefect.client.orchestration import get_client
 from prefect.client.schemas.filters import FlowRunFilter
-from prefect.context import hydrated_context, serialize_context
+from prefect.client.schemas.objects import FlowRun
+from prefect.context import FlowRunContext, hydrated_context, serialize_context
 from prefect.futures import PrefectFuture
 from prefect.runtime import flow_run
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
@@ -61,7 +62,7 @@ class ParentRun:
         """Return the function as a child of this run. A flow or task gets the run name `name`."""
         _enter_for_good(self)
         if isinstance(function, Flow):
-            function = function.with_options(flow_run_name=name)
+            function = function.with_options(flow_run_name=partial(_name_flow_run, name))
         elif isinstance(function, Task):
             function = function.with_options(task_run_name=name)
 
@@ -74,6 +75,20 @@ class ParentRun:
                 drain_logs_and_events()
 
         return call
+
+
+def _name_flow_run(name: str) -> str:
+    """Return a flow run's name. Prefect calls this as soon as the flow run exists."""
+    if (context := FlowRunContext.get()) and context.flow_run:
+        name_task_run_of(context.flow_run, name)
+    return name
+
+
+def name_task_run_of(child: FlowRun, name: str) -> None:
+    """Name the task run that stands for a flow run in its parent. Prefect has no option for it."""
+    if child.parent_task_run_id:
+        with suppress(Exception), get_client(sync_client=True) as client:
+            client.set_task_run_name(child.parent_task_run_id, name)
 
 
 def lightened(flow: Flow) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The task that makes runs, through whichever runner."""
 
+import time
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -29,6 +30,8 @@ class Batch:
         self.outcomes: list[Outcome] = []
         # Whether the runner returned. If not, the task's error is the campaign's.
         self.has_run = False
+        # The time from its submission to its end, which includes any wait in a queue.
+        self.seconds, self._submitted = 0.0, time.monotonic()
 
     def __str__(self) -> str:
         return run_name(self.jobs)
@@ -36,7 +39,7 @@ class Batch:
     def run(self) -> None:
         with suppress(Stopped):
             self._make_runs(self.jobs, self._collect)
-        self.has_run = True
+        self.has_run, self.seconds = True, time.monotonic() - self._submitted
 
     def _collect(self, outcomes: list[Outcome]) -> bool:
         recorded, go_on = self._report(outcomes)

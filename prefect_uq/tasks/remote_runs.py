@@ -33,7 +33,9 @@ class RemoteBatch:
         self.is_pool_process = is_pool_process
 
     def __str__(self) -> str:
-        return run_name(self.jobs)
+        # A simulator that is a flow or a task has the run's plain name itself.
+        has_own_name = self.simulator.is_flow_or_task and self.simulator.parent
+        return f"worker for {run_name(self.jobs)}" if has_own_name else run_name(self.jobs)
 
 
 class AllRunsFailed(Exception):

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import threading
 
+import numpy as np
 import pytest
 from helpers import (
     COMMAND,
@@ -25,7 +26,8 @@ from prefect_ways import assert_same_as_without_prefect, copy_examples, python
 from s3_server import KEY, SECRET, stored_at
 from servers import query
 
-from prefect_uq import Campaign, run_campaign
+from prefect_uq import Campaign, CampaignError, run_campaign
+from prefect_uq.campaign.session import open_session
 from prefect_uq.tasks import publish
 
 pytestmark = pytest.mark.slow
@@ -91,6 +93,8 @@ def test_every_command_takes_the_url(url, s3, elsewhere, cli, tmp_path):
     assert "now revision 1" in out("revise")
     assert "Wrote 7 runs" in out("export", "-o", "runs.csv", "--revision", 0)
     assert "Imported 7 runs" in cli("import", "s.toml", url, "--dir", "other.uq")[1]
+    assert "Wrote 7 runs" in cli("export", url, "-o", "runs.csv")[1]
+    assert "If it is a table" in cli("import", "s.toml", f"{url}.csv", "--dir", "other.uq")[2]
     assert not (tmp_path / "s3:").exists()
 
 
@@ -136,7 +140,7 @@ def test_the_flow_names_the_url_and_waits_out_an_outage(url, s3, server, tmp_pat
 
 
 def test_a_running_campaign_is_read_refused_interrupted_and_resumed(
-    url, s3, server, elsewhere, cli, tmp_path
+    url, s3, server, elsewhere, cli, tmp_path, monkeypatch
 ):
     write(tmp_path, s_toml=f'{STUDY}function = "m.py:f"', m_py=MODEL)
     arguments = ["run", "s.toml", "--dir", url, "--workers", "1"]
@@ -165,7 +169,64 @@ def test_a_running_campaign_is_read_refused_interrupted_and_resumed(
         finally:
             run.kill()
     s3.fault = None
-    shutil.rmtree(tmp_path / "cache")
+    assert "1 finished run did not reach the bucket" in log.read_text()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     assert f"Report: {url}/report.html" in cli(*arguments)[1]
     calls = lines(tmp_path / "calls")
-    assert (len(calls), len(set(calls)), calls[3]) == (9, 8, calls[4])
+    assert len(calls) == len(set(calls)) == 8
+
+
+def test_a_calibration_opens_by_its_url_alone(url, elsewhere, cli, tmp_path):
+    text = """
+    seed = 1
+    [inputs]
+    a = { distribution = "normal", mean = 0, std = 1 }
+    b = { distribution = "normal", mean = 0, std = 1 }
+    [simulator.outputs.y]
+    dimension = "t"
+    coordinates = [0, 1, 2]
+    [observations.y]
+    file = "gauge.csv"
+    column = "y"
+    coordinate_column = "t"
+    noise = 0.2
+    [stop]
+    posterior_error = 0.2
+    """
+    study = write(tmp_path, s_toml=text, gauge_csv="t,y\n0,0.5\n1,1.1\n2,1.4\n")
+    times = np.arange(3.0)
+    expected = finish(study, url, lambda a, b: a[:, None] + b[:, None] * times).summary()
+    shutil.rmtree(tmp_path / "cache")
+    (tmp_path / "gauge.csv").unlink()
+    status, out, _ = cli("status", url, "--json")
+    found = json.loads(out)
+    assert status == 0 and found == json.loads(json.dumps(expected))
+    # The model is linear and the priors are normal, so the posterior is known exactly.
+    slopes = np.c_[np.ones(3), times] / 0.2
+    variance = np.linalg.inv(np.eye(2) + slopes.T @ slopes)
+    means = variance @ slopes.T @ np.array([0.5, 1.1, 1.4]) / 0.2
+    medians = [found["calibration"]["inputs"][name]["quantiles"]["0.5"] for name in "ab"]
+    assert (abs(medians - means) < 0.2 * np.sqrt(variance.diagonal())).all()
+    assert cli("report", url)[:2] == (0, f"Wrote {url}/report.html\n")
+    elsewhere()
+    resumed = Campaign(study, url).result().summary()
+    assert resumed["calibration"] == expected["calibration"]
+    assert "gauge.csv could not be found" in resumed["warnings"][0]
+
+
+def test_a_result_that_missed_the_bucket_is_taken_only_for_its_own_run(url, s3, tmp_path, caplog):
+    study = write(tmp_path, s_toml=f'{STUDY}function = "m.py:f"', m_py=MODEL)
+    with open_session(study, url, 1, False) as session:
+        session.loop.design()
+        outcomes = [session.simulator.run(job) for job in session.jobs([0, 1])]
+        s3.fault = lambda *_: (403, "ExpiredToken")
+        with pytest.raises(CampaignError, match="expired"):
+            session.record(outcomes)
+        session.mention_unsent()
+        s3.fault = None
+    assert "2 finished runs did not reach the bucket" in caplog.text
+    (second,) = (session.folder / "runs/unsent").glob("1.*")
+    second.rename(second.with_suffix(".other-inputs"))
+    with open_session(study, url, 1, False) as session:
+        assert session.wanted() == list(range(1, 8))
+    assert stored_at(url, s3)["outputs/y"].values[0] == outcomes[0].values["y"]

@@ -107,3 +107,10 @@ def test_a_folder_that_a_release_made_of_a_url_is_not_passed_over(cli, tmp_path,
     assert cli("ask", "s.toml", "--dir", f"./{url}")[0] == 0
     status, _, error = cli("ask", "s.toml", "--dir", url)
     assert status == 2 and f"the local folder {tmp_path / url} does" in error
+
+
+@pytest.mark.parametrize("host", ["127.0.0.1", "localhost"])
+def test_an_endpoint_without_a_scheme_is_explained(host, refusal, monkeypatch):
+    monkeypatch.delenv("AWS_ENDPOINT_URL_S3")
+    monkeypatch.setenv("AWS_ENDPOINT_URL", f"{host}:{free_port()}")
+    assert "AWS_ENDPOINT_URL must begin with http://" in refusal("s3://bucket/a.uq")

@@ -29,6 +29,7 @@ def test_each_run_is_a_child_with_its_logs_and_tasks(tmp_path, server):
     made = children(server, flow_run(server, "as-flow"))
     assert sorted(run["name"] for run in made) == sorted(f"run {k}" for k in range(runs))
     assert {run["state_type"] for run in made} == {"COMPLETED"}
+    assert {run["name"] for run in made} <= set(task_names(server, "as-flow"))
     ids = {"any_": [run["id"] for run in made]}
     logs = query(server, "logs", logs={"flow_run_id": ids})
     assert sum("Bending a section" in log["message"] for log in logs) == runs
@@ -54,6 +55,7 @@ def test_a_crash_costs_one_attempt_and_a_flows_own_retries_cost_none(tmp_path, s
     made = {run["name"]: run for run in children(server, flow_run(server, "crashing"))}
     assert made.pop("run 2")["state_type"] == "CRASHED"
     assert {run["state_type"] for run in made.values()} == {"COMPLETED"}
+    assert made.keys() <= set(task_names(server, "crashing"))
     assert len(made) == 8 and "run 2, attempt 2" in made and made["run 3"]["run_count"] == 2
 
 

@@ -211,3 +211,17 @@ def test_running_out_of_time_or_memory_is_named(tmp_path, slurm, cli):
 def test_check_names_a_jobs_failure(tmp_path, slurm, cli, simulator, execution, words):
     status, _, error = cli("check", study(tmp_path, simulator, execution))
     assert (status, words in error) == (1, True)
+
+
+@on_slurm
+def test_revise_refuses_while_jobs_are_left_and_then_collects_them(tmp_path, slurm, cli):
+    path = study(tmp_path, execution="workers = 2")
+    with running(tmp_path):
+        wait_for(lambda: len(calls(tmp_path)) == 2)
+    path.write_text(path.read_text().replace("high = 1", "high = 2"))
+    status, _, error = cli("revise", path)
+    assert status == 2 and "2 jobs still queued or running" in error
+    (tmp_path / "go").touch()
+    wait_for(lambda: not slurm.jobs(tmp_path, "PENDING,RUNNING,COMPLETING"))
+    assert "Not yet stored: 2 finished runs" in cli("cancel", path)[1]
+    assert "2 finished runs carry over" in cli("revise", path)[1]

@@ -41,6 +41,24 @@ def test_the_runs_are_its_tasks_and_the_results_are_the_same(tmp_path, server, n
 
 
 @SLOW
+def test_a_simulator_that_is_a_task_has_its_runs_name_to_itself(tmp_path, server):
+    study = (
+        f'{TWO_INPUTS}[simulator]\nfunction = "m.py:f"\n[design]\nsize = 8\n[stop]\nmax_runs = 8'
+    )
+    model = "from prefect import task\n@task\ndef f(a, b): return a + b"
+    script = """
+    from prefect.task_runners import ProcessPoolTaskRunner
+    from prefect_uq import run_campaign
+    if __name__ == "__main__":
+        run_campaign.with_options(task_runner=ProcessPoolTaskRunner(1))("pooled.toml")
+    """
+    write(tmp_path, pooled_toml=study, m_py=model, go_py=script)
+    python("go.py", cwd=tmp_path)
+    wait_for(lambda: {"run 0", "worker for run 0"} <= set(task_names(server, "pooled")), 30)
+    assert task_names(server, "pooled").count("run 0") == 1
+
+
+@SLOW
 def test_ray_with_the_campaigns_temporary_server(tmp_path):
     noting_examples(tmp_path)
     home = {"PREFECT_HOME": str(tmp_path / "home")}

@@ -4,6 +4,7 @@ import signal
 from collections import Counter
 from uuid import uuid4
 
+import pandas as pd
 import psutil
 import pytest
 from helpers import TWO_INPUTS, marked, stored, wait_for, write
@@ -17,9 +18,9 @@ from prefect_ways import (
     tagged,
     worker,
 )
-from servers import background, flow_run
+from servers import background, flow_run, task_names
 
-from prefect_uq import CampaignError, InputError, Study, run_campaign
+from prefect_uq import CampaignError, InputError, Study, revise, run_campaign
 
 SLOW = pytest.mark.slow
 PLAIN = "from prefect import flow\n@flow\ndef solve(a, b): return a + b"
@@ -114,6 +115,27 @@ def test_a_crashed_flow_or_worker_costs_no_attempt_and_a_failed_flow_one(tmp_pat
     assert "ValueError: no mesh" in str(found["runs/message"].values[1])
     assert found["outputs/y"].values[3] == found["design/x"].values[3].sum()
     assert states(server, tmp_path / "study.uq") == {"COMPLETED": 3, "FAILED": 1, "CRASHED": 2}
+    for name in ("run 0", "run 3"):
+        assert f"{name} has crashed, and is submitted again" in (tmp_path / "log").read_text()
+
+
+@SLOW
+def test_revise_refuses_while_flow_runs_are_left_and_then_collects_them(tmp_path, server, cli):
+    pool = deployed(tmp_path, server, PLAIN, settings="[execution]\nworkers = 2")
+    folder, path = tmp_path / "study.uq", tmp_path / "study.toml"
+    with coordinator(tmp_path):
+        wait_for(lambda: "a worker of the work pool" in (tmp_path / "log").read_text())
+        wait_for(lambda: {"run 0", "run 1"} <= set(task_names(server, tmp_path.name, "run")))
+    path.write_text(path.read_text().replace("high = 1", "high = 2"))
+    status, _, error = cli("revise", path)
+    assert status == 2 and "2 flow runs still queued or running" in error
+    with worker(pool, tmp_path):
+        wait_for(lambda: states(server, folder)["COMPLETED"] == 2)
+    assert "Not yet stored: 2 finished runs" in cli("cancel", path)[1]
+    assert revise(path).runs_kept == 2
+    cli("export", path, "-o", "runs.csv")
+    runs = pd.read_csv(tmp_path / "runs.csv")
+    assert len(runs) == 2 and runs.y.tolist() == pytest.approx((runs.a + runs.b).tolist())
 
 
 @SLOW

@@ -63,3 +63,10 @@ def test_salib_problem_follows_salibs_conventions():
     found = np.column_stack([item.quantile(UNIT) for item in study.inputs.values()])
     np.testing.assert_allclose(found, expected, rtol=1e-9)
     assert study.sensitivity.groups == {"pair": ["a", "b"]}
+
+
+def test_a_family_whose_tails_scipy_cannot_compute_is_refused_in_plain_words():
+    with pytest.raises(
+        ValueError, match=r"cannot compute the quantiles of norminvgauss.*a = 1\.25"
+    ):
+        parse_input({"distribution": "norminvgauss", "a": 1.25, "b": 0.5})

@@ -1,5 +1,11 @@
 """Carrying a campaign over to an edited study."""
 
-from prefect_uq.campaign.revision.reviser import revise
+from importlib import import_module
+from typing import Any
 
-__all__ = ["revise"]
+
+def __getattr__(name: str) -> Any:
+    # The public `revise` was released under this module's name too.
+    if name != "revise":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return import_module("prefect_uq").revise

@@ -24,7 +24,8 @@ class Revision:
 
     def __str__(self) -> str:
         if not self.changes:
-            return "The study has no edit that needs a revision. `prefect-uq run` goes on with it."
+            text = "The study has no edit that needs a revision. `prefect-uq run` goes on with it."
+            return "\n".join([*self.notes, text])
         needed = "No new run is needed, unless a check finds a criterion unmet."
         if self.new_runs:
             needed = f"It needs at least {count(self.new_runs, 'new run')}."

@@ -19,19 +19,18 @@ from prefect_uq.campaign.loop import Loop
 from prefect_uq.campaign.revision.carrying import EarlierDesign, carry, held_inputs, why_unusable
 from prefect_uq.campaign.revision.notes import Revision, describe, describe_without_revision
 from prefect_uq.campaign.revision.rereading import Rereader, reader_keys
-from prefect_uq.errors import InputError
+from prefect_uq.errors import count
 from prefect_uq.questions.registry import questions_of, result_groups
 from prefect_uq.repair.opening import open_store, require_campaign
-from prefect_uq.simulators import run_record
-from prefect_uq.simulators.base import run_folder
 from prefect_uq.simulators.command_setup import CommandSetup
 from prefect_uq.store import commit
 from prefect_uq.store.cases import Case, run_number, sample_of
 from prefect_uq.store.lock import locked
 from prefect_uq.store.metadata import State
 from prefect_uq.store.outcome import Outcome
+from prefect_uq.store.reservation import refuse_reserved
 from prefect_uq.store.revisions import begin_revision, empty_outputs, refill_outputs
-from prefect_uq.store.runs import DONE, PENDING
+from prefect_uq.store.runs import DONE
 from prefect_uq.store.settling import settle
 from prefect_uq.store.store import Store
 from prefect_uq.study.case_history import case_names, edited_cases, of_design, stored_number
@@ -44,36 +43,34 @@ from prefect_uq.study.writing import as_stored
 Shapes = dict[str, tuple[int, ...]]
 
 
-def revise(study: StudyLike, directory: FolderLike = None, *, dry_run: bool = False) -> Revision:
-    """Carry a stored campaign over to the edited study, keeping every run.
-
-    It makes no run. Run the campaign afterwards, with the edited study.
-
-    Args:
-        study: The edited `Study`, or the path of the edited study file.
-        directory: A folder or an s3:// URL. By default ``<study stem>.uq`` beside the study.
-        dry_run: Only say what would happen, and write nothing.
-
-    Returns:
-        An account to print. It has the `changes` and further `notes` as lists of sentences, the
-        number of `runs_kept`, and the fewest `new_runs` that the edited study needs.
-    """
-    return revise_announcing(study, directory, dry_run, lambda revision: None)
-
-
-def revise_announcing(
-    study: StudyLike, directory: FolderLike, dry_run: bool, announce: Callable[[Revision], None]
+def revise_campaign(
+    study: StudyLike,
+    directory: FolderLike,
+    dry_run: bool,
+    uncollected: Callable[[Store], list[Outcome]],
+    announce: Callable[[Revision], None],
 ) -> Revision:
-    """Do what `revise` does, but call `announce` with the revision before committing it."""
+    """Revise a campaign, and call `announce` with the revision before committing it.
+
+    `uncollected` returns the results that a dead coordinator left, which are stored first.
+    """
     study, folder = locate(study, directory)
     require_campaign(folder)
     with ExitStack() as stack:
         if not dry_run:
+            refuse_reserved(folder)
             stack.enter_context(locked(folder, running=False))
         store = open_store(folder)
-        _refuse_runs_under_way(store)
         study = with_measurements(study, store)
-        announce(revision := _Reviser(study, store).revise())
+        if (left := uncollected(store)) and not dry_run:
+            store.record([store.vet(outcome) for outcome in left])
+            store = open_store(folder)
+        revision = _Reviser(study, store).revise()
+        if left:
+            fate = "to be stored first, and perhaps not counted here" if dry_run else "now stored"
+            note = f"A coordinator that has ended left {count(len(left), 'finished run')}, {fate}."
+            revision = replace(revision, notes=[note, *revision.notes])
+        announce(revision)
         if dry_run or not revision.changes:
             return revision
         commit.recover(folder)
@@ -81,13 +78,6 @@ def revise_announcing(
     with (loop := Loop(study, folder)).writing():
         loop.check()
     return revision
-
-
-def _refuse_runs_under_way(store: Store) -> None:
-    for run in store.runs(PENDING):
-        folder = run_folder(store.folder / "runs", run, store.attempts(run) + 1)
-        if run_record.is_running(folder):
-            raise InputError(f"{folder}: its run is still going. Revise once it has ended.")
 
 
 class _Reviser:

@@ -12,7 +12,7 @@ from prefect.context import FlowRunContext
 from prefect.task_runners import ProcessPoolTaskRunner, TaskRunner, ThreadPoolTaskRunner
 
 from prefect_uq import limits
-from prefect_uq.campaign.progress import Backlog
+from prefect_uq.campaign.progress import Backlog, watcher
 from prefect_uq.campaign.session import Session
 from prefect_uq.cores import usable_cores
 from prefect_uq.errors import CampaignError, InputError
@@ -150,6 +150,9 @@ class FlowsTaskRunner:
                 "reach the Prefect server. On other machines, that takes a PREFECT_API_URL. Stored "
                 "runs are safe, and running the flow again resumes."
             )
+        watcher().note(
+            f"The task of {run_name(jobs)} was lost, and is submitted again: {error!r:.200}"
+        )
 
     def backlog(self) -> Backlog:
         return Backlog()

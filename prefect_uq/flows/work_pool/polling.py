@@ -27,6 +27,14 @@ PAGE_SIZE = 200
 _INSPECTION_SECONDS = 15.0
 
 
+def all_flow_runs(client: SyncPrefectClient, **conditions: object) -> list[FlowRun]:
+    """Return the flow runs that meet the conditions of a `FlowRunFilter`, from all pages."""
+    chosen, runs = FlowRunFilter.model_validate(conditions), list[FlowRun]()
+    while page := client.read_flow_runs(flow_run_filter=chosen, offset=len(runs), limit=PAGE_SIZE):
+        runs += page
+    return runs
+
+
 class Poller:
     """`runs` has the latest record of each followed flow run, or None if it has been deleted."""
 
