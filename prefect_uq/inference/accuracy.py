@@ -86,14 +86,13 @@ def emulator_error(
     posterior: Posterior, states: Floats, values: Floats, is_noisy: bool, rng: np.random.Generator
 ) -> float:
     """Return the error that the emulators leave in the `values` of these draws."""
-    z = states[:, : posterior.prior.d]
-    points = posterior.prior.points(z)
     log_weights = sum(
-        _possible_likelihoods(output, states, points, is_noisy, rng) - output(states, points)
+        _possible_likelihoods(output, states, is_noisy, rng) - output(states)
         for output in posterior.outputs
     )
     if posterior.failing:
-        log_weights = log_weights + _possible_successes(posterior.failing, z, rng)
+        for z in posterior.unknowns.in_every_group(states):
+            log_weights = log_weights + _possible_successes(posterior.failing, z, rng)
     quantiles = Quantiles(values)
     shifts = [quantiles.shift_by_logs(logs) for logs in np.asarray(log_weights)]
     return float(np.quantile(shifts, _CONFIDENCE))
@@ -110,13 +109,12 @@ def held_out_error(
 def _possible_likelihoods(
     output: OutputLikelihood,
     states: Floats,
-    points: Floats,
     is_noisy: bool,
     rng: np.random.Generator,
 ) -> Floats:
     """Return the log likelihood (simulators, n) that each possible simulator gives the states."""
-    emulator, compared = output.observed.emulator, output.compare(states, points)
-    root = _root(emulator.shares_between(points))
+    emulator, compared = output.observed.emulator, output.compare(states)
+    root = _root(emulator.shares_between(output.observed.points(states)))
     # A noisy simulator's nugget is real scatter. Otherwise it is detail that the emulator misses.
     kept = np.full(len(states), emulator.nugget * is_noisy)
     logs = []

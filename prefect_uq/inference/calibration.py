@@ -1,22 +1,24 @@
 """One calibration from the runs so far: the posterior, its error, and the runs to make next."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from prefect_uq.arrays import Bools, Floats
 from prefect_uq.inference.accuracy import emulator_error, held_out_error, sampling_error
-from prefect_uq.inference.best_fit import best_fit
-from prefect_uq.inference.data import Elements, Measurements, Runs
+from prefect_uq.inference.best_fit import BestFit, best_fit
+from prefect_uq.inference.data import Measurements, Runs
 from prefect_uq.inference.discrepancy import Discrepancy, find_discrepancies
 from prefect_uq.inference.emulation import MIN_RUNS
 from prefect_uq.inference.failures import FailingRegion
 from prefect_uq.inference.likelihood import OutputLikelihood, Posterior
 from prefect_uq.inference.local_modes import local_modes
 from prefect_uq.inference.next_points import is_new, next_points
-from prefect_uq.inference.observed import best_fitting_first, emulate
+from prefect_uq.inference.observed import Observed, best_fitting_first, emulate
 from prefect_uq.inference.prior import Prior
 from prefect_uq.inference.sampling import Draws, Sampler
 
@@ -85,8 +87,8 @@ class Calibration:
     accuracy: Accuracy
     # The row of the runs that fits the measurements best.
     best_run: int
-    # The scores (d,) that fit best if the noise is trusted. A discrepancy can hide from the draws
-    # that these lie at the edge of the prior.
+    # The scores (d,) that fit best. A discrepancy can hide from the draws that these lie at the
+    # edge of the prior.
     least_squares_z: Floats
     # The scores of the points to run next, the most useful first. There are none if the tolerance
     # is met, and can be fewer than were asked for if the inputs are discrete.
@@ -105,28 +107,53 @@ def calibrate(
     if _complete(runs) < MIN_RUNS:
         raise TooFewRuns
     rng = np.random.default_rng([seed, len(runs.x), len(runs.failed_x)])
-    measured = [Elements(one) for one in measurements]
     with threadpool_limits(1), np.errstate(all="ignore"):
-        observed, order = emulate(prior, runs, measured), best_fitting_first(runs, measured)
-        fit = best_fit(prior, observed, prior.z(runs.x[order[:_STARTS]]))
-        discrepancies = find_discrepancies(observed, fit)
-        failing = FailingRegion.of(prior, runs, order)
-        posterior = Posterior(prior, observed, discrepancies, fit.z, failing)
+        best = best_fitting_first(runs, measurements)[0]
+        pairs = zip(measurements, runs.simulated, strict=True)
+        measurements = [one.unbiased(simulated[best]) for one, simulated in pairs]
+        observed, order = emulate(prior, runs, measurements), best_fitting_first(runs, measurements)
+        fit, discrepancies = _fit(observed, prior.z(runs.x[order[:_STARTS]]))
+        posterior = Posterior(observed, discrepancies, fit.w, FailingRegion.of(prior, runs, order))
         sampler = Sampler(posterior, local_modes(posterior, fit), rng)
         draws, accuracy = _draw(posterior, sampler, runs, tolerance or _USUAL_TOLERANCE, rng)
         if accuracy.error <= (tolerance or np.inf):
-            accuracy = replace(accuracy, held_out=_held_out_error(posterior, runs, draws, fit.z))
+            held_out = _held_out_error(posterior, runs, measurements, draws, fit)
+            accuracy = replace(accuracy, held_out=held_out)
         states, next_z = draws.flat, np.zeros((0, prior.d))
         if tolerance and not accuracy.has_converged(tolerance):
             tried = np.vstack([runs.x[:, : prior.d], runs.failed_x[:, : prior.d]])
             # A noisy simulator tells more each time that it is run at the same point.
             tried = tried[:0] if runs.is_noisy else tried
             next_z = next_points(posterior, states, sampler.tempered, fit, tried, batch, rng)
-        noises = [_noise_draws(output, states, rng) for output in posterior.outputs]
-        if any(discrepancies):
-            fit = best_fit(prior, observed, fit.z[None], trusts_noise=True)
-    z = states[:, : prior.d]
-    return Calibration(z, noises, discrepancies, accuracy, int(order[0]), fit.z, next_z)
+        outputs = [_representative(posterior, output) for output in range(len(measurements))]
+        return Calibration(
+            z=states[:, : prior.d],
+            noises=[_noise_draws(output, states, rng) for output in outputs],
+            discrepancies=[output.discrepancy for output in outputs],
+            accuracy=accuracy,
+            best_run=int(order[0]),
+            least_squares_z=fit.w[: prior.d],
+            next_z=next_z,
+        )
+
+
+def _fit(observed: Sequence[Observed], starts: Floats) -> tuple[BestFit, list[Discrepancy | None]]:
+    """Return the best fit from these scores, and what its residuals show beyond the noise."""
+    fit = best_fit(observed, observed[0].unknowns.alike(starts))
+    discrepancies = find_discrepancies(observed, fit)
+    if any(discrepancies) and len(observed) > 1:
+        # An output that the model gets wrong has drawn the fit away from the others.
+        noises = [one.likelihood_noise if one else None for one in discrepancies]
+        fit = best_fit(observed, fit.local_w, noises)
+        again = zip(find_discrepancies(observed, fit), discrepancies, strict=True)
+        discrepancies = [second or first for second, first in again]
+    return fit, discrepancies
+
+
+def _representative(posterior: Posterior, output: int) -> OutputLikelihood:
+    """Return an output's largest group of uses, or the largest that shows a discrepancy."""
+    groups = [one for one in posterior.outputs if one.observed.output == output]
+    return max(groups, key=lambda one: (bool(one.discrepancy), one.observed.elements.counts.sum()))
 
 
 def _complete(runs: Runs) -> int:
@@ -160,11 +187,17 @@ def _evenly(states: Floats, count: int) -> Floats:
 def _learnt(posterior: Posterior, states: Floats) -> Floats:
     """Return the values of the learnt inputs and of the sampled noises, a column for each."""
     prior = posterior.prior
-    noises = [one.noise(states) for one in posterior.outputs if one.noise_column is not None]
+    noises = [one.noise(states) for one in posterior.with_sampled_noise]
     return np.column_stack([prior.x(states[:, : prior.d])[:, prior.is_learnt], *noises])
 
 
-def _held_out_error(posterior: Posterior, runs: Runs, draws: Draws, best_z: Floats) -> float | None:
+def _held_out_error(
+    posterior: Posterior,
+    runs: Runs,
+    measurements: Sequence[Measurements],
+    draws: Draws,
+    fit: BestFit,
+) -> float | None:
     """Return how far the latest runs have moved the posterior, or None if they cannot test it."""
     prior, states = posterior.prior, _evenly(draws.flat, _HELD_OUT_DRAWS)
     x, run_x = prior.x(draws.flat[:, : prior.d]), runs.x[:, : prior.d]
@@ -175,18 +208,21 @@ def _held_out_error(posterior: Posterior, runs: Runs, draws: Draws, best_z: Floa
     earlier_runs = runs.take(slice(-BATCH))
     if is_likely.sum() < _MIN_CONFIRMING_RUNS or _complete(earlier_runs) < MIN_RUNS:
         return None
-    outputs = posterior.outputs
-    observed = emulate(prior, earlier_runs, [one.observed.elements for one in outputs])
-    discrepancies = [one.discrepancy for one in outputs]
-    earlier = Posterior(prior, observed, discrepancies, best_z, posterior.failing)
+    observed = emulate(prior, earlier_runs, measurements)
+    discrepancies = [one.discrepancy for one in posterior.outputs]
+    earlier = Posterior(observed, discrepancies, fit.w, posterior.failing)
     return held_out_error(posterior, earlier, states, _learnt(posterior, states))
 
 
 def _is_likely(posterior: Posterior, states: Floats, z: Floats) -> Bools:
-    """Tell which of the scores z fit the data about as well as some of these draws do."""
-    noises = np.median(states[:, posterior.prior.d :], axis=0)
-    at_runs = posterior.log_likelihood(np.hstack([z, np.tile(noises, (len(z), 1))]))
-    return np.array(at_runs >= posterior.log_likelihood(states).min() - _LIKELIHOOD_MARGIN)
+    """Tell which scores z fit some group of uses about as well as some of these draws do."""
+    noises = np.median(states[:, posterior.unknowns.width :], axis=0)
+    at_runs = np.hstack([posterior.unknowns.alike(z), np.tile(noises, (len(z), 1))])
+    both, by_group = np.vstack([at_runs, states]), defaultdict[int, Any](float)
+    for output in posterior.outputs:
+        by_group[output.observed.group] += output(both)
+    of_runs, of_draws = np.hsplit(np.array(list(by_group.values())), [len(z)])
+    return np.array((of_draws.min(axis=1) - of_runs.T <= _LIKELIHOOD_MARGIN).any(axis=1))
 
 
 def _noise_draws(

@@ -3,15 +3,21 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from prefect_uq.arrays import Bools, Floats, Ints
+from prefect_uq.arrays import TINY, Bools, Floats, Ints
 
 # A learnt noise's prior is taken to end where this much of its probability lies beyond.
 _NOISE_TAIL = 1e-6
 # A learnt noise is never taken to be smaller than this share of its greatest value.
 _MIN_NOISE_SHARE = 1e-12
+# A percentage stays one of the measured values while that biases the fit by at most this many
+# standard deviations.
+_MAX_RELATIVE_BIAS = 0.5
+# Basing it on simulated values changes it by at most this factor, since those may fit badly.
+_MAX_NOISE_CHANGE = 2.0
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,33 @@ class Measurements:
     uses: Ints | None = None
     # Whether the noise was given as a percentage of the values.
     is_relative: bool = False
+
+    def take(self, rows: Ints) -> "Measurements":
+        arrays: Any = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **arrays)
+
+    def use_numbers(self) -> Ints:
+        """Return `uses`, or else which occurrence of its element each measurement is."""
+        if self.uses is not None:
+            return self.uses
+        order = np.argsort(self.elements, kind="stable")
+        ordered = self.elements[order]
+        return (np.arange(len(order)) - np.searchsorted(ordered, ordered))[np.argsort(order)]
+
+    def unbiased(self, simulated: Floats) -> "Measurements":
+        """Return these with a relative noise based on the `simulated` values, where that matters.
+
+        A percentage p of the measured value gives more weight to values that happen to be low. That
+        lowers the fit by 2 p², which is 2 √Σp² of its standard deviation.
+        """
+        sizes = np.abs(self.values) + TINY
+        shares = self.noise / sizes
+        # A noise that is more than the percentage is at its floor, and does not follow the value.
+        follows = np.isclose(shares, shares.min())
+        if not self.is_relative or 2 * np.linalg.norm(shares[follows]) <= _MAX_RELATIVE_BIAS:
+            return self
+        factors = (np.abs(simulated) / sizes).clip(1 / _MAX_NOISE_CHANGE, _MAX_NOISE_CHANGE)
+        return replace(self, noise=self.noise * np.where(follows, factors, 1))
 
 
 @dataclass(frozen=True)
@@ -96,27 +129,33 @@ class Elements:
         low, high = self.noise_prior(np.array([_NOISE_TAIL, 1 - _NOISE_TAIL]))
         return max(float(low), _MIN_NOISE_SHARE * float(high)), float(high)
 
-    def likeliest_variance(self, squares: Floats, trusts_noise: bool = False) -> Floats:
-        """Return the square of the likeliest factor on the noise, for sums of squared residuals.
+    def likeliest_variance(self, squares: Floats, noise_range: tuple[float, float]) -> Floats:
+        """Return the square of the likeliest factor on the noise, for sums of squared residuals."""
+        low, high = noise_range
+        return np.clip(squares / len(self), low**2, high**2)
 
-        Since the model may be wrong, it can be more than the study allows, unless `trusts_noise`.
-        """
-        low, high = self.noise_range
-        return np.clip(squares / len(self), low**2, high**2 if trusts_noise else np.inf)
-
-    def misfit(self, squares: Floats, trusts_noise: bool = False) -> Floats:
+    def misfit(self, squares: Floats, noise_range: tuple[float, float]) -> Floats:
         """Return the negative log likelihood of sums of squared residuals, at that noise."""
-        variance = self.likeliest_variance(squares, trusts_noise)
+        variance = self.likeliest_variance(squares, noise_range)
         return 0.5 * (squares / variance + len(self) * np.log(variance))
 
     def log_density_of_repeats(self, factors: Floats, scatter: Floats | float) -> Floats:
         """Return the log density of the repeats about their means, for each factor on the noise.
 
-        `scatter` is each element's standard deviation from use to use, in the output's units.
+        `scatter` is each element's standard deviation from use to use, in the output's units. It
+        may have a row for each factor.
         """
         if not (repeated := self.counts > 1).any():
             return np.zeros(len(factors))
-        scatter_variance = (scatter / self.noise) ** 2 / self.counts
-        variance = factors[:, None] ** 2 + scatter_variance[repeated]
+        variance = self._variance_of_repeats(factors[:, None], scatter)[:, repeated]
         total = np.log(variance) @ (self.counts[repeated] - 1)
         return -0.5 * (total + (1 / variance) @ self.squares[repeated])
+
+    def excess_spread(self, factor: float, scatter: Floats | float) -> Floats:
+        """Return by how many standard errors the repeats of each row spread too much."""
+        freedom = self.counts.max() - 1
+        ratios = self.squares / freedom / self._variance_of_repeats(factor, scatter)
+        return np.sqrt(freedom / 2) * np.log(np.maximum(ratios.mean(axis=1), 1))
+
+    def _variance_of_repeats(self, factors: Floats | float, scatter: Floats | float) -> Floats:
+        return factors**2 + (scatter / self.noise) ** 2 / self.counts

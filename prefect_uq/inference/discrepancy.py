@@ -29,6 +29,10 @@ from prefect_uq.inference.residual_model import ResidualModel, Residuals, triang
 _FIRST_PENALTY = 4.0
 # ...and this much more for each parameter. A right model is then rejected about once in 500 times.
 _PENALTY_PER_PARAMETER = 1.25
+# A power must gain this much more still, since a chance one changes the posterior most.
+_POWER_PENALTY = 2.5
+# An input at the edge of its prior may want to lie this many times further out.
+_EDGE_REACH = 100.0
 # Outputs whose residuals together are this unlikely all count as noisier than stated.
 _JOINT_SIGNIFICANCE = 1e-3
 # A correlation or a power is fitted only to at least this many elements.
@@ -102,10 +106,16 @@ class Discrepancy:
 def find_discrepancies(observed: Sequence[Observed], fit: BestFit) -> list[Discrepancy | None]:
     """Return each output's discrepancy, or None if its noise explains its residuals."""
     residuals = [
-        Residuals(one.elements, values, one.scatter(fit.z))
+        Residuals(
+            one.elements, values, one.residuals_at(fit.w[None])[1], one.independent_share(fit.w)
+        )
         for one, values in zip(observed, fit.residuals, strict=True)
     ]
-    errors = [_emulator_errors(one, fit.z) for one in observed]
+    # What the inputs could fit beyond the edge of their prior is no fault of the model.
+    errors = [
+        np.hstack([_emulator_errors(one, fit.w), _EDGE_REACH * beyond])
+        for one, beyond in zip(observed, fit.beyond_edges, strict=True)
+    ]
     outputs = range(len(observed))
     alone = [_simplest(residuals[k], np.hstack([fit.slopes[k], errors[k]])) for k in outputs]
     models, is_rejected = [model for model, _ in alone], [rejected for _, rejected in alone]
@@ -120,7 +130,7 @@ def find_discrepancies(observed: Sequence[Observed], fit: BestFit) -> list[Discr
         # Many small excesses can add up, though none of them shows by itself.
         count, squares = sum(map(len, whitened)), _linear_fit(np.vstack(whitened))[2]
         if not any(is_rejected) and stats.chi2.sf(squares, count) < _JOINT_SIGNIFICANCE:
-            factor = np.sqrt(squares / max(count - len(fit.z), 1))
+            factor = np.sqrt(squares / max(count - len(fit.w), 1))
             models = [replace(one, noise_factor=factor * one.noise_factor) for one in models]
             is_rejected = [True] * len(observed)
     return [
@@ -129,11 +139,11 @@ def find_discrepancies(observed: Sequence[Observed], fit: BestFit) -> list[Discr
     ]
 
 
-def _emulator_errors(one: Observed, z: Floats) -> Floats:
-    """Return patterns (m, k) whose standard normal sum is the emulator's error at z."""
+def _emulator_errors(one: Observed, w: Floats) -> Floats:
+    """Return patterns (m, k) whose standard normal sum is the emulator's error at w."""
     emulator = one.emulator
-    share = emulator.components_and_share(one.prior.points(z[None]))[1][0] + emulator.nugget
-    return (np.sqrt(share) * emulator.errors[:_MAX_ERROR_PATTERNS] / one.elements.noise).T
+    share = emulator.components_and_share(one.points(w[None]))[1][0] + emulator.nugget
+    return (np.sqrt(share) * one.errors[:_MAX_ERROR_PATTERNS]).T
 
 
 def _simplest(
@@ -165,7 +175,7 @@ def _simplest(
         if free == models[-1] and noise_cost - cost < _FIRST_PENALTY + _PENALTY_PER_PARAMETER:
             break
         cost += _FIRST_PENALTY + _PENALTY_PER_PARAMETER * (len(free) - len(given))
-        cost += overstated * is_correlated
+        cost += overstated * is_correlated + _POWER_PENALTY * ("power" in free)
         if cost < least and residuals.long_run_variance(model) > elements.noise_range[0] ** 2:
             best, least = model, cost
     return best, best is not noise_alone

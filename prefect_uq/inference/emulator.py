@@ -6,6 +6,9 @@ covariance v(x) EᵀE. Here v is Kriging's predictive variance as a share of the
 and E comes from the leave-one-out residuals of the *near* runs, which are those in the region of
 interest. So the size of the error, and its correlation between elements, are measured where they
 matter, and the process variance itself is not used.
+
+A far run is a *surprise* if its own residual is large enough to have brought it near. Something
+happens there that the emulator does not know of, so v is raised around that run to match.
 """
 
 from dataclasses import dataclass
@@ -26,6 +29,12 @@ _MIN_SINGULAR_VALUE = 1e-8
 _MAX_ERROR_RANK = 24
 # On a logarithmic scale, predictions are kept within this distance of the runs' range.
 _MAX_EXTRAPOLATION = 5.0
+# A far run is a surprise if its residual is this share of its distance from the near runs.
+_SURPRISE_SHARE = 0.5
+# A run's say in the factor on v falls as this power of 1 − its correlation with the point.
+_WEIGHT_POWER = 3
+# Correlations closer to 1 than this are lost in rounding.
+_MIN_DISSIMILARITY = 1e-15
 # A far run's extra nugget is at most this, so that the emulator never forgets how badly it fits.
 _MAX_EXTRA_NUGGET = 0.02
 
@@ -106,14 +115,26 @@ class Emulator:
         # The share of the process variance that Kriging takes for noise or roughness.
         self.nugget = float(self._kriging.noise_variance[0]) / self._process_variance
 
-        residuals, variances = (part[:near] for part in self._kriging.leave_one_out())
-        misses = (runs.y[:near] - components.outputs(data.y[:near] - residuals)) / runs.units
+        residuals, variances = self._kriging.leave_one_out()
+        held_out = components.outputs(data.y - residuals)
+        misses = (runs.y - held_out) / runs.units
+        shares = variances[:, 0] / self._process_variance + TINY
+        miss_sizes = np.linalg.norm(misses, axis=1)
         # The mean size of the near runs' leave-one-out residuals, by which emulators are compared.
-        self.held_out_error = float(np.linalg.norm(misses, axis=1).mean())
-        misses /= np.sqrt(near * variances[:, :1] / self._process_variance + TINY)
-        _, sizes, directions = np.linalg.svd(misses, full_matrices=False)
+        self.held_out_error = float(miss_sizes[:near].mean())
+        standard = misses[:near] / np.sqrt(near * shares[:near, None])
+        _, sizes, directions = np.linalg.svd(standard, full_matrices=False)
         # The matrix E, in the output's own units, with the largest pattern of error first.
         self.errors: Floats = (sizes[:, None] * directions)[:_MAX_ERROR_RANK] * runs.units
+
+        centre = np.median(runs.y[:near], axis=0)
+        distances = [np.linalg.norm((y - centre) / runs.units, axis=1) for y in (runs.y, held_out)]
+        is_surprise = miss_sizes > _SURPRISE_SHARE * np.minimum(*distances)
+        is_surprise[:near] = False
+        # A run's extra nugget is a part of its held-out variance, but not of v beside the run.
+        beside = np.maximum(shares - extra_nuggets, self.nugget)
+        factors = np.maximum(miss_sizes**2 / beside / (sizes @ sizes + TINY), 1)
+        self._log_factors = np.where(is_surprise, np.log(factors), 0)
 
     def predict(self, points: Floats) -> Floats:
         return self.components.outputs(self._kriging.predict(points))
@@ -121,11 +142,23 @@ class Emulator:
     def components_and_share(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the predicted components, and v at each point without the nugget."""
         components, variances = self._kriging.mean_and_variance(points)
-        return components, variances[:, 0] / self._process_variance
+        shares, factors = variances[:, 0] / self._process_variance, self._factors(points)
+        return components, shares * factors + self.nugget * (factors - 1)
 
     def shares_between(self, points: Floats) -> Floats:
         """Return the covariance (n, n) of the error between points, whose diagonal is v."""
-        return self._kriging.joint_prediction(points).covariance / self._process_variance
+        shares = self._kriging.joint_prediction(points).covariance / self._process_variance
+        factors = self._factors(points)
+        return shares * np.sqrt(np.outer(factors, factors)) + np.diag(self.nugget * (factors - 1))
+
+    def _factors(self, points: Floats) -> Floats:
+        """Return the factor on v at each point, a geometric mean of the nearest runs' factors."""
+        logs, runs = np.zeros(len(points)), self.components.runs.points
+        for rows in blocks(len(points), len(runs)) if self._log_factors.any() else ():
+            dissimilarity = 1 - self._kriging.correlations(points[rows], runs)
+            weights = np.maximum(dissimilarity, _MIN_DISSIMILARITY) ** -_WEIGHT_POWER
+            logs[rows] = weights @ self._log_factors / weights.sum(axis=1)
+        return np.exp(logs)
 
     def blocks(self, n: int) -> list[slice]:
         """Cut n points into slices whose outputs fit in the processor's cache."""

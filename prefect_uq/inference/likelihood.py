@@ -1,7 +1,7 @@
 """The density of the measurements, given the inputs and any learnt noises.
 
-A *state* is a row of the d inputs' normal scores, followed by the normal score of each noise that
-is sampled. In units of the stated noise, an output's residuals r are normal with the covariance
+A *state* is a row of the unknowns in uses.py, followed by the normal score of each noise that is
+sampled. In units of the stated noise, an output's residuals r are normal with the covariance
 
     (σ² + v φ) I + v Uᵀ S² U,
 
@@ -21,7 +21,6 @@ from prefect_uq.arrays import Floats
 from prefect_uq.inference.discrepancy import Discrepancy
 from prefect_uq.inference.failures import FailingRegion
 from prefect_uq.inference.observed import Observed
-from prefect_uq.inference.prior import Prior
 from prefect_uq.surrogates.space import inside_cube
 
 # This share of the emulator's error variance is spread evenly over all directions, as φ.
@@ -36,19 +35,20 @@ class Comparison:
     other_squares: Floats  # (n,): the squared length of the rest of r
     shares: Floats  # (n,): v, without the nugget
     noise: Floats  # (n,): σ
+    of_repeats: Floats  # (n,): the log density of any repeats about their means
 
 
 @dataclass(frozen=True)
 class OutputLikelihood:
     observed: Observed
     discrepancy: Discrepancy | None
-    scatter: Floats | float  # of each element from use to use
+    # The power on the density of the repeats, which keeps one use from being counted many times.
+    weight_of_repeats: float
     noise_column: int | None  # in a state, if the noise is sampled
 
     @cached_property
     def _errors(self) -> tuple[Floats, Floats]:
-        emulator = self.observed.emulator
-        errors = self._stretched(emulator.errors / self.observed.elements.noise)
+        errors = self._stretched(self.observed.errors)
         _, sizes, directions = np.linalg.svd(errors, full_matrices=False)
         return np.asarray(sizes, float), np.asarray(directions, float)
 
@@ -69,17 +69,24 @@ class OutputLikelihood:
         noise = elements.noise_prior(inside_cube(ndtr(states[:, self.noise_column])))
         return np.maximum(noise, elements.noise_range[0])
 
-    def compare(self, states: Floats, points: Floats) -> Comparison:
-        emulator, z = self.observed.emulator, states[:, : self.observed.prior.d]
-        components, shares = emulator.components_and_share(points)
-        along, squares = np.empty((len(z), len(self.error_sizes))), np.empty(len(z))
-        for rows in emulator.blocks(len(z)):
-            residuals = self._stretched(self.observed.residuals(z[rows], components[rows]))
+    def compare(self, states: Floats) -> Comparison:
+        one, noise = self.observed, self.noise(states)
+        components, shares = one.emulator.components_and_share(one.points(states))
+        along = np.empty((len(states), len(self.error_sizes)))
+        squares, of_repeats = np.empty((2, len(states)))
+        # Repeats share the model's error, so they differ only by the noise itself.
+        own = (
+            np.full(len(states), self.discrepancy.model.noise_factor) if self.discrepancy else noise
+        )
+        for rows in one.emulator.blocks(len(states)):
+            residuals, scatter = one.residuals(states[rows], components[rows])
+            residuals = self._stretched(residuals)
             along[rows] = residuals @ self._errors[1].T
             squares[rows] = np.einsum("ij,ij->i", residuals, residuals)
+            of_repeats[rows] = one.elements.log_density_of_repeats(own[rows], scatter)
         others = np.maximum(squares - np.einsum("ij,ij->i", along, along), 0)
-        has_others = along.shape[1] < len(self.observed.elements)
-        return Comparison(along, others * has_others, shares, self.noise(states))
+        others *= along.shape[1] < len(one.elements)
+        return Comparison(along, others, shares, noise, self.weight_of_repeats * of_repeats)
 
     def log_density(self, compared: Comparison, shares: Floats) -> Floats:
         """Return the log density, with these shares v of the emulator's error in the noise."""
@@ -89,12 +96,10 @@ class OutputLikelihood:
         along = variance[:, None] + shares[:, None] * sizes**2
         total = (compared.along_errors**2 / along + np.log(along)).sum(axis=1)
         total += compared.other_squares / variance + (len(elements) - len(sizes)) * np.log(variance)
-        if self.noise_column is None:
-            return -0.5 * total
-        return elements.log_density_of_repeats(compared.noise, self.scatter) - 0.5 * total
+        return compared.of_repeats - 0.5 * total
 
-    def __call__(self, states: Floats, points: Floats) -> Floats:
-        compared = self.compare(states, points)
+    def __call__(self, states: Floats) -> Floats:
+        compared = self.compare(states)
         return self.log_density(compared, compared.shares + self.observed.emulator.nugget)
 
 
@@ -103,33 +108,46 @@ class Posterior:
 
     def __init__(
         self,
-        prior: Prior,
         observed: Sequence[Observed],
         discrepancies: Sequence[Discrepancy | None],
-        best_z: Floats,
+        best_w: Floats,
         failing: FailingRegion | None,
     ) -> None:
-        self.prior, self.failing, self.width = prior, failing, prior.d
+        self.unknowns, self.failing = observed[0].unknowns, failing
+        self.prior = self.unknowns.prior
         self.outputs: list[OutputLikelihood] = []
+        noise_columns: dict[int, int] = {}
         for one, discrepancy in zip(observed, discrepancies, strict=True):
+            column = None
             # With a discrepancy, the residuals' size has been estimated together with it.
-            is_sampled = one.elements.noise_prior is not None and discrepancy is None
-            column = self.width if is_sampled else None
-            self.outputs.append(OutputLikelihood(one, discrepancy, one.scatter(best_z), column))
-            self.width += is_sampled
+            if one.elements.noise_prior and not discrepancy:
+                unused = self.unknowns.width + len(noise_columns)
+                column = noise_columns.setdefault(one.output, unused)
+            # The outputs of one use may all tell the same of its spread.
+            alike = (
+                sum(other.group == one.group for other in observed) if one.has_several_uses else 1
+            )
+            weight = one.independent_share(best_w) / alike
+            self.outputs.append(OutputLikelihood(one, discrepancy, weight, column))
+        self.width = self.unknowns.width + len(noise_columns)
+
+    @property
+    def with_sampled_noise(self) -> list[OutputLikelihood]:
+        """For each noise in a state, the output's group that has the most elements."""
+        by_size = sorted(self.outputs, key=lambda one: len(one.observed.elements))
+        by_column = {one.noise_column: one for one in by_size}
+        return [by_column[column] for column in range(self.unknowns.width, self.width)]
 
     def draw_from_prior(self, count: int, rng: np.random.Generator) -> Floats:
-        noises = rng.standard_normal((count, self.width - self.prior.d))
-        return np.hstack([self.prior.draw(count, rng), noises])
+        noises = rng.standard_normal((count, self.width - self.unknowns.width))
+        return np.hstack([self.unknowns.draw(count, rng), noises])
 
     def log_prior(self, states: Floats) -> Floats:
-        z, noises = np.hsplit(states, [self.prior.d])
-        return self.prior.log_density(z) - 0.5 * (noises**2).sum(axis=1)
+        w, noises = np.hsplit(states, [self.unknowns.width])
+        return self.unknowns.log_density(w) - 0.5 * (noises**2).sum(axis=1)
 
     def log_likelihood(self, states: Floats) -> Floats:
-        z = states[:, : self.prior.d]
-        points = self.prior.points(z)
-        total = np.sum([output(states, points) for output in self.outputs], axis=0)
+        total = np.sum([output(states) for output in self.outputs], axis=0)
         if self.failing:
-            total += self.failing.log_success(z)
+            total += sum(map(self.failing.log_success, self.unknowns.in_every_group(states)))
         return np.where(np.isnan(total), -np.inf, total)

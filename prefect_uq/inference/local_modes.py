@@ -22,26 +22,26 @@ _NOISE_SCORES = 512
 
 
 def local_modes(posterior: Posterior, fit: BestFit) -> Mixture:
-    d, means, roots = posterior.prior.d, list[Floats](), list[Floats]()
-    for z, root in zip(fit.local_z, fit.local_roots, strict=True):
+    d, means, roots = posterior.unknowns.width, list[Floats](), list[Floats]()
+    for w, root in zip(fit.local_w, fit.local_roots, strict=True):
         distances = [
-            np.linalg.solve(r[:d, :d], z - m[:d]) for m, r in zip(means, roots, strict=True)
+            np.linalg.solve(r[:d, :d], w - m[:d]) for m, r in zip(means, roots, strict=True)
         ]
         if any(np.linalg.norm(one) < _SAME_MODE for one in distances):
             continue
-        noises = [_noise(posterior, one, z) for one in posterior.outputs if one.noise_column]
-        means.append(np.r_[z, [score for score, _ in noises]])
+        noises = [_noise(posterior, one, w) for one in posterior.with_sampled_noise]
+        means.append(np.r_[w, [score for score, _ in noises]])
         roots.append(block_diag(root, *(deviation for _, deviation in noises)))
     count = len(means) * len(_WIDTHS)
     widened = np.concatenate([width * np.array(roots) for width in _WIDTHS])
     return Mixture(np.full(count, 1 / count), np.tile(means, (len(_WIDTHS), 1)), widened)
 
 
-def _noise(posterior: Posterior, output: OutputLikelihood, z: Floats) -> tuple[float, float]:
-    """Return the score of the likeliest noise at z, and its standard deviation."""
+def _noise(posterior: Posterior, output: OutputLikelihood, w: Floats) -> tuple[float, float]:
+    """Return the score of the likeliest noise at w, and its standard deviation."""
     elements, scores = output.observed.elements, np.linspace(-MAX_SCORE, MAX_SCORE, _NOISE_SCORES)
     noises = output.noise(np.tile(scores[:, None], posterior.width))
-    squares = (output.observed.residuals_at(z[None]) ** 2).sum() + elements.squares.sum()
+    squares = (output.observed.residuals_at(w[None])[0] ** 2).sum() + elements.squares.sum()
     count = elements.counts.sum()
     likeliest = np.sqrt(squares / count)
     low, high = np.interp(

@@ -52,11 +52,13 @@ def next_points(
     """
     prior = posterior.prior
     size = max(_CANDIDATES, _CANDIDATES_PER_POINT * count)
-    best = np.r_[fit.z, np.median(draws[:, prior.d :], axis=0)]
+    best = np.r_[fit.w, np.median(draws[:, posterior.unknowns.width :], axis=0)]
     parts = [best[None], _some(draws, size, rng), _some(tempered, size // _TEMPERED_STRIDE, rng)]
     states = np.vstack(parts)
-    z, is_tempered = states[:, : prior.d], np.arange(len(states)) > len(parts[1])
-    uncertain, is_draw = _uncertain(posterior, states), np.arange(len(states)) > 0
+    places, in_groups = np.arange(len(states)), np.array(posterior.unknowns.in_every_group(states))
+    # The candidates take the groups of uses in turn.
+    z, is_tempered = in_groups[places % len(in_groups), places], places > len(parts[1])
+    uncertain, is_draw = _uncertain(posterior, states, z), places > 0
     is_free, chosen = is_new(prior.x(z), tried_x), []
     is_free[0] &= _is_worth_running(posterior, fit)
     for turn in range(1, count + 1):
@@ -79,7 +81,7 @@ def next_points(
 
 
 def _is_worth_running(posterior: Posterior, fit: BestFit) -> bool:
-    z = fit.z[None]
+    z = posterior.unknowns.in_group(fit.w[None], 0)
     may_fail = posterior.failing and posterior.failing.log_success(z)[0] < np.log(_MIN_SUCCESS)
     return fit.gain > _MIN_GAIN and bool(posterior.prior.allows(z)[0]) and not may_fail
 
@@ -94,8 +96,7 @@ def is_new(x: Floats, tried_x: Floats) -> Bools:
     return np.isin(len(tried_x) + np.arange(len(x)), firsts)
 
 
-def _uncertain(posterior: Posterior, states: Floats) -> list[_Uncertain]:
-    z = states[:, : posterior.prior.d]
+def _uncertain(posterior: Posterior, states: Floats, z: Floats) -> list[_Uncertain]:
     points, result = posterior.prior.points(z), []
     for output in posterior.outputs:
         emulator = output.observed.emulator

@@ -35,11 +35,6 @@ class Prior:
         return self.scores.d
 
     @cached_property
-    def whitener(self) -> Floats:
-        """The matrix W for which the rows of ``z @ W`` are independent standard normal."""
-        return np.asarray(np.linalg.inv(np.linalg.cholesky(self.scores.copula)).T, float)
-
-    @cached_property
     def is_discrete(self) -> Bools:
         return np.array([axis.discrete for axis in self.scores.space.axes[: self.d]])
 
@@ -51,10 +46,6 @@ class Prior:
         for region in self.scores.regions:
             allowed[allowed] = region.holds(z[allowed][:, region.columns])
         return allowed
-
-    def log_density(self, z: Floats) -> Floats:
-        """Return the log density up to a constant. It is minus infinity outside the constraints."""
-        return np.where(self.allows(z), -0.5 * ((z @ self.whitener) ** 2).sum(axis=1), -np.inf)
 
     def unit(self, z: Floats) -> Floats:
         return inside_cube(ndtr(z))

@@ -56,8 +56,16 @@ class ResidualModel:
 class Residuals:
     """One output's residuals at the best fit, in units of its stated noise."""
 
-    def __init__(self, elements: Elements, values: Floats, scatter: Floats | float) -> None:
-        self.elements, self.values, self.scatter = elements, values, scatter
+    def __init__(
+        self,
+        elements: Elements,
+        values: Floats,
+        scatter: Floats | float = 0.0,
+        independent_share: float = 1.0,
+    ) -> None:
+        """The last two describe the spread between uses; see `Observed`."""
+        self.elements, self.values = elements, values
+        self._scatter, self._independent_share = scatter, independent_share
         self.predicted = elements.means - values * elements.noise
         self.mean_size = float(np.abs(self.predicted).mean())
 
@@ -100,8 +108,10 @@ class Residuals:
         # The last element of this triangular factor is the length of what the effects leave over.
         stacked = np.vstack([whitened, np.eye(effects.shape[1], columns.shape[1])])
         *pivots, left_over = np.abs(triangular_factor(stacked).diagonal())
-        repeats = self.elements.log_density_of_repeats(np.array([model.noise_factor]), self.scatter)
-        return float((log_determinant + left_over**2) / 2 + np.log(pivots).sum() - repeats[0])
+        factors = np.array([model.noise_factor])
+        repeats = self.elements.log_density_of_repeats(factors, self._scatter)[0]
+        means = (log_determinant + left_over**2) / 2 + np.log(pivots).sum()
+        return float(means - self._independent_share * repeats)
 
     def _model_error(self, model: ResidualModel) -> Floats:
         return model.model_error(self.predicted, self.mean_size) / self.elements.noise

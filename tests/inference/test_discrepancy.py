@@ -18,7 +18,7 @@ from prefect_uq.inference.residual_model import ResidualModel, Residuals
 def test_the_banded_algebra_agrees_with_the_dense_covariance():
     rng, series = np.random.default_rng(0), np.repeat([0, 1], [7, 5])
     data = replace(measured(rng.uniform(1, 9, 12), 1), noise=rng.uniform(0.5, 2, 12), series=series)
-    residuals = Residuals(Elements(data), rng.normal(size=12), 0.0)
+    residuals = Residuals(Elements(data), rng.normal(size=12))
     model, effects = ResidualModel(0.7, 2.0, 3.0, 0.6), rng.normal(size=(12, 3))
     sizes = model.model_error(residuals.predicted, residuals.mean_size) / data.noise
     lags = np.abs(np.subtract.outer(range(12), range(12)))
@@ -51,12 +51,12 @@ class Line:
         self.matrix = np.column_stack([self.t, np.ones(len(self.t))])
         self.prior = prior_of({"slope": NORMAL, "level": NORMAL})
         x = design(self.prior, 12)
-        runs, elements = runs_of(x, [x @ self.matrix.T]), Elements(measured(self.t, 1))
-        self.observed = emulate(self.prior, runs, [elements])[0]
+        runs = runs_of(x, [x @ self.matrix.T])
+        self.observed = emulate(self.prior, runs, [measured(self.t, 1)])[0]
 
     def discrepancy(self, errors, noise):
         one = replace(self.observed, elements=Elements(measured(self.t + errors, noise)))
-        return find_discrepancies([one], best_fit(self.prior, [one], np.zeros((1, 2))))[0]
+        return find_discrepancies([one], best_fit([one], np.zeros((1, 2))))[0]
 
 
 @pytest.fixture(scope="module")
@@ -101,7 +101,7 @@ def test_correlated_errors_give_the_slope_its_true_uncertainty(line, noise):
 
 def test_two_outputs_that_contradict_each_other_are_both_doubted():
     prior = prior_of({"a": NORMAL})
-    x, data = design(prior, 8), [Elements(measured(value, 0.01)) for value in (-0.2, 0.2)]
+    x, data = design(prior, 8), [measured(value, 0.01) for value in (-0.2, 0.2)]
     observed = emulate(prior, runs_of(x, [x, x]), data)
-    found = find_discrepancies(observed, best_fit(prior, observed, np.zeros((1, 1))))
+    found = find_discrepancies(observed, best_fit(observed, np.zeros((1, 1))))
     assert [one.spread for one in found] == pytest.approx([40, 40], rel=0.1)

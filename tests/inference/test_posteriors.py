@@ -1,5 +1,7 @@
 """Whole calibrations against posteriors that are known exactly."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from calibrations import (
@@ -158,11 +160,67 @@ def test_a_feature_that_only_the_latest_runs_show_stops_convergence():
     assert not accuracy.has_converged(0.2)
 
 
-def test_data_beyond_reach_are_reported_as_an_edge():
+def test_data_beyond_reach_press_the_posterior_against_the_edge():
     prior = prior_of({"a": uniform(0, 1)})
     found = converge(prior, lambda x: [x], [measured(3, 0.05)])
-    assert found.discrepancies[0].spread == pytest.approx(2.5 / 0.05, rel=0.2)
+    assert 1 - prior.x(found.z).mean() == pytest.approx(0.05**2 / 2, rel=0.1)
     assert findings(prior, found.z, found.least_squares_z).edges == {0: 1}
+
+
+def test_data_far_out_in_the_prior_are_not_blamed_on_the_model():
+    prior = prior_of({"a": NORMAL})
+    found = converge(prior, lambda x: [x], [measured(-5.5, 0.1)])
+    assert [found.z.mean(), found.z.std()] == pytest.approx([-5.5 / 1.01, 101**-0.5], abs=0.01)
+    assert found.discrepancies == [None]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("uses", "gaps"), [(2, [3]), (2, range(10, 19)), (12, [3, 15])], ids=["gap", "row", "many"]
+)
+def test_unequal_repeats_count_as_so_many_uses(uses, gaps):
+    prior, rng = prior_of({"a": NORMAL, "b": NORMAL}, learnt=["a"]), np.random.default_rng(0)
+    use, element = (np.delete(one.ravel(), gaps) for one in np.mgrid[:uses, :10])
+    t, slopes = element + 1.0, 0.5 + 0.3 * rng.normal(size=uses)
+    data = measured(slopes[use] * t + 0.02 * rng.normal(size=len(t)), 0.02, element)
+    data = replace(data, uses=use, coordinates=t)
+    found = converge(prior, lambda x: [(x[:, :1] + 0.3 * x[:, 1:]) * t], [data])
+    precision = uses / 0.3**2
+    assert found.z[:, 0].mean() == pytest.approx(slopes.mean() / (1 + 1 / precision), abs=0.015)
+    assert found.z[:, 0].std() == pytest.approx((1 + precision) ** -0.5, rel=0.05)
+
+
+@pytest.mark.slow
+def test_the_spread_of_specimens_tells_the_size_of_their_scatter():
+    prior = prior_of({"size": uniform(0.1, 6), "scatter": NORMAL}, learnt=["size"])
+    data, grid = 1.7 * NOISE, np.linspace(0.1, 6, 3000)
+
+    def model(x):
+        return [np.repeat(x[:, :1] * x[:, 1:], len(data), axis=1)]
+
+    found = converge(prior, model, [measured(data, 0.1, [0] * len(data))])
+    density = stats.norm.pdf(data[:, None], 0, np.hypot(grid, 0.1)).prod(axis=0)
+    assert error_against_grid(prior.x(found.z)[:, 0], grid, density) < 0.2
+
+
+@pytest.mark.slow
+def test_a_percentage_of_many_measurements_does_not_bias_the_fit():
+    prior = prior_of({"a": uniform(5, 15)})
+    values = 10 * (1 + 0.15 * np.random.default_rng(0).normal(size=300))
+    data = replace(measured(values, 1), noise=0.15 * values, is_relative=True)
+    x = prior.x(converge(prior, lambda x: [np.repeat(x, 300, axis=1)], [data]).z)
+    assert [x.mean(), x.std()] == pytest.approx([values.mean(), 1.5 / 300**0.5], abs=0.015)
+
+
+def test_one_run_that_overshoots_the_data_keeps_its_surroundings_in_doubt():
+    prior = prior_of({"a": uniform(0, 1), "b": uniform(0, 1)})
+    on_ridge = np.linspace(0.6, 1, 8)
+    x = np.vstack([design(prior), [0.15, 0.8], np.column_stack([1.2 - 0.3 * on_ridge, on_ridge])])
+    bump = 2.5 * np.exp(-((x - [0.15, 0.8]) ** 2).sum(axis=1) / 0.003)
+    runs = runs_of(x, [(x @ [1, 0.3] + bump)[:, None]])
+    found = calibrate(prior, runs, [measured(1.2, 0.03)], 0.2, 8, seed=0)
+    assert not found.accuracy.has_converged(0.2)
+    assert np.linalg.norm(prior.x(found.next_z) - [0.15, 0.8], axis=1).min() < 0.2
 
 
 def test_too_few_runs_are_refused():
