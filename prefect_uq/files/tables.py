@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 from prefect_uq.errors import InputError, listing
@@ -17,6 +18,8 @@ from prefect_uq.files.workbooks import is_workbook, read_sheets
 _SEPARATORS = (";", "\t", ",", "|", None)
 # The header is looked for in this many lines.
 _HEADER_SEARCH = 500
+# A message quotes at most this many characters of a header.
+_MAX_QUOTED = 200
 # A unit does not start with a digit, except as in 1/s.
 _UNIT = re.compile(r"(?![-+.]?\d).*|1/\D.*")
 # One of the headings that white space separates, with any unit in brackets that follows it.
@@ -218,8 +221,16 @@ def _find_header(
     if found:
         return found
     missing = [name for name in names if key(name) not in map(key, nearest)] or names
-    hint = f" The nearest line has: {listing(nearest)}." if nearest else ""
+    hint = f" The nearest line has: {listing(nearest)}." if nearest else _heading_hint(lines)
     raise _NoHeader(f"{path}: no header line names the column {listing(map(repr, missing))}.{hint}")
+
+
+def _heading_hint(lines: Sequence[tuple[int, str]]) -> str:
+    """Quote the last line before the numbers, which most likely names the columns."""
+    for (_, text), (_, following) in pairwise(lines[:_HEADER_SEARCH]):
+        if following.lstrip(' \t"+-.')[:1].isdecimal() and any(map(str.isalpha, text)):
+            return f" The line above its numbers is {text.strip()[:_MAX_QUOTED]!r}."
+    return ""
 
 
 def _header_cells(text: str, separator: str | None, wanted: set[str], key: _Key) -> list[str]:

@@ -42,25 +42,26 @@ class Noise(NamedTuple):
         return np.full(values.shape, np.median(self.scale))
 
 
-def noise_of(entry: Observation, values: Floats, given: Floats, factor: float) -> Noise:
+def noise_of(entry: Observation, values: Floats, given: Floats, factor: float, units: str) -> Noise:
     """Return the noise of measured `values`, for which `given` has any listed deviations.
 
-    Both are in the output's unit. The entry's numbers are in the measurements' own unit, which
+    Both are in the output's `units`. The entry's numbers are in the measurements' own unit, which
     `factor` converts.
     """
-    least = (entry.min_noise or 0) * factor
+    least, unit = (entry.min_noise or 0) * factor, f" {units}".rstrip()
     if entry.learns_noise:
-        return _learnt(entry, values, factor)
+        return _learnt(entry, values, factor, unit)
     if entry.noise_share:
-        return _percentage(entry, values, least)
+        return _percentage(entry, values, least, unit)
     if isinstance(entry.noise, int | float):
         size = entry.noise * factor
-        return Noise(np.full(len(values), size), None, f"The noise is {size:.4g}.", [])
+        return Noise(np.full(len(values), size), None, f"The noise is {size:.4g}{unit}.", [])
     scale = np.maximum(given, least)
-    return Noise(scale, None, f"The noise is from {scale.min():.4g} to {scale.max():.4g}.", [])
+    span = f"from {scale.min():.4g} to " * bool(np.ptp(scale)) + f"{scale.max():.4g}{unit}"
+    return Noise(scale, None, f"The noise is {span}.", [])
 
 
-def _learnt(entry: Observation, values: Floats, factor: float) -> Noise:
+def _learnt(entry: Observation, values: Floats, factor: float, unit: str) -> Noise:
     ones = np.ones(len(values))
     if prior := entry.noise_prior:
         return Noise(ones, lambda unit: factor * prior.quantile(unit), "The noise is learnt.", [])
@@ -69,12 +70,13 @@ def _learnt(entry: Observation, values: Floats, factor: float) -> Noise:
     low, high = _LEAST_NOISE * spread, _MOST_NOISE * spread
     note = (
         f"No noise is given, so it is taken to be equal for all measurements, and beforehand to "
-        f"lie anywhere from {low:.2g} to {high:.2g} on a logarithmic scale. `noise` sets it."
+        f"lie anywhere from {low:.2g} to {high:.2g}{unit} on a logarithmic scale. `noise` "
+        "sets it."
     )
     return Noise(ones, stats.loguniform(low, high).ppf, "The noise is learnt.", [note])
 
 
-def _percentage(entry: Observation, values: Floats, least: float) -> Noise:
+def _percentage(entry: Observation, values: Floats, least: float, unit: str) -> Noise:
     share, sizes, notes = entry.noise_share or 0, np.abs(values), []
     scale, changes_sign = share * sizes, values.min() < 0 < values.max()
     if not least and not sizes.any():
@@ -83,13 +85,13 @@ def _percentage(entry: Observation, values: Floats, least: float) -> Noise:
         least = scale[sizes > 0].min()
         notes.append(
             f"{entry.noise} of 0 is no noise, so {count(zeros, 'zero')} got that of the smallest "
-            f"other value, {least:.3g}. min_noise sets it."
+            f"other value, {least:.3g}{unit}. min_noise sets it."
         )
     elif not least and changes_sign and sizes.min() < _NEAR_ZERO * np.median(sizes):
         notes.append(
             f"The values pass through zero, where {entry.noise} is a noise of only "
-            f"{scale.min():.2g}, so those decide the fit. min_noise sets a floor."
+            f"{scale.min():.2g}{unit}, so those decide the fit. min_noise sets a floor."
         )
-    floor = f", and at least {least:.3g}" if entry.min_noise else ""
+    floor = f", and at least {least:.3g}{unit}" if entry.min_noise else ""
     description = f"The noise is {entry.noise} of each measured value{floor}."
     return Noise(np.maximum(scale, least), None, description, notes, (share, least))

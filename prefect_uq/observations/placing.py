@@ -4,6 +4,8 @@ A place is a position along each of the output's dimensions. It counts elements 
 fraction if it lies between two, where the output is interpolated linearly.
 """
 
+import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -24,6 +26,10 @@ from prefect_uq.study.observations import Observation
 
 # A position within this share of a step from an element is that element, since files round numbers.
 _SAME_POSITION = 1e-4
+# A column that the study does not name agrees with the coordinates within this share of a step.
+_SAME_UNUSED_POSITION = 0.05
+# A unit of temperature, with the first letter of its scale.
+_TEMPERATURE = re.compile(r"(?:°|deg(?:rees?)?)? ?([CFK])(?:elsius|ahrenheit|elvin)?", re.I)
 # With more uses than about this many, their scatter is taken to be normal.
 _MANY_USES = 8
 _MANY_USES_NOTE = (
@@ -84,7 +90,7 @@ def place(
             f"all the measurements lie outside the output's range, {placer.span}. Check their "
             "coordinates and units."
         )
-    noise = noise_of(entry, values, given, placer.factor(records[0]))
+    noise = noise_of(entry, values, given, placer.factor(records[0]), layout.units or "")
     elements = _numbered(positions)
     repeat = _occurrences(elements)
     axis = placer.axis
@@ -212,8 +218,10 @@ class _Placer:
         if (factor := conversion_factor(own, target) if own and target else 1.0) is None:
             raise InputError(
                 f"the measurements are in {own}, which cannot be converted to the output's "
-                f'{target}. If the two are the same, add units = "{target}". Otherwise convert '
-                "the measurements, or observe an output whose formula converts."
+                f"{target}. Convert them and any noise yourself, or observe an output whose "
+                "formula converts."
+                + f' If they only spell that unit otherwise, add units = "{target}".'
+                * (not _are_two_temperatures(own, target or ""))
             )
         if factor != 1:
             has_noise = self._entry.noise is not None or self._entry.noise_column is not None
@@ -241,12 +249,12 @@ class _Placer:
             raise InputError(
                 f"has {' by '.join(f'{n:,}' for n in given)} values in {record.source}, but the "
                 f"output has {' by '.join(f'{n:,}' for n in shape)} elements. Give one for each, "
-                f"with nan for a gap, or say where each was measured with {key}."
+                f"with nan for a gap, or say where each was measured with {key}"
+                f"{f' = {record.unused_name}' * bool(record.unused_name)}."
             )
         if self._entry.file is not None and given[0] > 1 and shape and given[1:] != shape:
             self.notes.append(
-                "The rows are taken to be the output's elements, in order. If they have a grid of "
-                "their own, name it as coordinate_column."
+                f"The rows are taken to be the output's elements, in order. {self._unused(record)}"
             )
         if not shape:
             return np.zeros((index.size, 0))
@@ -254,6 +262,33 @@ class _Placer:
         if self.order is not None:
             positions[:, -1] = np.argsort(self.order)[positions[:, -1]]
         return positions.astype(float)
+
+    def _unused(self, record: Record) -> str:
+        """Say what became of a column that may hold the rows' coordinates.
+
+        Raise `InputError` if its unit shows that it does, and they are not the output's.
+        """
+        if (x := record.unused) is None:
+            return "If they have a grid of their own, name it as coordinate_column."
+        name, unit, target = record.unused_name, record.unused_unit, self._layout.coordinate_units
+        ends = " to ".join(_shown(end, unit) for end in (np.nanmin(x), np.nanmax(x)))
+        column = f"{name} ({ends}{f' {unit}' * (unit not in ('', DATE_UNITS))})"
+        factor = conversion_factor(unit, target) if unit and target else None
+        grid = np.array(self._layout.coordinates or ())
+        if len(grid) == len(x):
+            slack = _SAME_UNUSED_POSITION * np.abs(np.diff(grid)).min()
+            if np.nanmax(np.abs((factor or 1) * x - grid)) <= slack:
+                return f"Column {name} agrees with that."
+            if factor:
+                raise InputError(
+                    f"the file's column {column} differs from the output's coordinates "
+                    f"({self.span}). If it says where each row was measured, add "
+                    f"coordinate_column = {name}. If not, remove it from the file."
+                )
+        return (
+            f"Column {column} is not used. If it says where each row was measured, add "
+            f"coordinate_column = {name}."
+        )
 
     def _at_coordinates(self, record: Record, coordinates: Floats) -> Floats:
         """Place rows by their first dimensions. Their columns are the others, or are repeats."""
@@ -318,7 +353,8 @@ class _Placer:
         if (factor := conversion_factor(unit, target) if unit and target else 1.0) is None:
             raise InputError(
                 f"the coordinates are in {unit}, which cannot be converted to the output's "
-                f'{target}. If the two are the same, add coordinate_units = "{target}".'
+                f"{target}. Convert them in the file. If they only spell that unit otherwise, add "
+                f'coordinate_units = "{target}".'
             )
         if factor != 1:
             self.notes.append(f"The coordinates are converted from {unit} to {target}.")
@@ -359,6 +395,11 @@ class _Placer:
             measured = [self._cases[int(k)] for k in np.unique(positions[:, 0])]
             text += f", in case {', '.join(measured)}"
         return text
+
+
+def _are_two_temperatures(*units: str) -> bool:
+    scales = {_TEMPERATURE.fullmatch(unicodedata.normalize("NFKC", unit)) for unit in units}
+    return len({match[1].upper() for match in scales if match}) > 1
 
 
 def _shown(coordinate: float, unit: str | None) -> str:

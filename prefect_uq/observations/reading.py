@@ -36,6 +36,8 @@ _MIN_MARKER_DISTANCE = 3
 # A word such as "mean" labels a row of statistics if at most this many rows have it. In more, it
 # describes the measurements.
 _MAX_ROWS_OF_ONE_STATISTIC = 1
+# This many of the columns that the study does not name are examined for unnamed coordinates.
+_MAX_UNUSED_COLUMNS = 4
 # A date such as 01.02.2020, in which the day always comes first.
 _DOTTED_DATE = re.compile(r"\d\d?\.\d\d?\.\d\d.*")
 # A time that ends in its zone.
@@ -76,6 +78,12 @@ class _FileReader:
         self._refuse_split_decimals([*columns, *others])
         self._along = as_list(entry.coordinate_column) or self._named_dimensions(study, output)
         self._is_relative = False
+        named = [*columns, *others, *study.observations]
+        self._places_in_use = {
+            place
+            for column in filter(None, named)
+            for place in (self._places(column) if isinstance(column, str) else [column - 1])
+        }
         self._drop_remarks()
 
     def records(self, case: str | None) -> list[Record]:
@@ -113,8 +121,24 @@ class _FileReader:
                 notes=[f"{self._file}: {note}" for note in self._notes],
                 is_relative=self._is_relative,
             )
-            records.append(record)
+            records.append(record if along else self._with_unused_column(record, rows, has_value))
         return records
+
+    def _with_unused_column(self, record: Record, rows: Bools, has_value: Bools) -> Record:
+        """Add the first column that the study does not name, if it rises as coordinates would."""
+        header, notes = self._table.header, list(self._notes)
+        unused = [k for k in range(len(header)) if k not in self._places_in_use]
+        for place in unused[:_MAX_UNUSED_COLUMNS]:
+            try:
+                values, unit = self._coordinate(place + 1, has_value)
+            except InputError:
+                continue
+            finally:
+                self._notes = list(notes)
+            if len(steps := np.diff(values[rows & has_value])) and (steps > 0).all():
+                name = repr(split_heading(header[place])[0] or place + 1)
+                return replace(record, unused=values[rows], unused_name=name, unused_unit=unit)
+        return record
 
     def _places(self, name: str) -> list[int]:
         """Return the columns with this name: exactly, in any case, or followed by a unit."""
@@ -313,7 +337,8 @@ class _FileReader:
         except ValueError:
             values[has_value] = self._dates(column, texts, has_value)
             return values, DATE_UNITS
-        self._notes.append(f"Times such as {first} are taken as hours and minutes since the start.")
+        parts = "hours, minutes and seconds" if first.count(":") > 1 else "hours and minutes"
+        self._notes.append(f"Times such as {first} are taken as {parts} since the start.")
         return values, "s"
 
     def _dates(self, column: Column, texts: list[str], has_value: Bools) -> Floats:

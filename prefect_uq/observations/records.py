@@ -10,7 +10,7 @@ from prefect_uq.study.coordinates import parse_coordinates
 from prefect_uq.study.observations import Observation, as_list
 
 # The fields of a `Record` that are arrays.
-_ARRAYS = ("values", "noise", "coordinates")
+_ARRAYS = ("values", "noise", "coordinates", "unused")
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,10 @@ class Record:
     notes: list[str] = field(default_factory=list)
     # Whether `noise` was worked out from percentages of the values.
     is_relative: bool = False
+    # If the rows have no coordinates, a rising column that might be them: values, name and unit.
+    unused: Floats | None = None
+    unused_name: str = ""
+    unused_unit: str = ""
 
     def as_data(self) -> dict[str, Any]:
         """Return what JSON can hold."""
@@ -43,7 +47,7 @@ class Record:
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> Self:
-        arrays: Any = {k: np.array(data[k], float) for k in _ARRAYS if data[k] is not None}
+        arrays: Any = {k: np.array(data[k], float) for k in _ARRAYS if data.get(k) is not None}
         return cls(**data | arrays)
 
 

@@ -77,7 +77,7 @@ def test_what_is_dropped_or_assumed_is_said():
     found = observed(FILE, text=text)
     assert found.description == (
         "3 measurements (1.5 to 2.26 m) from column 'h' of m.csv, at t 0 to 5 s. "
-        "The noise is 0.001."
+        "The noise is 0.001 m."
     )
     for text in (
         "Line 9 is labelled 'Total'",
@@ -172,6 +172,24 @@ def test_a_noise_in_percent_is_relative():
     assert observed({"value": 1, "noise": "5%"}, {}).is_relative
 
 
+def test_a_column_that_may_be_the_coordinates_is_never_ignored_in_silence():
+    def read(heading, *cells):
+        return observed({"file": "m.csv"}, text=f"{heading},y\n" + ",1\n".join(cells) + ",1\n")
+
+    with pytest.raises(InputError, match=r"'at' \(0 to 15 s\) differs .* \(0 to 30 s\)"):
+        read("at (s)", "0", "5", "10", "15")
+    with pytest.raises(InputError, match="add coordinate_column = 'at'"):
+        read("at", "0:00:00", "0:00:01", "0:00:02", "0:00:30")
+    assert says(read("at (ms)", "0", "1e4", "2e4", "3e4"), "Column 'at' agrees")
+    assert says(read("row", "1", "2", "3", "4"), "Column 'row' (1 to 4) is not used")
+    assert not says(read("flag", "A", "B", "A", "A"), "Column")
+
+
+def test_a_clock_is_described_as_it_was_read():
+    assert says(observed(FILE, text="time,h\n0:00:05,1\n"), "hours, minutes and seconds")
+    assert says(observed(FILE, text="time,h\n0:00,1\n"), "hours and minutes")
+
+
 def test_coordinates_that_fall():
     falling = {"dimension": "z", "coordinates": [30, 20, 0]}
     y = np.array([[3.0, 2, 0]])
@@ -237,6 +255,10 @@ def test_noise():
     [
         (FILE, CURVE, None, "observations.y: .*m.csv: there is no such file"),
         (FILE, CURVE, "time,hh\n0,1\n", "no header line names the column 'h'"),
+        ({"file": "m.csv"}, CURVE, "Run 7\nt,volt\n0,1\n", "above its numbers is 't,volt'"),
+        ({"file": "m.csv"}, CURVE, "at,y\n0,1\n5,2\n", "with coordinate_column = 'at'"),
+        ({"value": 20, "units": "°C"}, {"units": "K"}, None, "whose formula converts.$"),
+        ({"value": 20, "units": "degC"}, {"units": "°C"}, None, 'add units = "°C"'),
         (FILE, CURVE, "time,h\n0,1\n5,<0.1\n", "line 3, column 'h': '<0.1' is not a number"),
         (FILE, CURVE, "time,h\n0,inf\n", "line 2, column 'h': 'inf' is not a finite"),
         (FILE, CURVE, "time,h\n0,1\n,2\n", "line 3, column 'time': is empty beside"),
