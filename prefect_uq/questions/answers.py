@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from prefect_uq.analysis.cautions import failure_cautions, other_cautions
 from prefect_uq.analysis.snapshot import Snapshot
+from prefect_uq.display.blocks import Paragraph, Table
 from prefect_uq.questions import registry
 from prefect_uq.questions.cases.answer import label_of
 from prefect_uq.questions.cases.cautions import case_cautions
@@ -97,6 +98,16 @@ class Answers:
 
         return read_between_checks(folder, attempt)
 
+    def brief(self) -> list[Paragraph | Table]:
+        """Return the answers as a terminal or notebook shows them."""
+        blocks: list[Paragraph | Table] = [
+            Paragraph(text) for answer in self.each if (text := answer.preface())
+        ]
+        alone = next((answer for answer in self.each if answer.is_all_that_is_asked), None)
+        for answer in self.each:
+            blocks += answer.brief() if alone in (None, answer) else _findings(answer)
+        return blocks if alone else [*blocks, *map(Paragraph, self.conclusions())]
+
     def conclusions(self) -> list[str]:
         needed = {name for answer in self.each for name in answer.needed_inputs()}
         return list(filter(None, (answer.conclusion(needed) for answer in self.each)))
@@ -112,6 +123,13 @@ class _AnswersInView(Answers):
     def __init__(self, snapshot: Snapshot, view: Store, kinds: Sequence[type[Question]]) -> None:
         self.cases, self.extremes = {}, {}
         self._read(snapshot, view, [kind(snapshot.study, snapshot.inputs) for kind in kinds])
+
+
+def _findings(answer: Answer) -> list[Paragraph]:
+    """Return only the sentences with which the report would open."""
+    return [
+        one for one in answer.opening() if isinstance(one, Paragraph) and one.style == "finding"
+    ]
 
 
 def _reason_of_older_campaign(questions: Sequence[Question], store: Store) -> Reason | None:

@@ -181,6 +181,8 @@ class Answer(ABC):
 
     # Whether this is what the study is for. The report then opens with it, and has its title.
     is_main: bool = False
+    # Whether the study asks for nothing else. A terminal then gives the other answers in brief.
+    is_all_that_is_asked: bool = False
 
     @abstractmethod
     def summary(self) -> dict[str, Any]:
@@ -189,6 +191,10 @@ class Answer(ABC):
     @abstractmethod
     def brief(self) -> Sequence[Paragraph | Table]:
         """Return the answer as a terminal or notebook shows it."""
+
+    def preface(self) -> str:
+        """Return a sentence that a terminal or notebook shows before all the answers."""
+        return ""
 
     def title(self) -> str:
         """Return the question as a phrase for the report's title, such as "which inputs matter".

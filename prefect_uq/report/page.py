@@ -11,7 +11,7 @@ from pathlib import Path
 import jinja2
 
 from prefect_uq.analysis.failures import common_reasons
-from prefect_uq.display.blocks import Block, Paragraph, Plot
+from prefect_uq.display.blocks import Plot
 from prefect_uq.display.names import as_html, as_text
 from prefect_uq.display.numbers import percent
 from prefect_uq.errors import CampaignError
@@ -38,6 +38,7 @@ _TEMPLATES = jinja2.Environment(
 )
 _TEMPLATES.filters |= {
     "sentence": lambda text: as_html(terms.explained(text)),
+    "names": as_html,
     "percent": percent,
     "kind": lambda block: type(block).__name__,
 }
@@ -87,8 +88,7 @@ def _title(ordered: Sequence[Answer]) -> str:
 
 
 def notebook_view(answers: Answers) -> str:
-    blocks: list[Block] = [block for answer in answers.each for block in answer.brief()]
-    blocks += map(Paragraph, answers.conclusions())
+    blocks = answers.brief()
     return _TEMPLATES.get_template("notebook.html").render(answers=answers, blocks=blocks)
 
 

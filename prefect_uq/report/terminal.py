@@ -10,8 +10,7 @@ _COLUMN_GAP = " " * 3
 
 def plain_text(answers: Answers) -> str:
     """Return the results. Only tables are indented, so a caller can wrap all other lines."""
-    paragraphs = [_as_text(block) for answer in answers.each for block in answer.brief()]
-    paragraphs += map(as_text, answers.conclusions())
+    paragraphs = [_as_text(block) for block in answers.brief()]
     closing = [f"Warning: {warning}" for warning in answers.summary["warnings"]]
     closing += [state_words.caveats(answers), state_words.outcome(answers)]
     paragraphs.append("\n".join(filter(None, closing)))

@@ -30,12 +30,16 @@ if TYPE_CHECKING:
 
 _RANGES = "Each value is a median, with the range that holds it with 90% probability."
 _BEFORE = "It is for the inputs' stated distributions, and takes no notice of the measurements."
+_ERRORS = "A surrogate's error is a share of the output's standard deviation after the data."
 _NOT_YET = "The outputs and probabilities after the data are worked out at the last check."
 
 
 class CalibrationAnswer(Answer):
     def __init__(self, stored: StoredCalibration | None, snapshot: Snapshot) -> None:
         self.is_main = bool(snapshot.study.observations)
+        stop = snapshot.study.stop
+        others = stop.cv_error or stop.index_error or stop.outputs or stop.probability_error
+        self.is_all_that_is_asked = self.is_main and not others
         self._stored, self._snapshot = stored if self.is_main else None, snapshot
         # The same, if the check could draw from the posterior.
         self._result = self._stored if stored and stored.draws else None
@@ -55,6 +59,12 @@ class CalibrationAnswer(Answer):
     def title(self) -> str:
         return "what the measurements say" if self.is_main else ""
 
+    def preface(self) -> str:
+        if not self.is_main:
+            return ""
+        more = " The report has more." * self.is_all_that_is_asked
+        return f"First, before the data: these results take no notice of the measurements.{more}"
+
     def brief(self) -> list[Paragraph | Table]:
         if not (stored := self._stored):
             return []
@@ -65,14 +75,14 @@ class CalibrationAnswer(Answer):
             for line in (f"Measured {name}: {one.description}", *one.notes)
         ]
         blocks: list[Paragraph | Table] = [
-            Paragraph("All of the above is before the data."),
+            Paragraph("Now with the data."),
             Paragraph("\n".join(read)),
         ]
         if not self._result:
             return blocks
         fit = [
             words.best_run(found, snapshot),
-            words.accuracy(found),
+            words.accuracy(found, snapshot),
             words.scatter(found, snapshot),
         ]
         blocks += [
@@ -112,9 +122,10 @@ class CalibrationAnswer(Answer):
             return []
         found, snapshot, blocks = self._stored.findings, self._snapshot, list[Block]()
         if stored := self._result:
+            accuracy = words.accuracy(found, snapshot)
             blocks += [
                 Heading("The inputs after the data"),
-                Paragraph(f"{_RANGES} {words.accuracy(found)} {words.scatter(found, snapshot)}"),
+                Paragraph(f"{_RANGES} {accuracy} {words.scatter(found, snapshot)}"),
                 tables.inputs(stored, snapshot),
                 _PAIRS,
             ]
@@ -137,7 +148,7 @@ class CalibrationAnswer(Answer):
         blocks: list[Block] = [Heading("The outputs after the data")]
         if not found.has_predictions:
             return [*blocks, Paragraph(_NOT_YET)]
-        blocks += [Paragraph(_RANGES, "quiet"), tables.outputs(stored, snapshot)]
+        blocks += [Paragraph(f"{_RANGES} {_ERRORS}", "quiet"), tables.outputs(stored, snapshot)]
         rows: list[tuple[str, ...]] = [
             (name, words.probability_numbers(one)) for name, one in found.probabilities.items()
         ]
@@ -149,6 +160,7 @@ class CalibrationAnswer(Answer):
             caption = "The line is the median, and the band holds the output with 90% probability."
             blocks.append(Plot("fit", name, f"{name} after the data", caption))
         if found.next_measurements:
+            table = tables.next_measurements(found, snapshot)
             caption = (
                 "Each row is one further measurement, with the share by which it would cut each "
                 "input's standard deviation, on average over its possible results. An output that "
@@ -157,9 +169,8 @@ class CalibrationAnswer(Answer):
             blocks += [
                 Heading("What to measure next"),
                 Paragraph(words.next_measurement(found)),
-                tables.next_measurements(found, snapshot),
-                Paragraph(caption, "quiet"),
             ]
+            blocks += [table, Paragraph(caption, "quiet")] * bool(table.rows)
         return blocks
 
     def figures(self) -> dict[str, Callable[[str | None], "Figure"]]:

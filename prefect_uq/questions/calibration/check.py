@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from prefect_uq.analysis.fingerprints import fingerprint
 from prefect_uq.arrays import Floats
 from prefect_uq.errors import InputError, choices
 from prefect_uq.inference.calibration import BATCH, Calibration, TooFewRuns, calibrate
@@ -16,7 +17,12 @@ from prefect_uq.observations.keeping import observed_outputs
 from prefect_uq.observations.placing import Observed
 from prefect_uq.questions.calibration import stop, stored
 from prefect_uq.questions.calibration.after_data import AfterData
-from prefect_uq.questions.calibration.runs import POSTERIOR, CalibrationRuns
+from prefect_uq.questions.calibration.runs import (
+    POSTERIOR,
+    PREDICTION,
+    CalibrationRuns,
+    has_purpose,
+)
 from prefect_uq.questions.calibration.stored import Findings, StoredCalibration
 from prefect_uq.questions.protocol import AimedPoints, CheckContext
 from prefect_uq.store.metadata import Reason
@@ -29,6 +35,8 @@ from prefect_uq.study.observations import noise_name
 # A batch adds about this share to the finished runs, once that is more than the smallest batch.
 _BATCH_SHARE = 1 / 12
 _MAX_BATCH = 256
+# At most about this many runs are made to test the probabilities after the data.
+_MAX_PREDICTION_RUNS = 64
 # An efficiency is given for measurements of at least this many different elements.
 _MIN_ELEMENTS_FOR_EFFICIENCY = 4
 
@@ -48,6 +56,8 @@ class CalibrationCheck:
         self._prior = Prior(inputs.scores, inputs.x, np.isin(inputs.names, learnt))
         self._runs = CalibrationRuns(store, inputs)
         self._found = Findings(settings=settings, runs=len(self._runs.x))
+        self._earlier = StoredCalibration.read(store)
+        self._prediction_runs_left = self._count_prediction_runs()
 
     def result(self, context: CheckContext) -> StoredCalibration:
         try:
@@ -57,13 +67,14 @@ class CalibrationCheck:
         self._found.measured = {name: _measured(one) for name, one in observed.items()}
         runs, targets = self._runs, self._study.stop
         simulated = {name: one.simulated(runs.y[name]) for name, one in observed.items()}
+        batch = batch_size(self._store.count(DONE), context.workers)
         try:
             calibration = calibrate(
                 self._prior,
                 Runs(runs.x, list(simulated.values()), runs.failed_x, runs.is_noisy),
                 [_measurements(one) for one in observed.values()],
                 targets.posterior_error,
-                batch_size(self._store.count(DONE), context.workers),
+                batch,
                 self._store.meta.seed,
             )
         except TooFewRuns:
@@ -75,7 +86,7 @@ class CalibrationCheck:
         result = StoredCalibration(
             self._found,
             self._history(calibration.accuracy.error),
-            self._next_runs(calibration.next_z),
+            self._next_runs(calibration.next_z, POSTERIOR),
             self._draws(calibration, observed),
         )
         best = {name: values[calibration.best_run] for name, values in simulated.items()}
@@ -85,12 +96,32 @@ class CalibrationCheck:
             self._found.stall_code, result.next_runs = reason.code, None
         with threadpool_limits(1), np.errstate(all="ignore"):
             self._describe(calibration, observed, best)
-            # Predictions need an emulator of every output, so they wait for the last check.
             if result.next_runs is None or context.is_last:
-                after = AfterData(self._study, self._store, self._inputs, runs, self._prior)
-                outputs = after.add(calibration, observed, self._found, outputs)
+                after = AfterData(
+                    self._study, self._store, self._inputs, runs, self._prior, calibration
+                )
+                self._found.probabilities = after.probabilities
+                tolerance = targets.posterior_error
+                is_sure = stop.has_converged(self._found.accuracy, tolerance or 0)
+                if tolerance and is_sure and self._prediction_runs_left > 0:
+                    z = after.next_points(tolerance, batch)
+                    result.next_runs = self._next_runs(z, PREDICTION)
+                # Predictions need an emulator of every output, so they wait for the last check.
+                if result.next_runs is None or context.is_last:
+                    outputs = after.add(observed, self._found, outputs)
         result.outputs = outputs
         return result
+
+    def _count_prediction_runs(self) -> int:
+        """Return how many more runs may test these limits, with these measurements."""
+        store, found = self._store, self._found
+        limits = [store.meta.study["probabilities"], self._study.stop.posterior_error]
+        found.limit_settings = fingerprint([found.settings, *limits], [])
+        ended = store.aimed.first + np.flatnonzero(store.aimed.status >= DONE)
+        made = found.earlier_prediction_runs = int(has_purpose(store, ended, PREDICTION).sum())
+        if self._earlier and self._earlier.findings.limit_settings == found.limit_settings:
+            found.earlier_prediction_runs = self._earlier.findings.earlier_prediction_runs
+        return _MAX_PREDICTION_RUNS - (made - found.earlier_prediction_runs)
 
     def _observed(self) -> dict[str, Observed]:
         meta = self._store.meta
@@ -105,17 +136,18 @@ class CalibrationCheck:
 
     def _history(self, error: float) -> tuple[Floats, Floats]:
         """Add this check to the earlier ones that had the same measurements and fewer runs."""
-        done, earlier = self._store.count(DONE), StoredCalibration.read(self._store)
+        done, earlier = self._store.count(DONE), self._earlier
         is_same = earlier and earlier.findings.settings == self._found.settings
         runs, errors = earlier.history if earlier and is_same else (np.zeros(0), np.zeros(0))
         return np.r_[runs[runs < done], done], np.r_[errors[runs < done], error]
 
-    def _next_runs(self, z: Floats) -> AimedPoints | None:
+    def _next_runs(self, z: Floats, purpose: str) -> AimedPoints | None:
         unit = self._prior.unit(z)
         x = self._inputs.x(unit)
         if not len(x) or not (kept := self._inputs.allows(x)).any():
             return None
-        return AimedPoints(unit[kept], x[kept], [POSTERIOR] * int(kept.sum()))
+        self._found.next_purpose = purpose
+        return AimedPoints(unit[kept], x[kept], [purpose] * int(kept.sum()))
 
     def _draws(self, calibration: Calibration, outputs: Mapping[str, object]) -> dict[str, Floats]:
         x, names = self._prior.x(calibration.z), self._inputs.names

@@ -12,7 +12,7 @@ from prefect_uq.analysis.snapshot import Snapshot
 from prefect_uq.observations.keeping import files_read
 from prefect_uq.questions.calibration import stop
 from prefect_uq.questions.calibration.answer import CalibrationAnswer
-from prefect_uq.questions.calibration.runs import POSTERIOR
+from prefect_uq.questions.calibration.runs import POSTERIOR, PREDICTION
 from prefect_uq.questions.calibration.stored import GROUP, OUTPUTS, StoredCalibration
 from prefect_uq.questions.protocol import (
     CONVERGED,
@@ -32,7 +32,10 @@ class CalibrationQuestion(Question):
     """A study asks this with [observations]. It aims runs only if `posterior_error` is set."""
 
     groups = (GROUP, OUTPUTS)
-    purposes: ClassVar[Mapping[str, str]] = {POSTERIOR: "aimed at the posterior"}
+    purposes: ClassVar[Mapping[str, str]] = {
+        POSTERIOR: "aimed at the posterior",
+        PREDICTION: "to test probabilities after the data",
+    }
 
     def prepare(self, store: Store, earlier_study: Mapping[str, Any]) -> None:
         """Keep the contents of the measurement files with the campaign."""
@@ -80,6 +83,11 @@ class CalibrationQuestion(Question):
         if not (stored and target):
             return None
         runs, error = (column[-1] for column in stored.history)
+        if stored.next_runs and stored.findings.next_purpose == PREDICTION:
+            errors = {name: one.error for name, one in stored.findings.probabilities.items()}
+            if errors[worst := max(errors, key=lambda name: errors[name])] > error:
+                subject = f"{worst} after the data"
+                return CriterionStatus(int(runs), "posterior_error", subject, errors[worst], target)
         return CriterionStatus(int(runs), "posterior_error", "the calibration", error, target)
 
     def history_table(self, store: Store) -> pd.DataFrame | None:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from prefect_uq.analysis.criteria import PlateauTest
-from prefect_uq.questions.calibration.runs import is_aimed_at_posterior
+from prefect_uq.questions.calibration.runs import POSTERIOR, has_purpose
 from prefect_uq.questions.calibration.stored import Accuracy, StoredCalibration
 from prefect_uq.questions.protocol import CONVERGED, NEEDS_RUNS, OUT_OF_BUDGET, Budget, Verdict
 from prefect_uq.store.metadata import Reason, State
@@ -64,6 +64,10 @@ NO_USEFUL_RUN = Reason(
 UNTESTED = Reason(
     "untested_posterior", "Out of budget after {runs}, before fresh runs could test the posterior"
 )
+UNTESTED_PROBABILITIES = Reason(
+    "untested_probabilities",
+    "Out of budget after {runs}, before fresh runs could confirm the probabilities after the data",
+)
 _BY_CODE = {
     reason.code: reason
     for reason in (UNFIT_MEASUREMENTS, TOO_FEW_RUNS, NO_EMULATOR, FAILURES, NOISE, ERROR_PLATEAU)
@@ -81,8 +85,13 @@ def verdict(stored: StoredCalibration, stop: Stop, budget: Budget) -> Verdict:
     if reason := _BY_CODE.get(found.stall_code):
         advice = f"{found.stall_detail} {reason.advice}".strip()
         return Verdict(State.STALLED, replace(reason, advice=advice))
-    if not tolerance or has_converged(found.accuracy, tolerance):
+    if not tolerance:
         return CONVERGED
+    if has_converged(found.accuracy, tolerance):
+        if stored.next_runs is None:
+            return CONVERGED
+        is_out = budget.runs_left <= 0
+        return Verdict(State.BUDGET_EXHAUSTED, UNTESTED_PROBABILITIES) if is_out else NEEDS_RUNS
     if stored.next_runs is None:
         return Verdict(State.STALLED, NO_USEFUL_RUN)
     if budget.runs_left > 0:
@@ -102,7 +111,7 @@ def stall_reason(stored: StoredCalibration, store: Store, is_noisy: bool) -> Rea
     """Say why more runs would not bring the posterior's error down, if they would not."""
     table = store.aimed
     ended = np.flatnonzero(table.status >= DONE)
-    latest = ended[is_aimed_at_posterior(store, table.first + ended)][-_LATEST_RUNS:]
+    latest = ended[has_purpose(store, table.first + ended, POSTERIOR)][-_LATEST_RUNS:]
     if np.count_nonzero(table.status[latest] == FAILED) >= _MAX_FAILED_SHARE * _LATEST_RUNS:
         return FAILURES
     runs, errors = stored.history

@@ -81,6 +81,13 @@ class Probability(BaseModel):
     value: float
     low: float
     high: float
+    # How far the surrogates' errors may move the probability's normal score.
+    error: float = 0.0
+    # Whether held-out runs from the distribution after the data have had their say in that.
+    is_tested: bool = False
+
+    def is_confirmed(self, tolerance: float) -> bool:
+        return self.is_tested and self.error <= tolerance
 
 
 class NextMeasurement(BaseModel):
@@ -115,7 +122,15 @@ class Findings(BaseModel):
     # Whether the outputs and probabilities after the data have been worked out.
     has_predictions: bool = False
     probabilities: dict[str, Probability] = {}
+    # Each output's surrogate error, as a share of its standard deviation after the data.
+    output_errors: dict[str, float] = {}
     next_measurements: list[NextMeasurement] = []
+    # What the stored next runs are for.
+    next_purpose: str = POSTERIOR
+    # A digest of the settings, limits and tolerance, and how many runs had been made to test the
+    # probabilities when those last changed. Only the later ones count towards the bound on them.
+    limit_settings: str = ""
+    earlier_prediction_runs: int = 0
 
 
 @dataclass
@@ -134,10 +149,11 @@ class StoredCalibration:
             return None
         unit, x = dataset["next_unit"].values, dataset["next_x"].values
         outputs = store.results.datasets([OUTPUTS]) if with_outputs else {}
+        findings = Findings(**dataset.attrs["findings"])
         return cls(
-            Findings(**dataset.attrs["findings"]),
+            findings,
             (dataset["runs"].values, dataset["posterior_error"].values),
-            AimedPoints(unit, x, [POSTERIOR] * len(x)) if len(x) else None,
+            AimedPoints(unit, x, [findings.next_purpose] * len(x)) if len(x) else None,
             dict(zip(dataset["quantity"].values, dataset["draws"].values.T, strict=True)),
             {path.removeprefix(f"{OUTPUTS}/"): found for path, found in outputs.items()},
         )

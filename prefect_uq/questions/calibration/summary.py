@@ -30,7 +30,10 @@ def summarise(stored: StoredCalibration | None, snapshot: Snapshot) -> dict[str,
         "error_parts": found.accuracy and found.accuracy.model_dump(exclude={"error"}),
         "inputs": {name: _input(sampled[name], draws.get(name)) for name in learnt},
         "noise": {name: _statistics(draws.get(noise_name(name))) for name in noises},
-        "outputs": {name: _output(outputs.get(name)) for name in snapshot.outputs},
+        "outputs": {
+            name: _output(outputs.get(name)) | {"error": found.output_errors.get(name)}
+            for name in snapshot.outputs
+        },
         "probabilities": {k: as_interval(found.probabilities.get(k)) for k in study.probabilities},
         "observations": described["measured"],
         **{key: described[key] for key in ("uninformed", "combinations", "modes")},

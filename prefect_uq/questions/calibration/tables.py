@@ -5,7 +5,7 @@ import xarray as xr
 
 from prefect_uq.analysis.snapshot import Snapshot
 from prefect_uq.arrays import Floats
-from prefect_uq.display.blocks import NOTABLE, Table
+from prefect_uq.display.blocks import NEGLIGIBLE, NOTABLE, Table
 from prefect_uq.display.names import joined
 from prefect_uq.display.quantities import Scale, quantity, significant_digits
 from prefect_uq.questions.calibration.places import place_in_words
@@ -79,15 +79,17 @@ def outputs(stored: StoredCalibration, snapshot: Snapshot) -> Table:
         if "quantiles" not in (dataset := stored.outputs.get(name, xr.Dataset())):
             continue
         quantiles = dataset["quantiles"].sel(quantile=LEVELS).values.reshape(3, -1, layout.size)
+        share = stored.findings.output_errors.get(name)
+        error = "" if share is None else f"{share:.0%}" if share >= NEGLIGIBLE else "under 1%"
         for case, own in enumerate(quantiles.transpose(1, 0, 2)):
             highest = int(own[0].argmax())
             place = place_in_words(layout, cases, case * layout.size + highest)
             scale = Scale.of(layout.units, own[:, highest])
             where = f"highest at {place}" if layout.shape else place
-            rows.append((scale.label(name), shown(scale, own[:, highest]), where))
-    if any(row[2] for row in rows):
-        return Table(("output", "after the data", "where"), rows)
-    return Table(("output", "after the data"), [row[:2] for row in rows])
+            rows.append((scale.label(name), shown(scale, own[:, highest]), error, where))
+    heads = ("output", "after the data", "surrogate's error", "where")
+    width = len(heads) - (not any(row[-1] for row in rows))
+    return Table(heads[:width], [row[:width] for row in rows])
 
 
 def best_run(best: BestRun, snapshot: Snapshot) -> Table:
@@ -103,11 +105,13 @@ def best_run(best: BestRun, snapshot: Snapshot) -> Table:
 
 
 def next_measurements(found: Findings, snapshot: Snapshot) -> Table:
+    """Return the measurements that would narrow some input notably."""
     rows: list[tuple[str, ...]] = []
     for one in found.next_measurements:
         ranked = sorted(one.narrowing, key=lambda name: -one.narrowing[name])
         gains = [f"{k} by {one.narrowing[k]:.0%}" for k in ranked if one.narrowing[k] >= NOTABLE]
         noise = quantity(one.noise, snapshot.outputs[one.output].units, digits=2)
         what = ", ".join(filter(None, (one.output, one.place)))
-        rows.append((what, noise, joined(gains) if gains else f"none by {NOTABLE:.0%}"))
+        if gains:
+            rows.append((what, noise, joined(gains)))
     return Table(("measure", "with a noise of", "narrows"), rows)

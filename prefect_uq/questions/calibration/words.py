@@ -20,6 +20,8 @@ from prefect_uq.questions.calibration.stored import (
     StoredCalibration,
 )
 from prefect_uq.questions.calibration.summary import category_shares
+from prefect_uq.store.metadata import State
+from prefect_uq.study.model import runs_per_sample
 
 # An input is called narrowed if its 90% range has shrunk to this share of what it was.
 _MAX_NARROWED_SHARE = 0.8
@@ -31,6 +33,8 @@ _MIN_EXCESS = 1.2
 _MIN_RESIDUAL_CORRELATION = 0.2
 # A posterior with a larger error than this is only a rough guide.
 _MAX_TRUSTED_ERROR = 0.5
+# So is an output whose surrogate misses by more than this share of its standard deviation.
+_MAX_TRUSTED_OUTPUT_ERROR = 0.2
 # A noise that is learnt from fewer measurements than this, beyond one for each learnt input,
 # depends much on its prior.
 _MIN_SPARE_MEASUREMENTS = 3
@@ -109,6 +113,10 @@ def probability_numbers(one: Probability) -> str:
 
 
 def probability(one: Probability) -> str:
+    return _chance(one) + " No runs have been made to test that." * (not one.is_tested)
+
+
+def _chance(one: Probability) -> str:
     start = f"Given the data, the chance that {named(one.condition)}"
     if not one.low:
         return f"{start} is at most {odds(one.high, 1)}."
@@ -126,10 +134,7 @@ def best_run(found: Findings, snapshot: Snapshot) -> str:
         + ("" if one.efficiency is None else f" (efficiency {one.efficiency:.3f})")
         for name, one in best.residuals.items()
     ]
-    return (
-        f"The best run made is sample {best.sample}. In root mean square, it misses the measured "
-        f"{joined(misses)}."
-    )
+    return f"In root mean square, the best run made misses the measured {joined(misses)}."
 
 
 def next_measurement(found: Findings) -> str:
@@ -144,11 +149,12 @@ def next_measurement(found: Findings) -> str:
     return f"To learn most, measure {named(one.output)}{where}: that would narrow {joined(gains)}."
 
 
-def accuracy(found: Findings) -> str:
+def accuracy(found: Findings, snapshot: Snapshot) -> str:
     if not (one := found.accuracy):
         return ""
+    runs = count(found.runs * runs_per_sample(snapshot.study), "run")
     text = (
-        f"From {count(found.runs, 'run')}, each quantile of the posterior is known to about "
+        f"From {runs}, each quantile of the posterior is known to about "
         f"{number(rounded(one.error, 2, math.ceil) if one.error else 0)} of its standard deviation"
     )
     if one.held_out is None:
@@ -189,6 +195,7 @@ def warnings(found: Findings, snapshot: Snapshot) -> list[str]:
             f"The posterior is only a rough guide, since its quantiles may be off by "
             f"{number(found.accuracy.error, 2)} of its standard deviation or more. {fix}"
         )
+    texts += _prediction_warnings(found, snapshot)
     entries = snapshot.study.observations
     informed = len(found.learnt) - len(found.uninformed)
     spare = sum(one.count for one in found.measured.values()) - informed
@@ -203,6 +210,32 @@ def warnings(found: Findings, snapshot: Snapshot) -> list[str]:
         texts.append(
             f"There are too few measurements of {listing(few)} to learn their noise, so the "
             "posterior's width rests on a guess at it. Give `noise` in [observations]."
+        )
+    return texts
+
+
+def _prediction_warnings(found: Findings, snapshot: Snapshot) -> list[str]:
+    tolerance, texts = snapshot.study.stop.posterior_error, []
+    for name, one in found.probabilities.items():
+        if tolerance and snapshot.state == State.CONVERGED and not one.is_confirmed(tolerance):
+            texts.append(
+                f"The chance of {named(name)} after the data is less sure than "
+                "stop.posterior_error asks, since the runs made to test it have not confirmed the "
+                "surrogate. Its interval allows for that. To allow more such runs, lower "
+                "stop.posterior_error a little and run again."
+            )
+        elif not tolerance and one.error > _MAX_TRUSTED_ERROR:
+            texts.append(
+                f"The chance of {named(name)} after the data is only a rough guide, since the runs "
+                f"leave the surrogate unsure there. {_SET_A_TARGET}"
+            )
+    if rough := {k: v for k, v in found.output_errors.items() if v > _MAX_TRUSTED_OUTPUT_ERROR}:
+        shares = joined([f"{named(name)} by {share:.0%}" for name, share in rough.items()])
+        texts.append(
+            "Some results after the data are only a rough guide, above all in their tails. As a "
+            f"share of the output's standard deviation, the surrogate misses {shares}. For more "
+            "runs, raise stop.min_runs. To aim them, set stop.posterior_error and give the output "
+            "a limit in [probabilities]."
         )
     return texts
 

@@ -16,6 +16,7 @@ from prefect_uq.questions.indices.results import IndexResults
 from prefect_uq.questions.indices.what_if import output_draws
 from prefect_uq.questions.protocol import Answer
 from prefect_uq.store.store import Store
+from prefect_uq.study.model import runs_per_sample
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -85,8 +86,9 @@ class IndicesAnswer(Answer):
         if not self.results.stored.by_output or not 0 < share < 1:
             return ""
         if snapshot.aimed_purposes:
+            runs = round(snapshot.training.draws) * runs_per_sample(snapshot.study)
             return (
-                f"The indices and statistics rest on the {round(snapshot.training.draws):,} runs "
+                f"The indices and statistics rest on the {runs:,} runs "
                 f"that sample the inputs, which could miss a region of probability "
                 f"{100 * share:.2g}%. Raising stop.min_runs lowers that."
             )

@@ -162,8 +162,9 @@ def _about_runs(results: ProbabilityResults, name: str) -> list[str]:
     limit, texts = results.limits[name], []
     margins = results.event(limit).possible_margins
     if not results.stored[name].violations:
+        chance = "chance before the data" if results.study.observations else "chance"
         texts.append(
-            f"No run has violated the limit of {name}, so its chance has only an upper bound."
+            f"No run has violated the limit of {name}, so its {chance} has only an upper bound."
         )
     elif (margins > 0).all():
         texts.append(f"Every run has violated the limit of {name}. Check its value and units.")

@@ -126,9 +126,13 @@ def test_the_words_and_the_report(fitted, tmp_path, cli):
     text = repr(fitted[2])
     assert "The data say nothing about idle." in text and "aimed at the posterior" in text
     assert "5 measurements (1.1 to 2.7) from the study, at t 0.5 to 4" in text
+    # The results before the data are labelled first, and are only sentences.
+    before = text[text.index("First, before the data") : text.index("Now with the data")]
+    assert "high" in before and "\n  " not in before and "50000" not in text
     assert cli("report", "none.toml", "--dir", fitted[1])[0] == 0
     page = (fitted[1] / "report.html").read_text()
     assert "what the measurements say</h1>" in page
+    assert "The measurements of <code>y</code></h2>" in page and not {"\x02", "\x03"} & set(page)
     for title in ("The posterior", "The data, and the output before and after", "The residuals"):
         assert f'alt="{title}"' in page
     assert fitted[2].to_xarray()["calibration_outputs/y/quantiles"].dims == ("quantile", "t")
@@ -213,6 +217,7 @@ def test_cases_with_an_input_that_scatters(tmp_path):
         np.random.default_rng(0).normal([mean[0], 0], [variance[0, 0] ** 0.5, 1], (10**6, 2)).T
     )
     assert within(found["probabilities"]["over"], np.mean(k + np.maximum(wind / 2, wind / 6) > 1.3))
+    assert f"From {result.summary()['runs']['done']} runs," in repr(result)
     assert "wind is not learnt, and counted as scatter" in repr(result)
     assert all(result.plot(kind).axes for kind in ("fit", "residuals", "pairs"))
 
