@@ -33,6 +33,9 @@ def adopt_study(
     earlier, cases = store.meta.study, numbered_cases(study, store.history())
     if [case.number for case in cases] != [case.number for case in store.cases]:
         drop_results_over_cases(store, cases)
+    former = earlier.get("cases")
+    if former and former != study.get("cases") and former not in store.meta.former_cases:
+        store.meta.former_cases = [*store.meta.former_cases, former]
     store.set_cases(cases)
     store.set_study(study, step)
     for question in questions:

@@ -14,6 +14,7 @@ from prefect_uq.analysis.clusters import folds_of_import
 from prefect_uq.analysis.training import stored_inputs
 from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.campaign.rows import append_runs
+from prefect_uq.campaign.stale_rows import refuse_stale_rows
 from prefect_uq.campaign.told import first_disagreement, outcomes_of
 from prefect_uq.errors import InputError, listing
 from prefect_uq.files.columns import cells_of_frame
@@ -54,6 +55,7 @@ def import_runs(frame: pd.DataFrame, store: Store, inputs: Inputs, fold_size: in
                     )
     _refuse_impossible(frame, x, inputs)
     positions = case_positions(frame, inputs)
+    refuse_stale_rows(frame, positions, store.history())
     for k, own in enumerate(inputs.each_case()):
         _check_derived_inputs(frame[positions == k], x[positions == k], own)
     numbers = np.array([case.number for case in store.cases])[positions]

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from prefect_uq.arrays import Floats
+from prefect_uq.campaign.stale_rows import refuse_stale_rows
 from prefect_uq.errors import InputError, listing
 from prefect_uq.files.numbers import SAVED_PRECISION
 from prefect_uq.simulators.curves import from_named
@@ -16,6 +17,7 @@ from prefect_uq.store.outcome import Outcome, RunFailed, collect
 from prefect_uq.store.runs import DONE, FAILED, PLANNED
 from prefect_uq.store.settling import unsaved_outcomes
 from prefect_uq.store.store import Store
+from prefect_uq.study.case_history import of_design
 from prefect_uq.study.derived_inputs import quantiles_of
 from prefect_uq.study.frames import case_positions, column
 from prefect_uq.study.inputs import Inputs
@@ -84,6 +86,8 @@ def _marks_failure(value: Any) -> bool:
 def new_outcomes(frame: pd.DataFrame, store: Store, inputs: Inputs) -> list[Outcome]:
     """Return what `frame` adds to the store. Refuse it if it contradicts the store or itself."""
     positions = case_positions(frame, inputs)
+    # The samples of other designs have other numbers, and are refused by those.
+    refuse_stale_rows(frame, positions, of_design(store.history(), store.meta.series))
     return [
         outcome
         for k, own in enumerate(inputs.each_case())

@@ -61,6 +61,8 @@ class Metadata:
     outputs: dict[str, Layout] = field(default_factory=dict)
     # The cases, in their order in the arrays. This default is stored as null.
     cases: list[Case] = field(default_factory=lambda: [Case()])
+    # The study's [cases] as they were before each edit of them. It is stored only if there are any.
+    former_cases: list[dict[str, Any]] = field(default_factory=list)
     state: State = State.IN_PROGRESS
     # Why the campaign has stalled or run out of budget, if it has.
     reason: Reason | None = None
@@ -97,6 +99,8 @@ class Metadata:
                 del layout["formula"]
         if self.cases == [Case()]:
             attrs["cases"] = None
+        if not self.former_cases:
+            del attrs["former_cases"]
         if not self.flow_run_tag:
             del attrs["flow_run_tag"]
         if self.observations is None:

@@ -6,7 +6,7 @@ so the runs of a study without cases are those of the case that has its constant
 
 from collections.abc import Mapping, Sequence
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,17 @@ _NO_CASE_HAS_THE_RUNS = (
     "cases: no case has the constants with which the stored runs were made, so those are put "
     "aside. If they had a case's values, first add those to [inputs] as constants, and revise"
 )
+
+
+class FormerCase(NamedTuple):
+    """A case of an earlier form of the study, as it differs from one of the present form."""
+
+    name: str
+    # Whether it was the only case, so that a table did not have to name it.
+    was_alone: bool
+    # Its own values, and the present case's where those are new or different.
+    values: dict[str, Any]
+    changed: dict[str, Any]
 
 
 def case_names(study: Stored) -> list[str]:
@@ -51,6 +62,23 @@ def stored_number(study: Stored, case: str, history: Sequence[Metadata]) -> int 
         return history[0].cases[0].number
     same = (c for meta in history for c in meta.cases if _is_same(meta.study, c.name, study, case))
     return next((found.number for found in same), None)
+
+
+def former_cases(study: Stored, case: str, history: Sequence[Metadata]) -> list[FormerCase]:
+    """Return the cases, with other values than this one, from before any edit of the cases."""
+    earlier = [meta.study for meta in history if meta.study]
+    earlier += [meta.study | {"cases": table} for meta in history for table in meta.former_cases]
+    (now, new_names), found = _fixed_values(study, case), []
+    for old in (old for old in earlier if old.get("cases") != study.get("cases")):
+        for name in (name for name in case_names(old) if not _is_same(old, name, study, case)):
+            then, old_names = _fixed_values(old, name)
+            keys = [key for key in now if key in old_names | new_names]
+            changed = {key: now[key] for key in keys if then.get(key) != now[key]}
+            values = {key: then[key] for key in then if key in old_names | new_names}
+            # A value that has become an uncertain input has a column that tells it in any table.
+            if changed or values.keys() - now.keys() - study["inputs"].keys():
+                found.append(FormerCase(name, len(case_names(old)) == 1, values, changed))
+    return found
 
 
 def of_design(history: Sequence[Metadata], series: int) -> list[Metadata]:
@@ -104,7 +132,9 @@ def edited_cases(study: Stored, history: Sequence[Metadata]) -> tuple[list[str],
             kept = f"is absent, and the runs of {old[number]} are kept"
             revising.append(f"{place}: {'takes over the stored runs' if name else kept}")
         elif number in old:
-            free += [f"{place}: was named {old[number]}"] * (old[number] != name)
+            is_taken = name in old.values()
+            how = "takes the values and runs of" if is_taken else "was named"
+            free += [f"{place}: {how} {old[number]}"] * (old[number] != name)
         elif number in known:
             revising.append(f"{place}: takes its runs back from an earlier revision")
         elif name in gone:
@@ -113,7 +143,10 @@ def edited_cases(study: Stored, history: Sequence[Metadata]) -> tuple[list[str],
         else:
             free.append(f"{place}: is new" if name else "cases: is absent")
     for name in gone:
-        revising.append(f"cases.{name}: is removed" if name else _NO_CASE_HAS_THE_RUNS)
+        if name and name in new.values():
+            revising.append(f"cases.{name}: has other values, so its earlier runs are put aside")
+        else:
+            revising.append(f"cases.{name}: is removed" if name else _NO_CASE_HAS_THE_RUNS)
     if not (revising or free) and list(old) != list(new):
         free.append("cases: are in another order")
     return revising, free

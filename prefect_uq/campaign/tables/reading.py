@@ -42,7 +42,7 @@ def read_results(
             f"{path}, line {table.rows[row][0]}: sample must be a whole number, but is "
             f"{table.texts('sample')[row]!r}. Correct or remove that row."
         )
-    columns = _outputs(table, study, folder) | _cases(table, study)
+    columns = _former_cases(table, folder) | _outputs(table, study, folder) | _cases(table, study)
     for name, item in study.inputs.items():
         if not (item.constant or item.categories):
             with suppress(InputError):
@@ -69,6 +69,7 @@ def read_runs(
     table = replace(table, rows=list(compress(table.rows, is_run)))
     names = [name for name, item in study.inputs.items() if item.is_sampled or table.has(name)]
     columns = _inputs(table, study, names) | _cases(table, study) | _outputs(table, study, folder)
+    columns = _former_cases(table, folder) | columns
     return pd.DataFrame(columns, index=_lines(table)), table.notes + notes
 
 
@@ -171,6 +172,14 @@ def _inputs(table: TextTable, study: Study, names: list[str]) -> dict[str, Any]:
 def _cases(table: TextTable, study: Study) -> dict[str, Any]:
     """Read the columns that tell a row's case: its name, and any of its values."""
     names = [CASE, *value_names(study.cases)] if study.cases else []
+    return {name: table.texts(name) for name in names if table.has(name)}
+
+
+def _former_cases(table: TextTable, folder: Path) -> dict[str, Any]:
+    """Read the columns that would tell a row's case from before the cases were edited."""
+    history = open_overview(folder).history() if holds_campaign(folder) else []
+    tables = [meta.study["cases"] for meta in history if meta.study.get("cases")]
+    names = [name for cases in tables for name in (CASE, *value_names(cases))]
     return {name: table.texts(name) for name in names if table.has(name)}
 
 

@@ -37,7 +37,7 @@ def test_an_edited_or_removed_case_needs_a_revision_and_can_return(tmp_path):
     for cases, line in (
         ({"cold": COLD, "hot": MILD}, "cases.hot: has other values"),
         ({"cold": COLD}, "cases.hot: is removed"),
-        ({"cold": HOT}, "cases.cold: is removed"),
+        ({"cold": HOT}, "cases.cold: has other values, so its earlier runs are put aside"),
     ):
         with pytest.raises(InputError, match=line):
             Campaign(with_cases(cases, **SMALL), tmp_path)
