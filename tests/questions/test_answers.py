@@ -64,11 +64,11 @@ def test_a_check_of_aimed_runs_in_the_middle_of_a_read(running, monkeypatch, rea
                 advance(running)
             return super().answer(store, snapshot)
 
-    indices_before = stored(running.folder)["convergence"].attrs["of"]
+    indices_before = stored(running.folder)["convergence"].attrs["of_training"]
     monkeypatch.setattr(registry, "QUESTIONS", (Interrupted, ProbabilitiesQuestion))
     summary = read(running.folder)
     assert reads == [8, 12]
-    assert stored(running.folder)["convergence"].attrs["of"] == indices_before
+    assert stored(running.folder)["convergence"].attrs["of_training"] == indices_before
     assert summary == running.answers().summary
 
 

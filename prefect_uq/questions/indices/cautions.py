@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from prefect_uq.errors import count
+from prefect_uq.errors import count, listing
 from prefect_uq.questions.indices.results import IndexResults
 from prefect_uq.questions.indices.stored import diagnosis_of
 from prefect_uq.questions.indices.untried_values import untried_value_warnings
@@ -39,6 +39,13 @@ def _output_warnings(name: str, dataset: xr.Dataset, has_aimed_runs: bool) -> li
         warnings.append(
             f"{name} is constant in {diagnosis.constant_elements:,} of its "
             f"{count(elements, 'element')}, whose indices are undefined."
+        )
+    if samples := diagnosis.contradicting_runs:
+        warnings.append(
+            f"Aimed runs contradict the statistics and indices of {name}: the design's runs "
+            f"predict nothing like its result in sample {listing(samples)}. The values given leave "
+            "that out, and the intervals are widened for it. Raise stop.min_runs until the design "
+            "has runs at such inputs."
         )
     if diagnosis.refuted:
         where = " in some elements" * (elements > 1)

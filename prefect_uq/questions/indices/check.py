@@ -12,6 +12,7 @@ from prefect_uq.analysis.saltelli_runs import finished_matrices
 from prefect_uq.analysis.training import MIN_VALIDATION_RUNS, Training, read_training
 from prefect_uq.arrays import Ints
 from prefect_uq.cores import in_parallel
+from prefect_uq.questions.indices.aimed_runs import AimedRuns
 from prefect_uq.questions.indices.estimated_inputs import allow_for_estimates
 from prefect_uq.questions.indices.findings import (
     Findings,
@@ -66,6 +67,7 @@ class IndexCheck:
         self._failing_probability = sum(
             region.probability for region in failure_regions(store, inputs)
         )
+        self._aimed = AimedRuns(store, inputs)
         self._tuned = {name: store.results.surrogate_settings(name) for name in store.outputs}
         self._screening = ScreeningTests(store, inputs)
 
@@ -82,11 +84,13 @@ class IndexCheck:
     def _widened(self, name: str) -> Findings:
         """Return an output's findings, with intervals that allow for what the runs cannot show.
 
-        That is untried values of discrete inputs, regions where runs fail, and the error of
-        distributions that were estimated from a table.
+        That is untried values of discrete inputs, regions where runs fail, the error of
+        distributions that were estimated from a table, and what only aimed runs have met.
         """
         training = self._training.giving(name)
         found = allow_for_estimates(self._of_output(name, training), self._inputs)
+        if contradiction := self._aimed.against(name, training.y[name], found.surrogate):
+            found = contradiction.applied_to(found)
         if not found.indices:
             return found
         indices = found.indices.widened(lambda value: self._untried_share)

@@ -52,6 +52,10 @@ class Diagnosis:
     is_unresolved: bool = False
     # The sample numbers of the design's runs with the largest held-out residuals, worst first.
     worst_runs: list[int] = field(default_factory=list)
+    # The sample numbers of aimed runs that contradict these results; see aimed_runs.py.
+    contradicting_runs: list[int] = field(default_factory=list)
+    # How probable inputs like those of such a run may be.
+    contradicted_probability: float = 0.0
 
 
 @dataclass(frozen=True)

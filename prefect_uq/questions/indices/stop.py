@@ -65,6 +65,12 @@ UNRESOLVED_SHAPLEY = Reason(
     "The surrogate meets it, so more runs would not help. Accept a larger index_error, or remove "
     "sensitivity.shapley, which makes them count towards it.",
 )
+CONTRADICTED = Reason(
+    "contradicted",
+    "Not converged after {runs}, since aimed runs contradict the statistics and indices",
+    "The design has missed the inputs at which an output changes. Raise stop.max_runs and "
+    "stop.min_runs until it has runs there, or give that output no target in stop.outputs.",
+)
 ERROR_PLATEAU = Reason(
     "error_plateau",
     "Not converged, and the error stopped falling after {runs}",
@@ -88,6 +94,8 @@ def verdict(study: Study, inputs: Inputs, store: Store, budget: Budget) -> Verdi
     if not unmet and not lack:
         return CONVERGED
     if not budget.design_can_grow:
+        if lack is CONTRADICTED:
+            return Verdict(State.BUDGET_EXHAUSTED, lack)
         errors_are_small = all(
             stored.last_error(name, key) <= targets_of(stop, name)[key] for name, key in unmet
         )
@@ -108,12 +116,15 @@ def targets_of(stop: Stop, output: str) -> dict[str, float]:
 def unmet_criteria(stored: StoredIndices, stop: Stop) -> list[tuple[str, str]]:
     """Return each (output, criterion) whose target the latest results do not meet.
 
-    A constant output has no criteria. An error measured on too few independent runs meets none.
+    A constant output has no criteria. An error measured on too few independent runs meets none,
+    and nor does an output, constant or not, that aimed runs contradict.
     """
     unmet = []
     for name, dataset in stored.by_output.items():
         diagnosis = diagnosis_of(dataset)
-        if diagnosis.constant_elements < dataset["mean"].size:
+        if diagnosis.contradicting_runs:
+            unmet += [(name, criterion) for criterion in targets_of(stop, name)]
+        elif diagnosis.constant_elements < dataset["mean"].size:
             unmet += [
                 (name, criterion)
                 for criterion, target in targets_of(stop, name).items()
@@ -128,6 +139,8 @@ def _lack_of_runs(
     """Say why the campaign needs more runs however small its errors are, if it does."""
     if runs_below_minimum(store, stop):
         return BELOW_MIN_RUNS
+    if any(one.contradicting_runs and targets_of(stop, k) for k, one in stored.diagnoses.items()):
+        return CONTRADICTED
     diagnoses = stored.diagnoses.values()
     if has_unmet and any(diagnosis.too_few_draws for diagnosis in diagnoses):
         return TOO_FEW_INDEPENDENT_RUNS
@@ -149,8 +162,7 @@ def _stall_reason(
     if stored.covers_every_combination:
         return EVERY_COMBINATION_RUN
     reasons = [
-        _why_unreachable(stored, name, criterion, targets_of(stop, name)[criterion], inputs.d)
-        for name, criterion in unmet
+        _why_unreachable(stored, name, criterion, stop, inputs.d) for name, criterion in unmet
     ]
     if not reasons or not all(reasons) or runs_below_minimum(store, stop):
         return None
@@ -158,11 +170,15 @@ def _stall_reason(
 
 
 def _why_unreachable(
-    stored: StoredIndices, output: str, criterion: str, target: float, input_count: int
+    stored: StoredIndices, output: str, criterion: str, stop: Stop, input_count: int
 ) -> Reason | None:
     """Say why more runs would not bring one error down to its target, if they would not."""
     history, dataset = stored.history.sel(output=output), stored.by_output[output]
     diagnosis, runs = diagnosis_of(dataset), history["runs"].values
+    if diagnosis.contradicting_runs:
+        # The design is not grown if the whole budget is unlikely to give it a run at such inputs.
+        return CONTRADICTED if diagnosis.contradicted_probability * stop.max_runs < 1 else None
+    target = targets_of(stop, output)[criterion]
     has_noise = criterion == "cv_error" and "noise" in dataset
     if criterion == "index_error":
         # More runs do not shrink these two parts of an interval.
