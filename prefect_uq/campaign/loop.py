@@ -9,7 +9,7 @@ import pandas as pd
 from prefect_uq.analysis.training import run_inputs
 from prefect_uq.campaign.failure_stop import failure_stop
 from prefect_uq.campaign.imports import import_runs
-from prefect_uq.campaign.progress import Counts
+from prefect_uq.campaign.progress import Counts, watcher
 from prefect_uq.campaign.told import new_outcomes
 from prefect_uq.campaign.writer import Writer
 from prefect_uq.errors import InputError, choices
@@ -72,6 +72,7 @@ class Loop(Writer):
             view = schedule.view_for_check()
             is_last = not (schedule.budget().design_can_grow or schedule.has_runs_ahead())
             fingerprints = [question.fingerprint(view) for question in due]
+        watcher().checking(self.counts())
         workers = self.workers and -(-self.workers // runs_per_sample(self.study))
         context = CheckContext(is_last, workers)
         for question, fingerprint in zip(due, fingerprints, strict=True):

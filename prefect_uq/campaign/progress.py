@@ -40,6 +40,9 @@ class Watcher:
 
     def running(self, counts: Counts) -> None: ...
 
+    def checking(self, counts: Counts) -> None:
+        self.waiting(f"Checking convergence at {counts.done:,} runs")
+
     def checked(self, counts: Counts, status: CriterionStatus | None) -> None: ...
 
 

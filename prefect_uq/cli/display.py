@@ -75,6 +75,9 @@ class _Log(Watcher):
             self._news_after = min(2 * self._news_after, _QUIET_SECONDS)
             self._say(_tally(counts))
 
+    def checking(self, counts: Counts) -> None:
+        self._say(f"Checking convergence at {counts.done:,} runs")
+
     def checked(self, counts: Counts, status: CriterionStatus | None) -> None:
         self._say(_tally(counts) + (f"; {status}" if status else ""))
 

@@ -24,7 +24,9 @@ def import_(
     from prefect_uq.campaign import Campaign
     from prefect_uq.campaign.imports import as_checked, runs_of_campaign, without_incomplete_rows
     from prefect_uq.campaign.locating import locate
+    from prefect_uq.campaign.progress import watched_by
     from prefect_uq.campaign.tables.reading import read_runs
+    from prefect_uq.cli.display import display
     from prefect_uq.store.folder import holds_campaign
     from prefect_uq.store.remote import address, remotes
     from prefect_uq.study.frames import input_values
@@ -43,7 +45,7 @@ def import_(
         if source.is_dir()
         else read_runs(source, parsed, folder, encoding, keep_rows or [])
     )
-    with errors_about(address(source)):
+    with errors_about(address(source)), display() as watcher, watched_by(watcher):
         frame, on_missing = without_incomplete_rows(frame, inputs)
         added = campaign.import_runs(as_checked(frame))
     for note in (*notes, *on_missing):

@@ -17,6 +17,7 @@ from scipy.special import ndtr, ndtri
 
 from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.samplers.primes import primes
+from prefect_uq.samplers.shared_draws import shared_draw
 
 # The first survey of a region ends when it has found this many points...
 _SURVEY_POINTS = 2**14
@@ -87,8 +88,9 @@ class AllowedRegion:
         replaced by one with a like place in its sample. So if the given rows are spread evenly
         against other inputs, as those of a Sobol' sequence are, the new rows are too.
         """
-        if not len(z):
-            return z
+        return shared_draw(lambda: self._in_place_of(z), self, z) if len(z) else z
+
+    def _in_place_of(self, z: Floats) -> Floats:
         shift = ndtr(solve_triangular(self._root, z[0], lower=True))
         allowed, result = self._survey(len(z), np.inf, shift).z[: len(z)], np.empty_like(z)
         result[_order_by_halving(z)] = allowed[_order_by_halving(allowed)]

@@ -11,6 +11,7 @@ share is the allowed region's probability.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from math import ceil
 
 import numpy as np
@@ -19,6 +20,7 @@ from scipy.special import ndtr, ndtri
 
 from prefect_uq.arrays import Floats, Ints
 from prefect_uq.samplers.allowed_region import AllowedRegion
+from prefect_uq.samplers.shared_draws import shared_draw
 from prefect_uq.surrogates.scores import Scores
 from prefect_uq.surrogates.space import inside_cube
 
@@ -78,7 +80,9 @@ class ConditionalSampler:
             drawn = {0: b[:, places], len(places): a[:, places]}
             for rows, fixed in zip(result, np.searchsorted(places, counts).tolist(), strict=True):
                 if fixed not in drawn:
-                    drawn[fixed] = self._within(region, a[:, places], order[places], fixed, rng)
+                    start, own = a[:, places], order[places]
+                    draw = partial(self._within, region, start, own, fixed, rng)
+                    drawn[fixed] = shared_draw(draw, (region, *own, fixed), start, rng)
                 rows[:, places] = drawn[fixed]
         return result[:, :, np.argsort(order)]
 

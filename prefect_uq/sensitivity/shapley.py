@@ -73,6 +73,8 @@ _LINEAR_WORK = 1e8
 _MAX_LINEAR_ORDER_SETS = 96
 # An integration error below this is small enough, even for an exact surrogate.
 _PRECISION = 0.003
+# The same for an output that is estimated many times over, as in each load case.
+_COARSE_PRECISION = 0.015
 # The integration error is also small enough below this share of the whole error.
 _NEGLIGIBLE_SHARE = 0.25
 # The minimum half-width of an interval, because a few replicates can agree closely by chance.
@@ -86,6 +88,7 @@ def shapley_indices(
     scores: Scores,
     seed: int,
     tolerance: float | None,
+    is_one_of_many: bool = False,
 ) -> tuple[dict[str, IndexEstimate], bool]:
     """Estimate the simulator's Shapley effects and two related indices, with 95% intervals.
 
@@ -97,7 +100,8 @@ def shapley_indices(
     `found` is the result of `surrogate_indices` for the same output, and `tolerance` is the target
     for the intervals' largest half-width, if it applies to these indices. Rows are added until the
     integration error is negligible or the limit on work is reached. Raises `FitError` if the
-    surrogate predicts a value that is not finite.
+    surrogate predicts a value that is not finite. Without a tolerance, an output that
+    `is_one_of_many` is resolved less finely.
 
     The second result says whether the surrogate is well within the tolerance, while the integration
     error alone exceeds it. More runs of the simulator would then not help.
@@ -113,6 +117,8 @@ def shapley_indices(
     rows = _first_rows(affordable)
     variation = _refit_variation(surrogate, conditional, rows, rng)
     precision = min(_PRECISION, (tolerance or 1) / 4)
+    if is_one_of_many and not tolerance:
+        precision = _COARSE_PRECISION
     is_reported = np.array([np.ones(scores.d, bool), scores.is_dependent, scores.is_dependent])
     stages, sizes = [], []
     while True:

@@ -9,7 +9,6 @@ from prefect_uq.questions.verdicts import joint_histories, joint_status
 from prefect_uq.report.page import write_report
 from prefect_uq.result import Result
 from prefect_uq.store.metadata import State
-from prefect_uq.store.runs import DONE
 from prefect_uq.tasks.publish import Board
 
 step = task(cache_policy=NO_CACHE, persist_result=False, retries=0)
@@ -25,7 +24,6 @@ def design(loop: Loop) -> None:
 @step
 def check(loop: Loop, board: Board) -> State:
     """Bring every analysis up to date with the runs so far, and return the campaign's state."""
-    watcher().waiting(f"Checking convergence at {loop.store.run_count(DONE):,} runs")
     state = loop.check()
     if state != State.FAILED:
         questions, store = loop.decisions.questions, loop.store

@@ -70,7 +70,9 @@ def test_tables_have_a_row_for_each_run(study, tmp_path, cli):
         np.testing.assert_allclose(dataset["y"], results.y.to_numpy().reshape(8, 2))
         assert (dataset["a"].dims, dataset["T"].dims) == (("sample",), ("sample", "case"))
     for k, name in enumerate(("runs.csv", "runs.dat")):
-        assert "Imported 15 runs" in cli("import", study, name, "--dir", f"{k}.uq")[1]
+        _, out, err = cli("import", study, name, "--dir", f"{k}.uq")
+        assert "Imported 15 runs" in out
+        assert "Checking convergence at 15 runs" in err
         y = stored(f"{k}.uq")["imported/outputs/y"]
         np.testing.assert_allclose(y, results.y.to_numpy().reshape(8, 2))
 

@@ -176,7 +176,7 @@ class IndexCheck:
                 tolerance if self._study.sensitivity.shapley else None,
             )
             by_input, is_unresolved = shapley_indices(
-                surrogate, misfit, found, inputs.scores, seed, target
+                surrogate, misfit, found, inputs.scores, seed, target, self._store.has_cases
             )
             found = replace(found, indices=self._with_shapley(found.indices, by_input))
         squares = (surrogate.residuals[training.in_design] ** 2).sum(axis=1)
