@@ -10,6 +10,7 @@ from prefect_uq import limits
 from prefect_uq.errors import InputError
 from prefect_uq.formulas import nodes, scope
 from prefect_uq.formulas.contradictions import refuse_contradictions
+from prefect_uq.formulas.domains import domain_of
 from prefect_uq.formulas.evaluation import Evaluator
 from prefect_uq.formulas.logic import Logic
 from prefect_uq.formulas.parsing import parse_condition, parse_number
@@ -26,6 +27,11 @@ class _Parsed:
     def names(self) -> frozenset[str]:
         """Every name in the text. Only the variables can tell which of them are dimensions."""
         return nodes.names_in(self._tree)
+
+    @property
+    def domain(self) -> list[str]:
+        """The conditions under which its roots, logarithms and arcs have a value."""
+        return domain_of(self._tree)
 
     def __str__(self) -> str:
         """Write it in a standard way, which spacing and needless parentheses do not change."""

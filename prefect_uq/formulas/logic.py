@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from prefect_uq.arrays import Bools, Floats
+from prefect_uq.formulas.domains import domain_of
 from prefect_uq.formulas.evaluation import Evaluator
 from prefect_uq.formulas.nodes import Node
 from prefect_uq.formulas.scope import Dimensions
@@ -25,6 +26,11 @@ class Comparison:
     is_inclusive: bool = field(repr=False)
     _test: Node = field(repr=False)
     _dimensions: Dimensions = field(compare=False, repr=False)
+
+    @property
+    def domain(self) -> list[str]:
+        """The conditions under which its roots, logarithms and arcs have a value."""
+        return domain_of(self._test)
 
     def margin(self, variables: Mapping[str, Variable]) -> Floats:
         """Return how far beyond its threshold each run is, at the worst element of an array.

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -39,26 +40,28 @@ class Answers:
 
     def __init__(self, study: Study, store: Store) -> None:
         snapshot = Snapshot(study, store)
+        questions = questions_of(study, snapshot.inputs)
+        whole = [q.answer(store, snapshot) for q in questions[: len(registry.QUESTIONS)]]
         # The answers in each case, and for the greatest and the least, if the study has cases.
         self.cases = {
-            name: _AnswersInView(own, store.in_case(position), IN_EACH_CASE)
+            name: _AnswersInView(own, store.in_case(position), IN_EACH_CASE, whole)
             for position, (name, own) in enumerate(snapshot.cases.items())
         }
         self.extremes = {
             name: _AnswersInView(Snapshot(in_case(study), view), view, OF_EXTREMES)
             for name, view in ((name, store.extreme(name)) for name in EXTREMES if study.cases)
         }
-        self._read(snapshot, store, questions_of(study, snapshot.inputs))
+        self._read(snapshot, store, questions, whole)
 
     @property
     def views(self) -> dict[str, "Answers"]:
         """The answers in each case and for each extreme, by the labels that tables give them."""
         return self.cases | {label_of(name): own for name, own in self.extremes.items()}
 
-    def _read(self, snapshot: Snapshot, store: Store, questions: Sequence[Question]) -> None:
-        self.snapshot = snapshot
-        asked = questions[: len(registry.QUESTIONS)]
-        self._whole = [question.answer(store, snapshot) for question in asked]
+    def _read(
+        self, snapshot: Snapshot, store: Store, questions: Sequence[Question], whole: list[Answer]
+    ) -> None:
+        self.snapshot, self._whole = snapshot, whole
         in_views = {label: view.each for label, view in self.views.items()}
         self.each: list[Answer] = [over_cases(answer, in_views, snapshot) for answer in self._whole]
         self.status = joint_status(questions, store)
@@ -120,9 +123,20 @@ class Answers:
 class _AnswersInView(Answers):
     """The answers in one case, or for one extreme over the cases."""
 
-    def __init__(self, snapshot: Snapshot, view: Store, kinds: Sequence[type[Question]]) -> None:
+    def __init__(
+        self,
+        snapshot: Snapshot,
+        view: Store,
+        kinds: Sequence[type[Question]],
+        of_all_cases: Sequence[Answer] = (),
+    ) -> None:
         self.cases, self.extremes = {}, {}
-        self._read(snapshot, view, [kind(snapshot.study, snapshot.inputs) for kind in kinds])
+        questions = [kind(snapshot.study, snapshot.inputs) for kind in kinds]
+        answers = [question.answer(view, snapshot) for question in questions]
+        for own, whole in product(answers, of_all_cases):
+            if type(own) is type(whole):
+                own.bound_by(whole)
+        self._read(snapshot, view, questions, answers)
 
 
 def _findings(answer: Answer) -> list[Paragraph]:

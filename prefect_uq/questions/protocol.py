@@ -11,7 +11,7 @@ uninterrupted one does. To add a question, see "Adding a question" in docs/archi
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import pandas as pd
 import xarray as xr
@@ -195,6 +195,9 @@ class Answer(ABC):
     def preface(self) -> str:
         """Return a sentence that a terminal or notebook shows before all the answers."""
         return ""
+
+    def bound_by(self, whole: Self) -> None:  # noqa: B027
+        """Narrow this answer in one case by what the answer for all cases at once shows."""
 
     def title(self) -> str:
         """Return the question as a phrase for the report's title, such as "which inputs matter".

@@ -43,17 +43,29 @@ def in_any_case(
     """Divide a condition into comparisons as `Condition.split` does, with each case's apart."""
     if not cases:
         return condition.split(variables)
-    differing = {name for name, item in variables.items() if item.dims[:1] == (CASE,)}
-
-    def bound(logic: Logic, position: int) -> Logic:
-        if not isinstance(logic, Comparison):
-            return type(logic)(tuple(bound(part, position) for part in logic.parts))
-        if logic.names.isdisjoint(differing):
-            return logic
-        text = f"{logic.text}, in {cases[position]}"
-        return _ComparisonInCase(**vars(replace(logic, text=text)), position=position)
-
     logic = condition.split(variables_in_case(variables, 0))
     ways = logic.parts if isinstance(logic, AnyOf) else (logic,)
-    parts = tuple(dict.fromkeys(bound(way, k) for k in range(len(cases)) for way in ways))
+    each = (_in_case(way, variables, cases, k) for k in range(len(cases)) for way in ways)
+    parts = tuple(dict.fromkeys(each))
     return AnyOf(parts) if len(parts) > 1 else parts[0]
+
+
+def in_case_of(
+    other: Comparison, condition: Condition, variables: Mapping[str, Variable], cases: Sequence[str]
+) -> Logic:
+    """Divide a condition into comparisons in the case of one that `in_any_case` has given."""
+    if not isinstance(other, _ComparisonInCase):
+        return condition.split(variables)
+    logic = condition.split(variables_in_case(variables, other.position))
+    return _in_case(logic, variables, cases, other.position)
+
+
+def _in_case(
+    logic: Logic, variables: Mapping[str, Variable], cases: Sequence[str], position: int
+) -> Logic:
+    if not isinstance(logic, Comparison):
+        return type(logic)(tuple(_in_case(p, variables, cases, position) for p in logic.parts))
+    if all(variables[name].dims[:1] != (CASE,) for name in logic.names & variables.keys()):
+        return logic
+    text = f"{logic.text}, in {cases[position]}"
+    return _ComparisonInCase(**vars(replace(logic, text=text)), position=position)

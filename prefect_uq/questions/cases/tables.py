@@ -90,19 +90,17 @@ def as_table(grid: ShareGrid, corner: str) -> Table:
 def probabilities(by_case: Mapping[str, Interval], in_any_case: Interval) -> Table:
     """Return a row for a limit's probability in each case, and one for that in any."""
     rows: list[tuple[str, ...]] = [
-        (label, _probability(own, in_any_case["high"] or 1))
-        for label, own in {**by_case, "(any)": in_any_case}.items()
+        (label, _probability(own)) for label, own in {**by_case, "(any)": in_any_case}.items()
     ]
     return Table(("case", "probability [95% interval]"), rows)
 
 
-def _probability(found: Interval, most: float) -> str:
-    """`most` bounds the probability in any case, and so that of a case without an estimate."""
+def _probability(found: Interval) -> str:
     if found["value"] is None:
         return _UNKNOWN
     value, low, high = found["value"], found["low"], found["high"]
     if not value:
-        return f"at most {_outwards(min(high, most), math.ceil)}"
+        return f"at most {_outwards(high, math.ceil)}"
     ends = f"{_outwards(low, math.floor)}, {_outwards(high, math.ceil)}"
     return f"{number(value, _PROBABILITY_DIGITS)} [{ends}]"
 

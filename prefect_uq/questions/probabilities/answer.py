@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
@@ -41,6 +41,9 @@ class ProbabilitiesAnswer(Answer):
         if limits:
             summary["probability_checks"] = {k: evidence.as_data(self.results, k) for k in limits}
         return summary
+
+    def bound_by(self, whole: Self) -> None:
+        self.results.bound_by(whole.results)
 
     def brief(self) -> list[Paragraph | Table]:
         results, blocks = self.results, list[Paragraph | Table]()

@@ -22,7 +22,8 @@ def ties_warning(name: str, limit: Limit, ties: int) -> str:
 def undefined_warning(name: str, runs: int) -> str:
     return (
         f"In {count(runs, 'run')}, the formula of {name} has no value, as for the logarithm of a "
-        "negative number. Those runs are left out, so rewrite it to cover them."
+        "negative number. Beyond the range of a root, logarithm or arc, its comparison does not "
+        "hold. Any other such run is left out. If that is not meant, rewrite it to cover them."
     )
 
 

@@ -14,6 +14,7 @@ from scipy import stats
 from prefect_uq.arrays import TINY, Bools, Floats, Ints
 from prefect_uq.formulas import AllOf, Comparison, Logic, Variable
 from prefect_uq.questions.probabilities.limit_runs import SEARCH, LimitRuns
+from prefect_uq.questions.probabilities.undefined_values import where_defined
 from prefect_uq.reliability.margin import MarginRuns
 from prefect_uq.reliability.search import RunHistory
 from prefect_uq.study.case_variables import in_any_case
@@ -63,7 +64,8 @@ class Event:
 
     def __init__(self, runs: LimitRuns, limit: Limit) -> None:
         self.runs, self.limit = runs, limit
-        self.logic = in_any_case(limit.condition, runs.variables, list(runs.inputs.cases))
+        self._stated = in_any_case(limit.condition, runs.variables, list(runs.inputs.cases))
+        self.logic = where_defined(self._stated, runs)
         self.comparisons = list(dict.fromkeys(_comparisons(self.logic)))
         # These have a row for each finished run.
         self.by_comparison = {
@@ -97,7 +99,9 @@ class Event:
         has_outputs = np.ones(len(self.runs.x), bool)
         for values in given:
             has_outputs &= ~np.isnan(values.reshape(len(values), -1)).any(axis=1)
-        return int(np.count_nonzero(has_outputs & np.isnan(self.margins[: len(self.runs.x)])))
+        return int(
+            np.count_nonzero(has_outputs & np.isnan(_joined(self._stated, self.by_comparison)))
+        )
 
     @property
     def outputs(self) -> list[str]:

@@ -54,6 +54,7 @@ def profile_of(estimate: LimitEstimate) -> Profile | None:
     rng = random_stream(runs, 1)
     # A margin that joins several comparisons, as those of several cases, has no units.
     has_units = not (estimate.event.limit.when or runs.inputs.cases)
+    has_units &= len(estimate.event.comparisons) == 1
     curve = exceedance_curve(margin, sampled, rng) if has_units else None
     u, weights = exceeding_draws(margin, sampled, rng)
     separate = (

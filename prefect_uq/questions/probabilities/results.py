@@ -1,6 +1,8 @@
 """The probabilities of one snapshot, in the form that words, tables and figures read them."""
 
 import warnings
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -17,6 +19,7 @@ from prefect_uq.questions.probabilities.limit_runs import LimitRuns
 from prefect_uq.questions.probabilities.profile import Profile, profile_of
 from prefect_uq.questions.probabilities.stored import (
     GROUP,
+    StoredProbability,
     case_numbers,
     read_predictions,
     read_probabilities,
@@ -24,6 +27,8 @@ from prefect_uq.questions.probabilities.stored import (
 from prefect_uq.questions.probabilities.stored_profiles import read_profiles
 from prefect_uq.store.store import Store
 from prefect_uq.study.settings import Limit
+
+Found = TypeVar("Found", StoredProbability, LimitEstimate)
 
 
 class ProbabilityResults:
@@ -38,11 +43,24 @@ class ProbabilityResults:
             self.dataset = None
         self.stored = read_probabilities(self.dataset, self.limits)
         self.runs = LimitRuns(store, snapshot.inputs, snapshot.training)
+        self._bounds: dict[Limit, StoredProbability] = {}
         self._events: dict[Limit, Event] = {}
         self._estimates: dict[Limit, LimitEstimate] = {}
         # Those that the last check stored, by limit. It stores none if it asks for more runs.
         self.stored_profiles = read_profiles(store, self.limits)
         self._profiles = dict(self.stored_profiles)
+
+    def bound_by(self, in_any_case: "ProbabilityResults") -> None:
+        """Keep this case's probabilities from exceeding those in any case."""
+        self._bounds = {self.limits[name]: found for name, found in in_any_case.stored.items()}
+        self.stored = {k: self._bounded(self.limits[k], own) for k, own in self.stored.items()}
+
+    def _bounded(self, limit: Limit, own: Found) -> Found:
+        most = self._bounds.get(limit)
+        if most is None or np.isnan([most.value, own.value]).any():
+            return own
+        value = min(own.value, most.value)
+        return replace(own, value=value, low=min(own.low, most.low), high=min(own.high, most.high))
 
     def event(self, limit: Limit) -> Event:
         if limit not in self._events:
@@ -69,7 +87,7 @@ class ProbabilityResults:
             warnings.warn(ties_warning(name, limit, estimate.ties), stacklevel=3)
         if undefined := estimate.event.undefined_runs:
             warnings.warn(undefined_warning(name, undefined), stacklevel=3)
-        return estimate
+        return self._bounded(limit, estimate)
 
     def _estimate(self, limit: Limit) -> LimitEstimate:
         if limit not in self._estimates:

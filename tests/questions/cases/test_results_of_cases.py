@@ -35,6 +35,10 @@ def test_each_case_and_the_worst_have_their_own_exact_answers(tmp_path):
     assert summary["cases"]["off"]["outputs"]["y"]["std"] == 0
     # The two cases violate the limit in opposite corners.
     assert within(summary["probabilities"]["high"], 0.04)
+    for own in summary["cases"].values():
+        ends = own["probabilities"]["high"].items()
+        assert all(value <= summary["probabilities"]["high"][end] for end, value in ends)
+    assert result.case("off").summary()["probabilities"] == summary["cases"]["off"]["probabilities"]
     worst = summary["worst"]["y"]
     assert (worst["extreme"], worst["limit"]) == ("greatest", "high")
     assert within(worst["intervals"]["mean"], 0.75)

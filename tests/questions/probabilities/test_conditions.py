@@ -6,7 +6,7 @@ from helpers import finish, manual, stop_reason, within
 from limit_studies import NORMAL, aiming, has_warning, settles
 from scipy import stats
 
-from prefect_uq import InputError
+from prefect_uq import Campaign, InputError, Study
 from prefect_uq.questions.answers import Answers
 from prefect_uq.report.page import write_report
 
@@ -68,6 +68,25 @@ def test_any_condition_is_answered_from_the_stored_runs(tmp_path):
     assert within(result.probability(when="abs(f - 1000) > 20 and q > 1"), TAIL(1))
     with pytest.raises(InputError, match="'ff'"):
         result.probability(when="ff > 1")
+
+
+@SLOW
+@pytest.mark.parametrize("cases", [{}, {"cases": {"cold": {"T": 0.4}, "hot": {"T": 0.6}}}])
+def test_a_limit_is_not_violated_where_its_output_is_undefined(tmp_path, cases):
+    study = Study(
+        {name: stats.uniform() for name in "ab"},
+        {"outputs": {"y": {}, "r": {"formula": f"sqrt(y - {'T' if cases else 0.4})"}}},
+        seed=1,
+        probabilities={"p": {"output": "r", "below": 0.2}},
+        stop={"probability_error": 0.1, "max_runs": 96},
+        **cases,
+    )
+    campaign = Campaign(study, tmp_path)
+    while len(points := campaign.ask()):
+        campaign.tell(points.assign(y=points.a))
+    found = campaign.result().summary()["probabilities"]["p"]
+    truth = 0.08 if cases else 0.04
+    assert truth / 2 < found["low"] <= truth <= found["high"] < 2 * truth
 
 
 @SLOW
