@@ -1,5 +1,6 @@
 """Results made elsewhere, checked in full before any of them is recorded."""
 
+import re
 import shlex
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -11,6 +12,7 @@ from prefect_uq.arrays import Floats
 from prefect_uq.campaign.stale_rows import refuse_stale_rows
 from prefect_uq.errors import InputError, listing
 from prefect_uq.files.numbers import SAVED_PRECISION
+from prefect_uq.files.writing import element_names
 from prefect_uq.simulators.curves import from_named
 from prefect_uq.store.cases import CASE, sample_of
 from prefect_uq.store.outcome import Outcome, RunFailed, collect
@@ -35,7 +37,7 @@ def outcomes_of(
     frame: pd.DataFrame, runs: list[int], store: Store, inputs: Inputs
 ) -> list[Outcome]:
     """Turn rows of outputs into outcomes. NaN, infinity or a failure value marks a failed run."""
-    shapes = store.shapes
+    shapes, frame = store.shapes, _with_arrays(frame, store.shapes)
     if not shapes:
         others = {"sample", *inputs.each_case()[0].all, *store.meta.formulas}
         others |= {CASE} if store.has_cases else set()
@@ -61,6 +63,24 @@ def outcomes_of(
                 raise InputError(f"sample {store.label(run)}: {error}") from None
             outcomes.append(Outcome(run, attempt, None, f"told as failed: {error}"))
     return outcomes
+
+
+def _with_arrays(frame: pd.DataFrame, shapes: Mapping[str, tuple[int, ...] | None]) -> pd.DataFrame:
+    """Join the columns y[0], y[1] and so on, as an export has them, into one of arrays."""
+    for name, shape in shapes.items():
+        if name in frame or not any(str(label).startswith(f"{name}[0]") for label in frame):
+            continue
+        places = (re.fullmatch(rf"{re.escape(name)}((?:\[\d+\])+)", str(k)) for k in frame)
+        indices = [[int(k) for k in re.findall(r"\d+", place[1])] for place in places if place]
+        shape = shape or tuple(k + 1 for k in max(indices, default=[0]))
+        parts = [column(frame, label, "output") for label in element_names(name, shape)]
+        try:
+            cells = pd.concat(parts, axis=1).replace("", np.nan)
+            values = cells.to_numpy(float, na_value=np.nan).reshape(-1, *shape)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"the columns of {name} must hold numbers: {error}.") from None
+        frame = frame.assign(**{name: list(values)})
+    return frame
 
 
 def _told_column(frame: pd.DataFrame, name: str, spec: Mapping[str, Any]) -> list[Any]:

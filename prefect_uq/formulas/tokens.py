@@ -111,6 +111,8 @@ def _check_token(token: Token, text: str) -> None:
         if token.written in ("`", "'", '"'):
             raise InputError(f"the quote {token.place} is never closed. Add the closing one.")
         fix = _FIXES.get(token.written, "If it is part of a name, put the name in `backticks`.")
+        if re.match(r"%\s*(?!and\b|or\b)[\w(`]", text[token.start :]):
+            fix = "For the remainder of a / b, write a - b * floor(a / b)."
         raise InputError(f"{token.place} is not part of the formula language. {fix}")
     if token.kind == "name" and not token.content:
         raise InputError(f"{token.place} is an empty name. Write the name between the backticks.")

@@ -9,7 +9,7 @@ from typing import Any
 
 from prefect_uq.errors import InputError, guess, listing
 from prefect_uq.files.cells import name_key
-from prefect_uq.formulas import Condition
+from prefect_uq.formulas import Condition, Formula
 from prefect_uq.formulas.definitions import sources
 from prefect_uq.store.cases import CASE
 from prefect_uq.study.distributions import parse_input
@@ -52,6 +52,15 @@ def differing_names(inputs: Mapping[str, Input], cases: Cases) -> set[str]:
     """Return the cases' values, and the derived inputs that rest on any of them."""
     given, formulas = set(value_names(cases)), input_formulas(inputs) if cases else {}
     return given | {name for name in formulas if sources(formulas, name) & given}
+
+
+def require_table(values: Any) -> Any:
+    if not isinstance(values, dict):
+        raise ValueError(
+            f"must be a table of one case's values, but is {values!r:.60}. Give each case a "
+            "line under [cases], as in cold = { T = 280 } and hot = { T = 350 }."
+        )
+    return values
 
 
 def check_cases(cases: Cases, inputs: Collection[str], outputs: Mapping[str, Output]) -> None:
@@ -106,6 +115,21 @@ def _check_value(
             f"must be a finite number, text, true or false, but is {value!r:.60}. For an "
             "uncertain value, make an input a formula of the case's value and an uncertain input.",
         )
+    if isinstance(value, str) and _is_formula_of(value, inputs):
+        raise KeyProblem(
+            place,
+            f"is {value!r:.60}, but a case's value is never worked out as a formula. Give the case "
+            'a number, such as k = 2, and define an input with it: { formula = "k * a" }.',
+        )
+
+
+def _is_formula_of(text: str, inputs: Collection[str]) -> bool:
+    """Tell whether a text is arithmetic on inputs. A word, or words with hyphens, is a label."""
+    try:
+        names = Formula.parse(text).names
+    except InputError:
+        return False
+    return bool(names) and names <= set(inputs) and any(sign in text for sign in "*/+( ")
 
 
 def refuse_reserved_name(names: Collection[str], place: str) -> None:

@@ -26,6 +26,10 @@ _FAR_TAIL = 1e-9
 _LARGEST_LOG = 700
 # These parameters must be above 0, in whichever of our forms they appear.
 _POSITIVE = ("std", "cov", "log_std", "shape", "scale", "rate")
+# A cov from this on is taken for a percentage, and refused...
+_MAX_COV = 2
+# ...or from this on for a distribution of positive values, which can have a long tail.
+_MAX_COV_IF_POSITIVE = 5
 # A PERT distribution's mean is (low + this * mode + high) / (this + 2).
 _PERT_WEIGHT = 4
 # The families that are matched to moments or quantiles in a way of their own.
@@ -98,6 +102,8 @@ def parse_input(given: Any) -> Input:
         spec["quantiles"] = parameters["quantiles"] = _quantile_table(spec["quantiles"])
     with np.errstate(all="ignore"):
         law = _law(name, parameters)
+        if "cov" in spec:
+            _refuse_percentage(name, spec["cov"], spec["mean"], law)
     if "truncate" in spec:
         if law is None or Input(spec, law).discrete:
             raise ValueError(f"truncate is for continuous distributions, and {name} is not one.")
@@ -119,6 +125,15 @@ def parse_input(given: Any) -> Input:
         if ends[0] == ends[1]:
             raise ValueError('has a single possible value. Use distribution = "constant".')
     return Input(spec, law)
+
+
+def _refuse_percentage(name: str, cov: float, mean: float, law: Any) -> None:
+    is_positive = law.support()[0] >= 0
+    if cov >= (_MAX_COV_IF_POSITIVE if is_positive else _MAX_COV):
+        raise ValueError(
+            f"cov is {cov:g}, which gives this {name} a std of {cov:g} times its mean. Write "
+            f"{cov:g}% as {cov / 100:g}. If it really is that wide, give std = {cov * abs(mean):g}."
+        )
 
 
 def _derived(spec: dict[str, Any]) -> Input:

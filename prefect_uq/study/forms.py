@@ -179,6 +179,8 @@ def _keys_fix(name: str, forms: list[Form], given: list[str]) -> str:
             return f"Write {' and '.join(changes)}."
     if name in _SCIPY_NAMES and given and forms_of(_SCIPY_NAMES[name])[0].fits(given):
         return f'For SciPy\'s parameters, write distribution = "{_SCIPY_NAMES[name]}".'
+    if name == "weibull" and {"loc", "location"} & set(given):
+        return 'To shift it, write distribution = "weibull_min", with c (shape), loc and scale.'
     if name == "truncnorm":
         return 'Or write distribution = "normal", with mean, std and truncate = [low, high].'
     nearest = min(forms, key=lambda form: len(set(given) - {*form.keys, *form.optional}))

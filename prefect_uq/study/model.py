@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import (
+    BeforeValidator,
     Field,
     PlainSerializer,
     PlainValidator,
@@ -17,6 +18,7 @@ from prefect_uq import limits
 from prefect_uq.errors import InputError, choices, listing
 from prefect_uq.formulas import Condition
 from prefect_uq.samplers.plans import Plan
+from prefect_uq.store.cases import CASE
 from prefect_uq.study import salib
 from prefect_uq.study.allowed_share import check_allowed_share
 from prefect_uq.study.cases import (
@@ -25,6 +27,7 @@ from prefect_uq.study.cases import (
     inputs_in_case,
     inputs_to_check,
     refuse_constraints_on_cases,
+    require_table,
     value_names,
 )
 from prefect_uq.study.constraints import check_constraints
@@ -36,6 +39,7 @@ from prefect_uq.study.observations import Calibration, Observation, check_observ
 from prefect_uq.study.plan import plan_for, smallest_step
 from prefect_uq.study.section import KeyProblem, Section, check_names, complaints, plain
 from prefect_uq.study.settings import (
+    ONE_CASE_FIX,
     Correlation,
     Design,
     Execution,
@@ -50,6 +54,8 @@ from prefect_uq.study.variables import refuse_seeds
 
 # The type of one input: it is parsed by `parse_input`, and serialised as its specification.
 _Input = Annotated[Any, PlainValidator(parse_input), PlainSerializer(lambda item: item.spec)]
+# The type of one case's values.
+_Case = Annotated[dict[str, Any], BeforeValidator(require_table)]
 # The default of `stop.max_failed_share` if a limit has crash_counts, so that failures are results.
 _FAILED_SHARE_IF_CRASHES_COUNT = 0.9
 # The value of `stop.cv_error` or `stop.index_error` if the study sets no tolerance at all.
@@ -103,7 +109,7 @@ class Study(Section):
     probabilities: dict[str, Limit] = Field(default_factory=dict, max_length=limits.PROBABILITIES)
     correlation: Correlation | None = None
     constraints: dict[str, str] = Field(default_factory=dict, max_length=limits.CONSTRAINTS)
-    cases: dict[str, dict[str, Any]] = Field(default_factory=dict, max_length=limits.CASES)
+    cases: dict[str, _Case] = Field(default_factory=dict, max_length=limits.CASES)
     observations: dict[str, Observation] = Field(default_factory=dict, max_length=limits.OUTPUTS)
     calibration: Calibration = Calibration()
     execution: Execution = Execution()
@@ -203,6 +209,9 @@ class Study(Section):
                 raise KeyProblem(place, f"{name!r} is not an output. {hint}")
         for name, limit in self.probabilities.items():
             if limit.when:
+                if self.cases and CASE in limit.condition.names:
+                    problem = f"cannot read a case's name. {ONE_CASE_FIX}"
+                    raise KeyProblem(f"probabilities.{name}.when", problem)
                 try:
                     refuse_seeds(limit.condition.names, self.inputs)
                     limit.condition.check(variables, unshaped)

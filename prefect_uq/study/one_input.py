@@ -11,6 +11,9 @@ from scipy import stats
 from prefect_uq.arrays import Bools, Floats
 from prefect_uq.formulas import Formula
 
+# SciPy's search for a beta distribution's quantile fails, with a warning, below this probability.
+_MIN_BETA_PROBABILITY = 1e-30
+
 
 @dataclass(frozen=True)
 class Input:
@@ -95,6 +98,8 @@ class Input:
         if numbers := self.listed_numbers:
             # SciPy gives one less than the first value at a probability of zero.
             return np.clip(self.law.ppf(unit), numbers[0], numbers[-1])
+        if self.kind in ("beta", "pert"):
+            unit = np.where(np.asarray(unit) < _MIN_BETA_PROBABILITY, 0, unit)
         return np.asarray(self.law.ppf(unit), dtype=float)
 
     def probability(self, x: Floats) -> Floats:

@@ -21,12 +21,16 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _refuse_unknown_keys(cls, given: Any) -> Any:
-        if isinstance(given, dict) and cls.model_config["extra"] == "forbid":
-            known = [field.alias or name for name, field in cls.model_fields.items()]
-            for key in given:
-                if key not in known:
-                    raise KeyProblem(key, f"unknown key. {choices(key, known, 'keys here')}")
-        return given
+        return refuse_unknown_keys(cls, given)
+
+
+def refuse_unknown_keys(section: type[Section], given: Any) -> Any:
+    if isinstance(given, dict) and section.model_config["extra"] == "forbid":
+        known = [field.alias or name for name, field in section.model_fields.items()]
+        for key in given:
+            if key not in known:
+                raise KeyProblem(key, f"unknown key. {choices(key, known, 'keys here')}")
+    return given
 
 
 class KeyProblem(ValueError):

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import (
     ConfigDict,
     Field,
+    ValidationInfo,
     field_serializer,
     field_validator,
     model_serializer,
@@ -16,9 +17,10 @@ from pydantic import (
 
 from prefect_uq import limits
 from prefect_uq.errors import guess, listing
+from prefect_uq.files.numbers import is_number
 from prefect_uq.formulas import Condition
 from prefect_uq.samplers.correlation import copula_matrix
-from prefect_uq.study.section import KeyProblem, Section
+from prefect_uq.study.section import KeyProblem, Section, refuse_unknown_keys
 
 # The names that `surrogate.method` accepts.
 _SURROGATES = ("auto", "thin_plate", "kriging", "polynomial_chaos")
@@ -113,6 +115,13 @@ class Stop(Criteria):
         return self
 
 
+# What to do in place of naming a case in a limit.
+ONE_CASE_FIX = (
+    "A limit applies to every case, and its probability in each is given too. To limit one case "
+    'alone, test its values, as in when = "y > 1 and T == 350".'
+)
+
+
 class Limit(Section):
     """An entry of [probabilities]: a limit on one side of one output, or a condition.
 
@@ -126,6 +135,26 @@ class Limit(Section):
     below: float | None = None
     when: str | None = None
     crash_counts: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, given: Any) -> Any:
+        if isinstance(given, dict) and "case" in given:
+            raise KeyProblem("case", f"unknown key. {ONE_CASE_FIX}")
+        return refuse_unknown_keys(cls, given)
+
+    @field_validator("above", "below", mode="before")
+    @classmethod
+    def _is_no_formula(cls, level: Any, info: ValidationInfo) -> Any:
+        if isinstance(level, str) and not is_number(level):
+            output = Condition.comparing(info.data.get("output") or "y", ">", 0).text[:-4]
+            sign = ">" if info.field_name == "above" else "<"
+            raise ValueError(
+                f"must be a number, but is {level!r:.60}. To compare with a name or a formula, "
+                f'write when = "{output} {sign} {level:.60}" in place of output and '
+                f"{info.field_name}."
+            )
+        return level
 
     @field_validator("when")
     @classmethod
