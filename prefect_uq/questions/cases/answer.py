@@ -15,6 +15,7 @@ from prefect_uq.analysis.what_if import WhatIf
 from prefect_uq.arrays import Floats
 from prefect_uq.display.blocks import (
     MAX_SUBJECTS_WITH_FIGURES,
+    NOTABLE,
     Block,
     Details,
     Heading,
@@ -22,7 +23,7 @@ from prefect_uq.display.blocks import (
     Plot,
     Table,
 )
-from prefect_uq.display.names import joined, named
+from prefect_uq.display.names import MAX_NAMED, joined, named
 from prefect_uq.display.quantities import number
 from prefect_uq.errors import count
 from prefect_uq.questions.cases import tables
@@ -121,24 +122,36 @@ class OutputsOverCases(_OverCases):
 
     def _finding(self, output: str) -> str:
         """Say what the worst is, or that it is not known, and in which cases it occurs."""
+        text = f"No limit tells whether a high or a low {named(output)} is the worst."
         if worst := worst_of(self._snapshot.study, output):
             start = f"The worst {named(output)} is the {worst.extreme} over the cases"
-            where = self._where(output, worst.extreme)
-            return f"{start}, by the limit {named(worst.limit)}." + f" It is {where}." * bool(where)
-        text = f"No limit tells whether a high or a low {named(output)} is the worst."
-        places = ((name, self._where(output, name)) for name in EXTREMES)
-        return text + "".join(f" The {name} is {where}." for name, where in places if where)
+            text = f"{start}, by the limit {named(worst.limit)}."
+        places = (self._where(output, extreme) for extreme in self._extremes(output))
+        return " ".join(filter(None, [text, *places]))
 
     def _where(self, output: str, extreme: str) -> str:
         counts, samples = governing_cases(self._snapshot, output, extreme)
         if not counts:
             return ""
         if set(counts.values()) == {samples}:
-            cases = joined([named(case) for case in counts])
-            cases = "every case" if len(counts) == len(self._snapshot.cases) else cases
-            return f"that of {cases} in all {count(samples, 'sample')}"
-        cases = joined([f"of {named(case)} in {times:,}" for case, times in counts.items()])
-        return f"that {cases} of the {samples:,} samples"
+            if len(counts) == len(self._snapshot.cases):
+                return f"Every case has the {extreme} in all {count(samples, 'sample')}."
+            return f"It is always {extreme} in {joined([named(case) for case in counts])}."
+        case, times = next(iter(counts.items()))
+        return f"It is most often {extreme} in {named(case)} ({times:,} of {samples:,} samples)."
+
+    def _leading_inputs(self, output: str, kind: str) -> str:
+        """Name the inputs that matter most to each extreme that is shown."""
+        sentences, is_known = [], worst_of(self._snapshot.study, output)
+        for extreme in self._extremes(output):
+            shares = self._entry(label_of(extreme), output).get(kind, {})
+            notable = [name for name, share in shares.items() if (share["low"] or 0) >= NOTABLE]
+            notable.sort(key=lambda name: -shares[name]["value"])
+            if parts := [f"{named(k)} ({shares[k]['value']:.0%})" for k in notable[:MAX_NAMED]]:
+                subject = f"The {'worst' if is_known else extreme} {named(output)}"
+                sentences.append(f"{subject} depends most on {joined(parts)}.")
+        unknown = f"The runs so far cannot tell which inputs matter to {named(output)}."
+        return " ".join(sentences) or unknown
 
     def _source(self, output: str) -> str:
         """Give the held-out errors, by which the results of each case can be judged."""
@@ -163,13 +176,16 @@ class OutputsOverCases(_OverCases):
     def opening(self) -> list[Block]:
         outputs = list(self._snapshot.outputs)[:MAX_SUBJECTS_WITH_FIGURES]
         known = [output for output in outputs if worst_of(self._snapshot.study, output)]
-        blocks: list[Block] = [Paragraph(self._finding(k), "finding") for k in known or outputs]
+        kind = "shapley" if self._snapshot.inputs.have_shapley else "total"
+        blocks: list[Block] = []
+        for output in known or outputs:
+            finding = f" {self._finding(output)}" if known else ""
+            blocks.append(Paragraph(self._leading_inputs(output, kind) + finding, "finding"))
         entries = {
             f"{output} {label}": self._entry(label_of(extreme), output)
             for output in known or outputs
             for extreme, label in self._extremes(output).items()
         }
-        kind = "shapley" if self._snapshot.inputs.have_shapley else "total"
         grid, left_out = tables.shares(entries, kind)
         return [*blocks, grid, _caption(kind, left_out)] if grid else blocks
 

@@ -1,6 +1,7 @@
 """The results in each case and over the cases, against exact answers."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -56,6 +57,7 @@ def test_each_case_and_the_worst_have_their_own_exact_answers(tmp_path):
     page = write_report(result._answers).read_text()
     assert "indices of the greatest" in page
     assert ">y (worst)</th>" in page
+    assert "The worst y depends most on b (80%) and a (20%)." in re.sub("<.*?>", "", page)
     assert all(f"<td>{case}</td>" in page for case in ("left", "off", "(worst)", "(any)"))
 
 
@@ -120,7 +122,7 @@ def test_an_output_that_is_the_same_in_every_case_counts_once(tmp_path):
     result, _ = run_through(study, tmp_path, lambda points: points.a + points.b)
     assert result.summary()["state"] == "converged"
     assert within(result.summary()["probabilities"]["high"], 0.045)
-    assert "that of every case in all" in str(result)
+    assert "Every case has the greatest in all" in str(result)
 
 
 def test_no_runs_are_spent_on_one_cases_rounding_error(tmp_path):
