@@ -16,9 +16,8 @@ from pydantic import (
 )
 
 from prefect_uq import limits
-from prefect_uq.errors import guess, listing
-from prefect_uq.files.numbers import is_number
-from prefect_uq.formulas import Condition
+from prefect_uq.errors import InputError, guess, listing
+from prefect_uq.formulas import Condition, Formula
 from prefect_uq.samplers.correlation import copula_matrix
 from prefect_uq.study.section import KeyProblem, Section, refuse_unknown_keys
 
@@ -122,6 +121,14 @@ ONE_CASE_FIX = (
 )
 
 
+def _names_in(text: str) -> frozenset[str]:
+    """Return the names that a text reads, or none if it is no formula."""
+    try:
+        return Formula.parse(text).names
+    except InputError:
+        return frozenset()
+
+
 class Limit(Section):
     """An entry of [probabilities]: a limit on one side of one output, or a condition.
 
@@ -146,7 +153,7 @@ class Limit(Section):
     @field_validator("above", "below", mode="before")
     @classmethod
     def _is_no_formula(cls, level: Any, info: ValidationInfo) -> Any:
-        if isinstance(level, str) and not is_number(level):
+        if isinstance(level, str) and _names_in(level):
             output = Condition.comparing(info.data.get("output") or "y", ">", 0).text[:-4]
             sign = ">" if info.field_name == "above" else "<"
             raise ValueError(
