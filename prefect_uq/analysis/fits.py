@@ -1,6 +1,8 @@
 """Fitting one output's surrogate, in the same way during a campaign and when reading it later."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from hashlib import sha256
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -17,6 +19,28 @@ from prefect_uq.surrogates.selection import Tuning
 from prefect_uq.surrogates.surrogate import Surrogate, fit_surrogate
 
 
+@dataclass(frozen=True)
+class OutputFit:
+    """The surrogate of one output, and the runs that it has learnt from."""
+
+    surrogate: Surrogate
+    training: Training
+
+
+# The fits that this process still holds, by a digest of all that determines them. A campaign holds
+# those of its last check, so its report and its result need not make them again.
+_HELD_FITS: WeakValueDictionary[bytes, OutputFit] = WeakValueDictionary()
+
+
+def _key(tuned: str, training: Training, base_matrices: BaseMatrices) -> bytes:
+    """Digest the tuned settings and the runs. The integration points stand for the inputs' laws."""
+    digest = sha256(repr((tuned, list(training.y))).encode())
+    arrays = (training.samples, training.x, training.folds, training.weights, training.is_outside)
+    for array in (*arrays, *training.y.values(), base_matrices.stage(0)[0]):
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.digest()
+
+
 def fit_output(
     settings: SurrogateSettings,
     inputs: Inputs,
@@ -26,8 +50,8 @@ def fit_output(
     *,
     retune: bool = True,
     is_last: bool = False,
-) -> tuple[Surrogate, Training]:
-    """Return the surrogate of `training`'s one output, and the runs that it has learnt from.
+) -> OutputFit:
+    """Fit the surrogate of `training`'s one output.
 
     `tuned` is the JSON of hyperparameters stored by the previous fit, which are tuned again only
     with `retune`. `is_last` says that the budget allows no further runs. Runs outside the inputs'
@@ -37,7 +61,11 @@ def fit_output(
     if not training.weights.any():
         raise FitError("none of the runs can judge it, as they do not follow the distributions")
     if joined := _from_each_case(settings, inputs, base_matrices, training):
-        return joined, training
+        return OutputFit(joined, training)
+    if tuned and earlier and not retune:
+        held = _HELD_FITS.get(_key(tuned, training, base_matrices))
+        if held and (earlier.method, earlier.smoothing) == (settings.method, settings.smoothing):
+            return held
     if earlier and is_last:
         earlier = earlier.for_the_last_check(len(training.x))
     choices = {True: training}
@@ -64,10 +92,13 @@ def fit_output(
             failure = error
             continue
         tuning = surrogate.tuning and replace(surrogate.tuning, uses_outside=uses_outside)
-        fits.append((replace(surrogate, tuning=tuning), runs))
+        fits.append(OutputFit(replace(surrogate, tuning=tuning), runs))
     if failure and not fits:
         raise failure
-    return min(fits, key=lambda fit: fit[0].cv_error)
+    best = min(fits, key=lambda fit: fit.surrogate.cv_error)
+    if best.surrogate.tuning:
+        _HELD_FITS[_key(best.surrogate.tuning.to_json(), training, base_matrices)] = best
+    return best
 
 
 def _from_each_case(
@@ -86,7 +117,8 @@ def _from_each_case(
         if not varying(own.y[name]).any():
             constants.append(own.y[name][0].item())
             continue
-        part, used = fit_output(settings, inputs, base_matrices, own, tuned, retune=False)
+        found = fit_output(settings, inputs, base_matrices, own, tuned, retune=False)
+        part, used = found.surrogate, found.training
         has_noise = np.ptp(part.deviations - part.deviations[_firsts(part.point_of)]) > SAME_RESULT
         if has_noise or len(used.x) < len(own.x):
             return None

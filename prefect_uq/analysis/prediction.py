@@ -77,7 +77,8 @@ class Predictor:
             raise FitError("it has not varied in the runs so far")
         with threadpool_limits(1):
             tuned, base = self._tuned[output], self.base_matrices
-            return fit_output(settings, self._inputs, base, training, tuned, retune=False)
+            found = fit_output(settings, self._inputs, base, training, tuned, retune=False)
+        return found.surrogate, found.training
 
     def is_constant(self, output: str) -> bool:
         """Tell whether an output has had the same value in every run, and so needs no surrogate."""

@@ -7,7 +7,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from prefect_uq.analysis.failure_regions import failure_regions
-from prefect_uq.analysis.fits import fit_output
+from prefect_uq.analysis.fits import OutputFit, fit_output
 from prefect_uq.analysis.saltelli_runs import finished_matrices
 from prefect_uq.analysis.training import MIN_VALIDATION_RUNS, Training, read_training
 from prefect_uq.arrays import Ints
@@ -70,6 +70,8 @@ class IndexCheck:
         self._aimed = AimedRuns(store, inputs)
         self._tuned = {name: store.results.surrogate_settings(name) for name in store.outputs}
         self._screening = ScreeningTests(store, inputs)
+        # The fits that `findings` has made, by output.
+        self.fits: dict[str, OutputFit] = {}
 
     def findings(self) -> dict[str, Findings]:
         names = list(self._store.outputs)
@@ -156,9 +158,10 @@ class IndexCheck:
 
     def _fit(self, name: str, training: Training) -> tuple[Surrogate, Training]:
         settings, tuned = self._study.surrogate, self._tuned[name]
-        return fit_output(
+        self.fits[name] = found = fit_output(
             settings, self._inputs, self._base_matrices, training, tuned, is_last=self._is_last
         )
+        return found.surrogate, found.training
 
     def _on_surrogate(self, name: str, surrogate: Surrogate, training: Training) -> Findings:
         inputs, seeded = self._inputs, bool(self._inputs.seeds)

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from prefect_uq.analysis.criteria import CriterionStatus
 from prefect_uq.analysis.fingerprints import fingerprint
+from prefect_uq.analysis.fits import OutputFit
 from prefect_uq.analysis.prediction import Predictor
 from prefect_uq.analysis.snapshot import Snapshot
 from prefect_uq.analysis.training import read_training
@@ -54,6 +55,8 @@ class IndicesQuestion(Question):
     # The integration points. Every estimate of the indices uses the same, so they are kept from the
     # first.
     _base_matrices: BaseMatrices | None = None
+    # The last check's fits. While they are held, `fit_output` hands them to any reader.
+    _fits: Mapping[str, OutputFit] = {}
 
     def fingerprint(self, store: Store) -> str:
         own, rows = self._training_fingerprint(store), store.aimed.rows(DONE)
@@ -102,7 +105,9 @@ class IndicesQuestion(Question):
             inputs.d, inputs.points, store.meta.seed, inputs.tried_per_point
         )
         self._base_matrices = base
-        findings = IndexCheck(self.study, inputs, store, base, is_last=context.is_last).findings()
+        check = IndexCheck(self.study, inputs, store, base, is_last=context.is_last)
+        self._fits = check.fits
+        findings = check.findings()
         settings = {
             name: one.surrogate.tuning.to_json()
             for name, one in findings.items()
