@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from cache import HERE, PROCESSES, cached, source_digest
 from scipy import stats
-from solvers import SOLVERS
+from solvers import SOLVERS, flooding_loss, run_swmm
 from tables import header, row
 
 from prefect_uq import Campaign, Study
@@ -61,16 +61,7 @@ def beam_stress(folder):
 
 
 def flood_volume(folder):
-    from swmm.toolkit import solver
-
-    solver.swmm_open(*(str(folder / name) for name in ("site.inp", "site.rpt", "site.out")))
-    solver.swmm_start(True)
-    while solver.swmm_step():
-        pass
-    solver.swmm_end()
-    solver.swmm_close()
-    report = (folder / "site.rpt").read_text()
-    return {"y": float(re.search(r"Flooding Loss \.+\s+\S+\s+(\S+)", report)[1])}
+    return {"y": flooding_loss(run_swmm(folder))}
 
 
 def filter_response(folder):

@@ -9,8 +9,7 @@ from scipy.stats import gmean
 from scoring import coverage, ended, median, score, within
 from tables import header, row
 from trials import Trial, at_fixed_size, run_trials, to_tolerance
-
-from prefect_uq.questions.indices.forecast import forecast_total_runs
+from versions import add_beside
 
 # The index_error to which the functions without noise are run.
 TOLERANCE = 0.02
@@ -18,10 +17,10 @@ TOLERANCE = 0.02
 NOISY_TOLERANCE = 0.05
 
 
-def scored(trials):
+def scored(trials, checkout):
     """Run the trials, and return a list of their scores for each problem."""
     scores = {}
-    for trial, record in zip(trials, run_trials(trials), strict=True):
+    for trial, record in zip(trials, run_trials(trials, checkout), strict=True):
         scores.setdefault(trial.problem, []).append(score(trial, record))
     return scores
 
@@ -45,8 +44,10 @@ def table_rows(names):
     return {name: [name] for name in names} | {k: group for k, group in members.items() if group}
 
 
-def fixed(names, seeds):
-    scores = scored([at_fixed_size(name, k, 128) for k in range(seeds or 6) for name in names])
+def fixed(names, seeds, checkout):
+    scores = scored(
+        [at_fixed_size(name, k, 128) for k in range(seeds or 6) for name in names], checkout
+    )
     header("128 runs", "True error", "Stated error", "Indices held", "Statistics held")
     for label, part in table_rows(names).items():
         errors = [f"{typical(scores, part, k):.4f}" for k in ("true_error", "stated_error")]
@@ -54,8 +55,9 @@ def fixed(names, seeds):
         row(label, *errors, *held)
 
 
-def _until_converged(names, seeds, title):
-    scores = scored([to_tolerance(name, k, TOLERANCE, 512) for k in range(seeds) for name in names])
+def _until_converged(names, seeds, checkout, title):
+    trials = [to_tolerance(name, k, TOLERANCE, 512) for k in range(seeds) for name in names]
+    scores = scored(trials, checkout)
     header(title, "Runs", "Converged", "Within ±0.02", "Stalled", "Indices held", "Statistics held")
     for label, part in table_rows(names).items():
         campaigns = pooled(scores, part)
@@ -76,6 +78,9 @@ def forecasts(scores):
 
     In a campaign that did not converge, only the forecasts that it outlasted can be judged.
     """
+    # Other checkouts load this file too, and may keep this function elsewhere.
+    from prefect_uq.questions.indices.forecast import forecast_total_runs
+
     held = []
     for one in scores:
         runs, errors = (np.array(one.record["history"][k], float) for k in ("runs", "index_error"))
@@ -86,15 +91,15 @@ def forecasts(scores):
     return f"{np.mean(held):.0%} of {len(held)}" if held else "none was given"
 
 
-def stop(names, seeds):
-    _until_converged(names, seeds or 1, "Rough, to ±0.02")
+def stop(names, seeds, checkout):
+    _until_converged(names, seeds or 1, checkout, "Rough, to ±0.02")
 
 
-def smooth(names, seeds):
-    _until_converged(list(TARGETS), seeds or 10, "Smooth, to ±0.02")
+def smooth(names, seeds, checkout):
+    _until_converged(list(TARGETS), seeds or 10, checkout, "Smooth, to ±0.02")
 
 
-def noisy(names, seeds):
+def noisy(names, seeds, checkout):
     header(
         "Noisy, to ±0.05", "Runs", "Converged", "Within ±0.05", "Indices held", "Statistics held"
     )
@@ -104,7 +109,7 @@ def noisy(names, seeds):
             for seed in range(seeds or (3 if declared else 1))
             for name in NOISY
         ]
-        scores = scored(trials)
+        scores = scored(trials, checkout)
         shown = scores | {"All, with a seed": pooled(scores)}
         for label, part in (shown if declared else {"All, no seed": pooled(scores)}).items():
             row(
@@ -117,13 +122,13 @@ def noisy(names, seeds):
             )
 
 
-def seconds(names, seeds):
+def seconds(names, seeds, checkout):
     """Time the checks of campaigns that use their whole budget. This needs an idle machine."""
     # The tolerance is too tight for these two functions, so neither campaign stops early.
     tables = {"stop": {"index_error": 0.01, "max_runs": 512, "on_stall": False}}
     trials = [Trial(name, 0, tables) for name in ("curved_jump", "pipe_friction")]
     header("512 runs", "Checks", "Wall seconds", "Processor seconds")
-    for trial, record in zip(trials, run_trials(trials, processes=1), strict=True):
+    for trial, record in zip(trials, run_trials(trials, checkout, processes=1), strict=True):
         times = (f"{record[key]:.0f}" for key in ("seconds", "processor_seconds"))
         row(trial.problem, len(record["history"]["runs"]), *times)
 
@@ -135,6 +140,9 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", default=list(PARTS), help=", ".join(PARTS))
     parser.add_argument("--functions", nargs="+", default=list(SEEN | UNSEEN))
     parser.add_argument("--seeds", type=int)
+    add_beside(parser)
     args = parser.parse_args()
     for part in args.parts:
-        PARTS[part](args.functions, args.seeds)
+        for checkout in args.checkouts:
+            print(f"\n{checkout}")
+            PARTS[part](args.functions, args.seeds, checkout)

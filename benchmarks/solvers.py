@@ -1,13 +1,16 @@
 """Real solvers as test problems. They need the `solvers` extra, and CalculiX's `ccx`."""
 
 import os
+import re
 import subprocess
 from contextlib import chdir
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import jinja2
 import numpy as np
+from cache import HERE, cached_runs
 from functions import Problem, uniform
 from scipy import stats
 
@@ -30,6 +33,7 @@ def _hydrogen():
     return cantera.Solution("h2o2.yaml")
 
 
+@cached_runs
 def ignition_delay(*multipliers):
     """Cantera: the microseconds until hydrogen in air at 1000 K and 2 atm has heated by 400 K."""
     import cantera
@@ -57,6 +61,7 @@ def _net1():
     )
 
 
+@cached_runs
 def water_network(demand, roughness, tank_diameter, tank_level, bulk_decay, wall_decay):
     """EPANET's Net1 over a day: the lowest pressure, and the last chlorine at the far junction.
 
@@ -86,6 +91,7 @@ def _contacts():
     return networkx.barabasi_albert_graph(200, 3, seed=0)
 
 
+@cached_runs
 def outbreak_size(transmission, recovery, first_cases, seed):
     """EoN: how many of 200 people on a contact network catch a disease."""
     import EoN
@@ -124,6 +130,7 @@ U
 """
 
 
+@cached_runs
 def beam_deflection(load, length, width, height, modulus, poisson):
     """CalculiX: a cantilever's tip deflection in millimetres."""
     along = np.linspace(0, length, 2 * _ELEMENTS + 1)
@@ -163,13 +170,74 @@ def _cell():
     return pybamm.Simulation(pybamm.lithium_ion.SPM(), parameter_values=values)
 
 
+@cached_runs
 def discharge_capacity(*inputs):
     """PyBaMM: the ampere hours that a cell gives before either electrode limits its voltage."""
     solution = _cell().solve([0, 3 * HOUR], inputs=dict(zip(_CELL_INPUTS, inputs, strict=True)))
     return inputs[0] * solution.t[-1] / HOUR
 
 
-_network_runs = cache(water_network)
+def run_swmm(folder):
+    """Run the deck site.inp in this folder, and return the text of SWMM's report."""
+    from swmm.toolkit import solver
+
+    solver.swmm_open(*(str(folder / name) for name in ("site.inp", "site.rpt", "site.out")))
+    solver.swmm_start(True)
+    while solver.swmm_step():
+        pass
+    solver.swmm_end()
+    solver.swmm_close()
+    return (folder / "site.rpt").read_text()
+
+
+def flooding_loss(report):
+    """Return the megalitres that flood, from the text of SWMM's report."""
+    return float(re.search(r"Flooding Loss \.+\s+\S+\s+(\S+)", report)[1])
+
+
+# The scale of a Gumbel distribution, for a standard deviation of 7 mm.
+_RAIN_SCALE = 7 * np.sqrt(6) / np.pi
+# These are the inputs of examples/storm.
+_STORM_INPUTS = (
+    {"rain": stats.gumbel_r(32 - np.euler_gamma * _RAIN_SCALE, _RAIN_SCALE)}
+    | {"imperv": stats.triang(0.5, 45, 30)}
+    | uniform(width=(0.6, 1.4), n_imperv=(0.011, 0.02), storage=(2.5, 7.5))
+    | {"f_min": stats.loguniform(3, 15)}
+    | uniform(n_pipe=(0.011, 0.016))
+)
+
+
+@cache
+def _storm_deck():
+    return jinja2.Template((HERE.parent / "examples/storm/site.inp.j2").read_text())
+
+
+@cached_runs
+def storm_sewer(*inputs):
+    """SWMM: the flood volume, which is zero in three runs of four, and the outfall's peak flow."""
+    with TemporaryDirectory() as folder:
+        deck = _storm_deck().render(dict(zip(_STORM_INPUTS, inputs, strict=True)))
+        Path(folder, "site.inp").write_text(deck + "\n")
+        report = run_swmm(Path(folder))
+    outfall = re.search(r"Outfall Loading Summary.*?\n\s+O1\s+\S+\s+\S+\s+(\S+)", report, re.DOTALL)
+    return flooding_loss(report), float(outfall[1])
+
+
+@cache
+def _catchment():
+    from spotpy.examples.spot_setup_hymod_python import spot_setup
+
+    return spot_setup()
+
+
+@cached_runs
+def runoff_efficiency(*parameters):
+    """HYMOD: the Nash-Sutcliffe efficiency of four years of daily flows, with a long lower tail."""
+    flows = np.array(_catchment().simulation([float(value) for value in parameters]))
+    measured = np.array(_catchment().evaluation())
+    return 1 - np.mean((flows - measured) ** 2) / measured.var()
+
+
 _NETWORK_INPUTS = uniform(
     demand=(0.7, 1.3), roughness=(80, 130), tank_diameter=(12, 18), tank_level=(33, 42)
 ) | uniform(bulk_decay=(0.2, 1), wall_decay=(0.1, 0.5))
@@ -181,10 +249,10 @@ SOLVERS = {
         reference_rows=2**11,
     ),
     "epanet_pressure": Problem(
-        run_by_run(lambda *x: _network_runs(*x)[0]), _NETWORK_INPUTS, reference_rows=2**11
+        run_by_run(lambda *x: water_network(*x)[0]), _NETWORK_INPUTS, reference_rows=2**11
     ),
     "epanet_chlorine": Problem(
-        run_by_run(lambda *x: _network_runs(*x)[1]), _NETWORK_INPUTS, reference_rows=2**11
+        run_by_run(lambda *x: water_network(*x)[1]), _NETWORK_INPUTS, reference_rows=2**11
     ),
     "eon_epidemic": Problem(
         run_by_run(outbreak_size),
@@ -207,6 +275,18 @@ SOLVERS = {
         | {"anode_diffusivity": stats.loguniform(3e-15, 6e-14)}
         | {"cathode_diffusivity": stats.loguniform(1e-15, 1e-14)}
         | uniform(anode_fraction=(0.68, 0.78), cathode_fraction=(0.6, 0.7)),
+        reference_rows=2**12,
+    ),
+    "swmm_flood_volume": Problem(
+        run_by_run(lambda *x: storm_sewer(*x)[0]), _STORM_INPUTS, reference_rows=2**10
+    ),
+    "swmm_peak_flow": Problem(
+        run_by_run(lambda *x: storm_sewer(*x)[1]), _STORM_INPUTS, reference_rows=2**10
+    ),
+    "hymod_efficiency": Problem(
+        run_by_run(runoff_efficiency),
+        uniform(capacity=(1, 500), shape=(0.1, 2), quick_share=(0.1, 0.99))
+        | uniform(slow_rate=(0.001, 0.1), quick_rate=(0.1, 0.99)),
         reference_rows=2**12,
     ),
 }

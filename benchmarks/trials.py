@@ -5,10 +5,8 @@ and of the problem. An interrupted benchmark resumes, and any change of code run
 """
 
 import time
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict, dataclass, field
 from functools import cache
-from multiprocessing import get_context
 from tempfile import TemporaryDirectory
 
 import numpy as np
@@ -18,6 +16,7 @@ from functions import PROBLEMS
 from reference import reference
 from rough_functions import NOISY, SEEN, UNSEEN
 from solvers import SOLVERS
+from versions import THIS_CHECKOUT, pool_for
 
 from prefect_uq import Campaign, Study
 
@@ -50,10 +49,10 @@ def to_tolerance(problem, seed, tolerance, max_runs, declared=False):
     )
 
 
-def run_trials(trials, processes=PROCESSES):
+def run_trials(trials, checkout=THIS_CHECKOUT, processes=PROCESSES):
     """Return each trial's record, as `_campaign` makes it."""
-    with ProcessPoolExecutor(processes, get_context("spawn")) as pool:
-        return list(pool.map(_cached_campaign, trials, [source_digest()] * len(trials)))
+    with pool_for(checkout, processes) as pool:
+        return list(pool.map(_cached_campaign, trials, [source_digest(checkout)] * len(trials)))
 
 
 @cache
