@@ -24,6 +24,8 @@ TOLERANCE = 0.2
 MAX_SAMPLES = 192
 # PyVBMC counts as right if its error is within this.
 PEER_TOLERANCE = 0.5
+# PyVBMC is run on at most this many inputs. On twelve, it had not ended after ten minutes.
+PEER_MAX_INPUTS = 10
 # The median of the runs is given for problems of at most this many inputs.
 FEW_INPUTS = 8
 
@@ -99,9 +101,11 @@ def main(pool, names, seeds, with_peers):
         table = pd.DataFrame(pool.map(one, range(seeds))).assign(inputs=len(PROBLEMS[name].inputs))
         middle, others = table.median(), ["", ""]
         if with_peers:
-            error, runs = cached([peers, name, truth], partial(peer, pyvbmc, name, truth, 0))
             smoother = [peer(ensemble_smoother, name, truth, seed)[0] for seed in range(seeds)]
-            others = [f"{runs}, {error:.2f}", f"{np.median(smoother):.2f}"]
+            others[1] = f"{np.median(smoother):.2f}"
+        if with_peers and table.inputs[0] <= PEER_MAX_INPUTS:
+            error, runs = cached([peers, name, truth], partial(peer, pyvbmc, name, truth, 0))
+            others[0] = f"{runs}, {error:.2f}"
             totals += np.array([table.runs.mean(), runs]) * (error <= PEER_TOLERANCE)
         row(
             *(name + " (unseen)" * (name in UNSEEN), table.inputs[0]),
