@@ -22,6 +22,8 @@ from prefect_uq import Campaign, Study
 
 TOLERANCE = 0.2
 MAX_SAMPLES = 192
+# One problem fails in two thirds of its prior, which would end a campaign by default.
+MAX_FAILED_SHARE = 0.9
 # PyVBMC counts as right if its error is within this.
 PEER_TOLERANCE = 0.5
 # PyVBMC is run on at most this many inputs. On twelve, it had not ended after ten minutes.
@@ -37,7 +39,8 @@ def study_of(problem, seed, **stop):
         "values": dict(zip(cases, parts, strict=True)) if cases else parts[0],
         "noise": NOISE_PRIOR if problem.learns_noise else problem.noise,
     }
-    stop = {"posterior_error": TOLERANCE, "max_runs": MAX_SAMPLES * len(parts)} | stop
+    limits = {"max_runs": MAX_SAMPLES * len(parts), "max_failed_share": MAX_FAILED_SHARE}
+    stop = {"posterior_error": TOLERANCE} | limits | stop
     tables = {"cases": problem.cases} if cases else {}
     simulator = {"outputs": ["y"]}
     return Study(
