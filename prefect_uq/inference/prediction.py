@@ -170,11 +170,14 @@ class TestedPrediction:
         return 0.0 if is_rounding else float(min(self.excess * error / spread, 1.0))
 
     def unseen_share(self, tail: float) -> float:
-        """Return the share of the draws at which an untested output may be unlike its prediction.
+        """Return the share of the draws at which the output may be unlike its prediction.
 
         An emulator that misses the runs has not found the output's form, so its normal errors do
         not rule out a peak between them. Only the runs among the draws do, with the risk `tail`.
+
+        Once runs have tested the error e, a share of the spread, that is taken at its word. But it
+        may still be all in one place, as at a jump: a whole spread at the share e² of the draws.
         """
         runs = self.predictor.runs_among_draws
         unvisited = 1 - tail ** (1 / runs) if runs else 1.0
-        return 0.0 if self.is_tested else min(self.error_share, unvisited)
+        return min(self.error_share**2 if self.is_tested else self.error_share, unvisited)

@@ -9,6 +9,7 @@ from prefect_uq.display.names import MARKED, named
 _KEYS = {
     "stop.max_runs": "the most runs that the study may make",
     "stop.min_runs": "the fewest runs that the study must make",
+    "stop.outputs": "the outputs' own targets",
     "stop.max_failed_share": "the share of runs that may fail",
     "stop.on_stall": "whether to stop when runs no longer help",
     "stop.index_error": "how precisely the inputs' shares must be known",

@@ -7,7 +7,7 @@ from scipy import stats
 
 from prefect_uq.inference.findings import findings
 from prefect_uq.inference.next_measurements import narrowing
-from prefect_uq.inference.prediction import predict
+from prefect_uq.inference.prediction import Predictor
 
 
 @pytest.fixture
@@ -62,7 +62,8 @@ def test_a_prediction_holds_the_truth_within_its_errors(z):
         return np.column_stack([np.sin(2 * x[:, 0]) * x[:, 1], np.exp(x[:, 0] - x[:, 1])])
 
     x, z, rng = design(prior, 24), 0.4 * z[:500, :2], np.random.default_rng(0)
-    prediction, truth = predict(prior, z, x, model(x)), model(prior.x(z))
-    deviations = np.std([prediction.possible(rng) for _ in range(100)], axis=0)
+    predictor = Predictor(prior, z, x, model(x), np.zeros(len(x), bool), is_noisy=False)
+    prediction, truth = predictor.at(z), model(prior.x(z))
+    deviations = np.std(list(prediction.possible(100, 1.0, rng)), axis=0)
     assert np.mean(np.abs(prediction.values - truth) < 3 * deviations) > 0.9
     assert deviations.mean() < 0.05 * truth.std()

@@ -49,6 +49,8 @@ class CalibrationAnswer(Answer):
             raise CampaignError("There is no posterior, since the study has no [observations].")
         if not self._result:
             detail = self._stored.findings.stall_detail if self._stored else ""
+            if failure := self._snapshot.meta.failure:
+                detail = f"The campaign has stopped: {failure}."
             cause = detail or "Too few runs have finished, or they have not been checked."
             raise CampaignError(f"There is no posterior yet. {cause}")
         return posterior_dataset(self._result, self._snapshot)

@@ -3,8 +3,8 @@
 Its 95% interval adds four errors in quadrature, on the scale of the probability's normal score:
 that of the count, that which the outputs' emulators expect, the change from holding runs out of
 them, and that of the posterior itself. A posterior whose quantiles are off by a share of its
-standard deviation moves that score by at most about as much. If no runs have tested an
-emulator, the interval also allows for a region that none has visited.
+standard deviation moves that score by at most about as much. The interval also allows for a region
+that no run has visited, as far as an emulator's error shows that it has not found the form.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
