@@ -35,8 +35,8 @@ def measured(values, noise=None, elements=None):
     )
 
 
-def design(prior, count=16):
-    normals = stats.norm.ppf(qmc.LatinHypercube(prior.d, rng=0).random(count))
+def design(prior, count=16, seed=0):
+    normals = stats.norm.ppf(qmc.LatinHypercube(prior.d, rng=seed).random(count))
     return prior.x(prior.scores.joint(normals))
 
 
@@ -45,11 +45,11 @@ def runs_of(x, outputs):
     return Runs(x[has_finished], [y[has_finished] for y in outputs], x[~has_finished])
 
 
-def converge(prior, model, measurements, max_runs=96):
+def converge(prior, model, measurements, max_runs=96, seed=0):
     """Add batches until the posterior is sure to 0.2. `model` gives a list of outputs (n, m)."""
-    x = design(prior)
+    x = design(prior, seed=seed)
     while len(x) <= max_runs:
-        found = calibrate(prior, runs_of(x, model(x)), measurements, 0.2, BATCH, seed=0)
+        found = calibrate(prior, runs_of(x, model(x)), measurements, 0.2, BATCH, seed)
         if found.accuracy.has_converged(0.2):
             return found
         x = np.vstack([x, prior.x(found.next_z)])

@@ -9,6 +9,7 @@ state. Its stages are:
     likelihood    the data's density, with the emulators' own variance added to the noise
     sampling      draws from the posterior, by sequential Monte Carlo
     accuracy      how far the draws' quantiles may lie from those of the real simulator
+    rivals        local best fits elsewhere, which runs must try before they are ruled out
     next_points   the runs that would lessen that error most
 
 The outputs are emulated, and not the likelihood, so new data or another noise cost no runs.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from prefect_uq.arrays import Bools, Floats
+from prefect_uq.arrays import Bools, Floats, Ints
 from prefect_uq.inference.accuracy import emulator_error, held_out_error, sampling_error
 from prefect_uq.inference.best_fit import BestFit, best_fit
 from prefect_uq.inference.data import Measurements, Runs
@@ -20,14 +20,19 @@ from prefect_uq.inference.local_modes import local_modes
 from prefect_uq.inference.next_points import is_new, next_points
 from prefect_uq.inference.observed import Observed, best_fitting_first, emulate
 from prefect_uq.inference.prior import Prior
+from prefect_uq.inference.rivals import rivals
 from prefect_uq.inference.sampling import Draws, Sampler
 
 # The fewest runs in a batch. So many of the latest runs are also held out to test the emulators.
 BATCH = 8
 # Without a tolerance, the draws are made as precise as this one would need.
 _USUAL_TOLERANCE = 0.2
-# The search for the best fit starts from this many of the best-fitting runs.
-_STARTS = 8
+# The search for the best fit starts from this many of the best-fitting runs...
+_BEST_STARTS = 8
+# ...and from this many of the others, to find the local best fits elsewhere.
+_OTHER_STARTS = 16
+# At most this share of a batch tries rival modes.
+_RIVAL_SHARE = 0.25
 # The first draws are this many states of each particle.
 _FIRST_STATES = 4
 # If those are too few, this many are kept...
@@ -56,8 +61,8 @@ class Accuracy:
 
     emulator: float
     sampling: float
-    # None if it was not measured, because the other errors are too large already, or because too
-    # few of the latest runs lie in the posterior to test it.
+    # None if it was not measured, because the other errors are too large already, a rival mode is
+    # still to be tried, or too few of the latest runs lie in the posterior to test it.
     held_out: float | None
 
     @property
@@ -112,19 +117,25 @@ def calibrate(
         pairs = zip(measurements, runs.simulated, strict=True)
         measurements = [one.unbiased(simulated[best]) for one, simulated in pairs]
         observed, order = emulate(prior, runs, measurements), best_fitting_first(runs, measurements)
-        fit, discrepancies = _fit(observed, prior.z(runs.x[order[:_STARTS]]))
+        fit, discrepancies = _fit(observed, prior.z(runs.x[_starts(order)]))
         posterior = Posterior(observed, discrepancies, fit.w, FailingRegion.of(prior, runs, order))
         sampler = Sampler(posterior, local_modes(posterior, fit), rng)
         draws, accuracy = _draw(posterior, sampler, runs, tolerance or _USUAL_TOLERANCE, rng)
-        if accuracy.error <= (tolerance or np.inf):
+        rival_z = rivals(posterior, fit, _evenly(draws.flat, _REWEIGHTED_DRAWS))
+        if not runs.is_noisy:
+            rival_z = rival_z[is_new(prior.x(rival_z), _tried(prior, runs))]
+        if accuracy.error <= (tolerance or np.inf) and not len(rival_z):
             held_out = _held_out_error(posterior, runs, measurements, draws, fit)
             accuracy = replace(accuracy, held_out=held_out)
         states, next_z = draws.flat, np.zeros((0, prior.d))
         if tolerance and not accuracy.has_converged(tolerance):
-            tried = np.vstack([runs.x[:, : prior.d], runs.failed_x[:, : prior.d]])
+            first = rival_z[: max(int(_RIVAL_SHARE * batch), 1)]
             # A noisy simulator tells more each time that it is run at the same point.
-            tried = tried[:0] if runs.is_noisy else tried
-            next_z = next_points(posterior, states, sampler.tempered, fit, tried, batch, rng)
+            tried = np.vstack([prior.x(first), _tried(prior, runs)[: 0 if runs.is_noisy else None]])
+            others = next_points(
+                posterior, states, sampler.tempered, fit, tried, batch - len(first), rng
+            )
+            next_z = np.vstack([first, others])
         outputs = [_representative(posterior, output) for output in range(len(measurements))]
         return Calibration(
             z=states[:, : prior.d],
@@ -135,6 +146,16 @@ def calibrate(
             least_squares_z=fit.w[: prior.d],
             next_z=next_z,
         )
+
+
+def _starts(order: Ints) -> Ints:
+    """Return the runs from which best fits are sought, given their order from the best-fitting."""
+    best, others = np.split(order, [_BEST_STARTS])
+    return np.r_[best, others[:: max(-(-len(others) // _OTHER_STARTS), 1)]]
+
+
+def _tried(prior: Prior, runs: Runs) -> Floats:
+    return np.vstack([runs.x[:, : prior.d], runs.failed_x[:, : prior.d]])
 
 
 def _fit(observed: Sequence[Observed], starts: Floats) -> tuple[BestFit, list[Discrepancy | None]]:

@@ -90,13 +90,21 @@ class OutputLikelihood:
 
     def log_density(self, compared: Comparison, shares: Floats) -> Floats:
         """Return the log density, with these shares v of the emulator's error in the noise."""
-        elements, sizes = self.observed.elements, self.error_sizes
-        unseen = _UNSEEN_ERROR_SHARE * (sizes @ sizes) / len(elements)
-        variance = compared.noise**2 + shares * unseen
+        return compared.of_repeats - 0.5 * sum(self._terms(compared, shares))
+
+    def squares(self, states: Floats, error_factors: Floats) -> Floats:
+        """Return the sum of squared standard residuals, if the emulator's error is so enlarged."""
+        compared = self.compare(states)
+        shares = error_factors**2 * (compared.shares + self.observed.emulator.nugget)
+        return self._terms(compared, shares)[0]
+
+    def _terms(self, compared: Comparison, shares: Floats) -> tuple[Floats, Floats]:
+        """Return the sum of squared standard residuals, and the covariance's log determinant."""
+        count, sizes = len(self.observed.elements), self.error_sizes
+        variance = compared.noise**2 + shares * _UNSEEN_ERROR_SHARE * (sizes @ sizes) / count
         along = variance[:, None] + shares[:, None] * sizes**2
-        total = (compared.along_errors**2 / along + np.log(along)).sum(axis=1)
-        total += compared.other_squares / variance + (len(elements) - len(sizes)) * np.log(variance)
-        return compared.of_repeats - 0.5 * total
+        squares = (compared.along_errors**2 / along).sum(axis=1) + compared.other_squares / variance
+        return squares, np.log(along).sum(axis=1) + (count - len(sizes)) * np.log(variance)
 
     def __call__(self, states: Floats) -> Floats:
         compared = self.compare(states)

@@ -15,6 +15,8 @@ from prefect_uq.surrogates.scores import MAX_SCORE
 
 # A local best fit within this many standard deviations of a better one is the same mode.
 _SAME_MODE = 3.0
+# At most this many of the best modes are given.
+_MAX_MODES = 8
 # Each mode is given at these multiples of its width, since the emulators' error may widen it.
 _WIDTHS = (1.0, 5.0)
 # A learnt noise's scores are tabulated at this many points.
@@ -27,7 +29,7 @@ def local_modes(posterior: Posterior, fit: BestFit) -> Mixture:
         distances = [
             np.linalg.solve(r[:d, :d], w - m[:d]) for m, r in zip(means, roots, strict=True)
         ]
-        if any(np.linalg.norm(one) < _SAME_MODE for one in distances):
+        if len(means) == _MAX_MODES or any(np.linalg.norm(one) < _SAME_MODE for one in distances):
             continue
         noises = [_noise(posterior, one, w) for one in posterior.with_sampled_noise]
         means.append(np.r_[w, [score for score, _ in noises]])

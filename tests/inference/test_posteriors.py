@@ -223,6 +223,22 @@ def test_one_run_that_overshoots_the_data_keeps_its_surroundings_in_doubt():
     assert np.linalg.norm(prior.x(found.next_z) - [0.15, 0.8], axis=1).min() < 0.2
 
 
+@pytest.mark.slow
+def test_a_mode_that_the_emulator_rules_out_is_tried_before_convergence():
+    """A crack lowers a beam's frequencies by the same amounts on either side of its middle."""
+    position = {"distribution": "loguniform", "low": 0.1, "high": 0.95}
+    prior, orders = prior_of({"position": position, "depth": uniform(0.05, 0.9)}), np.arange(1, 4)
+
+    def model(x):
+        return [orders**2 * (1 - x[:, 1:] * np.sin(np.pi * orders * x[:, :1]) ** 2 / 4)]
+
+    values = model(np.array([[0.28, 0.5]]))[0][0]
+    data = [replace(measured(values, 1), noise=0.003 * values)]
+    for seed in range(6):
+        x = prior.x(converge(prior, model, data, seed=seed).z)
+        assert np.mean(x[:, 0] < 0.5) == pytest.approx(0.72, abs=0.03)
+
+
 def test_too_few_runs_are_refused():
     prior = prior_of({"a": NORMAL})
     x = design(prior, 3)
