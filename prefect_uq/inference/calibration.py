@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from prefect_uq.arrays import Bools, Floats, Ints
+from prefect_uq.arrays import Bools, Floats, Ints, is_new
 from prefect_uq.inference.accuracy import emulator_error, held_out_error, sampling_error
 from prefect_uq.inference.best_fit import BestFit, best_fit
 from prefect_uq.inference.data import Measurements, Runs
@@ -17,7 +17,7 @@ from prefect_uq.inference.emulation import MIN_RUNS
 from prefect_uq.inference.failures import FailingRegion
 from prefect_uq.inference.likelihood import OutputLikelihood, Posterior
 from prefect_uq.inference.local_modes import local_modes
-from prefect_uq.inference.next_points import is_new, next_points
+from prefect_uq.inference.next_points import next_points
 from prefect_uq.inference.observed import Observed, best_fitting_first, emulate
 from prefect_uq.inference.prior import Prior
 from prefect_uq.inference.rivals import rivals
@@ -221,9 +221,9 @@ def _held_out_error(
 ) -> float | None:
     """Return how far the latest runs have moved the posterior, or None if they cannot test it."""
     prior, states = posterior.prior, _evenly(draws.flat, _HELD_OUT_DRAWS)
-    x, run_x = prior.x(draws.flat[:, : prior.d]), runs.x[:, : prior.d]
+    run_x, may_all_be_run = runs.x[:, : prior.d], prior.is_discrete.all() and not runs.is_noisy
     # If every likely combination of discrete inputs has been run, nothing is left to predict.
-    if prior.is_discrete.all() and not runs.is_noisy and not is_new(x, run_x).any():
+    if may_all_be_run and not is_new(prior.x(draws.flat[:, : prior.d]), run_x).any():
         return 0.0
     is_likely = _is_likely(posterior, states, prior.z(run_x[-BATCH:]))
     earlier_runs = runs.take(slice(-BATCH))
@@ -237,8 +237,7 @@ def _held_out_error(
 
 def _is_likely(posterior: Posterior, states: Floats, z: Floats) -> Bools:
     """Tell which scores z fit some group of uses about as well as some of these draws do."""
-    noises = np.median(states[:, posterior.unknowns.width :], axis=0)
-    at_runs = np.hstack([posterior.unknowns.alike(z), np.tile(noises, (len(z), 1))])
+    at_runs = posterior.at_median_noises(posterior.unknowns.alike(z), states)
     both, by_group = np.vstack([at_runs, states]), defaultdict[int, Any](float)
     for output in posterior.outputs:
         by_group[output.observed.group] += output(both)

@@ -17,6 +17,8 @@ from prefect_uq.surrogates.kriging.model import JointPrediction
 
 # The boundary learns from at most this many of the finished runs, and as many failed ones.
 _MAX_RUNS = 160
+# A local best fit is worth a run only if that run succeeds with this probability.
+MIN_SUCCESS = 0.5
 
 
 class FailingRegion:

@@ -146,6 +146,11 @@ class Posterior:
         by_column = {one.noise_column: one for one in by_size}
         return [by_column[column] for column in range(self.unknowns.width, self.width)]
 
+    def at_median_noises(self, w: Floats, draws: Floats) -> Floats:
+        """Complete rows of unknowns to states, with each sampled noise at the draws' median."""
+        noises = np.median(draws[:, self.unknowns.width :], axis=0)
+        return np.hstack([w, np.tile(noises, (len(w), 1))])
+
     def draw_from_prior(self, count: int, rng: np.random.Generator) -> Floats:
         noises = rng.standard_normal((count, self.width - self.unknowns.width))
         return np.hstack([self.unknowns.draw(count, rng), noises])

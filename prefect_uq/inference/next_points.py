@@ -12,8 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from prefect_uq.arrays import TINY, Bools, Floats
+from prefect_uq.arrays import TINY, Floats, is_new
 from prefect_uq.inference.best_fit import BestFit
+from prefect_uq.inference.failures import MIN_SUCCESS
 from prefect_uq.inference.likelihood import Posterior
 from prefect_uq.surrogates.kriging.model import JointPrediction
 
@@ -23,10 +24,8 @@ _CANDIDATES = 256
 _CANDIDATES_PER_POINT = 3
 # One point in this many is a tempered draw.
 _TEMPERED_STRIDE = 4
-# The best fit is run if its log density is this much above that of the best run...
+# The best fit is run if its log density is this much above that of the best run.
 _MIN_GAIN = 0.5
-# ...and a run there succeeds with at least this probability.
-_MIN_SUCCESS = 0.5
 
 
 @dataclass
@@ -52,8 +51,8 @@ def next_points(
     """
     prior = posterior.prior
     size = max(_CANDIDATES, _CANDIDATES_PER_POINT * count)
-    best = np.r_[fit.w, np.median(draws[:, posterior.unknowns.width :], axis=0)]
-    parts = [best[None], _some(draws, size, rng), _some(tempered, size // _TEMPERED_STRIDE, rng)]
+    best = posterior.at_median_noises(fit.w[None], draws)
+    parts = [best, _some(draws, size, rng), _some(tempered, size // _TEMPERED_STRIDE, rng)]
     states = np.vstack(parts)
     places, in_groups = np.arange(len(states)), np.array(posterior.unknowns.in_every_group(states))
     # The candidates take the groups of uses in turn.
@@ -82,18 +81,12 @@ def next_points(
 
 def _is_worth_running(posterior: Posterior, fit: BestFit) -> bool:
     z = posterior.unknowns.in_group(fit.w[None], 0)
-    may_fail = posterior.failing and posterior.failing.log_success(z)[0] < np.log(_MIN_SUCCESS)
+    may_fail = posterior.failing and posterior.failing.log_success(z)[0] < np.log(MIN_SUCCESS)
     return fit.gain > _MIN_GAIN and bool(posterior.prior.allows(z)[0]) and not may_fail
 
 
 def _some(states: Floats, count: int, rng: np.random.Generator) -> Floats:
     return states[rng.choice(len(states), min(count, len(states)), replace=False)]
-
-
-def is_new(x: Floats, tried_x: Floats) -> Bools:
-    """Tell which rows are neither a run already tried nor a copy of an earlier row."""
-    firsts = np.unique(np.vstack([tried_x, x]), axis=0, return_index=True)[1]
-    return np.isin(len(tried_x) + np.arange(len(x)), firsts)
 
 
 def _uncertain(posterior: Posterior, states: Floats, z: Floats) -> list[_Uncertain]:

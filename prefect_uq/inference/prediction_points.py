@@ -10,9 +10,8 @@ from itertools import cycle, islice
 
 import numpy as np
 
-from prefect_uq.arrays import TINY, Floats
+from prefect_uq.arrays import TINY, Floats, is_new
 from prefect_uq.inference.emulator import Emulator
-from prefect_uq.inference.next_points import is_new
 from prefect_uq.inference.prior import Prior
 from prefect_uq.surrogates.kriging.model import JointPrediction
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from prefect_uq.arrays import Floats
 from prefect_uq.inference.best_fit import BestFit
+from prefect_uq.inference.failures import MIN_SUCCESS
 from prefect_uq.inference.likelihood import Posterior
 
 # Away from the posterior, an emulator's error may be this many times what it expects.
@@ -17,14 +18,11 @@ _ERROR_FACTOR = 4.0
 _MARGIN = 3.0
 # Rivals whose scores all differ by less than this are the same.
 _SAME_SCORES = 0.1
-# A rival needs this probability that a run there succeeds.
-_MIN_SUCCESS = 0.5
 
 
 def rivals(posterior: Posterior, fit: BestFit, draws: Floats) -> Floats:
     """Return the scores (n, d) of the rivals to these draws, the best-fitting first."""
-    noises = np.median(draws[:, posterior.unknowns.width :], axis=0)
-    local = np.hstack([fit.local_w, np.tile(noises, (len(fit.local_w), 1))])
+    local = posterior.at_median_noises(fit.local_w, draws)
     states, count = np.vstack([local, draws]), len(local)
     log_prior = posterior.log_prior(states)
     log_density = log_prior + posterior.log_likelihood(states)
@@ -34,6 +32,6 @@ def rivals(posterior: Posterior, fit: BestFit, draws: Floats) -> Floats:
     z = posterior.unknowns.in_group(local, 0)
     z = z[is_outside & (squares[:count] <= squares[count:].max())]
     if posterior.failing and len(z):
-        z = z[posterior.failing.log_success(z) > np.log(_MIN_SUCCESS)]
+        z = z[posterior.failing.log_success(z) > np.log(MIN_SUCCESS)]
     is_same = np.abs(z[:, None] - z).max(axis=2) < _SAME_SCORES
     return z[~np.tril(is_same, -1).any(axis=1)]

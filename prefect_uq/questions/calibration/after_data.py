@@ -13,12 +13,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from prefect_uq.arrays import Floats
+from prefect_uq.arrays import Floats, is_new
 from prefect_uq.errors import InputError
 from prefect_uq.inference.calibration import Calibration
 from prefect_uq.inference.discrepancy import Discrepancy
 from prefect_uq.inference.emulation import MIN_RUNS
-from prefect_uq.inference.next_points import is_new
 from prefect_uq.inference.prediction import Predictor, TestedPrediction
 from prefect_uq.inference.prediction_points import prediction_points
 from prefect_uq.inference.prior import Prior

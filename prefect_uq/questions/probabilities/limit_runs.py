@@ -7,7 +7,7 @@ from scipy import stats
 
 from prefect_uq.analysis.failure_regions import failure_regions
 from prefect_uq.analysis.training import REPEAT, Training, x_with_held
-from prefect_uq.arrays import Bools, Floats
+from prefect_uq.arrays import Floats, is_new
 from prefect_uq.questions.probabilities.category_order import RarestLastScores
 from prefect_uq.questions.probabilities.further_runs import FurtherRuns
 from prefect_uq.questions.probabilities.variables import run_variables
@@ -110,16 +110,10 @@ class LimitRuns:
         has_own = self._training.in_design.any() or COUNT in self.purposes
         return not has_own and len(self._training.x) <= rows
 
-    def is_new(self, x: Floats) -> Bools:
-        """Tell which rows are neither a run already tried nor a copy of an earlier row."""
-        known = self.tried_x
-        firsts = np.unique(np.vstack([known, x]), axis=0, return_index=True)[1]
-        return np.isin(len(known) + np.arange(len(x)), firsts)
-
     def new(self, u: Floats) -> Floats:
         """Return those of the points u, in normal scores, that may be run and have not been."""
         x = self.inputs.x(self.scores.unit(u))
-        return u[self.is_new(x) & self.inputs.allows(x)]
+        return u[is_new(x, self.tried_x) & self.inputs.allows(x)]
 
     @property
     def has_repeats(self) -> bool:

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from prefect_uq.analysis.training import REPEAT
-from prefect_uq.arrays import Floats
+from prefect_uq.arrays import Floats, is_new
 from prefect_uq.questions.probabilities.estimate import LimitEstimate, random_stream
 from prefect_uq.questions.probabilities.limit_runs import (
     CONFIRM,
@@ -97,7 +97,9 @@ def choose_runs(
     x, purposes = runs.inputs.x(unit), np.repeat(list(chosen), [len(u) for u in chosen.values()])
     # Running a point again tells nothing new unless the simulator is noisy. But a count that left
     # out the points it had seen would be biased against the likeliest ones.
-    kept = runs.is_new(x) | any(one.event.is_noisy for one in estimates) | (purposes == COUNT)
+    kept = (
+        is_new(x, runs.tried_x) | any(one.event.is_noisy for one in estimates) | (purposes == COUNT)
+    )
     kept &= runs.inputs.allows(x)
     points = AimedPoints(
         np.vstack([runs.inputs.unit(repeats), unit[kept]]),
